@@ -7,12 +7,12 @@ import importlib
 from typing import Any
 
 _HOMES = {
-    "StudyError": "study.errors",
-    "prepare_cohort": "study.cohorts.preparation",
+    "StudyError": "study.common.errors",
+    "prepare_cohort": "study.ingest.cohorts.preparation",
     "load_epochs": "study.shards.load",
     "run_sweep": "study.engine.sweep",
-    "load_results": "study.store.results",
-    "build_report": "study.store.publish",
+    "load_results": "study.record.results",
+    "build_report": "study.record.publish",
     "load_encoder": "study.scoring.model",
     "predict_night": "study.scoring.night",
 }

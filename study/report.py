@@ -3,7 +3,7 @@
 import sys
 
 import study
-from study.command import Parser, run
+from study.common.command import Parser, run
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 
 import study
 from methods.registry import METHODS
-from study.command import Parser, run
+from study.common.command import Parser, run
 
 
 class _Pairs(argparse.Action):
@@ -63,7 +63,7 @@ def _parser() -> Parser:
 def _list_parameters(names: list[str]) -> None:
     from methods.params import Explore, marker
     from methods.registry import method_class
-    from study.terminal import say, show_table
+    from study.common.terminal import say, show_table
 
     for name in names:
         params, rows = method_class(name).Params, []

@@ -7,13 +7,13 @@ import subprocess
 import sys
 from contextlib import suppress
 
-from study.command import Parser, run
+from study.common.command import Parser, run
 
 
 def _serve(workspace: str | None, port: int) -> None:
-    from study.errors import StudyError
-    from study.runtime.machine import default_workspace
-    from study.storage import Location
+    from study.cluster.machine import default_workspace
+    from study.common.errors import StudyError
+    from study.common.locations import Location
     from study.tracking.server import Tracking
 
     tracking = Tracking.of(Location.of(default_workspace(workspace)))

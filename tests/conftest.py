@@ -6,8 +6,8 @@ import torch
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
+from study.common.locations import Location
 from study.shards.simulated import simulated_cohort
-from study.storage import Location
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")

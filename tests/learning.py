@@ -10,10 +10,10 @@ import numpy as np
 
 import study
 from methods.registry import METHODS, method_class
-from reports.arms import make_arms
-from reports.estimates import difference
-from study.storage import Location
-from study.store.folder import StudyFolder
+from reports.statistics.arms import make_arms
+from reports.statistics.estimates import difference
+from study.common.locations import Location
+from study.record.folder import StudyFolder
 
 
 def main():

@@ -1,1 +1,4 @@
-"""Augmentations of whole batches, B × C × N in µV, on the device that the batch is on."""
+"""Augmentations of whole batches, B × C × N in µV, on the device that the batch is on.
+
+May import torch and `methods.signal`.
+"""

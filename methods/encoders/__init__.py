@@ -1,4 +1,7 @@
-"""Backbones. Each takes B × C × N in µV, applies its own paper's preprocessing and returns B × `dim`."""
+"""Backbones. Each takes B × C × N in µV, applies its own paper's preprocessing and returns B × `dim`.
+
+May import torch and `methods.signal`.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -2,11 +2,11 @@
 
 from collections import Counter
 
-from reports.choice import leading_arms
-from reports.results import Facts, Run, spell
-from study.errors import some
+from reports.runs import Facts, Run, spell
+from reports.statistics.choice import leading_arms
+from study.common.errors import some
+from study.common.terminal import say, show_table
 from study.plans.plan import Plan
-from study.terminal import say, show_table
 
 MAX_ROWS = 24
 

@@ -3,23 +3,23 @@
 import uuid
 from typing import Any
 
-from reports.results import Facts
+from reports.runs import Facts
+from study.cluster.machine import cluster_address, cores
+from study.cluster.resources import Request, Resources, allot, cluster_nodes, local_nodes
+from study.cluster.session import chatter_to, ray_is_running, ray_session
+from study.common.errors import StudyError
+from study.common.locations import Location
+from study.common.terminal import progress_bar, say
 from study.engine.display import print_outcome
 from study.engine.facts import code_version, stage_spectra
 from study.engine.ledger import Ledger
-from study.errors import StudyError
+from study.engine.preflight import check_nodes
 from study.plans.data import StudyData
 from study.plans.plan import Plan
-from study.runtime.machine import cluster_address, cores
-from study.runtime.preflight import check_nodes
-from study.runtime.resources import Resources, allot, cluster_nodes, local_nodes
-from study.runtime.session import chatter_to, ray_is_running, ray_session
+from study.record.folder import StudyFolder
+from study.record.lock import exclusive
+from study.record.publish import build_report
 from study.shards.manifest import Cohort, RecordingEntry
-from study.storage import Location
-from study.store.folder import StudyFolder
-from study.store.lock import exclusive
-from study.store.publish import build_report
-from study.terminal import progress_bar, say
 from study.tracking.mirror import Mirror
 from study.tracking.server import Tracking
 from study.training.reader import CachedReader, Reader, StreamingReader
@@ -30,7 +30,9 @@ CACHE_SHARE = 0.5
 
 def _allot(plan: Plan) -> Resources:
     networks = len({run.training for run in plan.initial if run.budget}) + len(plan.unnamed())
-    return allot(plan.config, cluster_nodes() if ray_is_running() else local_nodes(), networks)
+    config = plan.config
+    asked = Request(config.workers, config.gpus_per_worker, config.parallel, config.ray_train)
+    return allot(asked, cluster_nodes() if ray_is_running() else local_nodes(), networks)
 
 
 def describe_resources(plan: Plan) -> None:

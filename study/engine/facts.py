@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from reports.metrics import STAGES
-from reports.results import Facts
+from reports.runs import Facts
 from study.plans.data import StudyData
 from study.plans.plan import Plan
 from study.shards.codec import Packed, read_table

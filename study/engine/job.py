@@ -8,15 +8,15 @@ import numpy as np
 import torch
 
 from methods.base import Method
-from reports.results import Run
+from reports.runs import Run
+from study.ingest.epochs import Montage
 from study.plans.data import StudyData
-from study.recordings.epochs import Montage
+from study.record.checkpoints import save_checkpoint
+from study.record.folder import StudyFolder
 from study.scoring.embedding import Features, embed_all
 from study.scoring.evaluation import Evaluation
 from study.scoring.model import build_network, describe_model
 from study.scoring.traits import measure_traits, picture_sample
-from study.store.folder import StudyFolder
-from study.training.checkpoints import save_checkpoint
 from study.training.feed import Feed, Track
 from study.training.loop import Degenerate, History, Training
 from study.training.reader import Reader

@@ -2,10 +2,10 @@
 
 from collections import defaultdict
 
-from reports.results import Run
+from reports.runs import Run
 from study.plans.plan import Plan
-from study.store.folder import StudyFolder
-from study.store.results import write_results
+from study.record.folder import StudyFolder
+from study.record.results import write_results
 from study.tracking.mirror import Mirror
 
 #: What probing a run costs, roughly, in training steps. It only steadies the estimate of the time left.

@@ -1,9 +1,9 @@
 """Decides whether a command is the same study as the one stored under its name."""
 
-from study.errors import StudyError
+from study.common.errors import StudyError
 from study.plans.config import StudyConfig, make_config
 from study.plans.data import StudyData
-from study.store.folder import StudyFolder
+from study.record.folder import StudyFolder
 
 
 def take_up(study: StudyFolder, config: StudyConfig, data: StudyData) -> None:

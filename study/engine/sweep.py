@@ -4,9 +4,9 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+from study.cluster.machine import default_workspace
+from study.common.locations import Location, digest
 from study.plans.config import make_config
-from study.runtime.machine import default_workspace
-from study.storage import Location, digest
 
 
 def run_sweep(
@@ -31,7 +31,7 @@ def run_sweep(
     from study.plans.data import open_data
     from study.plans.plan import make_plan
     from study.plans.space import make_spaces
-    from study.store.folder import StudyFolder
+    from study.record.folder import StudyFolder
 
     make_spaces(settings, simulated=False)
     root = Location.of(default_workspace(workspace))

@@ -10,11 +10,11 @@ from typing import Any
 from ray import tune
 from ray.util.queue import Queue
 
-from reports.results import Run
-from study.command import Terminated
+from reports.runs import Run
+from study.cluster.session import environment
+from study.common.command import Terminated
 from study.engine.ledger import Ledger
 from study.engine.worker import Shared, run_job, summary
-from study.runtime.session import environment
 
 RESTARTS = 3
 POLL_S = 0.25

@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from threadpoolctl import threadpool_limits
 
-from reports.results import Run
+from reports.runs import Run
+from study.cluster.resources import Resources
+from study.common.errors import StudyError
 from study.engine.job import Job
-from study.errors import StudyError
+from study.engine.preflight import unreachable
 from study.plans.data import StudyData
-from study.runtime.preflight import unreachable
-from study.runtime.resources import Resources
-from study.store.folder import StudyFolder
+from study.record.folder import StudyFolder
 from study.training.reader import Reader
 from study.training.team import Team
 

@@ -10,13 +10,13 @@ import yaml
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from methods.registry import locate
-from study.errors import StudyError, check_format, explain
+from study.common.errors import StudyError, check_format, explain
+from study.common.locations import Location
+from study.common.text import parse_document, read_small
 from study.plans.splits import Groups, Split, read_split
-from study.storage import Location
-from study.text import parse_document, read_small
 
 FORMAT_VERSION = 1
-RECIPE_FOLDER = Path(__file__).parents[1] / "recipes"
+RECIPE_FOLDER = Path(__file__).parent / "recipes"
 #: These may change when a study is resumed: they extend it, or say only where and how fast it runs.
 #: The data and the split are compared by their content.
 FREE_ON_RESUME = {

@@ -7,16 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from methods.signal import SignalSpec
-from reports.results import Run
-from study.cohorts.card import card_names, load_card, recognise
-from study.errors import StudyError, some
+from reports.runs import Run
+from study.common.errors import StudyError, some
+from study.common.locations import Location, digest
+from study.common.terminal import say
+from study.ingest.cohorts.card import card_names, load_card, recognise
 from study.plans.config import StudyConfig
 from study.plans.splits import Split, check_split, cut_folds, draw_split, nested_sample
 from study.shards import simulated
 from study.shards.manifest import MANIFEST, SHARD_FOLDER, Cohort, RecordingEntry
 from study.shards.night import find_copies
-from study.storage import Location, digest
-from study.terminal import say
 
 
 @dataclass(frozen=True)
@@ -76,8 +76,8 @@ def open_cohort(source: str, workspace: Location, config: StudyConfig, subjects:
             f"--data {source} does not exist. Give shards, a folder of recordings, or one of "
             f"simulated, {', '.join(card_names())}."
         )
-    from study.cohorts.discover import list_files
-    from study.cohorts.preparation import download_folder, prepare_cohort
+    from study.ingest.cohorts.discover import list_files
+    from study.ingest.cohorts.preparation import download_folder, prepare_cohort
 
     named = not place.exists() or source.endswith((".yaml", ".yml"))
     card = load_card(source) if named else recognise(list_files(Path(place)))

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from methods.params import Explore, marker
-from reports.choice import search_winner
-from reports.results import Run
-from study.errors import StudyError
+from reports.runs import Run
+from reports.statistics.choice import search_winner
+from study.common.errors import StudyError
 from study.plans.config import StudyConfig
 from study.plans.data import StudyData
 from study.plans.points import MAX_RUNS, PLANS, Points, too_many

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
-from study.errors import StudyError
+from study.common.errors import StudyError
 from study.plans.data import StudyData
 from study.plans.space import Space
 

@@ -8,13 +8,13 @@ import numpy as np
 from methods.base import Method
 from methods.params import NetworkParams, ProbeParams, ShapesNetwork, marker
 from methods.samplers import Sampler
-from reports.results import Role, Run
-from study.errors import StudyError
+from reports.runs import Role, Run
+from study.common.errors import StudyError
+from study.common.locations import digest
 from study.plans.config import StudyConfig
 from study.plans.data import StudyData
 from study.plans.space import Space
 from study.shards.manifest import RecordingEntry
-from study.storage import digest
 
 PROBE_PARAMS = tuple(ProbeParams.model_fields)
 

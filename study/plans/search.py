@@ -13,8 +13,8 @@ import numpy as np
 import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
-from reports.results import Run
-from study.errors import StudyError
+from reports.runs import Run
+from study.common.errors import StudyError
 from study.plans.space import Axis, Space
 
 RANDOM_TRIALS = 6

@@ -9,7 +9,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from methods.params import Explore, marker
 from methods.registry import method_class
-from study.errors import StudyError, explain
+from study.common.errors import StudyError, explain
 from study.plans.config import StudyConfig
 
 LEVELS = 5

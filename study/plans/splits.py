@@ -6,8 +6,8 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from study.errors import StudyError, explain, some
-from study.text import parse_document, read_small
+from study.common.errors import StudyError, explain, some
+from study.common.text import parse_document, read_small
 
 HELD_OUT_SHARE = 0.2
 #: Beyond this many people a group makes every probe slower, and its score hardly surer.

@@ -8,7 +8,7 @@ from torch import nn
 from methods.base import Method
 from methods.signal import N_STAGES
 from methods.supervised import FineTuned
-from reports.results import Run, Scores
+from reports.runs import Run, Scores
 from study.plans.data import StudyData
 from study.scoring.embedding import Features, check_usable, embed_all
 from study.scoring.model import Stager, build_network

@@ -12,16 +12,16 @@ from methods.base import Method
 from methods.registry import method_class
 from methods.signal import N_STAGES, SignalSpec
 from methods.supervised import FineTuned
-from reports.choice import chosen_run
-from reports.results import Run
-from study.errors import StudyError
-from study.recordings.epochs import Montage
+from reports.runs import Run
+from reports.statistics.choice import chosen_run
+from study.common.errors import StudyError
+from study.common.locations import Location
+from study.ingest.epochs import Montage
+from study.record.checkpoints import load_checkpoint
+from study.record.folder import StudyFolder
 from study.scoring.embedding import embed_night
 from study.scoring.probes import State, apply_probe, probe_inputs
 from study.shards.codec import Packed
-from study.storage import Location
-from study.store.folder import StudyFolder
-from study.training.checkpoints import load_checkpoint
 
 
 def build_network(name: str, params: dict[str, Any], signal: SignalSpec, seed: int = 0) -> Method:

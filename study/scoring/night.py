@@ -9,18 +9,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from reports.figures.nights import draw_hypnograms
-from reports.figures.style import to_bytes
 from reports.metrics import STAGES
-from study.errors import StudyError
-from study.recordings.channels import check_unit
-from study.recordings.epochs import cut_night
-from study.recordings.formats import open_recording
+from reports.page.figures.nights import draw_hypnograms
+from reports.page.figures.style import to_bytes
+from study.common.errors import StudyError
+from study.common.locations import Location
+from study.common.stages import EPOCH_S
+from study.common.terminal import say
+from study.ingest.epochs import cut_night
+from study.ingest.recordings.channels import check_unit
+from study.ingest.recordings.formats import open_recording
+from study.record.folder import StudyFolder
 from study.scoring.model import pick_run, restore, whole_model
-from study.stages import EPOCH_S
-from study.storage import Location
-from study.store.folder import StudyFolder
-from study.terminal import say
 
 
 def predict_night(

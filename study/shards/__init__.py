@@ -1,1 +1,4 @@
-"""Prepared cohorts: one Parquet shard a recording, and a manifest."""
+"""Prepared cohorts: one Parquet shard a recording, a manifest, and the simulated cohort.
+
+May import `common`.
+"""

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from study.errors import StudyError
+from study.common.errors import StudyError
+from study.common.locations import Location
 from study.shards.manifest import FORMAT_VERSION, RecordingEntry
-from study.storage import Location
 
 LEVELS = 65535
 SIGNAL_COLUMNS = ["signal", "scale", "offset"]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from study.errors import StudyError, some
+from study.common.errors import StudyError, some
+from study.common.locations import Location
 from study.shards.codec import Packed, read_table
 from study.shards.manifest import Cohort
-from study.storage import Location
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from study.errors import StudyError, check_format, explain
-from study.stages import EPOCH_S, STAGES
-from study.storage import Location, digest
+from study.common.errors import StudyError, check_format, explain
+from study.common.locations import Location, digest
+from study.common.stages import EPOCH_S, STAGES
 
 FORMAT_VERSION = 1
 MANIFEST, SHARD_FOLDER = "manifest.json", "epochs"

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from study.common.stages import STAGES
 from study.shards.codec import Packed
 from study.shards.manifest import RecordingEntry, spell_hypnogram
-from study.stages import STAGES
 
 SKETCH_SIZE, SHARED_EPOCHS = 24, 3
 

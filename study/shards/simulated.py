@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from study.common.locations import Location
+from study.common.stages import EPOCH_S, N1, N2, N3, REM, W
 from study.shards.codec import write_shard
 from study.shards.manifest import MANIFEST, SHARD_FOLDER, Cohort, Manifest
 from study.shards.night import Night
-from study.stages import EPOCH_S, N1, N2, N3, REM, W
-from study.storage import Location
 
 NAME = "simulated-1"
 RATE_HZ = 100

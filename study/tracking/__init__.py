@@ -1,4 +1,7 @@
-"""MLflow."""
+"""MLflow, as a mirror of the record. Stored models name `flavor`, so that module must not move.
+
+May import `scoring` and all below it.
+"""
 
 import os
 

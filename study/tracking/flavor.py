@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from reports.metrics import STAGES
-from reports.results import Run
+from reports.runs import Run
+from study.common.locations import Location
+from study.record.checkpoints import load_checkpoint, save_checkpoint
+from study.record.folder import StudyFolder
 from study.scoring.model import restore, whole_model
-from study.storage import Location
-from study.store.folder import StudyFolder
-from study.training.checkpoints import load_checkpoint, save_checkpoint
 
 
 class _Model:

@@ -9,12 +9,12 @@ from functools import partial
 from pathlib import Path
 from typing import Self
 
-from reports.choice import chosen_run
-from reports.results import Facts, Run
+from reports.runs import Facts, Run
+from reports.statistics.choice import chosen_run
+from study.common.terminal import say
 from study.plans.config import StudyConfig
-from study.store.folder import StudyFolder
-from study.store.publish import REPORT, REPORT_FOLDERS
-from study.terminal import say
+from study.record.folder import StudyFolder
+from study.record.publish import REPORT, REPORT_FOLDERS
 from study.tracking.server import Tracking
 from study.tracking.writer import Writer
 

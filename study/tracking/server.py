@@ -9,8 +9,8 @@ from typing import Any
 import requests
 from filelock import FileLock
 
-from study.errors import StudyError
-from study.storage import Location, cache_folder, digest
+from study.common.errors import StudyError
+from study.common.locations import Location, cache_folder, digest
 
 
 @dataclass(frozen=True)

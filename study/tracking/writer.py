@@ -3,9 +3,9 @@
 import time
 from typing import Any
 
-from reports.results import Facts, Run, spell
+from reports.runs import Facts, Run, spell
+from study.common.locations import digest
 from study.plans.config import StudyConfig
-from study.storage import digest
 from study.tracking.server import Tracking
 
 KEY, STATUS, PARENT = "sleepsweep.key", "status", "mlflow.parentRunId"

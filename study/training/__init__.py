@@ -1,1 +1,4 @@
-"""The one training loop, and the batches that feed it."""
+"""The one training loop, the batches that feed it and the team of workers that runs it.
+
+May import `record` and all below it.
+"""

@@ -16,9 +16,9 @@ import torch
 
 from methods.samplers import Sampler
 from methods.signal import Batch
+from study.common.locations import Location
 from study.shards.codec import Packed
 from study.shards.manifest import Cohort, RecordingEntry
-from study.storage import Location
 from study.training.reader import Reader
 from study.training.team import Team
 

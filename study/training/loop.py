@@ -15,8 +15,8 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from methods.base import Method
 from methods.signal import Batch
-from study.storage import Location
-from study.training.checkpoints import load_checkpoint, save_checkpoint
+from study.common.locations import Location
+from study.record.checkpoints import load_checkpoint, save_checkpoint
 from study.training.feed import Feed
 from study.training.team import Team
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import pyarrow as pa
 
+from study.common.locations import Location
 from study.shards.codec import Packed, read_table
-from study.storage import Location
 
 #: Shards in one Ray Data execution, which is drained at once. One that waits for a slow consumer
 #: spins in a thread of this process, and that halves the speed of training.

@@ -17,9 +17,9 @@ from pathlib import Path
 import numpy as np
 
 import study
-from study.runtime.machine import cores
+from study.cluster.machine import cores
+from study.common.locations import Location
 from study.shards.simulated import simulated_cohort
-from study.storage import Location
 from tests.support.files import eeg, staged, write_edf
 from tests.support.studies import ROOT, call
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import psutil
 
 import study
+from study.common.locations import Location
 from study.shards.manifest import Cohort
-from study.storage import Location
 
 
 def _feed(shards, reader, sampler, batch_size):
@@ -55,7 +55,7 @@ def data_path(small, large, steps):
     import torch
 
     from methods.samplers import Epochs
-    from study.runtime.session import ray_session
+    from study.cluster.session import ray_session
     from study.training.reader import CachedReader, StreamingReader
     from study.training.team import Team
 

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 
 import study
+from study.common.locations import Location
 from study.engine.job import Job
 from study.shards.simulated import simulated_cohort
-from study.storage import Location
 from study.training.reader import Reader
 from tests.support.studies import CPU, planned, stored
 
@@ -37,6 +37,12 @@ def observed(folder):
     }
 
 
+def half_trained(plan):
+    """The run whose network the stored study holds unfinished."""
+    [run] = [run for run in plan.initial if run.seed == 1 and run.budget]
+    return run
+
+
 def main(folder):
     shards = simulated_cohort(Location.of(folder / "shards"), people=3, epochs=8).folder.uri
     with tempfile.TemporaryDirectory() as workspace:
@@ -49,7 +55,7 @@ def main(folder):
     # The next seed's network is left half trained, with its optimiser.
     os.environ["STUDY_CHECKPOINT_SECONDS"] = "0"
     plan = planned(shards, seeds=2, **SETTINGS)
-    [run] = [run for run in plan.initial if run.seed == 1 and run.budget]
+    run = half_trained(plan)
     run.prune_below = {4: 2.0}
     Job([run], plan.data, stored(folder / "study"), Reader(), CPU, lambda run: None).execute()
     (folder / "expected.json").write_text(json.dumps(observed(folder)))

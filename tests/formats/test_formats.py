@@ -12,7 +12,7 @@ import study
 from study.engine.job import Job
 from study.engine.resume import take_up
 from study.training.reader import Reader
-from tests.formats.make import observed
+from tests.formats.make import half_trained, observed
 from tests.support.studies import CPU, planned, stored
 
 
@@ -36,12 +36,23 @@ def test_the_study_goes_on_from_its_runs_and_its_checkpoint(kept):
     take_up(folder, plan.config, plan.data)
     assert {run.key for run in folder.runs()} < {run.key for run in plan.initial}
 
-    [run] = [run for run in plan.initial if run.seed == 1 and run.budget]
+    run = half_trained(plan)
     half = torch.load(Path(folder.checkpoint(run)), weights_only=True)["history"]
     run.prune_below, told = {half["steps"]: 2.0}, []  # would prune a run that started over
     Job([run], plan.data, folder, Reader(), CPU, told.append).execute()
     assert (told[-1].status, told[-1].steps) == ("finished", run.budget)
     assert half["loss"].items() < told[-1].loss.items()
+
+
+def test_a_model_that_mlflow_stored_stages_as_it_did():
+    """Its MLmodel file names the module that loads it."""
+    import mlflow
+
+    folder = Path(__file__).parent / "v1"
+    found = mlflow.pyfunc.load_model(str(folder / "mlflow-model")).predict(
+        study.load_epochs(folder / "shards").signal[:8]
+    )
+    pd.testing.assert_frame_equal(found, pd.read_csv(folder / "mlflow-model.csv"), check_dtype=False, atol=2e-3)
 
 
 @pytest.mark.parametrize("pattern", ["shards/manifest.json", "study/facts.json", "study/records/*.json", "*/*/*.pt"])

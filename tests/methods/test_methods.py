@@ -5,12 +5,16 @@ import pytest
 import scipy.signal
 import torch
 
+import study
 from methods.losses.contrastive import diverse_loss, nt_xent
 from methods.params import ProbeParams
 from methods.registry import METHODS, method_class
 from methods.signal import Batch, SignalSpec
+from study.scoring.embedding import embed_night
 from study.scoring.model import build_network
+from study.shards.codec import Packed
 from study.training.team import Team
+from tests.support.studies import CPU, SMALL, planned
 
 TRAINED = [name for name in METHODS if method_class(name).trains()]
 ONE, TWO = SignalSpec(1, 100), SignalSpec(2, 100)
@@ -47,10 +51,17 @@ def test_a_step_stays_on_its_device_and_reaches_every_weight(name):
 
 
 @pytest.mark.parametrize("name", TRAINED)
-def test_the_random_control_has_the_methods_first_weights(name):
-    method = build_network(name, {"width": 0.25}, TWO, seed=3)
-    control = build_network("random", {"width": 0.25, "encoder": method.params.encoder}, TWO, seed=3)
-    torch.testing.assert_close(method.encoder.state_dict(), control.encoder.state_dict())
+def test_the_random_control_computes_what_the_untrained_method_does(name, tiny):
+    short = {"tau_pos": 3, "tau_neg": 8} if "tau_pos" in method_class(name).Params.model_fields else {}
+    runs = planned(tiny, name, plan="grid", seeds=1, seed=3, set=SMALL | short).initial
+    [control] = [run for run in runs if run.arm == runs[0].controls["random"]]
+    night = Packed.of(study.load_epochs(tiny, subjects=["sim01"]).signal[:6])
+    own, untrained = (
+        embed_night(build_network(run.network, run.params, TWO, run.seed), night, np.arange(6), CPU.device)
+        for run in (runs[0], control)
+    )
+    assert own.std(0).max() > 0
+    np.testing.assert_array_equal(own, untrained)
 
 
 def test_the_target_is_a_moving_average_without_gradient():

@@ -44,6 +44,8 @@ def test_neighbours_never_cross_a_gap(clock):
     rows = neighbours(clock, 3, 2)
     assert (rows[:, 3] == np.arange(len(clock))).all()
     assert (np.diff(clock[rows]) == np.diff(rows)).all()
+    for column, step in ((2, -1), (4, 1)):
+        assert (clock[rows[:, column]] == np.where(np.isin(clock + step, clock), clock + step, clock)).all()
 
 
 def test_classes_are_balanced_and_draws_are_fresh():

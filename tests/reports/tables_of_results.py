@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from reports.estimates import Counts
-from reports.results import Facts, Results, Run, Scores
+from reports.runs import Facts, Results, Run, Scores
+from reports.statistics.estimates import Counts
 
 SEED_NOISE, PERSON_NOISE = 0.01, 0.04
 

@@ -65,6 +65,7 @@ def test_help_and_refused_flags_load_nothing_heavy(words):
         [sys.executable, "-X", "importtime", "-m", "study", *words.split()], capture_output=True, cwd=ROOT
     )
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.decode().splitlines()}
+    assert done.returncode == (0 if "--help" in words else 2)
     assert "argparse" in loaded
     assert not loaded & {"torch", "ray", "mlflow", "pandas", "scipy"}
 

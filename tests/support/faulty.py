@@ -2,6 +2,7 @@
 
 import torch
 
+from methods.samplers import Epochs
 from methods.simclr import SimCLR
 
 
@@ -20,3 +21,19 @@ class Collapses(SimCLR):
 class Crashes(SimCLR):
     def loss(self, batch):
         raise KeyError("a slip of the <user>'s")
+
+
+class _Peeking(Epochs):
+    def draw(self, clock, stage, rng):
+        if (stage >= 0).any():
+            raise LookupError("saw a label")
+        return super().draw(clock, stage, rng)
+
+
+class Spy(SimCLR):
+    def sampler(self):
+        return _Peeking()
+
+
+class SupervisedSpy(Spy):
+    supervised = True

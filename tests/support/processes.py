@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from study.runtime.session import private_home
+from study.cluster.session import private_home
 from tests.support.studies import ROOT
 
 BIN = Path(sys.executable).parent

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import torch
 
+from study.common.locations import Location
 from study.engine.facts import gather_facts
 from study.engine.job import Job
 from study.plans.config import make_config
 from study.plans.data import open_data
 from study.plans.plan import make_plan
-from study.storage import Location
-from study.store.folder import StudyFolder
+from study.record.folder import StudyFolder
 from study.tracking.server import Tracking
 from study.training.reader import Reader
 from study.training.team import Team

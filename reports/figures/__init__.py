@@ -1,1 +1,0 @@
-"""Figures, drawn without pyplot and so without a display."""

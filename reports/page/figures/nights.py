@@ -1,0 +1,55 @@
+"""Stages: their confusions, their spectra and a night of them."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from reports.metrics import STAGES
+from reports.page.figures.style import COLOURS, STAGE_COLOURS, WIDTH_IN, log_axis, panels, styled
+
+#: From the bottom of a hypnogram to its top.
+_DEPTH = ("N3", "N2", "N1", "REM", "W")
+EPOCHS_AN_HOUR = 120
+
+
+@styled
+def draw_confusion(matrix: np.ndarray) -> Figure:
+    figure = Figure((4.6, 3.7), layout="constrained")
+    axes = figure.subplots()
+    shares = matrix / np.maximum(matrix.sum(1, keepdims=True), 1e-9)
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    for (row, column), share in np.ndenumerate(shares):
+        text = f"{share:.0%}\n{matrix[row, column]:,.0f}" if matrix[row].any() else "–"
+        axes.text(column, row, text, ha="center", va="center", size=8, color="white" if share > 0.55 else "black")
+    axes.set_xticks(range(len(STAGES)), STAGES)
+    axes.set_yticks(range(len(STAGES)), STAGES)
+    axes.set(xlabel="predicted", ylabel="scored")
+    return figure
+
+
+@styled
+def draw_hypnograms(clock: np.ndarray, nights: dict[str, np.ndarray]) -> Figure:
+    """Gaps and unscored epochs are left blank."""
+    figure = Figure((WIDTH_IN, 0.5 + 1.4 * len(nights)), layout="constrained")
+    height = np.array([*map(_DEPTH.index, STAGES), np.nan])
+    all_axes = figure.subplots(len(nights), squeeze=False, sharex=True)[:, 0]
+    for axes, colour, (title, stage) in zip(all_axes, COLOURS, nights.items(), strict=False):
+        line = np.full(clock[-1] + 1, np.nan)
+        line[clock] = height[stage]
+        hours = np.repeat(np.arange(len(line) + 1), 2)[1:-1] / EPOCHS_AN_HOUR
+        axes.plot(hours, np.repeat(line, 2), color=colour, linewidth=0.9)
+        axes.set_yticks(range(len(_DEPTH)), _DEPTH)
+        axes.set(title=title, ylim=(-0.4, 4.4))
+    all_axes[-1].set_xlabel("hours from the recording's start")
+    return figure
+
+
+@styled
+def draw_spectra(spectra: dict[str, list[float]]) -> Figure:
+    figure, [axes] = panels(1)
+    for stage, colour in zip(STAGES, STAGE_COLOURS, strict=True):
+        if stage in spectra:
+            axes.plot(spectra["hz"], np.maximum(spectra[stage], 1e-9), color=colour, label=stage)
+    log_axis(axes.yaxis)
+    axes.set(xlabel="Hz", ylabel="µV² / Hz")
+    axes.legend(ncols=5)
+    return figure

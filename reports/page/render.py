@@ -1,0 +1,50 @@
+"""The report: one offline page, and its figures and tables as files."""
+
+import base64
+from pathlib import Path
+
+import jinja2
+
+from reports.page.figures.style import to_bytes
+from reports.page.sections.ablation import ablation
+from reports.page.sections.comparison import comparison, published
+from reports.page.sections.labels import labels
+from reports.page.sections.model import embeddings, stages
+from reports.page.sections.overview import overview
+from reports.page.sections.parts import Picture
+from reports.page.sections.record import cautions, record
+from reports.page.sections.scale import scale
+from reports.page.sections.search import search
+from reports.page.sections.sensitivity import sensitivity
+from reports.page.tables import Table, show
+from reports.runs import Results
+from reports.statistics.evidence import Evidence
+
+SECTIONS = (sensitivity, scale, labels, ablation, comparison, search, overview, published, stages, embeddings, record)
+
+
+def render(results: Results) -> dict[str, str | bytes]:
+    """The content of each file, by its path within the study."""
+    evidence, simulated = Evidence(results), results.facts.simulated
+    sections = [section for build in SECTIONS if (section := build(evidence))]
+    files: dict[str, str | bytes] = {}
+    images = {}
+    for block in (block for section in sections for block in section.blocks):
+        if isinstance(block, Picture):
+            files[f"figures/{block.name}.svg"] = svg = to_bytes(block.figure, "svg", simulated)
+            images[block.name] = base64.b64encode(svg).decode()
+        elif isinstance(block, Table):
+            files[f"tables/{block.name}.csv"] = block.csv(simulated)
+            files[f"tables/{block.name}.tex"] = block.latex(simulated)
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    files["report.html"] = environment.get_template("page.html").render(
+        results=results,
+        facts=results.facts,
+        sections=sections,
+        cautions=cautions(evidence),
+        images=images,
+        show=show,
+        versions=sorted({run.code_version for run in results.runs} - {""}),
+    )
+    return files

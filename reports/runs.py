@@ -1,0 +1,151 @@
+"""What a report is made from. A study stores exactly these."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from reports.metrics import METRICS
+
+Role = Literal["trial", "control", "confirmation"]
+
+
+class Scores(BaseModel):
+    """A confusion matrix for each person of a group: true stage by predicted stage."""
+
+    subjects: list[str]
+    confusion: list[list[list[int]]]
+
+    def pooled(self) -> np.ndarray:
+        return np.sum(self.confusion, axis=0)
+
+    def metrics(self) -> dict[str, float]:
+        return {name: float(metric(self.pooled())) for name, metric in METRICS.items()}
+
+
+class Run(BaseModel):
+    """One method, setting, seed and fold: first as the plan asks for it, then with what came of it."""
+
+    model_config = ConfigDict(ser_json_inf_nan="constants")
+
+    key: str
+    method: str
+    title: str
+    #: The method that is built. It differs from `method` for the untrained form of a special network.
+    network: str
+    role: Role
+    params: dict[str, Any]
+    #: The parameters in which this run departs from its method's base setting.
+    point: dict[str, Any] = {}
+    #: Shared by the runs that differ only in seed and fold.
+    arm: str
+    #: Shared by the runs that probe one trained network.
+    training: str
+    #: The arm of each of its controls, by their method.
+    controls: dict[str, str] = {}
+    seed: int
+    fold: int = 0
+    trial: int | None = None
+    budget: int = 0
+    #: At each of these steps, the validation macro-F1 that it needs to go on.
+    prune_below: dict[int, float] = {}
+
+    status: Literal["waiting", "running", "finished", "pruned", "failed"] = "waiting"
+    message: str = ""
+    #: Whether a failure may have been the surroundings' doing, so that resuming tries again.
+    retry: bool = False
+    run_id: str = ""
+    code_version: str = ""
+    steps: int = 0
+    epochs_seen: int = 0
+    train_s: float = 0
+    wait_s: float = 0
+    device: str = ""
+    precision: str = ""
+    loss: dict[int, float] = {}
+    rungs: dict[int, float] = {}
+    labelled_epochs: int = 0
+    majority: int = 0
+    validation: Scores | None = None
+    test: Scores | None = None
+    embedding: dict[str, float] = {}
+
+    @property
+    def ended(self) -> bool:
+        return self.status in ("finished", "pruned", "failed")
+
+    @property
+    def label(self) -> str:
+        return " ".join([self.title, *(f"{name}={spell(value)}" for name, value in self.point.items())])
+
+    @property
+    def validation_f1(self) -> float | None:
+        return self.validation.metrics()["macro_f1"] if self.validation else None
+
+    def figures(self) -> dict[str, float]:
+        """Every number that the run ended with, by its name in `results.csv` and MLflow."""
+        found = {"steps": self.steps, **self.embedding}
+        if self.train_s:
+            found |= {"epochs_per_second": self.epochs_seen / self.train_s, "train_s": self.train_s}
+            found["data_wait_share"] = self.wait_s / self.train_s
+        for prefix, scores in (("val", self.validation), ("test", self.test)):
+            found |= {f"{prefix}_{name}": value for name, value in (scores.metrics() if scores else {}).items()}
+        return {name: value for name, value in found.items() if np.isfinite(value)}
+
+
+class Facts(BaseModel):
+    """What the runs have in common."""
+
+    name: str
+    #: Drawn when the study is made. It tells this study from others of its name on one MLflow server.
+    token: str = ""
+    plan: str
+    about: str = ""
+    methods: list[str]
+    seeds: int
+    folds: int = 1
+    expected_runs: int
+    simulated: bool
+    cohort: str
+    card: str | None = None
+    citation: str = ""
+    pretext_cohort: str | None = None
+    channels: list[str]
+    rate_hz: float
+    trim_wake_minutes: float | None = None
+    fingerprint: str
+    #: People in each group; with folds, in the first.
+    groups: dict[str, int]
+    #: By method: the paper's parameters, those that the study starts from, and for each that it varies,
+    #: whether its axis is logarithmic.
+    paper: dict[str, dict[str, Any]]
+    base: dict[str, dict[str, Any]]
+    axes: dict[str, dict[str, bool]]
+    equal_passes: bool = False
+    notes: list[str] = []
+    #: Mean power in µV²/Hz by stage, and under `hz` the frequencies.
+    spectra: dict[str, list[float]] = {}
+
+
+@dataclass
+class Results:
+    facts: Facts
+    runs: list[Run]
+    #: The text of `study.yaml`, and the command that repeats the study from it.
+    config: str = ""
+    command: str = ""
+    #: For the chosen run: a sample of its embeddings, and one night's true and predicted stages.
+    sample: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def spell(value: object) -> str:
+    """A parameter's value, as pages and run names give it."""
+    if isinstance(value, float):
+        return f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}"
+    return "all" if value is None else str(value)
+
+
+def order(value: object) -> tuple[int, float | str]:
+    """A key that sorts a parameter's values, numbers first."""
+    return (0, value) if isinstance(value, int | float) else (1, str(value))

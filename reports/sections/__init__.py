@@ -1,1 +1,0 @@
-"""Each section reads the results, and gives its sentences of the answer and the evidence for them."""

@@ -1,1 +1,0 @@
-"""From a folder of recordings, or a card's name, to prepared shards."""

@@ -1,1 +1,0 @@
-"""Reading sleep stages, and placing them on a recording's clock."""

@@ -1,0 +1,4 @@
+"""From a laboratory's files to shards: `cohorts` over `epochs` over `hypnograms` over `recordings`.
+
+May import `cluster`, `shards` and `common`, and never torch.
+"""

@@ -1,0 +1,4 @@
+"""Reading signals: file formats, channels and units.
+
+May import only what is below `ingest`.
+"""

@@ -1,0 +1,39 @@
+"""Writes a study's report from its stored runs."""
+
+import io
+import os
+import shlex
+
+import numpy as np
+
+from reports.runs import Results
+from reports.statistics.choice import chosen_run
+from study.common.locations import Location
+from study.record.folder import StudyFolder
+from study.record.results import write_results
+
+REPORT = "report.html"
+REPORT_FOLDERS = ("figures", "tables")
+
+
+def build_report(study: str | os.PathLike[str]) -> str:
+    """Rebuilds the report, figures and tables of a finished or half-finished study. Returns the page's path."""
+    folder = StudyFolder.open(Location.of(study))
+    from reports.page.render import render
+
+    runs = folder.runs()
+    command = f"sleepsweep sweep --config study.yaml --name {shlex.quote(folder.root.name[:90] + '-again')}"
+    results = Results(folder.facts(), runs, folder.config_file.read().decode(), command)
+    if (best := chosen_run(runs)) and folder.sample(best).exists():
+        results.sample = dict(np.load(io.BytesIO(folder.sample(best).read())))
+    files, index = render(results), folder.root / ".report-files"
+    listed = set(index.read().decode().split("\n")) if index.exists() else set()
+    for name, content in files.items():
+        (folder.root / name).write(content)
+    for name in REPORT_FOLDERS:  # what only an earlier report drew must not pass for current
+        for file in (folder.root / name).children():
+            if f"{name}/{file.name}" in listed - files.keys():
+                file.delete()
+    index.write("\n".join(files))
+    write_results(folder, runs)
+    return (folder.root / REPORT).uri

@@ -1,1 +1,0 @@
-"""Reading signals, and cutting them into epochs."""

@@ -1,1 +1,0 @@
-"""The machine, and Ray on it."""

@@ -1,0 +1,117 @@
+"""Real Ray, Tune, Train and MLflow. These tests share one Ray, started as the product starts it."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import requests
+import torch
+
+import study
+from methods.samplers import Epochs
+from study.cluster.session import ray_session
+from study.common.locations import Location
+from study.engine import driver
+from study.record.lock import exclusive
+from study.shards.manifest import Cohort
+from study.tracking.server import Tracking
+from study.training import feed as feeding
+from study.training import reader
+from tests.support.processes import alive, family, free_port, running, until
+from tests.support.studies import CPU, ROOT, SMALL, command, outcome, run_here, stored, tracked
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _ray():
+    with ray_session():
+        yield
+
+
+@pytest.fixture(scope="module")
+def sweep(tmp_path_factory, tiny):
+    workspace = tmp_path_factory.mktemp("workspace")
+
+    def run(methods, name, **options):
+        options = {"data": tiny, "plan": "grid", "seeds": 1, "set": SMALL, "precision": "float32"} | options
+        return study.run_sweep(methods, name=name, workspace=workspace, **options)
+
+    run.workspace = workspace
+    return run
+
+
+def test_a_search_is_tracked_extended_and_guarded(sweep, tmp_path):
+    settings = {"plan": "search", "set": SMALL | {"steps": 40}}
+    folder = sweep("contrawr", "search", trials=5, **settings)
+    before = outcome(folder)
+    sweep("contrawr", "search", trials=8, **settings)
+    assert before.items() <= outcome(folder).items()
+
+    table = pd.read_csv(f"{folder}/results.csv").set_index("run_id")
+    assert sorted(table[table.role == "trial"].trial) == list(range(8))
+    assert set(table.status) == {"finished", "pruned"}
+    assert table[table.status == "pruned"].test_macro_f1.isna().all()
+    client, parent, children = tracked(sweep.workspace, "search")
+    assert sorted(child.info.run_id for child in children) == sorted(table.index)
+    assert parent.info.status == "FINISHED"
+    for child in children:
+        row = table.loc[child.info.run_id]
+        assert child.info.status == {"finished": "FINISHED", "pruned": "KILLED"}[row.status]
+        assert child.data.tags["simulated"] == "true"
+        assert child.data.metrics.get("test_macro_f1", np.nan) == pytest.approx(row.test_macro_f1, nan_ok=True)
+        assert len(client.get_metric_history(child.info.run_id, "loss")) == row.steps
+
+    model = client.download_artifacts(parent.info.run_id, "model", str(tmp_path))
+    script = f"import mlflow, numpy; print(mlflow.pyfunc.load_model({model!r}).predict(numpy.ones((3, 2, 3000))).shape)"
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).strip() == "(3, 6)"
+    assert "report.html" in {item.path for item in client.list_artifacts(parent.info.run_id)}
+
+    with pytest.raises(study.StudyError, match="other settings: set was"):
+        sweep("contrawr", "search", plan="search")
+    with exclusive(Location.of(folder)), pytest.raises(study.StudyError, match="another driver"):
+        sweep("contrawr", "search", **settings)
+
+
+def test_ui_serves_the_workspace_and_leaves_nothing_running(tmp_path):
+    Tracking.of(Location.of(tmp_path)).client().create_experiment("served")
+    port = free_port()
+    with running(command("ui", "--workspace", tmp_path, "--port", port), port) as ui:
+        address = f"http://127.0.0.1:{port}/api/2.0/mlflow/experiments/get-by-name?experiment_name=served"
+        assert requests.get(address, timeout=120).json()["experiment"]["name"] == "served"
+        started = family(ui.pid)
+        ui.terminate()
+        until(lambda: not alive(started), 60)
+
+
+def test_tune_ray_train_and_no_ray_give_the_same_run(sweep, tiny, tmp_path, monkeypatch):
+    two = {"seeds": 2, "parallel": 2}  # so that each has one thread
+    in_tune = outcome(sweep("contrawr", "tune", **two))
+    monkeypatch.setattr(driver, "CACHE_SHARE", 0)
+    assert outcome(sweep("contrawr", "train-streaming", ray_train=True, **two)) == in_tune
+    for key, (_, losses, *_) in outcome(run_here(tmp_path, tiny, plan="grid", seeds=2, set=SMALL).root).items():
+        assert losses == pytest.approx(in_tune[key][1], rel=1e-4)
+
+
+def test_cached_and_streamed_batches_are_the_plain_ones(tiny, monkeypatch):
+    monkeypatch.setattr(feeding, "WINDOW_RECORDINGS", 4)
+    monkeypatch.setattr(reader, "STRETCH", 10)
+    cohort = Cohort.open(Location.of(tiny))
+    tracks = [feeding.Track.of(cohort, entry) for entry in cohort.manifest.recordings]
+    readers = [
+        reader.Reader(),
+        reader.StreamingReader(),
+        reader.CachedReader.load([track.shard for track in tracks], 2),
+    ]
+    plain, *others = (
+        torch.cat([b.signal for b in feeding.Feed(one, tracks, Epochs(), 16, 0).batches(0, 30, CPU)]) for one in readers
+    )
+    assert all(torch.equal(plain, other) for other in others)
+
+
+def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep):
+    folder = sweep(["docs.examples.triplet:Triplet", "tests.support.faulty:Crashes"], "own", vary={"margin": "0.1,0.5"})
+    ended = [(run.title, run.status, run.message[:8]) for run in stored(folder).runs() if run.role == "trial"]
+    assert ended == [("Triplet", "finished", "")] * 2 + [("Crashes", "failed", "KeyError")]
+    assert sorted(child.info.status for child in tracked(sweep.workspace, "own")[2]) == ["FAILED"] + ["FINISHED"] * 4
+    assert (ROOT / "docs/examples/triplet.py").read_text() in (ROOT / "docs/methods.md").read_text()

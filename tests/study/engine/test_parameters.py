@@ -1,0 +1,87 @@
+"""Every declared parameter must change what is learned, along the path that a study takes."""
+
+import pytest
+import torch
+
+from methods.params import ProbeParams
+from methods.registry import METHODS, method_class
+from study.common.locations import Location
+from study.engine.job import Job
+from study.record.folder import StudyFolder
+from study.scoring.evaluation import Evaluation
+from study.scoring.model import build_network
+from study.training import loop
+from study.training.reader import Reader
+from tests.support.studies import CPU, SMALL, planned, run_here
+
+BASE = SMALL | {
+    "encoder": "stagernet-banville",
+    "tau_pos": 4,
+    "tau_neg": 8,
+    "top_k": 2,
+    "segment_length": 4,
+    "prediction_steps": 2,
+}
+BASE |= {"sigma": 0.3, "margin": 0.9}
+OTHER = {
+    "encoder": "stft",
+    "width": 0.5,
+    "lr": 0.01,
+    "weight_decay": 0.1,
+    "batch_size": 6,
+    "steps": 3,
+    "pretext_subjects": 1,
+    "augmentations": "flip",
+    "augmentation_strength": "mgh",
+    "ema": 0.5,
+    "sigma": 1,
+    "margin": 0,
+    "temperature": 0.1,
+    "top_k": 1,
+    "queue_size": 8,
+    "diverse_temperature": 0.1,
+    "lambda_contrastive": 0.1,
+    "lambda_diverse": 5,
+    "lambda_fusion": 0,
+    "lambda_dcc": 0,
+    "segment_length": 5,
+    "prediction_steps": 1,
+    "tau_pos": 2,
+    "tau_neg": 20,
+}
+
+
+def train(folder, tiny, name, changes):
+    own = {key: value for key, value in BASE.items() if key in method_class(name).Params.model_fields}
+    plan = planned(tiny, name, plan="grid", seeds=1, set=own | changes)
+    run = plan.initial[0]
+    method = build_network(name, run.params, plan.data.signal)
+    job = Job([run], plan.data, StudyFolder(Location.of(folder)), Reader(), CPU, lambda run: None)
+    job._train(method, Evaluation(run, plan.data, Reader(), CPU))
+    return run, torch.cat([weight.flatten() for weight in method.encoder.parameters()])
+
+
+@pytest.mark.parametrize("name", [name for name in METHODS if method_class(name).trains()])
+def test_each_parameter_changes_the_weights(tmp_path, tiny, name):
+    _, base = train(tmp_path / "base", tiny, name, {})
+    assert torch.equal(base, train(tmp_path / "again", tiny, name, {})[1])
+    for key in method_class(name).Params().model_dump().keys() - ProbeParams.model_fields.keys() - {"patience"}:
+        assert not torch.equal(base, train(tmp_path / key, tiny, name, {key: OTHER[key]})[1]), key
+
+
+@pytest.mark.parametrize("name", ["relative-positioning", "temporal-shuffling"])
+def test_patience_stops_training(tmp_path, tiny, name, monkeypatch):
+    monkeypatch.setattr(loop, "MIN_REVIEW_STEPS", 1)
+    stalled = {"steps": 12, "lr": 1e-12, "batch_size": 32, "pretext_subjects": 1}
+    assert train(tmp_path, tiny, name, stalled | {"patience": 1})[0].steps < 12
+    assert train(tmp_path, tiny, name, stalled | {"patience": 0})[0].steps == 12
+
+
+def test_each_probe_parameter_changes_the_scores_and_none_trains_again(tmp_path, tiny):
+    vary = {"probe": "logistic,logistic-unscaled,mlp,knn,context,finetune", "label_fraction": 0.4}
+    study = run_here(
+        tmp_path, tiny, plan="sensitivity", seeds=1, set=SMALL | {"label_unit": "epoch", "probe_steps": 2}, vary=vary
+    )
+    trials = [run for run in study.runs() if run.role == "trial"]
+    assert len({(str(run.test), str(run.validation)) for run in trials}) == len(trials) == 7
+    assert len(list((tmp_path / "checkpoints").glob("network-*"))) == 1

@@ -1,0 +1,125 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from reports.runs import Scores
+from study.common.errors import StudyError
+from study.common.locations import Location
+from study.plans.config import make_config
+from study.plans.splits import cut_folds, draw_split
+from study.shards.simulated import simulated_cohort
+from tests.support.studies import planned, run_here
+
+
+def trials(plan):
+    return [run for run in plan.initial if run.role == "trial"]
+
+
+@settings(max_examples=20)
+@given(st.integers(3, 40), st.integers(0, 5), st.integers(0, 99))
+def test_splits_and_folds_hold_people_out(scored, unscored, seed):
+    people = {f"p{i}": np.random.default_rng(i).integers(1, 50, 5) * (i < scored) for i in range(scored + unscored)}
+    split = draw_split(people, None, seed)
+    assert split == draw_split(people, None, seed)
+    assert sorted(split.pretext + split.validation + split.test) == sorted(people)
+    pool = split.train + split.validation + split.test
+    folds = cut_folds(pool, list(people), "loso")
+    assert sorted(person for fold in folds for person in fold.test) == sorted(pool)
+    assert all(not {*fold.test, *fold.validation} & {*fold.pretext, *fold.train} for fold in folds)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_only_two_people_with_every_stage_go_to_train_and_test(seed):
+    people = {f"p{i}": np.array([200, 0, 0, 100, 0]) for i in range(18)} | dict.fromkeys("ab", np.full(5, 100))
+    split = draw_split(people, None, seed)
+    assert len({"a", "b"} & set(split.train)) == len({"a", "b"} & set(split.test)) == 1
+
+
+def test_a_split_that_leaks_is_refused(tmp_path, tiny):
+    (tmp_path / "s.json").write_text(json.dumps({"pretext": ["sim01"], "train": ["sim02"], "test": ["sim01"]}))
+    with pytest.raises(StudyError, match="sim01 cannot be in both"):
+        planned(tiny, split=tmp_path / "s.json")
+
+
+def test_transfer_leaves_held_out_people_out_of_the_other_cohort(tmp_path, tiny):
+    other = simulated_cohort(Location.of(tmp_path), people=9, epochs=24)
+    for entry in other.manifest.recordings:
+        entry.subject = f"renamed-{entry.subject}"
+    other.manifest.save(other.folder)
+    [split] = planned(tiny, plan="grid", pretext_data=tmp_path).data.splits
+    held_out = {f"renamed-{name}" for name in split.validation + split.test}
+    assert set(split.pretext) == set(other.subjects) - held_out
+
+
+def test_a_parameter_applies_to_the_methods_that_have_it(tiny):
+    plan = planned(tiny, "contrawr moco psd", plan="grid", seeds=1, vary={"sigma": "1,2,3"}, set={"moco.lr": 0.1})
+    assert [(run.method, run.params.get("lr")) for run in trials(plan)] == [("contrawr", 1e-3)] * 3 + [
+        ("moco", 0.1),
+        ("psd", None),
+    ]
+    assert sorted(run.method for run in plan.initial if run.role == "control") == ["band-power", "random"]
+
+
+def test_sensitivity_makes_the_base_run_once(tiny):
+    points = [run.point for run in trials(planned(tiny, plan="sensitivity", seeds=1))]
+    assert (len(points), points.count({}), max(map(len, points))) == (17, 1, 1)
+
+
+def test_scale_sets_are_nested_with_equal_steps_or_equal_passes(tiny):
+    plan = planned(tiny, plan="scale", seeds=1, set={"steps": None})
+    sets = [set(plan.data.pretext_people(0, run.params["pretext_subjects"], 0)) for run in trials(plan)]
+    assert [len(people) for people in sets] == [1, 2, 3, 5]
+    assert sets[0] < sets[1] < sets[2] < sets[3]
+    assert {run.budget for run in trials(plan)} == {375}
+    assert [run.budget for run in trials(planned(tiny, plan="scale", seeds=1, passes=4))] == [3, 6, 9, 15]
+
+
+@pytest.mark.parametrize(("unit", "counts"), [("subject", [48, 96, 240]), ("epoch", [24, 96, 240])])
+def test_amounts_of_labels_share_one_pretraining(tiny, unit, counts):
+    plan = planned(tiny, plan="labels", seeds=1, set={"label_unit": unit}, vary={"label_fraction": "0.1,0.4,1"})
+    assert len({run.training for run in trials(plan)}) == 1
+    assert len({run.training for run in plan.initial if run.method == "supervised"}) == 3
+    assert [sum((one >= 0).sum() for one in plan.data.labels(run).values()) for run in trials(plan)] == counts
+
+
+def search(tiny, reverse):
+    """A search whose score peaks at σ = 1, with its runs ending in one order or the other."""
+    plan, runs = planned(tiny, trials=16, seeds=2, search_lag=3, vary={"sigma": "0.1:10:log"}), {}
+    while todo := [run for run in plan.wanted(runs) if run.key not in runs]:
+        run = todo[-1 if reverse else 0]
+        right = round(900 - 150 * abs(np.log(run.params.get("sigma", 1))))
+        matrix = [[right, 1000 - right, 0, 0, 0], *[[0] * 5] * 4]
+        test = Scores(subjects=["t"], confusion=[[[1000 - right, right, 0, 0, 0], *[[0] * 5] * 4]])
+        update = {"status": "finished", "validation": Scores(subjects=["v"], confusion=[matrix]), "test": test}
+        runs[run.key] = run.model_copy(update=update | {"rungs": dict.fromkeys(run.prune_below, right / 1000)})
+    return runs
+
+
+def test_a_search_starts_at_the_paper_chooses_on_validation_and_confirms_on_fresh_seeds(tiny):
+    runs = search(tiny, reverse=False)
+    assert runs == search(tiny, reverse=True)
+    tried = sorted((run for run in runs.values() if run.role == "trial"), key=lambda run: run.trial)
+    assert (len(tried), tried[0].params["sigma"]) == (16, 2)
+    assert tried[-1].prune_below[25] == np.median([run.rungs[25] for run in tried[:13]])
+    best = max(tried, key=lambda run: run.validation_f1).params["sigma"]
+    assert 0.7 < best < 1.4
+    confirmed = {(run.params["sigma"], run.seed) for run in runs.values() if run.role == "confirmation"}
+    assert confirmed == {(sigma, seed) for sigma in (2, best) for seed in (1, 2)}
+
+
+def test_flags_override_a_config_and_study_yaml_is_one(tmp_path):
+    config = make_config("contrawr-figure5", {"set": {"sigma": "3"}, "steps": 7})
+    assert "sigma" not in config.vary
+    (tmp_path / "study.yaml").write_text(config.to_yaml())
+    assert make_config(tmp_path / "study.yaml", {}) == config
+
+
+def test_band_power_is_not_crippled_by_an_unscaled_probe(tiny, tmp_path):
+    def control(probe):
+        runs = run_here(tmp_path / probe, tiny, "psd", plan="grid", seeds=1, set={"probe": probe}).runs()
+        return next(run.test for run in runs if run.method == "band-power")
+
+    assert control("logistic-unscaled") == control("logistic")

@@ -1,0 +1,75 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import study
+from methods.registry import METHODS
+from reports.statistics.choice import chosen_run
+from study import predict
+from study.common.locations import Location
+from study.scoring.probes import apply_probe, fit_probe
+from study.scoring.traits import measure_traits
+from study.shards.manifest import Cohort
+from tests.support.files import write_edf
+from tests.support.studies import SMALL, run_here
+
+
+def test_all_twenty_methods_score_every_held_out_epoch_once(tmp_path, tiny):
+    settings = SMALL | {"tau_pos": 3, "tau_neg": 8}
+    folder = run_here(tmp_path, tiny, list(METHODS), plan="grid", seeds=1, set=settings)
+    people = Cohort.open(Location.of(tiny)).subjects
+    assert sorted(run.method for run in folder.runs() if run.role == "trial") == sorted(METHODS)
+    for run in folder.runs():
+        for scores in (run.validation, run.test):
+            assert np.sum(scores.confusion, -1).tolist() == [people[name].tolist() for name in scores.subjects]
+    right = [np.trace(run.test.pooled()) / run.test.pooled().sum() for run in folder.runs()]
+    assert study.load_results(tmp_path).test_accuracy.tolist() == pytest.approx(right)
+
+
+@pytest.mark.parametrize("probe", ["logistic", "mlp", "knn"])
+@pytest.mark.parametrize("present", [[3], [0, 3], [1, 2, 4]])
+def test_probes_name_the_right_stage_when_some_are_absent(probe, present):
+    stages = np.repeat(present, 30)
+    features = (np.eye(6)[stages] * 10 + np.random.default_rng(0).normal(size=(len(stages), 6))).astype(np.float32)
+    features[:, 5] = 7
+    probabilities = apply_probe(fit_probe(probe, features, stages, 100, 0), features)
+    assert (probabilities.argmax(1) == stages).all()
+    np.testing.assert_allclose(probabilities.sum(1), 1, atol=1e-5)
+
+
+def test_identity_and_age_are_found_only_when_they_are_there(tiny):
+    entries, rng = Cohort.open(Location.of(tiny)).manifest.recordings, np.random.default_rng(0)
+    noise = {entry.name: rng.normal(size=(24, 3)).astype(np.float32) for entry in entries}
+    telling = {entry.name: noise[entry.name] / 100 + entry.age for entry in entries}
+    blank, told = (measure_traits(features, entries, entries[:8]) for features in (noise, telling))
+    assert told["identity_accuracy"] > 0.7 > 0.45 > blank["identity_accuracy"]
+    assert told["age_error_years"] < 1 < blank["age_error_years"]
+    assert told["spread_between_people"] > 10 * told["spread_between_nights"]
+
+
+@pytest.mark.parametrize(
+    ("method", "probe"), [("contrawr", "context"), ("sleepdpc", "finetune"), ("supervised", "head"), ("pca", "knn")]
+)
+def test_predict_repeats_the_studys_own_test_score(tmp_path, tiny, method, probe):
+    settings = {"probe": probe, "probe_steps": 1} | (SMALL if method != "pca" else {})
+    folder = run_here(tmp_path / "study", tiny, method, plan="grid", seeds=1, set=settings)
+    run, confusion = chosen_run(folder.runs()), np.zeros((5, 5), int)
+    epochs = study.load_epochs(tiny, subjects=run.test.subjects)
+    for name in set(epochs.recording):
+        signal = epochs.signal[epochs.recording == name]
+        night = write_edf(
+            tmp_path / "n.edf", [("EEG Pz-Oz", signal[:, 1].ravel()), ("EEG Fpz-Cz", signal[:, 0].ravel())], step=0.02
+        )
+        words = [tmp_path / "study", night, "--out", tmp_path / "n.csv", "--embeddings", tmp_path / "n.npy"]
+        assert predict.main(list(map(str, words))) == 0
+        frame = pd.read_csv(tmp_path / "n.csv")
+        np.add.at(
+            confusion,
+            (epochs.stage[epochs.recording == name], frame.stage.map(["W", "N1", "N2", "N3", "REM"].index)),
+            1,
+        )
+    assert np.abs(confusion - run.test.pooled()).sum() <= 6  # the EDF's rounding may tip an epoch or three
+    assert list(frame.columns) == ["epoch", "onset_s", "stage", "p_W", "p_N1", "p_N2", "p_N3", "p_REM"]
+    assert (tmp_path / "n.png").read_bytes().startswith(b"\x89PNG")
+    assert len(np.load(tmp_path / "n.npy")) == len(study.load_encoder(tmp_path / "study")(torch.tensor(signal))) == 24

@@ -1,0 +1,129 @@
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+import study
+from methods.encoders import ENCODERS
+from methods.samplers import Epochs, Pairs
+from methods.signal import Batch
+from study.common.errors import StudyError
+from study.common.locations import Location
+from study.record.checkpoints import load_checkpoint, save_checkpoint
+from study.scoring.model import build_network
+from study.shards.manifest import Cohort
+from study.training import feed as feeding
+from study.training.feed import Feed, Track
+from study.training.loop import Training
+from study.training.reader import Reader
+from study.training.team import Team
+from tests.methods.test_methods import TWO
+from tests.support.studies import CPU, SMALL, run_here
+
+
+def make_feed(tiny, sampler=None, batch_size=8):
+    cohort = Cohort.open(Location.of(tiny))
+    return Feed(Reader(), [Track.of(cohort, e) for e in cohort.manifest.recordings], sampler or Epochs(), batch_size, 0)
+
+
+def signals(feed, start, stop, team=CPU):
+    return torch.stack([batch.signal for batch in feed.batches(start, stop, team)])
+
+
+@pytest.mark.parametrize("window", [2, 32])
+def test_a_pass_shows_each_epoch_once_and_the_next_is_shuffled_anew(tiny, window, monkeypatch):
+    monkeypatch.setattr(feeding, "WINDOW_RECORDINGS", window)
+    feed = make_feed(tiny)
+    first, second = signals(feed, 0, 2 * feed.steps_per_pass).flatten(0, 1)[:, 0, 0].chunk(2)
+    np.testing.assert_allclose(first.sort().values, np.sort(study.load_epochs(tiny).signal[:, 0, 0]), atol=1e-4)
+    assert torch.equal(first.sort().values, second.sort().values)
+    assert not torch.equal(first, second)
+
+
+def test_batches_depend_on_the_step_alone(tiny, monkeypatch):
+    monkeypatch.setattr(feeding, "WINDOW_RECORDINGS", 3)
+    feed = make_feed(tiny, Pairs(2, 8))
+    whole = signals(feed, 0, 50)
+    assert torch.equal(signals(feed, 37, 50), whole[37:])
+    assert torch.equal(torch.cat([signals(feed, 0, 50, Team(CPU.device, rank, 2)) for rank in (0, 1)], 1), whole)
+
+
+def test_pretraining_is_given_no_label(tiny, tmp_path):
+    """The spy fails if its sampler is shown a stage, as it is once it declares itself supervised."""
+    spies = ["tests.support.faulty:Spy", "tests.support.faulty:SupervisedSpy"]
+    assert {run.status for run in run_here(tmp_path / "a", tiny, spies[0], plan="grid", seeds=1, set=SMALL).runs()} == {
+        "finished"
+    }
+    with pytest.raises(LookupError, match="a label"):
+        run_here(tmp_path / "b", tiny, spies[1], plan="grid", seeds=1, set=SMALL)
+
+
+@pytest.mark.parametrize("name", ["contrawr", "moco", "muleeg"])
+def test_a_resumed_run_ends_exactly_as_an_undisturbed_one(tiny, tmp_path, name, monkeypatch):
+    monkeypatch.setenv("STUDY_CHECKPOINT_SECONDS", "0")
+    file = Location.of(tmp_path / "checkpoint.pt")
+
+    def training(checkpoint):
+        return Training(build_network(name, SMALL, TWO), make_feed(tiny, batch_size=4), CPU, 6, checkpoint)
+
+    plain = training(None)
+    plain.run()
+    assert not training(file).run(frozenset([4]), lambda history: False)
+    resumed = training(file)
+    assert resumed.history.steps == 3
+    resumed.run()
+    assert resumed.history.loss == plain.history.loss
+    torch.testing.assert_close(resumed.method.state_dict(), plain.method.state_dict(), atol=0, rtol=0)
+    assert "optimizer" not in load_checkpoint(file)
+
+
+@pytest.mark.parametrize("encoder", ENCODERS)
+def test_bfloat16_follows_float32(tiny, encoder):
+    """In what the encoder computes and in what it learns from a step. The early loss hardly depends on either.
+
+    A deep untrained network's gradient swings with the least change, so it is held to what rounding alone does.
+    """
+
+    def step(precision, rounded=False):
+        method, outputs = build_network("supervised", {"encoder": encoder, "width": 0.25}, TWO), []
+        method.encoder.register_forward_hook(lambda _, __, out: outputs.append(out.detach()))
+        for layer in method.encoder.layers.modules() if rounded else []:
+            layer.register_forward_hook(lambda _, __, out: out.bfloat16().float())
+        training = Training(method, make_feed(tiny), Team(CPU.device, precision=precision), 1)
+        training.step(Batch(signals(training.feed, 0, 1)[0, :, None], torch.arange(8) % 5))
+        gradient = torch.cat([weight.grad.flatten() for weight in method.encoder.parameters()])
+        return (outputs[0] - outputs[0].mean(0)).flatten(), gradient  # what tells the epochs apart
+
+    exact, low, rounded = step("float32"), step("bfloat16"), step("float32", rounded=True)
+    assert not torch.equal(exact[0], low[0])
+    assert torch.cosine_similarity(exact[0], low[0], 0) > 0.95
+    strays, by_rounding = (1 - torch.cosine_similarity(exact[1], other[1], 0) for other in (low, rounded))
+    assert strays < 2 * by_rounding + 0.01
+
+
+def test_checkpoints_run_no_code_and_name_a_newer_format(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return open, (str(tmp_path / "sprung"), "w")
+
+    file = Location.of(tmp_path / "model.pt")
+    file.write(pickle.dumps(Trap(), protocol=2))
+    with pytest.raises(StudyError, match="more than tensors"):
+        load_checkpoint(file)
+    assert not (tmp_path / "sprung").exists()
+    save_checkpoint(file, {"format_version": 99})
+    with pytest.raises(StudyError, match="Upgrade"):
+        load_checkpoint(file)
+
+
+def test_a_diverged_or_collapsed_run_is_reported_and_the_rest_go_on(tmp_path, tiny):
+    methods = ["tests.support.faulty:Diverges", "tests.support.faulty:Collapses", "simclr"]
+    runs = {run.title: run for run in run_here(tmp_path, tiny, methods, plan="grid", seeds=1, set=SMALL).runs()}
+    assert (runs["Diverges"].status, runs["Collapses"].status, runs["SimCLR"].status) == (
+        "failed",
+        "failed",
+        "finished",
+    )
+    assert "loss was nan" in runs["Diverges"].message
+    assert "collapsed" in runs["Collapses"].message

@@ -1,7 +1,12 @@
 """Methods that go wrong, as a user's own might."""
 
+import os
+import time
+from pathlib import Path
+
 import torch
 
+from methods.moco import MoCo
 from methods.samplers import Epochs
 from methods.simclr import SimCLR
 
@@ -37,3 +42,15 @@ class Spy(SimCLR):
 
 class SupervisedSpy(Spy):
     supervised = True
+
+
+def brake():
+    """While this file exists, `Paced` crawls, so that a fault meets it in mid-training on any machine."""
+    return Path(os.environ["STUDY_CACHE"], "brake")
+
+
+class Paced(MoCo):
+    def after_step(self):
+        super().after_step()
+        if brake().exists():
+            time.sleep(1)

@@ -7,21 +7,36 @@ from contextlib import suppress
 
 import pytest
 
+from tests.support.faulty import brake
 from tests.support.processes import BIN, alive, end, family, free_port, ray_head, ray_node, running, until
 from tests.support.studies import call, command, outcome, stored, tracked
 
 pytestmark = pytest.mark.faults
-STEPS = 300
+STEPS = 150
 
 
 @pytest.fixture(autouse=True)
-def _frequent_checkpoints(monkeypatch):
+def _slow_steps_and_frequent_checkpoints(monkeypatch, undisturbed):
     monkeypatch.setenv("STUDY_CHECKPOINT_SECONDS", "0.3")
+    brake().touch()
+    yield
+    brake().unlink(missing_ok=True)
 
 
 def words(tiny, workspace):
-    sizes = ["--steps", STEPS, "--set", "batch_size=16", "--set", "queue_size=64", "--seeds", 2]
-    return ["moco", "--plan", "grid", "--data", tiny, "--workspace", workspace, "--name", "s", *sizes]
+    sizes = ["--steps", STEPS, "--set", "batch_size=8", "--set", "queue_size=64", "--seeds", 2]
+    return [
+        "tests.support.faulty:Paced",
+        "--plan",
+        "grid",
+        "--data",
+        tiny,
+        "--workspace",
+        workspace,
+        "--name",
+        "s",
+        *sizes,
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -67,6 +82,7 @@ def test_ctrl_c_sigterm_kill_9_and_a_killed_worker(tiny, tmp_path, undisturbed):
         started = family(driver.pid)
         next(one for one in alive(started) if "ImplicitFunc" in " ".join(one.cmdline())).kill()
         assert "another driver" in call("sweep", *words(tiny, tmp_path)).stderr
+        brake().unlink()
         assert driver.wait(300) == 0
         until(lambda: not alive(started), 10)
     assert_whole(tmp_path, undisturbed)
@@ -92,7 +108,7 @@ def test_a_lost_node_and_an_absent_mlflow_server(tiny, tmp_path, undisturbed, mo
         running(command("sweep", *words(tiny, tmp_path)), env=joined) as driver,
     ):
         until(lambda: len(list(tmp_path.glob("s/checkpoints/network-*"))) == 2)
-        end(node), end(mlflow)
+        end(node), end(mlflow), brake().unlink()
         until(lambda: sum(run.ended and run.steps == STEPS for run in stored(tmp_path / "s").runs()) == 2)
         with running(server, port):
             assert driver.wait(300) == 0
@@ -115,7 +131,7 @@ def test_a_full_disk_gives_a_clear_error_and_a_study_that_resumes(tiny, tmp_path
             message = driver.stderr.read()
         assert "No space left on device" in message
         assert "Traceback" not in message
-        (tmp_path / "ballast").unlink()
+        (tmp_path / "ballast").unlink(), brake().unlink()
         assert call("sweep", *words(tiny, tmp_path)).returncode == 0
         assert_whole(tmp_path, undisturbed)
     finally:

@@ -13,6 +13,7 @@ subject: isruc{group}-{person}
 recording: isruc{group}-{person}n{night}
 channels: [F3-A2, F4-A1, C3-A2, C4-A1, O1-A2, O2-A1]
 rate_hz: 200
+scored_every_s: 30
 stage_codes: {0: W, 1: N1, 2: N2, 3: N3, 5: REM}
 download:
   url: http://dataset.isr.uc.pt/ISRUC_Sleep/

@@ -11,6 +11,7 @@ import numpy as np
 
 from reports.metrics import STAGES
 from reports.runs import Facts
+from study.ingest.cohorts.summary import cautions
 from study.plans.data import StudyData
 from study.plans.plan import Plan
 from study.shards.codec import Packed, read_table
@@ -59,7 +60,7 @@ def stage_spectra(data: StudyData) -> dict[str, list[float]]:
 
 def gather_facts(plan: Plan, name: str) -> Facts:
     config, data, manifest = plan.config, plan.data, plan.data.cohort.manifest
-    notes = []
+    notes = list(dict.fromkeys([*cautions(manifest), *cautions(data.pretext_cohort.manifest)]))
     for space in plan.spaces:
         if remark := space.method.Params(**space.base).remark():
             notes.append(f"{space.title}: {remark}.")

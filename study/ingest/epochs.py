@@ -110,7 +110,8 @@ def cut_night(
         raise StudyError(f"it has no {EPOCH_S} s of signal without a gap.")
     night = Night(np.empty(0), clock, np.full(len(clock), UNSCORED), offset_s, notes=list(source.notes))
     if scoring:
-        night.notes += scoring.notes
+        night.notes += scoring.reading.notes
+        night.doubts += scoring.reading.doubts
         _scored_only(night, scoring, trim_wake_minutes)
     shape = (len(night.clock), len(montage.channels), round(montage.rate_hz * EPOCH_S))
     if math.prod(shape) >= MAX_SAMPLES:

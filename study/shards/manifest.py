@@ -13,6 +13,8 @@ from study.common.locations import Location, digest
 from study.common.stages import EPOCH_S, STAGES
 
 FORMAT_VERSION = 1
+#: Raised when the same files may give other labels or people, so that `prepare` converts them again.
+READER = 2
 MANIFEST, SHARD_FOLDER = "manifest.json", "epochs"
 _SYMBOLS, _ABSENT = "?W123R", "."
 
@@ -39,6 +41,12 @@ class RecordingEntry(BaseModel):
     offset_s: float = 0
     dropped: dict[str, int] = {}
     notes: list[str] = []
+    #: Reasons to look at this night before trusting its labels.
+    doubts: list[str] = []
+    #: How its hypnogram was read: `file`, `columns`, `rows` and `times`; and the stage of each label.
+    inferred: dict[str, str] = {}
+    words: dict[str, str] = {}
+    length_s: float | None = None
     content: str
     sketch: list[str]
 
@@ -70,6 +78,11 @@ class Manifest(BaseModel):
     recordings: list[RecordingEntry]
     skipped: list[Skipped] = []
     notes: list[str] = []
+    #: The `READER` that made it.
+    reader: int = 1
+    #: About people who may be the same. Every study on these shards repeats them.
+    warnings: list[str] = []
+    unused_files: list[str] = []
 
     @property
     def samples(self) -> int:

@@ -22,6 +22,7 @@ class Night:
     step_uv: np.ndarray | None = None
     dropped: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
     def pack(self, name: str, subject: str, source: str) -> tuple[RecordingEntry, Packed]:
         packed = Packed.of(self.signal_uv, self.step_uv)
@@ -39,6 +40,7 @@ class Night:
             offset_s=self.offset_s,
             dropped={reason: count for reason, count in self.dropped.items() if count},
             notes=self.notes,
+            doubts=self.doubts,
             content=content.hexdigest()[:16],
             sketch=self._sketch(),
         )

@@ -5,7 +5,16 @@ import string
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    AliasChoices,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
 
 from study.common.errors import StudyError, explain
 from study.common.text import parse_document, read_small
@@ -75,7 +84,11 @@ class Card(_Strict):
     rate_hz: float | None = Field(default=None, gt=0)
     unit: str | None = None
     trim_wake_minutes: float | None = Field(default=None, ge=0)
-    stage_codes: dict[int, str] | None = None
+    stage_codes: dict[int | str, str] | None = None
+    scored_every_s: float | None = Field(
+        default=None,
+        validation_alias=AliasChoices("scored_every_s", "scored_every", "scored-every", "scored_every_seconds"),
+    )
     people: People | None = None
     download: Download | None = None
     recognise: bool = True
@@ -112,7 +125,10 @@ def _content(name: str) -> dict[str, Any]:
     base = content.pop("extends", None)
     if base is not None and base not in card_names():
         raise StudyError(f"{path}: `extends` must be one of {', '.join(card_names())}.")
-    return (_content(base) if base else {}) | {"name": path.stem} | content
+    inherited = _content(base) if base else {}
+    if any(str(key).startswith("scored") for key in content):  # under whichever of its spellings
+        inherited.pop("scored_every_s", None)
+    return inherited | {"name": path.stem} | content
 
 
 def load_card(name: str) -> Card:

@@ -10,12 +10,15 @@ from pathlib import Path
 from study.cluster.machine import cluster_address, cores
 from study.common.errors import StudyError
 from study.common.locations import Location, digest
+from study.ingest import inspection
 from study.ingest.cohorts.discover import Found
+from study.ingest.cohorts.review import picture_file
 from study.ingest.epochs import Montage, cut_night
-from study.ingest.hypnograms.formats import find_scoring
+from study.ingest.hypnograms.choice import find_scoring
+from study.ingest.hypnograms.reading import Conventions
 from study.ingest.recordings.formats import open_recording
 from study.shards.codec import read_entry, write_shard
-from study.shards.manifest import FORMAT_VERSION, SHARD_FOLDER, RecordingEntry, Skipped
+from study.shards.manifest import FORMAT_VERSION, READER, SHARD_FOLDER, RecordingEntry, Skipped
 
 MAX_THREADS = 8  # each holds a night in memory
 
@@ -30,7 +33,7 @@ class Conversion:
     folder: Path
     out: Location
     montage: Montage
-    stage_codes: dict[int, int] | None
+    told: Conventions
     trim_wake_minutes: float | None
 
     def source_name(self, found: Found) -> str:
@@ -38,27 +41,31 @@ class Conversion:
 
     def shard(self, found: Found) -> Location:
         """Named after all that its content depends on, so a shard that exists is up to date."""
-        files = [found.path, *found.hypnograms]
-        if found.path.suffix.lower() in (".hea", ".vhdr", ".set"):  # their samples are in a file beside them
-            files += [found.path.with_suffix(suffix) for suffix in (".dat", ".mat", ".eeg", ".fdt")]
-        stamps = [_stamp(path) for path in files if path.exists()]
-        settings = (asdict(self.montage), self.stage_codes, self.trim_wake_minutes, FORMAT_VERSION)
+        stamps = [_stamp(path) for path in (*found.files(), *found.hypnograms) if path.exists()]
+        codes = sorted(map(repr, self.told.codes.items()))
+        settings = (asdict(self.montage), codes, self.told.row_s, self.trim_wake_minutes, FORMAT_VERSION, READER)
         key = digest(stamps, found.name, found.subject, self.source_name(found), settings, length=10)
         return self.out / SHARD_FOLDER / f"{re.sub(r'[^A-Za-z0-9-]+', '_', found.name)[:80].strip('_')}-{key}.parquet"
 
     def done(self, found: Found) -> RecordingEntry | None:
-        return read_entry(self.shard(found))
+        shard = self.shard(found)
+        return read_entry(shard) if picture_file(self.out, shard.name).exists() else None
 
     def convert(self, found: Found) -> RecordingEntry | Skipped:
         try:
             source = open_recording(found.path)
-            scoring = find_scoring(source, found.hypnograms, self.stage_codes)
+            scoring = find_scoring(source, found.hypnograms, self.told)
             night = cut_night(source, self.montage, scoring, self.trim_wake_minutes)
         except StudyError as error:
             return Skipped(source=self.source_name(found), reason=str(error))
+        power = inspection.spectra(night)
+        night.doubts += inspection.doubts(night, power)
         entry, packed = night.pack(found.name, found.subject, self.source_name(found))
         shard = self.shard(found)
-        entry.shard = shard.name
+        entry.shard, entry.length_s = shard.name, source.end_s
+        if scoring:
+            entry.inferred, entry.words = scoring.reading.inferred, scoring.reading.words
+        picture_file(self.out, shard.name).write(inspection.picture(night, power, source.end_s))
         write_shard(shard, entry, packed)
         return entry
 

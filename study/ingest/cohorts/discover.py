@@ -8,13 +8,16 @@ from pathlib import Path
 
 from study.common.errors import StudyError, some
 from study.ingest.cohorts.card import Card
-from study.ingest.cohorts.people import person_key, read_people
+from study.ingest.cohorts.names import stem_of
+from study.ingest.cohorts.pairing import pair
+from study.ingest.cohorts.sheets import person_key, read_people
 from study.ingest.hypnograms import formats as hypnogram_formats
+from study.ingest.hypnograms.choice import NAMED_AS_ONE
 from study.ingest.recordings.edf import is_edf, read_edf
 from study.ingest.recordings.formats import EDF_SUFFIXES, MNE_SUFFIXES
 
 MAX_FILES = 500_000
-_BIDS_SIDECARS = ("_channels.tsv", "_electrodes.tsv", "_scans.tsv", "_sessions.tsv")
+_BIDS_SIDECARS = ("_channels.tsv", "_electrodes.tsv", "_scans.tsv", "_sessions.tsv", "_eeg.json", "_events.json")
 
 
 @dataclass
@@ -25,6 +28,11 @@ class Found:
     hypnograms: list[Path] = field(default_factory=list)
     age: float | None = None
     sex: str | None = None
+
+    def files(self) -> list[Path]:
+        """The recording, and for some formats the files beside it that hold its samples."""
+        split = self.path.suffix.lower() in (".hea", ".vhdr", ".set")
+        return [self.path, *(self.path.with_suffix(end) for end in (".dat", ".mat", ".eeg", ".fdt", ".vmrk") if split)]
 
 
 def list_files(folder: Path) -> list[Path]:
@@ -75,7 +83,11 @@ def _kind(path: Path) -> str | None:
     try:
         if is_edf(path):
             labels = [channel.label.lower() for channel in read_edf(path, header_only=True).channels]
-            return "recording" if any("hypno" not in label for label in labels) else "hypnogram"
+            return (
+                "recording"
+                if any(not hypnogram_formats.STAGE_CHANNEL.search(label) for label in labels)
+                else "hypnogram"
+            )
     except (OSError, StudyError):
         pass  # its name decides, and reading it later gives the reason
     if name.endswith(EDF_SUFFIXES):
@@ -85,50 +97,33 @@ def _kind(path: Path) -> str | None:
     return "hypnogram" if name.endswith(hypnogram_formats.SUFFIXES) and not name.endswith(_BIDS_SIDECARS) else None
 
 
-def _stem(path: Path) -> str:
-    return re.sub(r"(?<=.)[-_ .](psg|eeg|raw)$", "", Path(path.name.removesuffix(".gz")).stem, flags=re.IGNORECASE)
-
-
-def _owners(hypnogram: Path, stems: dict[str, list[Found]]) -> list[Found]:
-    """The recordings with the longest stem that begins the name, nearest first. `s1` does not begin `s10`."""
-    name = hypnogram.name.casefold()
-    for end in range(len(name), 0, -1):
-        if name[:end] in stems and not (name[end - 1].isdigit() and name[end : end + 1].isdigit()):
-            owners = stems[name[:end]]
-            nearness = [len(os.path.commonpath([one.path, hypnogram])) for one in owners]
-            nearest = [one for one, near in zip(owners, nearness, strict=True) if near == max(nearness)]
-            return nearest if len({one.path.parent for one in nearest}) == 1 else []
-    return []
-
-
 def by_name(folder: Path, files: list[Path], notes: list[str]) -> list[Found]:
     """`X-PSG.edf` or `X.edf` pairs with a hypnogram whose name starts with `X`, and `X` is the subject."""
     kinds = {path: _kind(path) for path in files}
-    stems: dict[str, list[Found]] = defaultdict(list)
-    for path in (path for path in files if kinds[path] == "recording"):
-        stem = _stem(path)
-        bids = re.match(r"sub-[A-Za-z0-9]+(?=_)", stem)
-        stems[stem.casefold()].append(Found(path, stem, bids[0] if bids else stem))
-    strays = []
-    for path in (path for path in files if kinds[path] == "hypnogram"):
-        owners = _owners(path, stems)
-        for owner in owners:
-            owner.hypnograms.append(path)
-        if not owners and hypnogram_formats.NAMED_AS_ONE.search(path.name):
-            strays.append(path.name)
+    recordings = [path for path in files if kinds[path] == "recording"]
+    namesakes = Counter(stem_of(path).casefold() for path in recordings)
+    hypnograms, strays = pair(folder, recordings, [path for path in files if kinds[path] == "hypnogram"])
     if strays:
-        notes.append(f"These look like hypnograms, but their names start with no recording's: {some(strays)}")
-    for namesakes in stems.values():
-        for one in namesakes:
-            one.hypnograms.sort(key=lambda path: not hypnogram_formats.NAMED_AS_ONE.search(path.name))
-            if len(namesakes) > 1:
-                one.name = one.path.relative_to(folder).as_posix()
-    found = [one for namesakes in stems.values() for one in namesakes]
-    if nights := [
-        one.name for one in found if re.search(r"(night|nacht|nuit|visit|ses|[_-]n)[_ -]?\d", one.subject, re.I)
-    ]:
-        notes.append(f"Names such as {nights[0]} may be nights of one person; if so, give --subject-pattern.")
+        notes.append(
+            f"These look like hypnograms, but their names fit no recording's, so they are not used: {some(strays)}"
+        )
+    found = []
+    for path in recordings:
+        stem = stem_of(path)
+        name = path.relative_to(folder).as_posix() if namesakes[stem.casefold()] > 1 else stem
+        found.append(Found(path, name, stem, hypnograms[path]))
     return found
+
+
+def unused_files(folder: Path, files: list[Path], found: list[Found], sheets: list[Path]) -> list[str]:
+    """Those that lie beside a recording or a hypnogram and are neither, the likeliest to matter first."""
+    used = {path for one in found for path in (*one.files(), *one.hypnograms)} | {*sheets}
+    stems, folders = {stem_of(one.path) for one in found}, {path.parent for path in used}
+    left = [
+        path for path in files if path.parent in folders and path not in used and not path.name.endswith(_BIDS_SIDECARS)
+    ]
+    left.sort(key=lambda path: path.stem not in stems and not NAMED_AS_ONE.search(path.name))
+    return [path.relative_to(folder).as_posix() for path in left]
 
 
 def rename_subjects(found: list[Found], folder: Path, pattern: str) -> None:

@@ -4,26 +4,31 @@ import math
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from study.cluster.machine import lasting_path
 from study.common.errors import StudyError
 from study.common.locations import Location, cache_folder
-from study.common.stages import EPOCH_S, parse_stage_codes
+from study.common.stages import EPOCH_S, Codes, parse_stage_codes
 from study.common.terminal import progress_bar, say
+from study.ingest.cohorts import people
 from study.ingest.cohorts.card import Card, card_names, load_card, recognise
 from study.ingest.cohorts.convert import Conversion
-from study.ingest.cohorts.discover import Found, by_card, by_name, list_files, rename_subjects
+from study.ingest.cohorts.discover import Found, by_card, by_name, list_files, rename_subjects, unused_files
+from study.ingest.cohorts.review import PICTURE_FOLDER, picture_file, write_review
 from study.ingest.cohorts.summary import print_summary
 from study.ingest.epochs import Montage
+from study.ingest.hypnograms.reading import Conventions
 from study.ingest.recordings.channels import canonical, check_unit, recipe, usual_channels
 from study.ingest.recordings.formats import open_recording
-from study.shards.manifest import MANIFEST, SHARD_FOLDER, Cohort, Manifest, RecordingEntry, Skipped
+from study.shards.manifest import MANIFEST, READER, SHARD_FOLDER, Cohort, Manifest, RecordingEntry, Skipped
 from study.shards.night import find_copies
 
 RATES_HZ = (10, 4096)
+ROWS_S = (0.1, 300)
 
 
 def download_folder(card: Card) -> Path:
@@ -44,17 +49,42 @@ def _source_folder(source: str, card: Card | None, subjects: int | None) -> tupl
     return folder, card
 
 
-def _discover(folder: Path, card: Card | None, notes: list[str]) -> tuple[list[Found], Card | None]:
-    files = list_files(folder)
-    card = card or recognise(files)
-    found = by_card(card, files, notes) if card else []
-    if not found:
-        found = by_name(folder, files, notes)
-        if found and card:
-            notes.append(f"No file is named as the card {card.name} expects, so each name is taken for a person.")
-    if not found:
+def _discover(folder: Path, files: list[Path], card: Card | None, notes: list[str]) -> tuple[list[Found], bool]:
+    """The recordings, and whether the card named them."""
+    if card and (found := by_card(card, files, notes)):
+        return found, True
+    if not (found := by_name(folder, files, notes)):
         raise StudyError(f"{folder} holds no recordings. It should hold EDF, BDF or WFDB files, at any depth.")
-    return found, card
+    if card:
+        notes.append(f"No file is named as the card {card.name} expects, so people are told by their names.")
+    return found, False
+
+
+def _settle_people(
+    folder: Path, found: list[Found], sheets: list[Path], carded: bool, pattern: str | None
+) -> list[str]:
+    """Gives each recording its person, and returns the warnings. A card or a pattern is taken at its word on names."""
+    if pattern:
+        rename_subjects(found, folder, pattern)
+    elif not carded:
+        people.group_by_path(folder, found)
+    warnings = [warning for sheet in sheets for warning in people.group_by_sheet(found, sheet)]
+    if not (pattern or carded):
+        warnings += people.warn_of_names(one.subject for one in found) or people.warn_of_folders(folder, found)
+    return warnings + people.warn_of_headers(found)
+
+
+def _conventions(card: Card | None, codes: Codes, row_s: float | None) -> Conventions:
+    """Words that are given add to the card's; numbers replace its numbers."""
+    own = parse_stage_codes(card.stage_codes) if card and card.stage_codes else {}
+    if any(isinstance(key, int) for key in codes):
+        own = {key: stage for key, stage in own.items() if not isinstance(key, int)}
+    row_s = card.scored_every_s if card and row_s is None else row_s
+    if row_s is not None and not ROWS_S[0] <= row_s <= ROWS_S[1]:
+        raise StudyError(
+            f"--scored-every {row_s:g}: give the seconds that a row of a hypnogram lasts, from 0.1 to 300."
+        )
+    return Conventions(own | codes, row_s)
 
 
 def _nothing_read(folder: Path, skipped: list[Skipped]) -> StudyError:
@@ -115,17 +145,17 @@ def _convert(conversion: Conversion, found: list[Found]) -> tuple[list[Recording
     for copy, original in copies.items():
         reason = f"it holds the same signal as {entries[original].source}, and would leak across the split."
         skipped.append(Skipped(source=entries[copy].source, reason=reason))
-    people = {one.name: one for one in found}
+    named = {one.name: one for one in found}
     for entry in entries:
-        entry.age, entry.sex = people[entry.name].age, people[entry.name].sex
+        entry.age, entry.sex = named[entry.name].age, named[entry.name].sex
     kept = [entry for index, entry in enumerate(entries) if index not in copies]
     return sorted(kept, key=lambda entry: entry.name), sorted(skipped, key=lambda one: one.source)
 
 
 def _remove_stale(out: Location, entries: list[RecordingEntry]) -> None:
-    current = {entry.shard for entry in entries}
-    for file in (out / SHARD_FOLDER).children():
-        if file.name not in current and re.search(r"-[0-9a-f]{10}\.parquet$|^\.[0-9a-f]{32}\.part$", file.name):
+    current = {name for entry in entries for name in (entry.shard, picture_file(out, entry.shard).name)}
+    for file in (*(out / SHARD_FOLDER).children(), *(out / PICTURE_FOLDER).children()):
+        if file.name not in current and re.search(r"-[0-9a-f]{10}\.(parquet|png)$|^\.[0-9a-f]{32}\.part$", file.name):
             file.delete()
 
 
@@ -137,10 +167,11 @@ def prepare_cohort(
     channels: Sequence[str] | str | None = None,
     rate: float | None = None,
     trim_wake: float | None = None,
-    stage_codes: str | dict[int, str] | None = None,
+    stage_codes: str | Mapping[Any, str] | None = None,
     subject_pattern: str | None = None,
     unit: str | None = None,
     subjects: int | None = None,
+    scored_every: float | None = None,
 ) -> Manifest:
     """Turns a folder of recordings, or an open cohort by its card's name, into shards in `out`.
 
@@ -148,7 +179,7 @@ def prepare_cohort(
     """
     target = Location.of(lasting_path(os.fspath(out)))
     names = [name.strip() for name in (channels.split(",") if isinstance(channels, str) else channels or [])]
-    codes = parse_stage_codes(stage_codes) if stage_codes else None
+    codes = parse_stage_codes(stage_codes) if stage_codes else {}
     if trim_wake is not None and not trim_wake >= 0:
         raise StudyError(f"--trim-wake {trim_wake:g}: give the minutes of wake to keep, 0 or more.")
     if subjects is not None and subjects < 1:
@@ -158,10 +189,14 @@ def prepare_cohort(
 
     notes: list[str] = []
     folder, chosen = _source_folder(os.fspath(source), load_card(card) if card else None, subjects)
-    found, chosen = _discover(folder, chosen, notes)
-    if subject_pattern:
-        rename_subjects(found, folder, subject_pattern)
-        notes = [note for note in notes if "--subject-pattern" not in note]
+    files = list_files(folder)
+    chosen = chosen or recognise(files)
+    told = _conventions(chosen, codes, scored_every)
+    found, carded = _discover(folder, files, chosen, notes)
+    sheets = [path for path in files if path.name.lower() in ("participants.tsv", "participants.csv")]
+    warnings = _settle_people(folder, found, sheets, carded, subject_pattern)
+    sheets += [path for path in files if chosen and chosen.people and path.match(chosen.people.file)]
+    unused = unused_files(folder, files, found, sheets)
     scored = {one.subject for one in found if one.hypnograms}
     wanted = set(sorted({one.subject for one in found}, key=lambda name: (name not in scored, name))[:subjects])
     found = [one for one in found if one.subject in wanted]
@@ -170,11 +205,10 @@ def prepare_cohort(
     if chosen:
         rate, unit = chosen.rate_hz if rate is None else rate, unit or chosen.unit
         trim_wake = chosen.trim_wake_minutes if trim_wake is None else trim_wake
-        codes = codes or (parse_stage_codes(chosen.stage_codes) if chosen.stage_codes else None)
     trim_wake = None if trim_wake == math.inf else trim_wake
     montage = _montage(found, chosen, [name for name in names if name], rate, unit)
 
-    entries, skipped = _convert(Conversion(folder, target, montage, codes, trim_wake), found)
+    entries, skipped = _convert(Conversion(folder, target, montage, told, trim_wake), found)
     if not entries:
         raise _nothing_read(folder, skipped)
     manifest = Manifest(
@@ -189,8 +223,12 @@ def prepare_cohort(
         recordings=entries,
         skipped=skipped,
         notes=notes,
+        reader=READER,
+        warnings=warnings,
+        unused_files=unused,
     )
     manifest.save(target)
     _remove_stale(target, entries)
-    print_summary(manifest, target)
+    write_review(manifest, target)
+    print_summary(manifest, target, earlier)
     return manifest

@@ -1,188 +1,289 @@
 """Hypnograms in text, CSV and spreadsheets: a stage a row, or stages with their times."""
 
-import re
+from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from pathlib import Path
 
-from study.common.errors import StudyError, some
-from study.common.stages import EPOCH_S, UNSCORED, stage_from_words
-from study.common.text import read_tables
-from study.ingest.hypnograms.labels import integer_code, read_labels
-from study.ingest.hypnograms.timeline import Bout, Hypnogram, NoStages
-from study.ingest.recordings.source import DAY_S, Start
+import numpy as np
 
-Row = tuple[int, list[str]]
+from study.common.errors import StudyError
+from study.common.stages import EPOCH_S, IGNORED, UNSCORED, Codes
+from study.ingest.hypnograms.columns import Table, assign_roles, find_table
+from study.ingest.hypnograms.headings import role_of, stated_row_s, stated_start
+from study.ingest.hypnograms.labels import integer_code, not_understood, read_labels, word_stage
+from study.ingest.hypnograms.marks import read_marks
+from study.ingest.hypnograms.reading import SLACK_S, Hypnogram, NoStages, Reading
+from study.ingest.hypnograms.rows import fits, place_rows
+from study.ingest.hypnograms.times import (
+    HOUR_S,
+    Clock,
+    may_be_grouped,
+    nearest_date,
+    read_clock,
+    read_dates,
+    read_moment,
+    read_number,
+)
+from study.ingest.recordings.source import DAY_S, Annotation, Start
 
-#: Column names for each role, the most trusted first.
-_NAMES = {
-    "stage": "stagehum sleepstage stage stages sleepstages hypnogram stadium schlafstadium stade score scoring "
-    "trialtype description annotation label event eventtype value",
-    "onset": "onset start starttime begin time clocktime timestamp elapsed elapsedtime seconds zeit uhrzeit heure",
-    "duration": "duration dur length dauer durée duree",
-    "end": "end endtime stop",
-    "epoch": "epoch epochs epochnumber epochno epochindex epoche",
-}
-_UNITS = {"s": 1, "sec": 1, "secs": 1, "seconds": 1, "hhmmss": 1, "ms": 1e-3, "min": 60, "minutes": 60, "h": 3600}
-_CLOCK = re.compile(r"(?:\S+[ T])?(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
-_NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d{1,2})?", re.IGNORECASE)
-
-
-def _is_label(cell: str) -> bool:
-    return stage_from_words(cell) is not None or integer_code(cell) is not None
+_STARTS = ("onset", "elapsed", "time")
+_BLANK = ("", "n/a", "na", "nan", "none", "-", ".", "...")
 
 
-def _header(cells: list[str]) -> dict[str, tuple[int, float]]:
-    """Each role's column, and the seconds in its unit."""
-    squeezed = [re.sub(r"[\W_]+", "", cell.casefold()) for cell in cells]
-    found: dict[str, tuple[int, float]] = {}
-    for role, names in _NAMES.items():
-        for name in names.split():
-            for column, cell in enumerate(squeezed):
-                if cell.startswith(name) and (unit := _UNITS.get(cell[len(name) :] or "s")):
-                    found.setdefault(role, (column, unit))
+def _bad_time(line: int, cell: str) -> StudyError:
+    return StudyError(f"line {line} has {cell[:40]!r} where a time should be. Give seconds, or hh:mm:ss.")
+
+
+def _seconds(table: Table, role: str, grouped: bool) -> list[float]:
+    found = []
+    for (line, _), cell in zip(table.rows, table.cells(role), strict=True):
+        if (number := read_number(cell, grouped)) is not None:
+            found.append(number * table.roles[role][1])
+        elif moment := read_moment(cell):
+            found.append(moment.time_s)
+        elif cell.lower() in _BLANK and role in ("duration", "end"):
+            found.append(0.0 if role == "duration" else np.nan)
+        else:
+            raise _bad_time(line, cell)
     return found
 
 
-def _split_on_spaces(rows: list[Row]) -> list[Row]:
-    """Columns that only spaces separate. A stage's name, such as `Sleep stage W`, stays whole."""
-    if 2 * sum(_is_label(cells[0]) for _, cells in rows) > len(rows):
-        return rows
-    word = r"\d[\d:.,]*\s[AaPp][Mm]\b|(?:sleep )?stage [\w?]{1,4}(?: sleep)?(?!\S)|movement time|\S+(?: [(\[]\w+[)\]])?"
-    return [(line, re.findall(word, cells[0], re.IGNORECASE)) for line, cells in rows]
+def _clock(table: Table, role: str, reading: Reading) -> Clock:
+    cells, moments = table.cells(role), []
+    days = table.cells("date") if "date" in table.roles else [""] * len(cells)
+    for (line, _), cell, day in zip(table.rows, cells, days, strict=True):
+        if (moment := read_moment(cell)) is None:
+            raise _bad_time(line, cell)
+        moments.append(
+            moment if moment.dates or not read_dates(day) else moment._replace(dates=read_dates(day), of_day=True)
+        )
+    if cells[0].count(":") == 1 and len(set(cells)) < 0.8 * len(cells):
+        raise StudyError("its times have no seconds, so several rows share one. Give hh:mm:ss.")
+    clock = read_clock(moments, reading.source.start)
+    begun, dates = stated_start(table.title)
+    recorded = reading.source.start
+    if not moments[0].dates and (date := nearest_date(dates, recorded)) and recorded and recorded.date:
+        if begun:  # the rows begin near the title's start, on whichever side of midnight
+            clock.start = Start(date, begun.time_s + (clock.start.time_s - begun.time_s + HOUR_S) % DAY_S - HOUR_S)
+        elif not -1 <= (date - recorded.date).days <= reading.source.end_s / DAY_S + 1:
+            clock.start = Start(date, clock.start.time_s)
+    steps = np.diff(clock.seconds)
+    jumps = np.abs(np.abs(steps - np.median(steps)) - HOUR_S) < SLACK_S if len(steps) > 3 else np.zeros(1, bool)
+    if jumps.any() and np.median(steps) <= 60 and (steps.min() < 0 or max(clock.seconds) > reading.source.end_s):
+        line = table.rows[int(jumps.argmax()) + 1][0]
+        raise StudyError(f"its clock jumps by an hour at line {line}, as for summer time. Give onsets in seconds.")
+    return clock
 
 
-def _guess_columns(rows: list[Row]) -> dict[str, tuple[int, float]]:
-    """For a table without a header: the stage, and before it at most an epoch number or times."""
-    columns = [[cells[index] for _, cells in rows] for index in range(len(rows[0][1]))]
-    named = [sum(stage_from_words(cell) not in (None, UNSCORED) for cell in column) for column in columns]
-    stage = named.index(max(named)) if max(named) else len(columns) - 1
-    found: dict[str, tuple[int, float]] = {"stage": (stage, 1)}
-    timed = [i for i, c in enumerate(columns) if i != stage and (_NUMBER.fullmatch(c[0]) or _CLOCK.fullmatch(c[0]))]
-    if timed:
-        numbers = [integer_code(cell) for cell in columns[timed[0]]]
-        steps = [b - a for a, b in pairwise(numbers) if a is not None and b is not None]
-        if 2 * steps.count(1) > len(steps):
-            if max(named) or len(timed) == 1:
-                return found | {"epoch": (timed[0], 1)}
-        elif len(timed) == 1:
-            return found | {"onset": (timed[0], 1)}
-        elif len(timed) == 2:
-            role = "end" if columns[timed[1]][:-1] == columns[timed[0]][1:] else "duration"
-            return found | {"onset": (timed[0], 1), role: (timed[1], 1)}
-        raise StudyError("its columns cannot be told apart. Add a header row that names onset, duration and stage.")
-    return found
+@dataclass
+class _Times:
+    onsets: list[float]
+    durations: list[float]
+    #: What a column turned out to be, where its name says otherwise.
+    remark: str = ""
+
+    def misfit(self, length_s: float) -> tuple[int, int, float]:
+        """Steps back in time, durations that miss the next onset, and how far from the recording's the end is."""
+        steps = np.diff(self.onsets)
+        missed = (np.abs(steps - self.durations[:-1]) > 0.1) & (np.array(self.durations[:-1]) > 0)
+        return int((steps < 0).sum()), int(missed.sum()), abs(max(np.add(self.onsets, self.durations)) - length_s)
 
 
-def _layout(rows: list[Row], notes: list[str]) -> tuple[dict[str, tuple[int, float]], list[Row]]:
-    """The columns, and the rows below any title and header."""
-    if all(len(cells) == 1 for _, cells in rows):
-        rows = _split_on_spaces(rows)
-    width = max(len(cells) for _, cells in rows)
-    if width > 500:
-        raise NoStages("it has too many columns for a hypnogram; give a stage a row.")
-    used = [index for index in range(width) if any(index < len(cells) and cells[index] for _, cells in rows)]
-    rows = [(line, [cells[index] if index < len(cells) else "" for index in used]) for line, cells in rows]
-    for index, ((_, cells), (_, below)) in enumerate(pairwise(rows[:200])):
-        found = _header(cells)
-        if "stage" in found and "stage" not in _header(below) and not any(map(_is_label, cells)):
-            first = below[found["stage"][0]]
-            if len(found) > 1 or (_is_label(first) and (len(used) == 1 or all(cells))):
-                body = [row for row in rows[index + 1 :] if row[1] != cells]
-                if len(found) > 1 or len(used) == 1:
-                    return found, body
-                return _guess_columns([(line, row[: found["stage"][0] + 1]) for line, row in body]), body
-    filled = sorted(sum(map(bool, cells)) for _, cells in rows)[len(rows) // 2]
-    for index, (line, cells) in enumerate(rows):
-        numbered = all(_NUMBER.fullmatch(cell) or _CLOCK.fullmatch(cell) for cell in cells if cell)
-        if sum(map(bool, cells)) >= filled and (numbered or any(stage_from_words(c) is not None for c in cells)):
-            if index:
-                notes.append(f"the hypnogram's lines above line {line} were taken as a title")
-            return _guess_columns(rows[index:]), rows[index:]
-    raise NoStages("it holds no sleep stages. Give a column named stage, with W, N1, N2, N3 and REM.")
+def _from_ends(ends: list[float], remark: str = "") -> _Times:
+    return _Times([0, *ends[:-1]], np.diff(ends, prepend=0).tolist(), remark)
 
 
-def _seconds(line: int, cell: str, unit: float) -> float:
-    if clock := _CLOCK.fullmatch(cell):
-        hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "p") if clock[4] else int(clock[1])
-        return 3600 * hour + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
-    plain = re.sub(r"[\s']", "", cell).replace("−", "-")
-    if "," in plain and "." in plain:  # the first of the two marks groups thousands
-        plain = plain.replace(min(",.", key=plain.index), "")
-    if not _NUMBER.fullmatch(plain):
-        raise StudyError(f"line {line} has {cell[:40]!r} where a time should be. Give seconds, or hh:mm:ss.")
-    return unit * float(plain.replace(",", "."))
+def _without_onsets(table: Table, grouped: bool, length_s: float) -> _Times:
+    if "end" in table.roles:
+        if read_moment(table.cells("end")[0]):
+            raise StudyError("it gives the time of day at which each row ends, and no onsets. Add a column of onsets.")
+        ends = _seconds(table, "end", grouped)
+        durations = _seconds(table, "duration", grouped) if "duration" in table.roles else []
+        return _Times(np.subtract(ends, durations).tolist(), durations) if durations else _from_ends(ends)
+    values = _seconds(table, "duration", grouped)
+    if not all(values):
+        raise StudyError("it has no onsets, and a row has no duration. Add a column of onsets.")
+    summed = _from_ends(list(accumulate(values)))
+    if len(values) < 2 or any(b <= a for a, b in pairwise(values)) or abs(sum(values) - length_s) < EPOCH_S:
+        return summed
+    if abs(values[-1] - length_s) < max(EPOCH_S, 0.05 * length_s):
+        return _from_ends(values, "the durations are end times")
+    raise StudyError("its durations only ever rise, so they may be end times. Head that column `end`, or add onsets.")
 
 
-def _ungrouped(cells: list[str]) -> list[str]:
-    """Takes the mark out of `1,050` and `1.050` if it groups thousands.
-
-    It does if other cells are written without three decimals, and if as a decimal the value would be under
-    10 s, which is no time of a stage.
-    """
-    marked = [bool(re.fullmatch(r"[1-9]\d{0,2}([.,]\d{3})+", cell)) for cell in cells]
-    plain = any(not re.search(r"[.,]\d{3}$", cell) for cell in cells)
-    if plain and any(re.fullmatch(r"[1-9][.,]\d{3}|\d+([.,]\d{3}){2,}", cell) for cell in cells):
-        return [re.sub("[.,]", "", cell) if mark else cell for cell, mark in zip(cells, marked, strict=True)]
-    return cells
-
-
-def _times(columns: dict[str, tuple[int, float]], rows: list[Row]) -> tuple[list[float], list[float], Start | None]:
-    """Onsets, durations, and the time of day that the onsets count from."""
-
-    def column(role: str) -> list[float]:
-        index, unit = columns[role]
-        blank = ("", "n/a") if role == "duration" else ()
-        texts = _ungrouped(["0" if cells[index].lower() in blank else cells[index] for _, cells in rows])
-        return [_seconds(line, text, unit) for (line, _), text in zip(rows, texts, strict=True)]
-
-    durations = column("duration") if "duration" in columns else [0.0] * len(rows)
-    if "onset" in columns:
-        onsets, start = column("onset"), None
-        if "end" in columns and "duration" not in columns:
-            durations = [(end - onset) % DAY_S for onset, end in zip(onsets, column("end"), strict=True)]
-        if _CLOCK.fullmatch(rows[0][1][columns["onset"][0]]):
-            steps = ((b - a + 3600) % DAY_S - 3600 for a, b in pairwise(onsets))  # over midnight
-            onsets, start = list(accumulate(steps, initial=0.0)), Start(None, onsets[0])
-        return onsets, durations, start
-    if "epoch" in columns:
-        numbers = column("epoch")
-        origin = min(1, *numbers)
-        return [EPOCH_S * (number - origin) for number in numbers], [d or EPOCH_S for d in durations], None
-    durations = [duration or EPOCH_S for duration in durations]
-    return list(accumulate(durations[:-1], initial=0.0)), durations, None
+def _are_ends(table: Table, times_s: list[float], reading: Reading) -> bool:
+    """A column that is headed only as a time may give where each row ends, as Visbrain's does after the stage."""
+    if any("duration_sec" in line.lower() for line in table.title):
+        return True
+    last = word_stage(table.cells("stage")[-1], reading.told.codes)
+    if abs(times_s[-1] - reading.source.end_s) >= EPOCH_S or last == UNSCORED:
+        return False
+    if table.roles["stage"][0] > table.roles["time"][0]:
+        raise StudyError(
+            "its times may be start or end times: the last ends the recording. Head them `onset` or `end`."
+        )
+    return True
 
 
-def _from_rows(rows: list[Row], codes: dict[int, int] | None) -> Hypnogram:
-    notes: list[str] = []
-    columns, rows = _layout(rows, notes)
-    labels = [cells[columns["stage"][0]] or "?" for _, cells in rows]
-    stages = read_labels(labels, codes, notes)
-    if all(stage in (None, UNSCORED) for stage in stages):
-        raise NoStages(f"it holds no sleep stages, only {some(sorted({label[:20] for label in labels}))}.")
-    if others := [(rows[index][0], labels[index]) for index, stage in enumerate(stages) if stage is None]:
-        if "onset" not in columns and "epoch" not in columns:  # skipping a row would shift all later ones
-            line, label = others[0]
-            raise StudyError(f"line {line} has {label[:40]!r}, which is no stage. Use W, N1, N2, N3, REM or ?.")
-        notes.append(f"hypnogram rows that name no stage were ignored: {some(sorted({o[:30] for _, o in others}))}")
-    onsets, durations, start = _times(columns, [row for row, s in zip(rows, stages, strict=True) if s is not None])
-    steps = [b - a for a, b in pairwise(onsets)]
-    if steps and not any(durations) and 2 * steps.count(EPOCH_S) > len(steps) and others:
-        durations = [EPOCH_S] * len(onsets)  # a row an epoch: an unreadable one must not take its neighbour's stage
-    if any(step < 0 for step in steps) and not any(durations) and any(step > 0 for step in steps):
-        raise StudyError("its times do not rise. Give seconds without a thousands mark, or a 24-hour clock.")
-    known = [stage for stage in stages if stage is not None]
-    return Hypnogram([Bout(*bout) for bout in zip(onsets, durations, known, strict=True)], start, notes)
+def _times(table: Table, role: str | None, clock: Clock | None, grouped: bool, reading: Reading) -> _Times:
+    length_s = reading.source.end_s
+    if role is None:
+        return _without_onsets(table, grouped, length_s)
+    onsets = clock.seconds if clock else _seconds(table, role, grouped)
+    if (
+        role == "time"
+        and "end" not in table.roles
+        and onsets[0] > 0
+        and not clock
+        and _are_ends(table, onsets, reading)
+    ):
+        return _from_ends(onsets, "the times are end times")
+    if "duration" in table.roles:
+        durations = _seconds(table, "duration", grouped)
+        links = [abs(end - onset) < 0.1 for end, onset in zip(durations[1:], onsets[2:], strict=False)]
+        if not clock and 2 * sum(links) > len(links):
+            return _Times(onsets, np.subtract(durations, onsets).tolist(), "the durations are end times")
+        return _Times(onsets, durations)
+    if "end" in table.roles:
+        ends = [cell for cell in table.cells("end") if cell.lower() not in _BLANK and not cell.startswith("+")]
+        if any((read_moment(cell) is None) == bool(clock) for cell in ends):
+            raise StudyError("of its onsets and ends, some are seconds and some times of day. Give both in one way.")
+        lengths = np.subtract(_seconds(table, "end", grouped), _seconds(table, role, grouped))
+        added = [cell.startswith("+") for cell in table.cells("end")]  # Luna's way to give a duration
+        lengths = np.where(added, _seconds(table, "end", grouped), lengths % DAY_S if clock else lengths)
+        return _Times(onsets, np.nan_to_num(lengths).tolist())
+    return _Times(onsets, [0.0] * len(onsets))
 
 
-def read_table_hypnogram(path: Path, codes: dict[int, int] | None) -> Hypnogram:
-    """From the first sheet that holds one."""
-    failure = NoStages("it is empty.")
-    for table in read_tables(path):
-        rows = [(line, cells) for line, cells in enumerate(table, 1) if any(cells)]
-        rows = [row for row in rows if not row[1][0].startswith("#") or "stage" in _header(row[1])]
+def _timed(table: Table, reading: Reading) -> Hypnogram:
+    role, codes = next((role for role in _STARTS if role in table.roles), None), reading.told.codes
+    labels = table.cells("stage")
+    if role:  # a line of totals or remarks has no time and no stage
+        timed = [read_number(cell) is not None or read_moment(cell) is not None for cell in table.cells(role)]
+        staged = [word_stage(label, codes) not in (None, UNSCORED) for label in labels]
+        table.rows = [row for row, *marks in zip(table.rows, timed, staged, strict=True) if any(marks)]
+    clock = _clock(table, role, reading) if role and read_moment(table.cells(role)[0]) else None
+    ambiguous = any(may_be_grouped(cell) for name in table.roles if name != "stage" for cell in table.cells(name))
+    readings, faults = [], []
+    for grouped in (False, True)[: 1 + ambiguous]:
         try:
-            if rows:
-                return _from_rows(rows, codes)
-        except NoStages as error:
-            failure = error
-    raise failure
+            readings.append(_times(table, role, clock, grouped, reading))
+        except StudyError as error:
+            faults.append(error)
+    if not readings:
+        raise faults[0]
+    times = min(readings, key=lambda one: one.misfit(reading.source.end_s))
+    if times.remark:
+        reading.inferred["columns"] += f"; {times.remark}"
+    blank = "?" if table.trusted else "marker"
+    marks = [
+        Annotation(*mark)
+        for mark in zip(times.onsets, times.durations, [c or blank for c in table.cells("stage")], strict=True)
+    ]
+    found = Hypnogram(read_marks(marks, reading, trusted=table.trusted))
+    if clock and (clock.of_day is False or (role == "elapsed" and not clock.of_day)):
+        found.bouts = [bout._replace(onset_s=bout.onset_s + clock.start.time_s) for bout in found.bouts]
+    elif clock:
+        found.start, found.by_clock, found.zoned = clock.start, True, clock.zoned
+        found.may_be_elapsed = clock.of_day is None and clock.start.date is None
+    return found
+
+
+def _places(table: Table, count: int, row_s: float, reading: Reading) -> list[int]:
+    """Each row's place, from its epoch number or its order."""
+    if "epoch" in table.roles:
+        numbers = [read_number(cell, grouped=not cell.endswith("000") or "," in cell) for cell in table.cells("epoch")]
+        if bad := [row for row, n in zip(table.rows, numbers, strict=True) if n is None or n % 1 or not 0 <= n < 2e6]:
+            raise StudyError(f"line {bad[0][0]} has no epoch number. Give each row one, or give onsets.")
+        places = [int(number or 0) for number in numbers]
+        origin = min(1, *places)
+        if min(places) > 1:
+            reading.notes.append("its epoch numbers are taken to count from 1")
+        return [place - origin for place in places]
+    lines = [line - table.rows[0][0] for line, _ in table.rows]
+    length_s = reading.source.end_s
+    if lines[-1] >= count and not fits(count, row_s, length_s) and len(set(np.diff(lines))) > 1:
+        if fits(lines[-1] + 1, row_s, length_s):
+            reading.notes.append("its blank lines count as unscored epochs, as only then do the rows fit")
+            return lines
+        reading.doubts.append("it has blank lines among its stages, which were skipped")
+    return list(range(count))
+
+
+def _check_first_row(table: Table, row_s: float, reading: Reading) -> None:
+    """In one column, a first line taken for a title or for a stage moves every row by an epoch."""
+    cells, length_s = table.cells("stage"), reading.source.end_s
+    if len(table.rows[0][1]) > 1:
+        return
+    worded = all(integer_code(cell) is None for cell in cells[1:]) and len(cells) > 1
+    if (cells[0] == "0" and worded) or (integer_code(cells[0]) == len(cells) - 1 > 15):  # pandas' header, or a count
+        del table.rows[0]
+    elif cells[0] == "0" and not table.title and abs((len(cells) - 1) * row_s - length_s) < SLACK_S:
+        reading.doubts.append("it has one row too many, and its first, 0, may be a header; if so, delete it")
+    elif table.header and (word := table.header[0]).replace(" ", "").isalpha() and not role_of(word):
+        short = int(length_s // row_s) == len(cells) + 1 and len(word.split()) <= 2
+        if short and word_stage(word, reading.told.codes) != IGNORED:
+            raise StudyError(not_understood([word], "it is one row short, and its first line has"))
+
+
+def _untimed(table: Table, reading: Reading, usual: Codes | None) -> Hypnogram:
+    source, codes, stated_s = reading.source, reading.told.codes, stated_row_s(table.title)
+    row_s = stated_s or reading.told.row_s or EPOCH_S
+    _check_first_row(table, row_s, reading)
+    labels = [cell or "?" for cell in table.cells("stage")]
+    meant = {label: word_stage(label, codes) for label in set(labels)}
+    if all(meant[label] is None and integer_code(label) is None for label in meant):
+        raise NoStages(not_understood(labels))
+    for (line, _), label in zip(table.rows, labels, strict=True):
+        if meant[label] is None and integer_code(label) is None:
+            unknown = (word for word in labels if meant[word] is None and integer_code(word) is None)
+            raise StudyError(not_understood(unknown, f"line {line} has" if line else "it has"))
+    stages = read_labels(labels, reading, usual)
+    table.rows = [row for row, stage in zip(table.rows, stages, strict=True) if stage != IGNORED]
+    if not (stages := [stage for stage in stages if stage != IGNORED]):
+        raise NoStages("it holds no sleep stages.")
+    places = _places(table, len(stages), row_s, reading)
+    if len(places) > 3 and sum(np.diff(places) > 1) > len(places) / 2 and all(np.diff(stages[:-1])):  # only the changes
+        stages, places = (
+            np.repeat(stages, np.diff(places, append=places[-1] + 1).clip(0)).tolist(),
+            list(range(places[0], places[-1] + 1)),
+        )
+        if len(stages) != len(places):
+            raise StudyError("its epoch numbers do not rise. Put the rows in order.")
+    (begun, dates), start, delay_s = stated_start(table.title), None, 0.0
+    if begun and source.start and "epoch" not in table.roles:
+        start = Start(nearest_date(dates, source.start), begun.time_s)
+        delay_s = (begun.time_s - source.start.time_s + HOUR_S) % DAY_S - HOUR_S
+    inside = SLACK_S < abs(delay_s) < source.end_s
+    return Hypnogram(place_rows(stages, places, reading, stated_s, delay_s if inside else 0), start)
+
+
+def _numbered_bouts(table: Table, reading: Reading) -> Hypnogram:
+    """Epoch numbers with durations: these show how long an epoch is."""
+    places, durations = np.array(_places(table, 0, 0, reading)), np.array(_seconds(table, "duration", False))
+    lengths = (durations[:-1] / np.maximum(np.diff(places), 1))[np.diff(places) > 0]
+    if len(lengths) and np.mean(np.abs(lengths - np.median(lengths)) < 0.1) < 0.9 and (np.diff(places) == 1).all():
+        del table.roles["epoch"]  # they number the bouts
+        return _timed(table, reading)
+    row_s = reading.told.row_s or (float(np.median(lengths)) if len(lengths) else 0) or EPOCH_S
+    marks = zip((places * row_s).tolist(), durations.tolist(), table.cells("stage"), strict=True)
+    return Hypnogram(read_marks([Annotation(*mark) for mark in marks], reading, trusted=table.trusted))
+
+
+def read_table(sheet: list[list[str]], reading: Reading, usual: Codes | None = None) -> Hypnogram:
+    table = find_table(sheet, reading.told.codes)
+    others = assign_roles(table, reading.told.codes, reading.source.end_s)
+    starts = [role for role in _STARTS if role in table.roles]
+    if starts or "end" in table.roles:
+        table.roles = {role: at for role, at in table.roles.items() if role not in ("epoch", *starts[1:])}
+    described = (
+        f"{table.name(index)} is the {role}"
+        for role, (index, _) in sorted(table.roles.items(), key=lambda item: item[1])
+    )
+    reading.inferred["columns"] = ", ".join(described)
+    if others:
+        reading.notes.append(f"stages are from {table.name(table.roles['stage'][0])}, not {', '.join(others)}")
+    if starts or "end" in table.roles or ("duration" in table.roles and "epoch" not in table.roles):
+        return _timed(table, reading)
+    if "duration" in table.roles:
+        return _numbered_bouts(table, reading)
+    return _untimed(table, reading, usual)

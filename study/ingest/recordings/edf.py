@@ -1,7 +1,7 @@
 """EDF, EDF+ and BDF.
 
 The libraries close up the gaps of EDF+D and refuse annotations that are not UTF-8, so this is our own.
-The header's patient and recording fields are never read.
+The header's patient field is read only by `patient_field`, and the recording field never.
 """
 
 import datetime
@@ -14,10 +14,9 @@ import numpy as np
 
 from study.common.errors import StudyError
 from study.common.text import decode
-from study.ingest.recordings.source import MAX_SPAN_S, Annotation, Channel, Source, Start
+from study.ingest.recordings.source import MAX_SPAN_S, Annotation, Channel, Source, Start, real_date
 
 MAGIC = (b"0       ", b"\xffBIOSEMI")
-ANONYMOUS_DATE = datetime.date(1985, 1, 1)
 _SIGNAL_FIELDS = {
     "label": 16,
     "transducer": 80,
@@ -37,6 +36,12 @@ def is_edf(path: Path) -> bool:
     with path.open("rb") as file:
         head = file.read(256)
     return head.replace(b"\0", b" ").startswith(MAGIC) and head[252:].strip(b" \0").isdigit()
+
+
+def patient_field(path: Path) -> str:
+    """For comparing in memory. It must not be stored or printed."""
+    with path.open("rb") as file:
+        return _text(file.read(88)[8:])
 
 
 def _text(field: bytes) -> str:
@@ -67,9 +72,9 @@ def _start(head: bytes) -> Start | None:
         day, month, year = map(int, date)
         found = datetime.date(year + (1900 if year >= 85 else 2000), month, day)
     except ValueError:
-        found = ANONYMOUS_DATE
+        found = None
     time_s = 3600 * clock.hour + 60 * clock.minute + clock.second
-    return Start(None if found == ANONYMOUS_DATE else found, time_s) if len(time) == 3 else None
+    return Start(real_date(found), time_s) if len(time) == 3 else None
 
 
 def _samples(raw: np.ndarray, width: int, gain: float, offset: float) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from study.common.errors import StudyError
 from study.ingest.recordings.edf import is_edf, read_edf
-from study.ingest.recordings.source import MAX_SPAN_S, Annotation, Channel, Source, Start
+from study.ingest.recordings.source import MAX_SPAN_S, Annotation, Channel, Source, Start, real_date
 
 EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 MNE_SUFFIXES = (".fif", ".fif.gz", ".vhdr", ".set", ".gdf", ".cnt", ".nxe", ".lay", ".nedf", ".cdt", ".mff")
@@ -46,7 +46,7 @@ def _wfdb(path: Path) -> Source:
         )
     ]
     clock = header.base_time
-    start = Start(header.base_date, 3600 * clock.hour + 60 * clock.minute + clock.second) if clock else None
+    start = Start(real_date(header.base_date), 3600 * clock.hour + 60 * clock.minute + clock.second) if clock else None
     return Source(channels, [(0.0, header.sig_len / header.fs)], start)
 
 
@@ -104,7 +104,7 @@ def _mne(path: Path) -> Source:
     notes = [Annotation(a["onset"] - raw.first_time, a["duration"], a["description"]) for a in raw.annotations]
     start = None
     if begun:
-        start = Start(begun.date(), 3600 * begun.hour + 60 * begun.minute + begun.second + raw.first_time)
+        start = Start(real_date(begun.date()), 3600 * begun.hour + 60 * begun.minute + begun.second + raw.first_time)
     return Source(channels, [(0.0, raw.n_times / rate_hz)], start, notes)
 
 

@@ -12,6 +12,14 @@ DAY_S = 86400
 MAX_SPAN_S = 14 * DAY_S
 
 
+_ANONYMOUS = {datetime.date(year, 1, 1) for year in (1900, 1970, 1985, 2000)} | {datetime.date(1899, 12, 30)}
+
+
+def real_date(date: datetime.date | None) -> datetime.date | None:
+    """None for the dates that programs put where there is none, or where it was taken out."""
+    return None if date in _ANONYMOUS else date
+
+
 class Start(NamedTuple):
     """`date` is None where the file does not tell, or has been anonymised."""
 
@@ -53,3 +61,7 @@ class Source:
     @property
     def end_s(self) -> float:
         return sum(self.stretches[-1]) if self.stretches else 0
+
+    @property
+    def signal_s(self) -> float:
+        return sum(length_s for _, length_s in self.stretches)

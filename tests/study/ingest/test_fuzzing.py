@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from study.common.errors import StudyError
 from study.ingest.epochs import Montage, cut_night
-from study.ingest.hypnograms.formats import find_scoring
+from study.ingest.hypnograms.choice import find_scoring
+from study.ingest.hypnograms.reading import Conventions
 from study.ingest.recordings.formats import open_recording
 from study.ingest.recordings.source import Source, Start
 from tests.study.ingest.test_cards import nsrr, profusion
@@ -64,7 +65,9 @@ def test_recordings(folder):
         )
         path.write_bytes(damaged(path.read_bytes(), changes, keep))
         source = open_recording(path)
-        entry, packed = cut_night(source, Montage(["C3"], {}, 10), find_scoring(source, [], None)).pack("a", "a", "a")
+        entry, packed = cut_night(source, Montage(["C3"], {}, 10), find_scoring(source, [], Conventions())).pack(
+            "a", "a", "a"
+        )
         assert np.isfinite(packed.microvolts()).all()
         assert entry.epochs == len(packed.codes) > 0
         return entry.hypnogram
@@ -79,7 +82,9 @@ def test_hypnograms(folder):
     def read(text, changes, keep):
         (folder / "hypnogram.txt").write_bytes(damaged(text.encode(), changes, keep))
         source = Source([], [(0, 180)], Start(None, 86340))
-        stages = find_scoring(source, [folder / "hypnogram.txt"], {0: 0, 1: 1, 2: 2, 4: 3}).stages_at(np.arange(6))
+        stages = find_scoring(source, [folder / "hypnogram.txt"], Conventions({0: 0, 1: 1, 2: 2, 4: 3})).stages_at(
+            np.arange(6)
+        )
         assert set(stages) <= set(range(-1, 5))
         return stages.tolist()
 

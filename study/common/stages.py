@@ -29,7 +29,7 @@ _WORDS = {
         N2: "n2 s2 nr2 nrem2 nonrem2 ii nremii",
         N3: "n3 s3 nr3 nrem3 nonrem3 iii nremiii n4 s4 nr4 nrem4 nonrem4 iv nremiv n34 n3n4 s34 s3s4 sws slowwave "
         "deep tief profond lentprofond profundo profondo diepe djup",
-        REM: "r rem paradoxical paradoxal paradoxo paradojico paradosso paradoxer sp mor traum rapideyemovement",
+        REM: "r rem paradoxical paradoxal paradoxo paradojico paradosso paradoxer sp ps mor traum rapideyemovement",
         UNSCORED: "? - u uns unscored unscorable unknown undefined notscored unstaged notstaged no noscore na nan none "
         "null l indeterminate unsure invalid unbekannt undefiniert kein nichtbewertet unbewertet inconnu indetermine "
         "nonscore desconocido sinclasificar sconosciuto onbekend ongescoord "

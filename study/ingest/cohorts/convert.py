@@ -54,7 +54,7 @@ class Conversion:
     def convert(self, found: Found) -> RecordingEntry | Skipped:
         try:
             source = open_recording(found.path)
-            scoring = find_scoring(source, found.hypnograms, self.told)
+            scoring = find_scoring(source, found.hypnograms, self.told, found.path.name)
             night = cut_night(source, self.montage, scoring, self.trim_wake_minutes)
         except StudyError as error:
             return Skipped(source=self.source_name(found), reason=str(error))

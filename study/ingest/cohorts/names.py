@@ -9,20 +9,20 @@ _UNIT = "night|nacht|nuit|noche|notte|noite|natt|session|sess|ses|sitzung|seance
 _ORDINAL = r"first|second|third|\d(?:st|nd|rd|th)|erste|zweite|dritte"
 _OCCASION = (
     "baseline|recovery|follow[-_ ]?up|adaptation|habituation|screening|retest|placebo|sham|deprivation|"
-    r"nap|siesta|sieste|pre|post|before|after|diagnostic|titration"
+    r"nap|siesta|sieste|pre|post|before|after|diagnostic|titration|mslt|mwt|cpap"
 )
 _DATE = r"(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d(?:[-_ t]?[0-2]\d[-_.h]?[0-5]\d(?:[-_.]?[0-5]\d)?)?"
-_DATE += r"|\d\d[-.]\d\d[-.](?:19|20)\d\d"
+_DATE += r"|\d\d[-.]\d\d[-.](?:19|20)\d\d|\d\d?[-_ ]?(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[-_ ]?20\d\d"
 #: The words for one of a person's nights. The short ones count only after a number, as in `p01_n2`.
 NIGHT = re.compile(
     rf"(?:{_ORDINAL})[-_ ]?(?:{_UNIT})(?![a-z])|(?:night|nacht|session|visit|(?<![a-z])(?:{_UNIT}|nap|run|part))"
     rf"(?:[-_ ]?\d+|[-_ ]?(?:[a-d]|i{{1,3}}|one|two|three)(?![a-z]))|(?<![a-z])(?:{_OCCASION})(?![a-z])|"
-    rf"(?<!\d)(?:{_DATE})(?!\d)|(?<=\d)[-_ ]?(?:n|v|psg|rec)[-_]?0?\d(?![a-z\d])|(?<![a-z])ses-[a-z\d]+",
+    rf"(?<!\d)(?:{_DATE})(?!\d)|(?<=\d)[-_ ]?(?:n|v|t|psg|rec)[-_]?0?\d(?![a-z\d])|(?<![a-z])ses-[a-z\d]+",
     re.IGNORECASE,
 )
 _PLAIN = (
     "psg|eeg|edfs?|bdf|raw|data|signals?|record(?:ing)?s?|rec|sleep|schlaf|night|nacht|export|traces?|study|"
-    "polysomnography|overnight|file"
+    "polysomnography|overnight|file|id"
 )
 _SCORING = (
     r"hypno(?:gram+e?s?|grama)?|hyp|sleep|schlaf|stag(?:es?|ing)|stadien|scor(?:es?|ing|ed)|labels?|annot\w*?|events?|"

@@ -56,6 +56,11 @@ def _named_in(name: str, stems: dict[str, list[Path]], anywhere: bool) -> tuple[
     return [], ""
 
 
+def _likeliest(ranked: tuple[int, Path]) -> tuple[object, ...]:
+    name = ranked[1].name
+    return not re.search("consensus|corrected|final", name, re.IGNORECASE), not NAMED_AS_ONE.search(name), ranked
+
+
 def pair(folder: Path, recordings: list[Path], hypnograms: list[Path]) -> tuple[dict[Path, list[Path]], list[str]]:
     """Each recording's hypnograms, the likeliest first; and the names of those that look like one and have no owner."""
     stems: dict[str, list[Path]] = defaultdict(list)
@@ -65,7 +70,7 @@ def pair(folder: Path, recordings: list[Path], hypnograms: list[Path]) -> tuple[
         for parent in path.parents:
             within[parent].append(path)
     ranked: dict[Path, list[tuple[int, Path]]] = defaultdict(list)
-    strays = []
+    strays, homes = [], {path.parent.relative_to(folder) for path in recordings} - {Path()}
     for path in (path.relative_to(folder) for path in hypnograms):
         named = bool(NAMED_AS_ONE.search(path.name))
         owners, rest = _named_in(path.stem.casefold(), stems, named)
@@ -74,6 +79,8 @@ def pair(folder: Path, recordings: list[Path], hypnograms: list[Path]) -> tuple[
             owners = [one for one in near if one in owners] or owners
         if not owners and named and len(near) == 1 and is_plain(without_scoring_words(without_night(path.stem))):
             owners, rest = near, f" {path.stem}"  # named by the recorder, in a folder with one night
+        if path.parent in homes:  # its own recording would be beside it
+            owners = [one for one in owners if one.parent == path.parent]
         ranks = {one: rank for one in owners if (rank := _rank(one, path, rest)) is not None}
         nearness = {one: len({*one.parent.parts} & {*path.parent.parts}) + (one.parent == path.parent) for one in ranks}
         nearest = [one for one in ranks if nearness[one] == max(nearness.values())]
@@ -84,6 +91,6 @@ def pair(folder: Path, recordings: list[Path], hypnograms: list[Path]) -> tuple[
             strays.append(path.as_posix())
     found = {}
     for path in recordings:
-        own = sorted(ranked[path.relative_to(folder)], key=lambda item: (not NAMED_AS_ONE.search(item[1].name), item))
+        own = sorted(ranked[path.relative_to(folder)], key=_likeliest)
         found[path] = [folder / file for _, file in own]
     return found, strays

@@ -16,10 +16,21 @@ from study.ingest.recordings.edf import is_edf, patient_field
 #: More recordings than this under one name are more likely a group of people than one person's nights.
 MAX_NIGHTS = 9
 _REMEDY = "If they are, prepare with --subject-pattern, or give them one `pid` in a participants.tsv"
+_GROUP = re.compile("control|patient|healthy|case|subject|young|old|male|female")
 _PLACEHOLDER = re.compile(
     r"(x+|0+|anon\w*|unknown|unbekannt|none|na|no|name|patient|subject|test|id|deidentified|removed|"
     r"(fe)?male|[mf]|age\d*|\d+yrs?|firstname|lastname|surname)*"
 )
+
+
+def _home(path: Path) -> Path | None:
+    """The nearest folder whose name tells more than what is in it."""
+    return next((parent for parent in path.parents if parent.name and not is_plain(parent.name)), None)
+
+
+def _key(person: str) -> str:
+    """`P01` and `p-1` are one person."""
+    return re.sub(r"(?<!\d)0+(?=\d)", "", bare(person)) if is_like_a_person(person) else person.casefold()
 
 
 def _by_path(path: Path, folders_of: dict[str, set[Path]], stems_in: dict[Path, set[str]]) -> str:
@@ -28,9 +39,8 @@ def _by_path(path: Path, folders_of: dict[str, set[Path]], stems_in: dict[Path, 
     if bids := re.match(r"sub-[A-Za-z0-9]+(?=_|$)", stem):
         return bids[0]
     own = without_night(stem)
-    home = next((p for p in path.parents if p.name and not is_plain(p.name)), None)
-    if home is None:
-        return own or stem
+    if (home := _home(path)) is None:
+        return stem if is_plain(stem) else own
     person = without_night(home.name)
     if is_plain(stem):
         return (home.parent / person).as_posix()
@@ -50,12 +60,12 @@ def group_by_path(folder: Path, found: list[Found]) -> None:
     paths = [one.path.relative_to(folder) for one in found]
     folders_of, stems_in = defaultdict(set), defaultdict(set)
     for path in paths:
-        home = next((p for p in path.parents if p.name and not is_plain(p.name)), Path())
+        home = _home(path) or Path()
         folders_of[without_night(stem_of(path)).casefold()].add(home)
         stems_in[home].add(without_night(stem_of(path)).casefold())
     people = [_by_path(path, folders_of, stems_in) for path in paths]
-    spelling = {bare(person) if is_like_a_person(person) else person.casefold(): person for person in sorted(people)}
-    people = [spelling[bare(person) if is_like_a_person(person) else person.casefold()] for person in people]
+    spelling = {_key(person): person for person in sorted(people, reverse=True)}
+    people = [spelling[_key(person)] for person in people]
     pairs = set(zip((one.subject for one in found), people, strict=True))
     regrouped = not len(pairs) == len(set(people)) == len({one.subject for one in found})
     for one, person in zip(found, people, strict=True):
@@ -105,7 +115,16 @@ def warn_of_names(subjects: Iterable[str]) -> list[str]:
         end = re.search(r"(?<=.)(?:[-_ .]+\(?(?:[a-z]{0,3}\d\d?|[a-z]+)\)?|(?<=\d)[a-z]\d?)$", name, re.IGNORECASE)
         groups[fold(without_night(name) if NIGHT.search(name) else name[: end.start()] if end else name)].append(name)
     few = {start: group for start, group in groups.items() if 1 < len(group) <= MAX_NIGHTS}
-    alike = [group for start, group in few.items() if not start or re.search(r"\d", start) or len(few) > 2]
+    alike = [
+        group
+        for start, group in few.items()
+        if is_plain(start) or re.search(r"\d", start) or (len(few) > 1 and not _GROUP.match(start))
+    ]
+    codes = defaultdict(list)  # such as the `p01` of `A01_p01` and `A02_p01`
+    for name in names:
+        for part in filter(is_like_a_person, re.split("[_ /]", name)):
+            codes[_key(part)].append(name)
+    alike += [group for code, group in codes.items() if len(group) <= MAX_NIGHTS and not re.match(r"s\d|part", code)]
     return _warning(alike, "their names differ only as those of nights do")
 
 
@@ -113,14 +132,14 @@ def warn_of_folders(folder: Path, found: list[Found]) -> list[str]:
     """Several folders that each hold a few recordings, or one name in several folders, may be a person each."""
     homes, places = defaultdict(set), defaultdict(set)
     for one in found:
-        if home := next((p for p in one.path.relative_to(folder).parents if p.name and not is_plain(p.name)), None):
+        if home := _home(one.path.relative_to(folder)):
             homes[home].add(one.subject)
             places[one.subject].add(home)
     few = [own for own in homes.values() if 1 < len(own) <= MAX_NIGHTS and not all(map(is_like_a_person, own))]
     few = [own for own in few if not any(name.startswith("sub-") for name in own)]
     warnings = _warning(few, "they share a folder") if len(few) > 1 else []
-    if spread := [name for name, own in places.items() if len(own) > 1 and not re.match(r"sub-|\D+\d", name)]:
-        remedy = "If the folders are the people, prepare with --subject-pattern '^([^/]+)/'."
+    if spread := [name for name, own in places.items() if len(own) > 1 and not name.startswith("sub-")]:
+        remedy = "If they are not, give --subject-pattern '(.+/.+)[.]', or '(.+)/' if each folder is a person."
         warnings.append(
             f"Recordings of one name in several folders were taken for one person: {some(spread, 3)}. {remedy}"
         )
@@ -146,11 +165,17 @@ def _identities(field: str) -> set[str]:
 def warn_of_headers(found: list[Found]) -> list[str]:
     """A value that most of a cohort shares is the recorder's or the anonymiser's, and nobody's own."""
     groups = defaultdict(set)
+    codes: dict[str, set[str]] = defaultdict(set)
     for one in found:
         with suppress(OSError):  # reported when it is converted
             for identity in _identities(patient_field(one.path)) if is_edf(one.path) else ():
                 groups[identity].add(one.subject)
+                codes[one.subject] |= {identity} if identity[:1].isdigit() and " " in identity else set()
     most = max(3, len({one.subject for one in found}) / 2)
-    return _warning(
+    merged = [subject for subject, born in codes.items() if len(born) > 1]
+    several = (
+        f"The EDF headers of {some(merged, 3)} name several patients each. If so, part them with --subject-pattern."
+    )
+    return [several] * bool(merged) + _warning(
         (group for group in groups.values() if len(group) <= most), "their EDF headers name the same patient"
     )

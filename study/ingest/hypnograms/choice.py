@@ -20,10 +20,12 @@ NAMED_AS_ONE = re.compile(r"hyp|stag|stadi|scor|nsrr|profusion|label|(sleep|schl
 SAME_NIGHT = 0.6
 
 
-def _read(path: Path, source: Source, told: Conventions) -> Scoring:
+def _read(path: Path, source: Source, told: Conventions, name: str) -> Scoring:
     reading = Reading(source, told, {"file": path.name})
     dated = re.search(r"(?<!\d)((?:19|20)\d\d[-_.]?\d\d[-_.]?\d\d)(?!\d)", path.stem)
-    date = nearest_date(read_dates(dated[1].replace("_", "-")), source.start) if dated else None
+    date = (
+        nearest_date(read_dates(dated[1].replace("_", "-")), source.start) if dated and dated[1] not in name else None
+    )
     if date and source.start and source.start.date and abs((date - source.start.date).days) > 1 + source.end_s // DAY_S:
         raise NoStages(f"it is named for {date}, and the recording is of {source.start.date}.")
     return place(read_hypnogram(path, reading), reading)
@@ -36,11 +38,11 @@ def _agreement(first: Scoring, second: Scoring) -> float:
     return float(np.mean(one[both] == other[both])) if both.any() else 1.0
 
 
-def find_scoring(source: Source, files: list[Path], told: Conventions) -> Scoring | None:
-    """From the first of `files` that holds stages, else from within the recording, else None."""
+def find_scoring(source: Source, files: list[Path], told: Conventions, name: str = "") -> Scoring | None:
+    """From the first of `files` that holds stages, else from within the recording of that `name`, else None."""
     for index, path in enumerate(files):
         try:
-            scoring = _read(path, source, told)
+            scoring = _read(path, source, told, name)
         except (StudyError, OSError) as error:
             if not isinstance(error, NoStages) or NAMED_AS_ONE.search(path.name):
                 raise StudyError(f"hypnogram {path.name}: {error}") from error
@@ -49,7 +51,7 @@ def find_scoring(source: Source, files: list[Path], told: Conventions) -> Scorin
         for other in files[index + 1 :]:
             agreement = 1.0
             with suppress(StudyError, OSError):
-                agreement = _agreement(scoring, _read(other, source, told))
+                agreement = _agreement(scoring, _read(other, source, told, name))
             if agreement < SAME_NIGHT:
                 raise StudyError(
                     f"its hypnograms {path.name} and {other.name} agree on only {agreement:.0%} of the epochs, so one "

@@ -38,7 +38,7 @@ def _check_shift(hypnogram: Hypnogram, own: Start, recorded: Start, delay_s: flo
     both = f"its scoring begins at {_spell(own, first_s)}, and the recording runs from {_spell(recorded)} to "
     both += _spell(recorded, end_s)
     if late_s >= end_s or last_s + delay_s <= 0:
-        cause = "a time zone" if hypnogram.zoned else "a wrong clock"
+        cause = "a time zone" if hypnogram.zoned else "a wrong or 12-hour clock"
         raise StudyError(
             f"{both}. It is of another night, or has another date or {cause}. If it is this night's: {IN_SECONDS}."
         )

@@ -28,6 +28,8 @@ class Table:
     title: list[str]
     header: list[str]
     rows: list[Row]
+    #: The first line after the header, and the sheet's last, blank or not.
+    lines: tuple[int, int] = (1, 0)
     #: Each role's column, and the seconds in its unit.
     roles: dict[str, tuple[int, float]] = field(default_factory=dict)
     #: Whether the column of stages is headed as such, and so holds no events.
@@ -150,7 +152,8 @@ def find_table(sheet: list[list[str]], codes: Codes) -> Table:
     if header:
         named = [f"{name} {unit.strip('[]()-')}".strip() for name, unit in zip(header, units, strict=False)]
         header = [(named or header)[index] for index in used]
-    return Table(title, header, body)
+    top = max((line for line, _ in rows[:start] + remarks if line < rows[start][0]), default=0) + 1
+    return Table(title, header, body, (top, len(sheet) - (sheet[-1] == [])))
 
 
 def _values(cells: list[str]) -> list[float] | None:

@@ -7,9 +7,10 @@ from study.ingest.hypnograms.times import Dates, Moment, read_dates, read_moment
 
 #: Column names for each role, the most trusted first. A `label` may hold events too, and a `time` may be either end.
 NAMES = {
-    "stage": "stagehum stagemanual manualstage sleepstage stage stages sleepstages staging hypnogram hypno sleepstate "
-    "state sleep stadium schlafstadium schlafphase hypnogramm stade stadedesommeil hypnogramme estadio etapa fase "
-    "fasedesueno fasedelsueno stadio stadiodelsonno estagio slaapstadium somnstadium stadie faza стадия score scoring",
+    "stage": "stagehum consensus stagemanual manualstage sleepstage stage stages sleepstages staging hypnogram hypno "
+    "sleepstate state sleep stadium schlafstadium schlafphase hypnogramm stade stadedesommeil hypnogramme estadio "
+    "etapa fase fasedesueno fasedelsueno stadio stadiodelsonno estagio slaapstadium somnstadium stadie "
+    "faza стадия score scoring",
     "label": "trialtype description annotation annotations annot class instance label event eventtype events name type "
     "ereignis evenement evento value",
     "onset": "onset start starttime begin begintime from recordingonset beginn startzeit anfang von debut inicio "
@@ -51,7 +52,8 @@ def role_of(cell: str) -> tuple[str, int, float] | None:
         for role, names in NAMES.items():
             for rank, name in enumerate(names.split()):
                 rest = text.removeprefix(name).removeprefix("in") if text.startswith(name) else None
-                if text == name and (role not in _TIMED or text == _bare(cell) or ":" in cell):
+                counted = role == "duration" and "epo" in fold(cell)
+                if text == name and (role not in _TIMED or text == _bare(cell) or ":" in cell or counted):
                     return role, rank, 1
                 if rest in UNITS_S and role in _TIMED and len(name) > 2:
                     return role, rank, UNITS_S[rest]
@@ -66,6 +68,7 @@ def is_units(cells: list[str]) -> bool:
 def stated_row_s(lines: list[str]) -> float | None:
     """From such lines as `Rate: 30 s`, `20-second epochs` and `Epoch length = 20`."""
     for line in (fold(line[:300]).replace("_", " ") for line in lines):
+        line = re.sub(r"\b00:(?:00:)?(\d\d)(?:\.0+)?$", r"\1 s", line)
         for pattern in _STATED:
             if (found := re.search(pattern, line)) and not re.search(r"total|start|latenc", line):
                 seconds = float(found[1].replace(",", ".")) * (60 if found[2].startswith("min") else 1)
@@ -79,7 +82,8 @@ def stated_start(lines: list[str]) -> tuple[Moment | None, Dates]:
     moment: Moment | None = None
     dates: Dates = {}
     for line in (fold(line[:300]).replace("_", " ") for line in lines):
-        key = r"\W*(?:recording |study |scoring )?(?:start ?(?:time|zeit|date)?|beginn?|debut|(?P<day>date|datum))"
+        key = r"\W*(?:recording |study |scoring )?"
+        key += r"(?:start ?(?:time|zeit|date)?|beginn?|debut|orig time|(?P<day>date|datum))"
         if found := re.fullmatch(rf"{key}[\s:=;,]+(?P<value>.*?)[\s;,]*", line):
             own = None if found["day"] else read_moment(found["value"])
             moment, dates = moment or own, dates or (own.dates if own else read_dates(found["value"]))

@@ -45,7 +45,7 @@ def is_event(label: str) -> bool:
 
 def is_terse(label: str) -> bool:
     """Whether a stimulus or a key press could have the same label."""
-    return integer_code(label) is not None or bool(re.fullmatch(r"s\d|[a-z]|i{2,3}|iv|sp", squeeze(label)))
+    return integer_code(label) is not None or bool(re.fullmatch(r"s\d|[a-z]|i{2,3}|iv|sp|ps", squeeze(label)))
 
 
 def word_stage(label: str, codes: Codes) -> int | None:
@@ -57,7 +57,7 @@ def not_understood(labels: Iterable[str], where: str = "it has") -> str:
     words = [label[:40] for label in dict.fromkeys(labels)]
     return (
         f"{where} {some(map(repr, words))}, which is no stage that we know. Say which it is with --stage-codes, "
-        f"as in '{words[0]}=N1'; use =? for unscored time, and =ignore for a marker."
+        f"as '{words[0]}=STAGE', with W, N1, N2, N3 or REM; use =? for unscored time, and =ignore for a marker."
     )
 
 

@@ -1,5 +1,6 @@
 """Hypnograms in text, CSV and spreadsheets: a stage a row, or stages with their times."""
 
+import re
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
@@ -26,6 +27,7 @@ from study.ingest.hypnograms.times import (
 from study.ingest.recordings.source import DAY_S, Annotation, Start
 
 _STARTS = ("onset", "elapsed", "time")
+_LATER = re.compile(r"(lights?.?o(ff|ut)|first.?epoch|offset|delay)\D{0,12}[\d:]*[1-9]", re.IGNORECASE)
 _BLANK = ("", "n/a", "na", "nan", "none", "-", ".", "...")
 
 
@@ -154,6 +156,20 @@ def _times(table: Table, role: str | None, clock: Clock | None, grouped: bool, r
     return _Times(onsets, [0.0] * len(onsets))
 
 
+def _title_start(table: Table, reading: Reading) -> Start | None:
+    begun, dates = stated_start(table.title)
+    return Start(nearest_date(dates, reading.source.start), begun.time_s) if begun and reading.source.start else None
+
+
+def _spell_out_hhmmss(table: Table, role: str) -> None:
+    """Seconds would soon end in 60 or more; a clock without its colons never does."""
+    cells, index = table.cells(role), table.roles[role][0]
+    plain = table.roles[role][1] == 1 and len(cells) >= 10 and len(cells[0]) == 6
+    if plain and all(re.fullmatch(r"[0-2]\d[0-5]\d[0-5]\d", cell.zfill(6)) for cell in cells):
+        for _, row in table.rows:
+            row[index] = ":".join(re.findall("..", row[index].zfill(6)))
+
+
 def _timed(table: Table, reading: Reading) -> Hypnogram:
     role, codes = next((role for role in _STARTS if role in table.roles), None), reading.told.codes
     labels = table.cells("stage")
@@ -161,6 +177,7 @@ def _timed(table: Table, reading: Reading) -> Hypnogram:
         timed = [read_number(cell) is not None or read_moment(cell) is not None for cell in table.cells(role)]
         staged = [word_stage(label, codes) not in (None, UNSCORED) for label in labels]
         table.rows = [row for row, *marks in zip(table.rows, timed, staged, strict=True) if any(marks)]
+        _spell_out_hhmmss(table, role)
     clock = _clock(table, role, reading) if role and read_moment(table.cells(role)[0]) else None
     ambiguous = any(may_be_grouped(cell) for name in table.roles if name != "stage" for cell in table.cells(name))
     readings, faults = [], []
@@ -185,6 +202,8 @@ def _timed(table: Table, reading: Reading) -> Hypnogram:
     elif clock:
         found.start, found.by_clock, found.zoned = clock.start, True, clock.zoned
         found.may_be_elapsed = clock.of_day is None and clock.start.date is None
+    else:
+        found.start = _title_start(table, reading)
     return found
 
 
@@ -199,13 +218,16 @@ def _places(table: Table, count: int, row_s: float, reading: Reading) -> list[in
         if min(places) > 1:
             reading.notes.append("its epoch numbers are taken to count from 1")
         return [place - origin for place in places]
-    lines = [line - table.rows[0][0] for line, _ in table.rows]
-    length_s = reading.source.end_s
-    if lines[-1] >= count and not fits(count, row_s, length_s) and len(set(np.diff(lines))) > 1:
-        if fits(lines[-1] + 1, row_s, length_s):
+    lines, (top, bottom), length_s = np.array([line for line, _ in table.rows]), table.lines, reading.source.end_s
+    steps = set(np.diff(lines).tolist())
+    if not lines[0] or fits(count, row_s, length_s) or (len(steps) == 1 and steps != {1}):  # or double-spaced
+        return list(range(count))
+    for first, last in ((lines[0], lines[-1]), (top, lines[-1]), (top, bottom)):
+        if fits(last - first + 1, row_s, length_s):
             reading.notes.append("its blank lines count as unscored epochs, as only then do the rows fit")
-            return lines
-        reading.doubts.append("it has blank lines among its stages, which were skipped")
+            return (lines - first).tolist()
+    if count * row_s < length_s and (len(steps) > 1 or lines[0] > top + 1):
+        raise StudyError("it has blank lines, which may or may not be unscored epochs. Delete them, or put ? in them.")
     return list(range(count))
 
 
@@ -249,10 +271,11 @@ def _untimed(table: Table, reading: Reading, usual: Codes | None) -> Hypnogram:
         )
         if len(stages) != len(places):
             raise StudyError("its epoch numbers do not rise. Put the rows in order.")
-    (begun, dates), start, delay_s = stated_start(table.title), None, 0.0
-    if begun and source.start and "epoch" not in table.roles:
-        start = Start(nearest_date(dates, source.start), begun.time_s)
-        delay_s = (begun.time_s - source.start.time_s + HOUR_S) % DAY_S - HOUR_S
+    start = _title_start(table, reading) if "epoch" not in table.roles else None
+    delay_s = (start.time_s - source.start.time_s + HOUR_S) % DAY_S - HOUR_S if start and source.start else 0
+    later = next((line for line in table.title if _LATER.search(line)), None)
+    if later and "epoch" not in table.roles and not delay_s and (places[-1] + 2) * row_s <= source.end_s:
+        raise StudyError(f"its rows are short of the night, and may begin at {later[:40]!r}. Add a column of onsets.")
     inside = SLACK_S < abs(delay_s) < source.end_s
     return Hypnogram(place_rows(stages, places, reading, stated_s, delay_s if inside else 0), start)
 
@@ -260,6 +283,8 @@ def _untimed(table: Table, reading: Reading, usual: Codes | None) -> Hypnogram:
 def _numbered_bouts(table: Table, reading: Reading) -> Hypnogram:
     """Epoch numbers with durations: these show how long an epoch is."""
     places, durations = np.array(_places(table, 0, 0, reading)), np.array(_seconds(table, "duration", False))
+    if "epo" in table.name(table.roles["duration"][0]).casefold():
+        durations = durations * (reading.told.row_s or EPOCH_S)
     lengths = (durations[:-1] / np.maximum(np.diff(places), 1))[np.diff(places) > 0]
     if len(lengths) and np.mean(np.abs(lengths - np.median(lengths)) < 0.1) < 0.9 and (np.diff(places) == 1).all():
         del table.roles["epoch"]  # they number the bouts

@@ -46,6 +46,9 @@ def _check_span(onset: np.ndarray, end: np.ndarray, reading: Reading) -> None:
             raise StudyError(f"{span}, and lie on no grid of epochs. {_UNITS}")
         if end.max() > 2 * length_s and steps.min() > 4 * EPOCH_S:
             raise StudyError(f"{span}, and none is shorter than {steps.min():,.0f} s. {_UNITS}")
+    source = reading.source
+    if len(source.stretches) > 1 and abs(end.max() - source.signal_s) < 1 < source.end_s - end.max() - EPOCH_S:
+        raise StudyError("its times end with the signal only if the recording's gaps are left out. Count the gaps in.")
     beyond_s = end.max() - reading.source.end_s
     if abs(beyond_s) >= EPOCH_S:
         reading.notes.append(

@@ -37,6 +37,11 @@ READ = {
     "a remark states 1 s": table("{w}", epochs(seconds=1), "# 1-second epochs\n"),
     "a header states a minute": table("{n};{w}", epochs(seconds=60), "Epoche;Stadium (60 s)\n"),
     "Elan's title": table("{w}", epochs(seconds=1), "time_base 1.000000\nsampling_period 0.001\nepoch_list\n"),
+    "a length as a time": table("{w}", epochs(seconds=20), "Epoch length: 00:00:20\n"),
+    "a clock without colons": table("{t:%H%M%S},{w}", head="Time,Stage\n"),
+    "durations in epochs": table(
+        "{s},{d},{w}", [(at // 30 + 1, d // 30, c) for at, d, c in bouts()], "Epoch,Duration (epochs),Stage\n"
+    ),
     "a sampling rate is no row length": table("{w}", head="Sampling rate: 256 Hz\nEpochs: 48\n"),
     "onsets every 20 s": table("{s},{w}", epochs(seconds=20), "onset,stage\n"),
     "onsets every minute": table("{s},{w}", epochs(seconds=60), "onset,stage\n"),
@@ -117,6 +122,8 @@ REFUSED = {
     "of another night": table("{t:%H:%M:%S};{w}", head="Start Time: 11.11.2023 23:48:10\n"),
     "time zone": table("{t:%Y-%m-%dT%H:%M:%SZ},{w}", head="time,stage\n", begun=BEGUN - datetime.timedelta(hours=1)),
     "clocks is off": table("{t:%H:%M:%S},{w}", head="time,stage\n", begun=BEGUN + datetime.timedelta(minutes=10)),
+    "may begin at 'Lights off": table("{w}", epochs()[6:], "Lights off: 23:51:10\n"),
+    "blank lines": "stage\n\n\n" + table("{w}", epochs()[6:]),
     "no seconds": table("{t:%H:%M},{w}", head="time,stage\n"),
     "overlap": table("{s},{d},{w}", bouts() + bouts(NIGHT[::-1]), "onset,duration,stage\n"),
 }
@@ -161,6 +168,7 @@ def test_a_missing_row_is_unscored_and_so_is_a_blank_line_that_the_night_needs(t
     expected = [*NIGHT[:13], -1, *NIGHT[14:]]
     assert read(tmp_path, table("{s},{w}", epochs()[:13] + epochs()[14:])) == expected
     assert read(tmp_path, "\n".join([*WORDS[:13], "", *WORDS[14:]])) == expected
+    assert read(tmp_path, pd.DataFrame({"stage": [None] * 3 + WORDS[3:]}).to_csv(index=False)) == [-1] * 3 + NIGHT[3:]
 
 
 def test_part_of_a_night_is_possible_and_reported(tmp_path):
@@ -169,6 +177,10 @@ def test_part_of_a_night_is_possible_and_reported(tmp_path):
         assert stages(found) == NIGHT[:count] + [-1] * (48 - count)
         assert f"the scoring ends {30 * (48 - count)} s before the signal" in found.reading.notes
     later = table("{w}", epochs()[10:], "Start time: 23:53:10\n")
+    assert read(tmp_path, later) == [-1] * 10 + NIGHT[10:]
+    later = table(
+        "{s},{d},{w}", bouts(NIGHT[10:]), "# orig_time : 2023-11-04 23:53:10\n# onset, duration, description\n"
+    )
     assert read(tmp_path, later) == [-1] * 10 + NIGHT[10:]
 
 

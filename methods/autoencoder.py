@@ -1,17 +1,24 @@
-"""SleepDPC's autoencoder baseline: rebuild the z-scored epoch from its embedding."""
+"""SleepDPC's autoencoder baseline: rebuild the z-scored epoch's log spectrum from its embedding.
+
+The encoders average over time, which loses the phase, so no decoder can rebuild the waveform itself: with
+`target=waveform` the loss stays at that of predicting zero. Either way, a loss of 1 is that of predicting the mean.
+"""
 
 import math
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
+from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from methods.base import Method
+from methods.base import Method, mlp
 from methods.encoders.base import scaled
-from methods.params import BatchSize, EncoderName, LearningRate, TrainingParams
-from methods.signal import Batch, SignalSpec, z_score
+from methods.gather import gather
+from methods.params import BatchSize, Earlier, EncoderName, LearningRate, TrainingParams
+from methods.signal import Batch, SignalSpec, welch, z_score
 
 STRIDES = (4, 2, 2, 2)
+WINDOW = 128
 
 
 class Autoencoder(Method):
@@ -23,10 +30,17 @@ class Autoencoder(Method):
         encoder: EncoderName = "sleepdpc"
         lr: LearningRate = 1e-3
         batch_size: BatchSize = 64
+        target: Annotated[
+            Literal["spectrum", "waveform"], Field(description="what is rebuilt"), Earlier("waveform")
+        ] = "spectrum"
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:
         super().__init__(params, signal)
-        widths = [scaled(channels, params.width) for channels in (128, 128, 64, 32, 16)]
+        bins = signal.channels * (WINDOW // 2 + 1)
+        self.decoder = mlp(self.encoder.dim, 256, bins) if params.target == "spectrum" else self._mirror(signal)
+
+    def _mirror(self, signal: SignalSpec) -> nn.Sequential:
+        widths = [scaled(channels, self.params.width) for channels in (128, 128, 64, 32, 16)]
         length = math.ceil(signal.samples / math.prod(STRIDES))
         layers: list[nn.Module] = [
             nn.Linear(self.encoder.dim, widths[0] * length),
@@ -35,8 +49,11 @@ class Autoencoder(Method):
         for inputs, outputs, stride in zip(widths[:-1], widths[1:], STRIDES, strict=True):
             widen = nn.ConvTranspose1d(inputs, outputs, 3 * stride, stride, padding=stride, bias=False)
             layers += [widen, nn.BatchNorm1d(outputs), nn.ReLU()]
-        self.decoder = nn.Sequential(*layers, nn.Conv1d(widths[-1], signal.channels, 1))
+        return nn.Sequential(*layers, nn.Conv1d(widths[-1], signal.channels, 1))
 
     def loss(self, batch: Batch) -> Tensor:
-        rebuilt = self.decoder(self.encoder(batch.signal))[..., : self.signal.samples]
-        return F.mse_loss(rebuilt, z_score(batch.signal))
+        rebuilt = self.decoder(self.encoder(batch.signal))
+        if self.params.target == "waveform":
+            return F.mse_loss(rebuilt[..., : self.signal.samples], z_score(batch.signal))
+        spectra = gather(welch(z_score(batch.signal), WINDOW).flatten(1).add(1e-6).log())
+        return F.mse_loss(gather(rebuilt), (spectra - spectra.mean(0)) / (spectra.std(0, correction=0) + 1e-6))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from methods.base import Method
 from methods.params import ProbeParams
-from methods.signal import SignalSpec, z_score
+from methods.signal import SignalSpec, welch, z_score
 
 BANDS_HZ = ((0.5, 4.5), (4.5, 8.5), (8.5, 11.5), (11.5, 15.5), (15.5, 30.0))
 WELCH_LENGTH = 256
@@ -28,11 +28,8 @@ class BandPower(Method):
         self.register_buffer("bands", inside / inside.sum(0).clamp_min(1), persistent=False)
 
     def embed(self, signal: Tensor) -> Tensor:
-        frames = z_score(signal).unfold(-1, WELCH_LENGTH, WELCH_LENGTH // 2)
-        frames = (frames - frames.mean(-1, keepdim=True)) * torch.hann_window(WELCH_LENGTH, device=signal.device)
-        power = torch.view_as_real(torch.fft.rfft(frames)).square().sum((-3, -1))
-        power[..., 1:-1] *= 2  # one-sided
-        return (power / power.sum(-1, keepdim=True).clamp_min(1e-6) @ self.bands).flatten(1)
+        power = welch(z_score(signal), WELCH_LENGTH)
+        return (power / power.sum(-1, keepdim=True).clamp_min(1e-12) @ self.bands).flatten(1)
 
 
 class PSD(Method):

@@ -1,6 +1,6 @@
 """mulEEG (Kumar, Reddy et al. 2022) and its paper's baselines. Only the time encoder is probed."""
 
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import torch
 from pydantic import Field
@@ -13,6 +13,7 @@ from methods.encoders import build_encoder
 from methods.gather import gather
 from methods.losses.contrastive import diverse_loss, nt_xent
 from methods.params import (
+    Earlier,
     EncoderName,
     Explore,
     LearningRate,
@@ -30,6 +31,11 @@ class ViewParams(TrainingParams):
     lr: LearningRate = 3e-4
     weight_decay: WeightDecay = 3e-5
     temperature: Temperature = 1
+    schedule: Annotated[
+        Literal["plateau", "constant"],
+        Field(description="cut the rate when the loss stalls, or not"),
+        Earlier("plateau"),
+    ] = "plateau"
     augmentations: Annotated[str, subset_of(*TRANSFORMS), Field(description="transforms to apply")] = "all"
 
 
@@ -57,8 +63,8 @@ class _TwoViews(Method):
     def optimizer(self) -> torch.optim.Optimizer:
         return self.adam(betas=(0.9, 0.99))
 
-    def scheduler(self, optimizer: torch.optim.Optimizer) -> ReduceLROnPlateau:
-        return ReduceLROnPlateau(optimizer, factor=0.2, patience=5)
+    def scheduler(self, optimizer: torch.optim.Optimizer) -> ReduceLROnPlateau | None:
+        return ReduceLROnPlateau(optimizer, factor=0.2, patience=5) if self.params.schedule == "plateau" else None
 
     def views(self, batch: Batch) -> list[Tensor]:
         return two_views(batch.signal, self.params.augmentations)

@@ -20,6 +20,13 @@ class ShapesNetwork:
     """Marks a parameter that an untrained network depends on, so that the `random` control follows it."""
 
 
+@dataclass(frozen=True)
+class Earlier:
+    """Marks a parameter that studies of format 1 did not have, and gives the value that they in effect ran with."""
+
+    value: Any
+
+
 def _known_encoder(name: str) -> str:
     from methods.encoders import ENCODERS
 
@@ -61,6 +68,9 @@ class ProbeParams(BaseModel):
     label_fraction: Annotated[float, Field(gt=0, le=1, description="share of the training labels")] = 1.0
     label_unit: Annotated[Literal["subject", "epoch"], Field(description="what that is a share of")] = "subject"
     probe_steps: Annotated[int | None, Field(ge=1, description="for mlp and finetune; unset, 10 passes")] = None
+    probe_scaling: Annotated[
+        Literal["none", "night"], Field(description="standardise within each night for a frozen probe"), Earlier("none")
+    ] = "none"
 
     def remark(self) -> str | None:
         """What a reader should know about this setting, if it is valid but odd."""
@@ -83,5 +93,9 @@ class TrainingParams(NetworkParams):
 
 
 def marker(params: type[ProbeParams], name: str, kind: type) -> Any:
-    """The `Explore` or `ShapesNetwork` on a parameter, or None."""
+    """The marker of that kind on a parameter, or None."""
     return next((item for item in params.model_fields[name].metadata if isinstance(item, kind)), None)
+
+
+def earlier_values(params: type[ProbeParams]) -> dict[str, Any]:
+    return {name: found.value for name in params.model_fields if (found := marker(params, name, Earlier))}

@@ -30,6 +30,7 @@ METHODS = {
     "pca": "methods.features:PCA",
     "psd": "methods.features:PSD",
     "band-power": "methods.features:BandPower",
+    "hand-features": "methods.hand_features:HandFeatures",
 }
 
 

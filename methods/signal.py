@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 EPOCH_S = 30
@@ -33,3 +34,12 @@ def z_score(signal: Tensor) -> Tensor:
     """Per epoch and channel. A flat epoch becomes zeros."""
     centred = signal - signal.mean(-1, keepdim=True)
     return centred / centred.square().mean(-1, keepdim=True).sqrt().clamp_min(1e-2)
+
+
+def welch(signal: Tensor, size: int) -> Tensor:
+    """The mean square in each one-sided frequency bin, from Hann windows of `size` samples that overlap by half."""
+    frames, window = signal.unfold(-1, size, size // 2), torch.hann_window(size, device=signal.device)
+    spectra = torch.fft.rfft((frames - frames.mean(-1, keepdim=True)) * window)
+    power = torch.view_as_real(spectra).square().sum(-1).mean(-2) / (size * window.square().sum())
+    power[..., 1 : (size + 1) // 2] *= 2
+    return power

@@ -54,3 +54,5 @@ METRICS: dict[str, Metric] = {
     "kappa": kappa,
     **{f"f1_{stage}": partial(_f1_of, index) for index, stage in enumerate(STAGES)},
 }
+#: Those that a study can optimise and test, as pages name them.
+TITLES = {"macro_f1": "macro-F1", "accuracy": "accuracy", "balanced_accuracy": "balanced accuracy", "kappa": "κ"}

@@ -48,7 +48,13 @@ class Run(BaseModel):
     fold: int = 0
     trial: int | None = None
     budget: int = 0
-    #: At each of these steps, the validation macro-F1 that it needs to go on.
+    #: For a true start: the steps of training that it stands in for, with the weights held still.
+    still_steps: int = 0
+    #: The steps that schedules and early stopping count as a pass; 0 for a pass over its own set.
+    review_steps: int = 0
+    #: What a search optimises.
+    metric: str = "macro_f1"
+    #: At each of these steps, the validation score that it needs to go on.
     prune_below: dict[int, float] = {}
 
     status: Literal["waiting", "running", "finished", "pruned", "failed"] = "waiting"
@@ -66,6 +72,7 @@ class Run(BaseModel):
     loss: dict[int, float] = {}
     rungs: dict[int, float] = {}
     labelled_epochs: int = 0
+    labelled_people: int = 0
     majority: int = 0
     validation: Scores | None = None
     test: Scores | None = None
@@ -80,8 +87,15 @@ class Run(BaseModel):
         return " ".join([self.title, *(f"{name}={spell(value)}" for name, value in self.point.items())])
 
     @property
-    def validation_f1(self) -> float | None:
-        return self.validation.metrics()["macro_f1"] if self.validation else None
+    def steady(self) -> bool:
+        """Whether every seed would give the same."""
+        plain = self.params.get("label_fraction", 1) == 1 and self.params.get("probe") != "mlp"
+        return plain and self.method in ("band-power", "hand-features", "psd")
+
+    def validation_score(self, metric: str | None = None) -> float:
+        """−1 where there is none, so that it ranks last."""
+        score = METRICS[metric or self.metric](self.validation.pooled()) if self.validation else np.nan
+        return float(np.nan_to_num(score, nan=-1))
 
     def figures(self) -> dict[str, float]:
         """Every number that the run ended with, by its name in `results.csv` and MLflow."""
@@ -105,12 +119,18 @@ class Facts(BaseModel):
     methods: list[str]
     seeds: int
     folds: int = 1
+    metric: str = "macro_f1"
+    #: A difference or an effect that is shown to be smaller than this is none.
+    negligible: float = 0.01
+    #: How often the study may look at its findings to decide whether to go on.
+    looks: int = 1
     expected_runs: int
     simulated: bool
     cohort: str
     card: str | None = None
     citation: str = ""
     pretext_cohort: str | None = None
+    pretext_card: str | None = None
     channels: list[str]
     rate_hz: float
     trim_wake_minutes: float | None = None

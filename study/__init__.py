@@ -12,6 +12,7 @@ _HOMES = {
     "load_epochs": "study.shards.load",
     "run_sweep": "study.engine.sweep",
     "load_results": "study.record.results",
+    "load_findings": "study.record.findings",
     "build_report": "study.record.publish",
     "load_encoder": "study.scoring.model",
     "predict_night": "study.scoring.night",

@@ -1,4 +1,4 @@
-"""Shows that each method that trains lowers its loss and beats its own untrained encoder.
+"""Shows that each method that trains lowers its loss and beats its own true start.
 
 python -m tests.learning [--steps N] [--seeds N] [METHOD ...]
 """
@@ -10,8 +10,6 @@ import numpy as np
 
 import study
 from methods.registry import METHODS, method_class
-from reports.statistics.arms import make_arms
-from reports.statistics.estimates import difference
 from study.common.locations import Location
 from study.record.folder import StudyFolder
 
@@ -23,22 +21,16 @@ def main():
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--workspace", default=tempfile.mkdtemp())
     folder = study.run_sweep(plan="grid", data="simulated", **vars(parser.parse_args()))
-    runs = StudyFolder.open(Location.of(folder)).runs()
-    arms = make_arms(runs)
-    print(
-        "\n| Method | Loss, first quarter | Last quarter | Untrained | Trained | Gain (95 % interval) |\n"
-        + "|---" * 6
-        + "|"
-    )
-    learned = [run.status == "finished" for run in runs]
-    for arm in (arm for arm in arms.values() if arm.first.role == "trial"):
+    evidence = StudyFolder.open(Location.of(folder)).evidence()
+    print("\n| Method | Loss, first quarter | Last quarter | Untrained | True start | Trained |\n" + "|---" * 6 + "|")
+    learned = [run.status == "finished" for run in evidence.runs]
+    for arm in evidence.featured:
         curve = np.mean([list(run.loss.values()) for run in arm.runs], axis=0)
         first, *_, last = (quarter.mean() for quarter in np.array_split(curve, 4))
-        untrained = arms[arm.first.controls["random"]]
-        gain = difference(arm.test, untrained.test)
-        scores = f"{untrained.test.score():.2f} | {arm.test.score():.2f} | {gain.spell('+')}"
-        print(f"| `{arm.first.method}` | {first:.3f} | {last:.3f} | {scores} |")
-        learned.append(last < first and gain.value > 0)
+        controls = evidence.controls_of(arm)
+        scores = [one.test.score() for one in (controls["random"], controls["random-start"], arm)]
+        print(f"| `{arm.first.method}` | {first:.3f} | {last:.3f} |", *(f"{score:.2f} |" for score in scores))
+        learned.append(last < first and scores[2] > scores[1])
     return 0 if all(learned) else 1
 
 

@@ -7,26 +7,28 @@ import jinja2
 
 from reports.page.figures.style import to_bytes
 from reports.page.sections.ablation import ablation
-from reports.page.sections.comparison import comparison, published
+from reports.page.sections.comparison import comparison
 from reports.page.sections.labels import labels
 from reports.page.sections.model import embeddings, stages
 from reports.page.sections.overview import overview
-from reports.page.sections.parts import Picture
-from reports.page.sections.record import cautions, record
+from reports.page.sections.parts import Picture, Report
+from reports.page.sections.published import published
+from reports.page.sections.record import cautions, every_finding, record
 from reports.page.sections.scale import scale
 from reports.page.sections.search import search
 from reports.page.sections.sensitivity import sensitivity
 from reports.page.tables import Table, show
+from reports.page.wording import headlines, sentence
 from reports.runs import Results
-from reports.statistics.evidence import Evidence
 
-SECTIONS = (sensitivity, scale, labels, ablation, comparison, search, overview, published, stages, embeddings, record)
+ANSWERS = (sensitivity, scale, labels, ablation, comparison, search, overview)
+SECTIONS = (*ANSWERS, published, stages, embeddings, every_finding, record)
 
 
 def render(results: Results) -> dict[str, str | bytes]:
     """The content of each file, by its path within the study."""
-    evidence, simulated = Evidence(results), results.facts.simulated
-    sections = [section for build in SECTIONS if (section := build(evidence))]
+    report, simulated = Report(results), results.facts.simulated
+    sections = [section for build in SECTIONS if (section := build(report))]
     files: dict[str, str | bytes] = {}
     images = {}
     for block in (block for section in sections for block in section.blocks):
@@ -42,7 +44,8 @@ def render(results: Results) -> dict[str, str | bytes]:
         results=results,
         facts=results.facts,
         sections=sections,
-        cautions=cautions(evidence),
+        answers=[sentence(finding, report.facts) for finding in headlines(report.findings)],
+        cautions=cautions(report),
         images=images,
         show=show,
         versions=sorted({run.code_version for run in results.runs} - {""}),

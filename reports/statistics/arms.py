@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,63 +10,81 @@ from reports.runs import Run
 from reports.statistics.estimates import Counts
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Arm:
     runs: list[Run]
-    validation: Counts | None
-    test: Counts
+    metric: str
 
     @property
     def first(self) -> Run:
         return self.runs[0]
 
+    @cached_property
+    def mixed(self) -> bool:
+        """Whether its folds chose different settings."""
+        return len({run.arm for run in self.runs}) > 1
+
     @property
     def label(self) -> str:
-        return self.first.label
+        if not self.mixed:
+            return self.first.label
+        return f"{' or '.join(dict.fromkeys(run.title for run in self.runs))}, as chosen in each fold"
+
+    @property
+    def name(self) -> str:
+        """Short enough for a sentence."""
+        tuned = self.first.role == "confirmation" and len(self.first.point) > 1
+        return f"tuned {self.first.title}" if tuned else self.label
 
     @property
     def seeds(self) -> int:
         return len(self.test.seeds)
 
+    @cached_property
+    def validation(self) -> Counts | None:
+        return self._counts("validation") if self.first.validation else None
+
+    @cached_property
+    def test(self) -> Counts:
+        return self._counts("test")
+
+    def _counts(self, group: str) -> Counts:
+        """Folds are pooled. Someone who validated several folds has their matrices summed."""
+        seeds = sorted({run.seed for run in self.runs})
+        scored = [(run, getattr(run, group)) for run in self.runs if getattr(run, group)]
+        people = sorted({person for _, scores in scored for person in scores.subjects})
+        matrices, folds = np.zeros((len(seeds), len(people), 5, 5), int), np.zeros(len(people), int)
+        for run, scores in scored:
+            rows = np.searchsorted(people, scores.subjects)
+            matrices[seeds.index(run.seed), rows] += scores.confusion
+            folds[rows] = run.fold
+        steady = all(run.steady for run in self.runs)
+        return Counts(tuple(seeds), tuple(people), matrices, self.metric, folds if folds.any() else None, steady)
+
+    def in_fold(self, fold: int) -> "Arm":
+        return Arm([run for run in self.runs if run.fold == fold], self.metric)
+
     def majority(self) -> "Arm":
         """The same people, always given the stage that was commonest among the training labels."""
-        runs = [run.model_copy(deep=True) for run in self.runs]
+        names = {"method": "majority", "arm": "majority", "title": "Majority class", "role": "control"}
+        blank = {"point": {}, "steps": 0, "epochs_seen": 0, "train_s": 0, "embedding": {}, "controls": {}}
+        runs = [run.model_copy(update=names | blank, deep=True) for run in self.runs]
         for run in runs:
-            run.method, run.title, run.point, run.role, run.arm = (
-                "majority",
-                "Majority class",
-                {},
-                "control",
-                "majority",
-            )
-            run.steps, run.epochs_seen, run.train_s, run.embedding, run.controls = 0, 0, 0, {}, {}
             for scores in filter(None, (run.validation, run.test)):
-                scores.confusion = (
-                    np.sum(scores.confusion, -1, keepdims=True) * (np.arange(5) == run.majority)
-                ).tolist()
-        return _arm(runs)
+                totals = np.sum(scores.confusion, -1, keepdims=True)
+                scores.confusion = (totals * (np.arange(5) == run.majority)).tolist()
+        return Arm(runs, self.metric)
 
 
-def _counts(runs: list[Run], group: str) -> Counts | None:
-    """Folds are pooled. Someone who validated several folds has their matrices summed."""
-    seeds = sorted({run.seed for run in runs})
-    scored = [(run.seed, getattr(run, group)) for run in runs if getattr(run, group)]
-    people = sorted({person for _, scores in scored for person in scores.subjects})
-    matrices = np.zeros((len(seeds), len(people), 5, 5), int)
-    for seed, scores in scored:
-        matrices[seeds.index(seed), np.searchsorted(people, scores.subjects)] += scores.confusion
-    return Counts(tuple(seeds), tuple(people), matrices) if people else None
+def join(parts: list[Arm]) -> Arm | None:
+    """One arm from a part for each fold, on the seeds that all have."""
+    seeds = set.intersection(*({run.seed for run in part.runs} for part in parts))
+    runs = [run for part in parts for run in part.runs if run.seed in seeds]
+    return Arm(runs, parts[0].metric) if runs else None
 
 
-def _arm(runs: list[Run]) -> Arm:
-    test = _counts(runs, "test")
-    assert test, "a finished run has test scores"
-    return Arm(runs, _counts(runs, "validation"), test)
-
-
-def make_arms(runs: list[Run], folds: int | None = None) -> dict[str, Arm]:
+def make_arms(runs: list[Run], folds: int, metric: str) -> dict[str, Arm]:
     """A seed counts only if all its folds finished. A search's own trials are left out, as they were chosen on."""
-    folds = folds or 1 + max((run.fold for run in runs), default=0)
     seeds: dict[tuple[str, int], list[Run]] = defaultdict(list)
     for run in runs:
         if run.status == "finished" and run.trial is None:
@@ -74,4 +93,4 @@ def make_arms(runs: list[Run], folds: int | None = None) -> dict[str, Arm]:
     for (arm, _), own in seeds.items():
         if len(own) == folds:
             whole[arm] += own
-    return {arm: _arm(own) for arm, own in whole.items()}
+    return {arm: Arm(own, metric) for arm, own in whole.items()}

@@ -1,30 +1,37 @@
-"""Scores with intervals that resample people and seeds, never epochs.
+"""Estimates for new people and new seeds. Epochs are never resampled.
 
-The spread over people is a jackknife's, and is added to that over seeds. The interval is Student's, with
-Satterthwaite's degrees of freedom: with three seeds and four people, a percentile bootstrap is far too narrow.
+Seeds and people are crossed random effects. The variance of a score, or of any contrast of scores, is that of its
+mean over seeds plus a jackknife's over people; contrasts are paired by both. With folds, the jackknife leaves out a
+fold. The interval is Student's, with Satterthwaite's degrees of freedom. That approximation is too bold when
+two or three seeds agree by luck, and three things offset it: both terms hold the seed × person interaction, neither
+may fall below it, and the degrees of freedom are worked out from median-unbiased variances.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from reports.metrics import Metric, macro_f1
+from reports.metrics import METRICS
 
 ALPHA = 0.05
+#: The degrees of freedom that a score's seed variance may borrow from other settings of its method.
+BORROWED = 4
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """`low`, `high` and `p` (against zero) are NaN when there was nothing to resample."""
+    """`low` and `high` are NaN where there is no interval."""
 
     value: float
     low: float = math.nan
     high: float = math.nan
-    p: float = math.nan
 
     def __str__(self) -> str:
         return self.spell()
@@ -34,10 +41,114 @@ class Estimate:
         return replace(self, low=float(np.maximum(self.low, low)), high=float(np.minimum(self.high, high)))
 
     def spell(self, sign: str = "") -> str:
+        """With no more decimals than the interval can bear."""
         if math.isnan(self.value):
             return "–"
-        bounds = f" ({self.low:{sign}.3f} to {self.high:{sign}.3f})" if self.low < self.high else ""
-        return f"{self.value:{sign}.3f}{bounds}".replace("-", "−")
+        form = f"{sign}z.{2 if self.high - self.low > 0.06 else 3}f"
+        bounds = f" ({self.low:{form}} to {self.high:{form}})" if self.low < self.high else ""
+        return f"{self.value:{form}}{bounds}".replace("-", "−")
+
+
+def critical(parts: Sequence[tuple[Any, Any]], alpha: float) -> tuple[Any, Any]:
+    """Half an interval's width and its degrees of freedom, from variances and theirs. Takes arrays too."""
+    variance = sum(part for part, _ in parts)
+    counts = [np.maximum(count, 1) for _, count in parts]
+    weights = [part / (1 - 2 / (9 * count)) ** 3 for (part, _), count in zip(parts, counts, strict=True)]
+    squares = sum(weight**2 / count for weight, count in zip(weights, counts, strict=True))
+    freedom = (sum(weights) ** 2 + 1e-60) / (squares + 1e-60)
+    return special.stdtrit(freedom, 1 - alpha / 2) * np.sqrt(variance), freedom
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A score or a contrast: for each seed, and for each seed with each unit left out. A unit is a person or a fold."""
+
+    seeds: tuple[int, ...]
+    by_seed: np.ndarray
+    left_out: np.ndarray
+    #: Whether it has no randomness, so that one seed tells all.
+    steady: bool = False
+
+    @property
+    def value(self) -> float:
+        return float(self.by_seed.mean())
+
+    @property
+    def units(self) -> int:
+        return self.left_out.shape[1]
+
+    @property
+    def knows_seeds(self) -> bool:
+        return self.steady or len(self.seeds) > 1
+
+    @cached_property
+    def parts(self) -> list[tuple[float, int]]:
+        """The variance from seeds and that from units, each with its degrees of freedom."""
+        seeds = len(self.seeds)
+        over_seeds = float(self.by_seed.var(ddof=1)) / seeds if seeds > 1 else 0.0
+        over_units, least = float(self.left_out.mean(0).var()) * (self.units - 1), self.interaction
+        return [(max(over_seeds, least), seeds - 1), (max(over_units, least), self.units - 1)]
+
+    @property
+    def complete(self) -> bool:
+        """Whether it shows both how seeds and how people vary."""
+        return self.knows_seeds and self.units > 1 and math.isfinite(sum(part for part, _ in self.parts))
+
+    @property
+    def interaction(self) -> float:
+        """The variance that both parts hold, and that more of either would shrink."""
+        seeds, centred = len(self.seeds), self.left_out - self.left_out.mean(0)
+        residuals = centred - centred.mean(1, keepdims=True)
+        return float((residuals**2).sum()) * (self.units - 1) / (max(seeds - 1, 1) * seeds * self.units)
+
+    def _around(self, parts: list[tuple[float, int]], alpha: float) -> Estimate:
+        reach = float(critical(parts, alpha)[0])
+        return Estimate(self.value, self.value - reach, self.value + reach)
+
+    def estimate(self, alpha: float = ALPHA, others: tuple[float, int] = (0, 0)) -> Estimate:
+        """`others` is the pooled seed variance of like settings: a few seeds can agree, or differ, by luck."""
+        if not self.complete:
+            return Estimate(self.value)
+        (own, freedom), over_units = self.parts
+        borrowed = 0 if self.steady else min(BORROWED, others[1])
+        if borrowed:
+            own = max(own, (freedom * own + borrowed * others[0] / len(self.seeds)) / (freedom + borrowed))
+        return self._around([(own, freedom + borrowed), over_units], alpha)
+
+    def over_seeds(self, alpha: float = ALPHA) -> Estimate:
+        """With the people held fixed."""
+        return self._around(self.parts[:1], alpha) if len(self.seeds) > 1 else Estimate(self.value)
+
+    @property
+    def p(self) -> float:
+        """Against zero."""
+        if not self.complete:
+            return math.nan
+        variance = sum(part for part, _ in self.parts)
+        if variance < 1e-20:
+            return float(abs(self.value) < 1e-10)
+        return float(2 * special.stdtr(critical(self.parts, ALPHA)[1], -abs(self.value) / math.sqrt(variance)))
+
+
+def combine(terms: Sequence[tuple[float, Sample]]) -> Sample:
+    """A weighted sum, on the seeds that all have. If they share none, their seeds are paired in order."""
+    varying = [sample for _, sample in terms if not sample.steady]
+    shared = sorted(set.intersection(*(set(sample.seeds) for sample in varying))) if varying else [0]
+    count = len(shared) or min(len(sample.seeds) for sample in varying)
+    by_seed, left_out = np.zeros(count), np.zeros((count, terms[0][1].units))
+    for weight, sample in terms:
+        rows = [0] if sample.steady else np.searchsorted(sample.seeds, shared) if shared else np.arange(count)
+        by_seed += weight * sample.by_seed[rows]
+        left_out += weight * sample.left_out[rows]
+    return Sample(tuple(shared or range(count)), by_seed, left_out, not varying)
+
+
+def difference(first: Sample, second: Sample) -> Sample:
+    return combine([(1, first), (-1, second)])
+
+
+def mean(samples: Sequence[Sample]) -> Sample:
+    return combine([(1 / len(samples), sample) for sample in samples])
 
 
 @dataclass(frozen=True)
@@ -47,67 +158,32 @@ class Counts:
     seeds: tuple[int, ...]
     people: tuple[str, ...]
     matrices: np.ndarray
+    metric: str = "macro_f1"
+    #: Each person's fold, where there are folds.
+    folds: np.ndarray | None = None
+    steady: bool = False
 
-    def by_seed(self, metric: Metric = macro_f1) -> np.ndarray:
-        return metric(self.matrices.sum(1))
+    def under(self, metric: str) -> Counts:
+        return replace(self, metric=metric)
 
-    def score(self, metric: Metric = macro_f1) -> float:
-        return float(self.by_seed(metric).mean())
+    @cached_property
+    def sample(self) -> Sample:
+        metric, units, total = METRICS[self.metric], self.matrices, self.matrices.sum(1, keepdims=True)
+        if self.folds is not None:
+            units = np.stack([self.matrices[:, self.folds == fold].sum(1) for fold in np.unique(self.folds)], 1)
+        return Sample(self.seeds, metric(total[:, 0]), metric(total - units * (units.shape[1] > 1)), self.steady)
 
-    def without_each_person(self, metric: Metric = macro_f1) -> np.ndarray:
-        if len(self.people) < 2:
-            return np.zeros(1)
-        return metric(self.matrices.sum(1, keepdims=True) - self.matrices).mean(0)
+    def score(self) -> float:
+        return self.sample.value
 
-    def estimate(self, metric: Metric = macro_f1) -> Estimate:
-        found = _interval(
-            self.score(metric), [_of_mean(self.by_seed(metric)), _of_jackknife(self.without_each_person(metric))]
-        )
-        return found.clipped(0, 1)
-
-    def over_seeds(self) -> Estimate:
-        """With the people held fixed."""
-        return mean_estimate(self.by_seed())
-
-
-def _of_mean(values: np.ndarray) -> tuple[float, int]:
-    """A variance, and its degrees of freedom."""
-    return (float(values.var(ddof=1)) / len(values) if len(values) > 1 else 0.0), len(values) - 1
+    def estimate(self, others: tuple[float, int] = (0, 0)) -> Estimate:
+        return self.sample.estimate(others=others).clipped(-1 if self.metric == "kappa" else 0, 1)
 
 
-def _of_jackknife(values: np.ndarray) -> tuple[float, int]:
-    return float(values.var()) * (len(values) - 1), len(values) - 1
-
-
-def _interval(value: float, parts: list[tuple[float, int]]) -> Estimate:
-    parts = [(variance, freedom) for variance, freedom in parts if freedom]
-    variance = sum(part for part, _ in parts)
-    if not parts or math.isnan(variance):
-        return Estimate(value)
-    if variance < 1e-20:
-        return Estimate(value, value, value, float(abs(value) < 1e-10))
-    freedom = variance**2 / sum(part**2 / count for part, count in parts)
-    reach = float(special.stdtrit(freedom, 1 - ALPHA / 2)) * math.sqrt(variance)
-    return Estimate(
-        value, value - reach, value + reach, float(2 * special.stdtr(freedom, -abs(value) / math.sqrt(variance)))
-    )
-
-
-def pooled_variance(levels: list[np.ndarray]) -> tuple[float, int]:
+def pooled_variance(levels: Sequence[np.ndarray]) -> tuple[float, int]:
     """The variance between the seeds of one level, from all levels, and its degrees of freedom."""
     freedom = sum(len(level) - 1 for level in levels)
-    return (sum(float(level.var()) * len(level) for level in levels) / freedom if freedom else math.nan), freedom
-
-
-def mean_estimate(values: np.ndarray) -> Estimate:
-    return _interval(float(values.mean()), [_of_mean(values)])
-
-
-def difference(first: Counts, second: Counts) -> Estimate:
-    """First minus second in macro-F1, paired by person."""
-    paired = first.without_each_person() - second.without_each_person()
-    parts = [_of_mean(first.by_seed()), _of_mean(second.by_seed()), _of_jackknife(paired)]
-    return _interval(first.score() - second.score(), parts).clipped(-1, 1)
+    return (sum(float(level.var()) * len(level) for level in levels) / freedom if freedom else 0.0), freedom
 
 
 def holm(p_values: list[float]) -> list[float]:

@@ -1,31 +1,30 @@
-"""A study's arms, and the comparisons between them."""
+"""A study's arms, and which of them stands for each method."""
 
-import math
-from dataclasses import dataclass
+from collections import defaultdict
 from functools import cached_property
 
-from reports.runs import Results, order
-from reports.statistics.arms import Arm, make_arms
-from reports.statistics.choice import controls_of, method_choices
-from reports.statistics.estimates import ALPHA, Estimate, difference, holm
+from reports.runs import Facts, Run, order
+from reports.statistics.arms import Arm, join, make_arms
+from reports.statistics.choice import best_in_each_fold, best_on_validation, largest, search_winner
+from reports.statistics.estimates import ALPHA, Estimate, pooled_variance
 
 
 class Evidence:
-    """The results, with what several sections need worked out once."""
-
-    def __init__(self, results: Results) -> None:
-        self.results, self.facts, self.runs = results, results.facts, results.runs
-        self.arms = make_arms(self.runs, self.facts.folds)
-
-    @cached_property
-    def choices(self) -> list[Arm]:
-        return method_choices(self.runs, self.arms)
+    def __init__(self, facts: Facts, runs: list[Run]) -> None:
+        self.facts, self.runs = facts, runs
+        self.arms = make_arms(runs, facts.folds, facts.metric)
+        #: A study that may look at its results several times divides its error rate among the looks.
+        self.alpha = ALPHA / facts.looks
+        self._own: dict[str, list[Arm]] = defaultdict(list)
+        for arm in self.arms.values():
+            if arm.first.role != "control":
+                self._own[arm.first.method].append(arm)
 
     def title(self, method: str) -> str:
         return next((run.title for run in self.runs if run.method == method), method)
 
     def arms_of(self, method: str) -> list[Arm]:
-        return [arm for arm in self.arms.values() if arm.first.method == method and arm.first.role != "control"]
+        return self._own[method]
 
     def base(self, method: str) -> Arm | None:
         return next((arm for arm in self.arms_of(method) if not arm.first.point), None)
@@ -35,36 +34,65 @@ class Evidence:
         arms = [arm for arm in self.arms_of(method) if arm.first.point.keys() <= {parameter}]
         return sorted(arms, key=lambda arm: order(arm.first.params[parameter]))
 
-    def control_lines(self, arm: Arm | None, group: str) -> list[tuple[str, str, float]]:
-        controls = [*controls_of(arm, self.arms), arm.majority()] if arm else []
-        return [(c.first.method, c.label, getattr(c, group).score()) for c in controls if getattr(c, group)]
+    def winner(self, method: str) -> Run | None:
+        return search_winner([run for run in self.runs if run.method == method])
 
-    def contrasts(self, pairs: list[tuple[Arm, Arm]]) -> list["Contrast"]:
-        """One family of tests on the test people, corrected together."""
-        gaps = [difference(first.test, second.test) for first, second in pairs]
-        # A control with one seed has no randomness; any other arm needs two before its noise is known.
-        repeated = [all(arm.seeds > 1 or arm.first.method == "band-power" for arm in pair) for pair in pairs]
-        p_values = holm([gap.p if enough else math.nan for gap, enough in zip(gaps, repeated, strict=True)])
-        return [Contrast(*pair, gap, p) for pair, gap, p in zip(pairs, gaps, p_values, strict=True)]
+    def _feature(self, method: str) -> Arm | None:
+        arms, plan = self.arms_of(method), self.facts.plan
+        if plan == "search":
+            winner = self.winner(method)
+            return (winner and self.arms.get(winner.arm)) or self.base(method)
+        chosen = best_in_each_fold(arms, self.facts.folds) if plan == "grid" else None
+        return chosen or (largest(arms) if plan in ("grid", "scale", "labels") else None) or self.base(method)
 
+    @cached_property
+    def featured(self) -> list[Arm]:
+        """For each method, the arm that is set against controls and other methods.
 
-@dataclass(frozen=True)
-class Contrast:
-    first: Arm
-    second: Arm
-    gap: Estimate
-    p: float
+        It is a search's confirmed winner, a grid's best on validation, the largest amount, or else the base setting.
+        """
+        return [arm for method in self.facts.methods if (arm := self._feature(method))]
 
-    @property
-    def clear(self) -> bool:
-        return self.p < ALPHA
+    def candidates(self, arm: Arm) -> int:
+        """How many settings it was chosen from, on the very seeds that it is tested on."""
+        return len(self.arms_of(arm.first.method)) if self.facts.plan == "grid" and arm.validation else 1
 
-    @property
-    def tested(self) -> bool:
-        return not math.isnan(self.p)
+    def controls_of(self, arm: Arm) -> dict[str, Arm]:
+        """By their method. Where folds chose different settings, each brings its own controls."""
+        found, keys = {}, {run.fold: run.controls for run in arm.runs}
+        for method in arm.first.controls:
+            own = {fold: self.arms.get(controls.get(method, "")) for fold, controls in keys.items()}
+            parts = [control.in_fold(fold) for fold, control in own.items() if control]
+            if len(parts) == len(own):
+                found[method] = next(iter(own.values())) if len(set(own.values())) == 1 else join(parts)
+        return {method: control for method, control in found.items() if control}
 
-    @property
-    def verdict(self) -> str:
-        if not self.tested:
-            return "needs more seeds"
-        return ("better" if self.gap.value > 0 else "worse") if self.clear else "not distinguishable"
+    @cached_property
+    def leading(self) -> list[Arm]:
+        """Each method's featured arm and its base setting, then their controls and the majority class."""
+        own = [arm for one in self.featured for arm in (one, self.base(one.first.method)) if arm]
+        own = own or list(self.arms.values())[:24]
+        shown = dict.fromkeys(own + [control for arm in own for control in self.controls_of(arm).values()])
+        return [*shown, own[0].majority()] if own else []
+
+    @cached_property
+    def _seed_noise(self) -> dict[str, tuple[float, int]]:
+        return {method: pooled_variance([arm.test.sample.by_seed for arm in own]) for method, own in self._own.items()}
+
+    def score(self, arm: Arm) -> Estimate:
+        """On the test people. Its seed noise is steadied by that of its method's other settings."""
+        variance, freedom = self._seed_noise.get(arm.first.method, (0, 0)) if arm.first.role != "control" else (0, 0)
+        own, own_freedom = pooled_variance([arm.test.sample.by_seed])
+        if freedom <= own_freedom:
+            return arm.test.estimate()
+        others = max(0, variance * freedom - own * own_freedom) / (freedom - own_freedom)
+        return arm.test.estimate((others, freedom - own_freedom))
+
+    @cached_property
+    def chosen_run(self) -> Run | None:
+        """The model that `predict` uses: of the best setting on validation, the best run."""
+        arms = self.featured if self.facts.plan == "search" else [arm for own in self._own.values() for arm in own]
+        arm = best_on_validation(arms) or best_on_validation(self.featured)
+        if self.facts.plan == "search" and (winner := search_winner(self.runs)) and winner.arm not in self.arms:
+            return winner
+        return max(arm.runs, key=lambda run: run.validation_score(self.facts.metric)) if arm else None

@@ -13,8 +13,8 @@ def comparable(runs: list[Run]) -> tuple[list[Run], list[float], str]:
     probed = [run for run in runs if run.rungs]
     if len(finished) < MIN_TRIALS <= len(probed) and len({min(run.rungs) for run in probed}) == 1:
         step = min(probed[0].rungs)
-        return probed, [run.rungs[step] for run in probed], f"validation macro-F1 at step {step}"
-    return finished, [run.validation_f1 or 0 for run in finished], "validation macro-F1"
+        return probed, [run.rungs[step] for run in probed], f" at step {step}"
+    return finished, [run.validation_score() for run in finished], ""
 
 
 def importance(values: dict[str, list[object]], logs: dict[str, bool], scores: list[float]) -> dict[str, float]:

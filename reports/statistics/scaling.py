@@ -1,115 +1,66 @@
-"""A saturating power law, score = ceiling − gap · (size / largest)^−exponent, with bootstrap intervals."""
+"""What doubling the largest size would bring.
 
+No few points show which shape a curve will keep, so the interval assumes none. It assumes only that more data does
+no harm, and that returns do not grow faster than they are seen to. The gain then lies between nothing and the slope
+of the last sizes. A power law gives the single best guess within that.
+"""
+
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-from reports.metrics import macro_f1
-from reports.statistics.estimates import ALPHA, Counts, Estimate, difference, pooled_variance
+from reports.statistics.estimates import ALPHA, Estimate, Sample, combine
 
-MIN_SIZES, REPLICATES = 4, 1000
+MIN_SIZES = 4
 EXPONENTS = np.geomspace(0.03, 3, 80)
-#: A curve counts as flat from where twice the size brings less macro-F1 than this.
-FLAT_GAIN = 0.01
-
-
-class NoFit(Exception):
-    """The points cannot carry a curve; the message says why."""
-
-
-def _fit(sizes: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Least squares for each row of `scores`, with a rising curve and a ceiling of at most 1. Gives 3 × rows."""
-    basis = sizes ** -EXPONENTS[:, None]
-    centred = basis - basis.mean(1, keepdims=True)
-    gap = (-scores @ centred.T / (centred**2).sum(1)).clip(0)
-    ceiling = scores.mean(1, keepdims=True) + gap * basis.mean(1)
-    gap = np.where(ceiling > 1, (1 - scores) @ basis.T / (basis**2).sum(1), gap)
-    ceiling = ceiling.clip(max=1)
-    errors = ((ceiling[..., None] - gap[..., None] * basis - scores[:, None]) ** 2).sum(-1)
-    rows, best = np.arange(len(scores)), errors.argmin(1)
-    return np.stack([ceiling[rows, best], gap[rows, best], EXPONENTS[best]])
-
-
-def _curve(fits: np.ndarray, size: float) -> np.ndarray:
-    return fits[0] - fits[1] * size ** -fits[2]
-
-
-def _estimate(values: np.ndarray) -> Estimate:
-    """The first value is from the data, the rest from its replicates."""
-    return Estimate(float(values[0]), *np.percentile(values[1:], [2.5, 97.5]).tolist())
-
-
-def _resample(points: list[Counts], rng: np.random.Generator) -> np.ndarray:
-    """The observed scores, then replicates of them: (1 + REPLICATES) × sizes.
-
-    People and seeds are drawn once for all sizes, which share them. A bootstrap of so few is too narrow,
-    so each replicate's departure is stretched by a draw that turns a normal into Student's t.
-    """
-
-    def draw(count: int) -> tuple[np.ndarray, np.ndarray]:
-        stretch = np.sqrt(count / rng.chisquare(count - 1, REPLICATES))
-        return rng.multinomial(count, np.full(count, 1 / count), REPLICATES), stretch
-
-    observed = np.array([point.score() for point in points])
-    replicates = np.tile(observed, (REPLICATES, 1))
-    seeds: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
-    people = draw(len(points[0].people)) if len(points[0].people) > 1 else None
-    for index, point in enumerate(points):
-        weights, stretch = seeds.setdefault(point.seeds, draw(len(point.seeds)))
-        replicates[:, index] += stretch * (weights @ point.by_seed() / len(point.seeds) - observed[index])
-        if people:
-            pooled = np.tensordot(people[0].astype(float), point.matrices.astype(float), (1, 1))
-            replicates[:, index] += people[1] * (macro_f1(pooled).mean(1) - observed[index])
-    return np.vstack([observed, replicates.clip(0, 1)])
 
 
 @dataclass(frozen=True)
 class PowerLaw:
+    """score = ceiling − gap · (size / largest)^−exponent"""
+
     largest: float
-    fits: np.ndarray
-    #: The largest size as predicted from the others, minus what it scored.
-    check: Estimate
+    ceiling: float
+    gap: float
+    exponent: float
 
-    @property
-    def passes_check(self) -> bool:
-        return self.check.low <= 0 <= self.check.high or abs(self.check.value) < FLAT_GAIN
-
-    def at(self, size: float) -> Estimate:
-        return _estimate(_curve(self.fits, size / self.largest).clip(0, 1))
-
-    def doubling_gain(self) -> Estimate:
-        return _estimate(_curve(self.fits, 2) - _curve(self.fits, 1))
-
-    def ceiling(self) -> Estimate:
-        return _estimate(self.fits[0])
-
-    def exponent(self) -> Estimate:
-        return _estimate(self.fits[2])
-
-    def flattens_at(self) -> Estimate:
-        _, gap, exponent = self.fits
-        return _estimate(self.largest * (gap * (1 - 2**-exponent) / FLAT_GAIN) ** (1 / exponent))
+    def at(self, size: float) -> float:
+        return self.ceiling - self.gap * (size / self.largest) ** -self.exponent
 
 
-def _chance_rise(points: list[Counts]) -> float:
-    """How far seeds alone may part the two ends, judged from all sizes: a few seeds can agree by luck."""
-    variance, freedom = pooled_variance([point.by_seed() for point in points])
-    spread = np.sqrt(variance * (1 / len(points[0].seeds) + 1 / len(points[-1].seeds)))
-    return float(special.stdtrit(freedom, 1 - ALPHA / 2) * spread)
-
-
-def fit_power_law(sizes: list[float], points: list[Counts]) -> PowerLaw:
-    """`sizes` rise. Raises NoFit."""
+def fit_power_law(sizes: list[float], scores: list[float]) -> PowerLaw | None:
+    """Least squares, with a rising curve. None for too few sizes."""
     if len(sizes) < MIN_SIZES:
-        raise NoFit(f"a curve with three parameters needs {MIN_SIZES} sizes, and there are {len(sizes)}")
-    if min(len(point.seeds) for point in points) < 2:
-        raise NoFit("a size has only one seed, so a trend cannot be told from seed noise")
-    rise = difference(points[-1], points[0])
-    if not rise.low > 0:
-        raise NoFit(f"the largest size is not clearly better than the smallest, at {rise.spell('+')}")
-    if rise.value <= (chance := _chance_rise(points)):
-        raise NoFit(f"the largest size gains {rise.value:.3f} on the smallest, and seeds alone can give {chance:.3f}")
-    relative, scores = np.array(sizes, float) / sizes[-1], _resample(points, np.random.default_rng(0))
-    check = _estimate(_curve(_fit(relative[:-1], scores[:, :-1]), 1) - scores[:, -1])
-    return PowerLaw(sizes[-1], _fit(relative, scores), check)
+        return None
+    basis, values = (np.array(sizes, float) / sizes[-1]) ** -EXPONENTS[:, None], np.array(scores)
+    centred = basis - basis.mean(1, keepdims=True)
+    gap = (-centred @ values / (centred**2).sum(1)).clip(0)
+    ceiling = values.mean() + gap * basis.mean(1)
+    best = ((ceiling[:, None] - gap[:, None] * basis - values) ** 2).sum(1).argmin()
+    return PowerLaw(sizes[-1], float(ceiling[best]), float(gap[best]), float(EXPONENTS[best]))
+
+
+def forecast(sizes: list[float], points: list[Sample], alpha: float = ALPHA) -> Estimate:
+    """`sizes` rise, and there are at least two."""
+
+    def slope(first: int, last: int) -> Sample:
+        doublings = math.log2(sizes[last] / sizes[first])
+        return combine([(1 / doublings, points[last]), (-1 / doublings, points[first])])
+
+    recent = slope(max(-3, -len(sizes)), -1).estimate(alpha)
+    law = fit_power_law(sizes, [point.value for point in points])
+    guess = law.at(2 * sizes[-1]) - law.at(sizes[-1]) if law else recent.value
+    if math.isnan(recent.low):
+        return Estimate(guess)
+    ends = [0.0, recent.low, recent.high]
+    if len(sizes) > 2:  # a curve that bends upwards, or has turned down, may go on doing so
+        last = slope(-2, -1)
+        bend = combine([(1, last), (-1, slope(-3, -2))])
+        onward = combine([(1, last), (1, bend)])
+        if bend.value > 0:
+            ends.append(onward.estimate(alpha).high if bend.p < alpha else onward.value)
+        if last.value < 0 and last.p < alpha:
+            ends.append(onward.estimate(alpha).low)
+    low, high = min(ends), min(max(ends), 1 - points[-1].value)
+    return Estimate(min(max(guess, low), high), low, high)

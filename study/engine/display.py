@@ -2,8 +2,11 @@
 
 from collections import Counter
 
+from reports.metrics import TITLES
+from reports.page.wording import headlines, sentence, spell_needs
 from reports.runs import Facts, Run, spell
-from reports.statistics.choice import leading_arms
+from reports.statistics.evidence import Evidence
+from reports.statistics.findings import find
 from study.common.errors import some
 from study.common.terminal import say, show_table
 from study.plans.plan import Plan
@@ -40,15 +43,19 @@ def print_runs(runs: list[Run]) -> None:
     show_table(["setting", "role", "runs", "steps each"], rows)
 
 
-def print_outcome(facts: Facts, runs: list[Run]) -> None:
+def print_outcome(evidence: Evidence) -> None:
+    facts, runs, metric = evidence.facts, evidence.runs, TITLES[evidence.facts.metric]
     rows = []
-    for arm in leading_arms(runs)[:MAX_ROWS]:
+    for arm in evidence.leading[:MAX_ROWS]:
         validation = f"{arm.validation.score():.3f}" if arm.validation else "–"
-        rows.append([arm.label, str(arm.seeds), validation, str(arm.test.estimate())])
+        rows.append([arm.name, str(arm.seeds), validation, str(evidence.score(arm))])
     if rows:
         show_table(
-            ["SIMULATED" * facts.simulated, "seeds", "validation macro-F1", "test macro-F1 (95 % interval)"], rows
+            ["SIMULATED" * facts.simulated, "seeds", f"validation {metric}", f"test {metric} (95 % interval)"], rows
         )
     say(", ".join(f"{count} {status}" for status, count in Counter(run.status for run in runs).items()) + ".")
     if failures := Counter(run.message for run in runs if run.status == "failed"):
         say(f"Failed: {some(failures, 3)}", "red")
+    for finding in headlines(find(evidence)):
+        needs = spell_needs(finding.needs, finding.group)
+        say(sentence(finding, facts) + f" It needs {needs}." * bool(needs))

@@ -4,6 +4,7 @@ import uuid
 from typing import Any
 
 from reports.runs import Facts
+from reports.statistics.evidence import Evidence
 from study.cluster.machine import cluster_address, cores
 from study.cluster.resources import Request, Resources, allot, cluster_nodes, local_nodes
 from study.cluster.session import chatter_to, ray_is_running, ray_session
@@ -16,7 +17,7 @@ from study.engine.ledger import Ledger
 from study.engine.preflight import check_nodes
 from study.plans.data import StudyData
 from study.plans.plan import Plan
-from study.record.folder import StudyFolder
+from study.record.folder import StudyFolder, in_order
 from study.record.lock import exclusive
 from study.record.publish import build_report
 from study.shards.manifest import Cohort, RecordingEntry
@@ -115,10 +116,11 @@ def drive(plan: Plan, facts: Facts, study: StudyFolder, workspace: Location) -> 
             study.scratch.delete()
             mirror.wait()
             ledger.publish()
-            runs = list(ledger.runs.values())
+            runs = in_order(list(ledger.runs.values()))
+            evidence = Evidence(facts, runs)
             report = build_report(study.root)
-            mirror.finish(study, runs)
-    print_outcome(facts, runs)
+            mirror.finish(study, evidence)
+    print_outcome(evidence)
     say(f"Report: {report}", "bold")
     if not any(run.status == "finished" for run in runs if run.role != "control"):
         raise StudyError(f"no run finished; the reasons are in the report, and tracebacks in {study.log}.")

@@ -11,9 +11,11 @@ import numpy as np
 
 from reports.metrics import STAGES
 from reports.runs import Facts
+from study.common.errors import some
 from study.ingest.cohorts.summary import cautions
 from study.plans.data import StudyData
 from study.plans.plan import Plan
+from study.scoring.probes import NIGHT_EPOCHS, scales_by_night
 from study.shards.codec import Packed, read_table
 
 SPECTRUM_NIGHTS, SPECTRUM_EPOCHS = 8, 40
@@ -64,12 +66,21 @@ def gather_facts(plan: Plan, name: str) -> Facts:
     for space in plan.spaces:
         if remark := space.method.Params(**space.base).remark():
             notes.append(f"{space.title}: {remark}.")
+    if any(run.role != "control" and scales_by_night(run.params) for run in plan.initial):
+        scored = [entry for entry in manifest.recordings if any(entry.counts.values())]
+        if partial := [e.name for e in scored if e.epochs < NIGHT_EPOCHS or sum(map(bool, e.counts.values())) < 3]:
+            notes.append(
+                f"Scaling within a night assumes a whole one. Of {len(scored)} scored recordings, {len(partial)} "
+                f"are naps or fragments, with under three hours or three stages: {some(partial, 3)}."
+            )
     return Facts(
         name=name,
         plan=config.plan,
         about=config.about,
         methods=config.methods,
         seeds=config.seeds,
+        metric=config.metric,
+        negligible=config.negligible,
         folds=len(data.splits),
         expected_runs=len(plan.initial) + len(plan.unnamed()),
         simulated=data.simulated,
@@ -77,6 +88,7 @@ def gather_facts(plan: Plan, name: str) -> Facts:
         card=manifest.card,
         citation=manifest.citation,
         pretext_cohort=data.pretext_cohort.manifest.cohort if config.pretext_data else None,
+        pretext_card=data.pretext_cohort.manifest.card if config.pretext_data else None,
         channels=manifest.channels,
         rate_hz=manifest.rate_hz,
         trim_wake_minutes=manifest.trim_wake_minutes,

@@ -17,8 +17,10 @@ from study.scoring.embedding import Features, embed_all
 from study.scoring.evaluation import Evaluation
 from study.scoring.model import build_network, describe_model
 from study.scoring.traits import measure_traits, picture_sample
+from study.shards.manifest import Cohort, RecordingEntry
 from study.training.feed import Feed, Track
 from study.training.loop import Degenerate, History, Training
+from study.training.norms import hold_still
 from study.training.reader import Reader
 from study.training.team import Team
 
@@ -50,6 +52,8 @@ class Job:
         try:
             if method.fit_epochs:
                 self._fit(method, evaluations[0])
+            if first.still_steps:
+                hold_still(method, self._feed(method, evaluations[0]), self.team, first.still_steps)
             if first.budget and not self._train(method, evaluations[0]):
                 self._abandon("pruned", f"behind on validation at step {first.steps}")
                 return
@@ -87,11 +91,19 @@ class Job:
         signal = np.concatenate([packed.microvolts(slice(None, None, stride)) for packed in nights])
         method.fit(torch.from_numpy(signal).to(self.team.device))
 
+    def _unlabelled(self, method: Method, cohort: Cohort, entries: list[RecordingEntry]) -> Feed:
+        run, tracks = self.runs[0], [Track.of(cohort, entry) for entry in entries]
+        return Feed(self.reader, tracks, method.sampler(), run.params["batch_size"], run.seed)
+
+    def _feed(self, method: Method, evaluation: Evaluation) -> Feed:
+        if method.supervised:
+            return evaluation.labelled_feed(method)
+        run, cohort = evaluation.run, self.data.pretext_cohort
+        people = self.data.pretext_people(run.fold, run.params["pretext_subjects"], run.seed)
+        return self._unlabelled(method, cohort, cohort.recordings_of(people))
+
     def _train(self, method: Method, evaluation: Evaluation) -> bool:
         run, data = evaluation.run, self.data
-
-        def unlabelled(tracks: list[Track]) -> Feed:
-            return Feed(self.reader, tracks, method.sampler(), run.params["batch_size"], run.seed)
 
         def go_on(history: History) -> bool:
             entries = evaluation.labelled + evaluation.entries("validation")
@@ -100,7 +112,7 @@ class Job:
             if self.team.leads:
                 try:
                     run.validation = evaluation.score(*evaluation.fit(method, features, GROUPS[:2]), "validation")
-                    verdict = run.validation_f1
+                    verdict = run.validation_score()
                 except Degenerate as error:
                     verdict = error
             if isinstance(score := self.team.announce(verdict), Degenerate):
@@ -108,14 +120,10 @@ class Job:
             history.rungs[history.steps] = score
             return score >= run.prune_below[history.steps]
 
-        if method.supervised:
-            feed = evaluation.labelled_feed(method)
-        else:
-            people = data.pretext_people(run.fold, run.params["pretext_subjects"], run.seed)
-            feed = unlabelled([Track.of(data.pretext_cohort, e) for e in data.pretext_cohort.recordings_of(people)])
-        holdout = [Track.of(data.cohort, entry) for entry in evaluation.entries("validation") if method.patience]
+        feed, checkpoint = self._feed(method, evaluation), self.study.checkpoint(run)
+        holdout = self._unlabelled(method, data.cohort, evaluation.entries("validation") if method.patience else [])
         training = Training(
-            method, feed, self.team, run.budget, self.study.checkpoint(run), unlabelled(holdout), self._note
+            method, feed, self.team, run.budget, checkpoint, holdout, self._note, pass_steps=run.review_steps
         )
         try:
             return training.run(frozenset(run.prune_below), go_on)
@@ -127,13 +135,14 @@ class Job:
         stager, features = evaluation.fit(method, features, GROUPS)
         run.validation, run.test = (evaluation.score(stager, features, group) for group in GROUPS[1:])
         run.labelled_epochs, run.majority = int(evaluation.counts.sum()), int(evaluation.counts.argmax())
+        run.labelled_people = len({entry.subject for entry in evaluation.labelled})
         held_out = evaluation.entries(*GROUPS[1:])
         run.embedding = measure_traits(features, evaluation.entries("train"), held_out)
         night = max(evaluation.entries("test"), key=lambda entry: entry.epochs)
         sample = picture_sample(features, held_out, night, evaluation.predict(stager, features, night))
         self.study.sample(run).write(sample)
         montage = Montage(manifest.channels, manifest.aliases, manifest.rate_hz, manifest.unit)
-        save_checkpoint(self.study.model(run), describe_model(run, stager, montage, self.data.simulated))
+        save_checkpoint(self.study.model(run), describe_model(run, stager, montage, self.data))
         remarks = []
         if run.budget and run.embedding["effective_rank"] < LOW_RANK:
             remarks.append("the embedding nearly collapsed, to one direction")

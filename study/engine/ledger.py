@@ -23,6 +23,10 @@ class Ledger:
                 mirror.send(run)
         self.handed_out: set[str] = set()
         self.wanted = plan.wanted(self.runs)
+        for run in self.wanted:  # a study begun with fewer controls gains the others
+            if (stored := self.runs.get(run.key)) and stored.controls != run.controls:
+                stored.controls = run.controls
+                study.save_run(stored)
 
     def open_runs(self) -> list[Run]:
         return [run for run in self.wanted if not self.runs.get(run.key, run).ended]

@@ -10,7 +10,7 @@ def take_up(study: StudyFolder, config: StudyConfig, data: StudyData) -> None:
     """Refuses other settings. Otherwise `config` grows to cover all that the study was asked for before."""
     stored = make_config(study.config_file.uri, {})
     before, now = stored.identity(), config.identity()
-    changed = [f"{key} was {getattr(stored, key)!r}" for key in now if now[key] != before[key]]
+    changed = [f"{key} was {getattr(stored, key)!r}" for key in now | before if now.get(key) != before.get(key)]
     if study.facts().fingerprint != data.fingerprint:
         changed.append(f"the data was other than it is now ({stored.data})")
     elif not changed and study.splits() != [split.model_dump() for split in data.splits]:
@@ -20,6 +20,7 @@ def take_up(study: StudyFolder, config: StudyConfig, data: StudyData) -> None:
             f"{study.root} is a study with other settings: {'; '.join(changed)}. "
             f"Choose another --name, or go on with it by --config {study.config_file}."
         )
+    config.format_version = stored.format_version
     config.seeds, config.search_lag = max(config.seeds, stored.seeds), stored.search_lag
     if config.trials and stored.trials:
         config.trials = max(config.trials, stored.trials)

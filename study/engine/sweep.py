@@ -6,7 +6,7 @@ from typing import Any
 
 from study.cluster.machine import default_workspace
 from study.common.locations import Location, digest
-from study.plans.config import make_config
+from study.plans.config import FORMAT_VERSION, make_config
 
 
 def run_sweep(
@@ -33,6 +33,7 @@ def run_sweep(
     from study.plans.space import make_spaces
     from study.record.folder import StudyFolder
 
+    settings.format_version = FORMAT_VERSION  # a file's version is not a new study's
     make_spaces(settings, simulated=False)
     root = Location.of(default_workspace(workspace))
     data = open_data(settings, root, download=not dry_run)

@@ -15,7 +15,8 @@ from study.common.locations import Location
 from study.common.text import parse_document, read_small
 from study.plans.splits import Groups, Split, read_split
 
-FORMAT_VERSION = 1
+#: A study keeps the version that it began with, and with it the defaults and rules of that release.
+FORMAT_VERSION = 2
 RECIPE_FOLDER = Path(__file__).parent / "recipes"
 #: These may change when a study is resumed: they extend it, or say only where and how fast it runs.
 #: The data and the split are compared by their content.
@@ -34,6 +35,8 @@ FREE_ON_RESUME = {
     "subjects",
     "prepare",
     "split",
+    "negligible",
+    "metric",
 }
 Count = Annotated[int, Field(ge=1, le=100_000)]
 
@@ -74,6 +77,11 @@ class StudyConfig(BaseModel):
     trials: Count | None = None
     seeds: Annotated[int, Field(ge=1, le=1000)] = 3
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    metric: Annotated[
+        Literal["macro_f1", "accuracy", "balanced_accuracy", "kappa"],
+        BeforeValidator(lambda name: re.sub("[- ]", "_", str(name).strip().lower())),
+    ] = "macro_f1"
+    negligible: Annotated[float, Field(ge=0, lt=1)] = 0.01
     passes: Annotated[float, Field(gt=0)] | None = None
     set: dict[str, Any] = {}
     vary: dict[str, Any] = {}
@@ -119,6 +127,8 @@ class StudyConfig(BaseModel):
     def identity(self) -> dict[str, Any]:
         """What must stay the same for a study to be resumed. `1e-3` and `0.001` are the same."""
         found = self.model_dump(exclude=FREE_ON_RESUME)
+        if self.plan == "search" and self.metric != "macro_f1":  # other plans only report it
+            found["metric"] = self.metric
         return found | {key: {name: _plain(value) for name, value in found[key].items()} for key in ("set", "vary")}
 
     def to_yaml(self) -> str:

@@ -19,6 +19,10 @@ from study.shards.manifest import MANIFEST, SHARD_FOLDER, Cohort, RecordingEntry
 from study.shards.night import find_copies
 
 
+def labelled_count(fraction: float, available: int) -> int:
+    return max(1, round(fraction * available))
+
+
 @dataclass(frozen=True)
 class StudyData:
     cohort: Cohort
@@ -49,12 +53,12 @@ class StudyData:
         people, fraction = self.splits[run.fold].train, run.params["label_fraction"]
         by_subject = run.params["label_unit"] == "subject"
         if by_subject:
-            people = nested_sample(people, max(1, round(fraction * len(people))), run.seed)
+            people = nested_sample(people, labelled_count(fraction, len(people)), run.seed)
         entries = self.cohort.recordings_of(people)
         stages = np.concatenate([entry.timeline()[1] for entry in entries])
         if not by_subject:
             order = np.random.default_rng([run.seed, 2]).permutation(np.flatnonzero(stages >= 0))
-            stages[order[max(1, round(fraction * len(order))) :]] = -1
+            stages[order[labelled_count(fraction, len(order)) :]] = -1
         parts = np.split(stages, np.cumsum([entry.epochs for entry in entries])[:-1])
         return {entry.name: part for entry, part in zip(entries, parts, strict=True)}
 

@@ -6,7 +6,7 @@ from itertools import product
 from typing import Any
 
 from study.common.errors import StudyError
-from study.plans.data import StudyData
+from study.plans.data import StudyData, labelled_count
 from study.plans.space import Space
 
 MAX_RUNS = 20_000
@@ -61,7 +61,14 @@ def labels(space: Space, data: StudyData) -> Points:
     people = len(data.splits[0].train)
     by_person = space.base["label_unit"] == "subject"
     default = [round(count / people, 4) for count in _doublings(people)] if by_person else EPOCH_FRACTIONS
-    return _one_at_a_time(_varied(space) or {"label_fraction": default})
+    fractions = _varied(space).get("label_fraction", default)
+    if by_person and space.config.format_version > 1:  # of shares that come to the same people, the nearest stands
+        nearest_last = sorted(fractions, key=lambda share: -abs(share * people - labelled_count(share, people)))
+        counts = {
+            tuple(labelled_count(share, len(split.train)) for split in data.splits): share for share in nearest_last
+        }
+        fractions = [share for share in fractions if share in counts.values()]
+    return _one_at_a_time({"label_fraction": fractions})
 
 
 def ablation(space: Space, data: StudyData) -> Points:

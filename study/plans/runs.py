@@ -17,6 +17,12 @@ from study.plans.space import Space
 from study.shards.manifest import RecordingEntry
 
 PROBE_PARAMS = tuple(ProbeParams.model_fields)
+#: After this many steps, batch norm's running statistics hold nothing of their first values.
+SETTLED_STEPS = 100
+
+
+def _shape(space: Space, run: Run) -> dict[str, Any]:
+    return {name: run.params[name] for name in space.names if marker(space.method.Params, name, ShapesNetwork)}
 
 
 class RunMaker:
@@ -30,6 +36,7 @@ class RunMaker:
         """A control takes from `--set` only the length of training, as the rest was meant for another method."""
         if name not in self._spaces:
             budget = {key: value for key, value in self.config.set.items() if key in ("steps", "batch_size")}
+            budget |= {key: value for key, value in self.config.set.items() if key.startswith("supervised.")}
             config = self.config.model_copy(update={"set": budget, "vary": {}})
             self._spaces[name] = Space(name, config, self.data.simulated)
         return self._spaces[name]
@@ -79,6 +86,13 @@ class RunMaker:
         passes = self.config.passes or space.method.passes
         return params["steps"] or math.ceil(passes * examples / params["batch_size"])
 
+    def _counts_own_passes(self, space: Space, params: dict[str, Any]) -> bool:
+        """Whether a schedule or an early stop would come sooner only because this run has fewer people."""
+        paced = params.get("patience") or space.method.scheduler is not Method.scheduler
+        return bool(
+            paced and params.get("pretext_subjects") and not self.config.passes and self.config.format_version > 1
+        )
+
     def _run(
         self, space: Space, changes: dict[str, Any], role: Role, seed: int, fold: int, trial: int | None = None
     ) -> Run:
@@ -93,18 +107,23 @@ class RunMaker:
             role=role,
             params=params,
             point={name: params[name] for name in changes if params[name] != space.base[name]},
-            arm=digest(space.name, params),
+            arm=digest(space.name, space.identity(params)),
+            metric=self.config.metric,
             training="",
             seed=seed,
             fold=fold,
             trial=trial,
         )
         run.key = digest(run.arm, seed, fold, trial)
-        learning = {name: value for name, value in params.items() if name not in PROBE_PARAMS}
+        learning = {name: value for name, value in space.identity(params).items() if name not in PROBE_PARAMS}
         sees: object = None
         if space.method.trains():
             run.budget = learning["steps"] = self._budget(space, run)
             sees = self.data.pretext_people(fold, learning.pop("pretext_subjects", None), seed)
+            if self._counts_own_passes(space, params):
+                whole = self.data.pretext_cohort.recordings_of(self.data.splits[fold].pretext)
+                examples = self._examples(self._sampler(space, params), whole, False)
+                run.review_steps = learning["review_steps"] = max(1, examples // params["batch_size"])
         if space.method.supervised or space.method.fit_epochs or params.get("patience"):
             sees = (sees, fold, space.method.supervised and (params["label_fraction"], params["label_unit"]))
         self._sampler(space, params)
@@ -112,11 +131,11 @@ class RunMaker:
         return run
 
     def _untrained(self, space: Space, run: Run, probing: dict[str, Any]) -> Run:
-        shape = {name: run.params[name] for name in space.names if marker(space.method.Params, name, ShapesNetwork)}
+        shape = _shape(space, run)
         if space.method.embed is Method.embed and space.method.summarise is Method.summarise:
             plain = {name: shape[name] for name in ("encoder", "width")}
             return self._run(self._space("random"), plain | probing, "control", run.seed, run.fold)
-        arm = digest("random", space.name, shape, probing)
+        arm = digest("random", space.name, space.identity(shape), space.identity(probing))
         return Run(
             key=digest(arm, run.seed, run.fold),
             method="random",
@@ -126,27 +145,68 @@ class RunMaker:
             params=probing | shape,
             point={name: value for name, value in run.point.items() if name in probing | shape},
             arm=arm,
-            training=digest("random", space.name, shape, run.seed),
+            training=digest("random", space.name, space.identity(shape), run.seed),
             seed=run.seed,
             fold=run.fold,
         )
 
-    def _controls(self, space: Space, run: Run) -> list[Run]:
+    def _true_start(self, space: Space, run: Run, probing: dict[str, Any]) -> Run:
+        """The method at its base setting, fed as in training, with its weights held still."""
+        shape, steps = _shape(space, run), min(run.budget, SETTLED_STEPS)
+        params = space.base | shape | probing
+        feeding = {name: value for name, value in space.identity(params).items() if name not in PROBE_PARAMS}
+        arm = digest("random-start", space.name, feeding, space.identity(probing), steps)
+        people = self.data.splits[run.fold].train if space.method.supervised else self.data.splits[run.fold].pretext
+        labelled = space.method.supervised and (params["label_fraction"], params["label_unit"])
+        return Run(
+            key=digest(arm, run.seed, run.fold),
+            method="random-start",
+            title=f"True start of {space.title}",
+            network=space.name,
+            role="control",
+            params=params,
+            point={name: value for name, value in run.point.items() if name in probing | shape},
+            arm=arm,
+            training=digest("random-start", space.name, feeding, steps, people, labelled, run.seed),
+            seed=run.seed,
+            fold=run.fold,
+            still_steps=steps,
+        )
+
+    def _from_scratch(self, space: Space, run: Run) -> Run:
+        """It gets the run's network and labels, and every setting of the user's that it has too."""
+        scratch = self._space("supervised")
+        given = {
+            name: value for name, value in space.pinned.items() if name in scratch.names and name not in PROBE_PARAMS
+        }
+        alike = {name: run.params[name] for name in ("encoder", "width", "label_fraction", "label_unit")}
+        own = {name for name in scratch.names if f"supervised.{name}" in self.config.set}
+        changes = {name: value for name, value in (given | alike).items() if name not in own}
+        control = self._run(scratch, changes, "control", run.seed, run.fold)
+        control.point = {name: value for name, value in control.point.items() if name in alike}
+        return control
+
+    def _controls(self, space: Space, run: Run) -> dict[str, Run]:
         probing = {name: run.params[name] for name in PROBE_PARAMS}
         if probing["probe"] == "head":
             probing["probe"] = "logistic"
-        # Band power has no weights to tune, and unscaled its values are so small that the penalty flattens the probe.
+        # Features have no weights to tune, and unscaled band power is so small that the penalty flattens the probe.
         unsuited = probing["probe"] in ("finetune", "logistic-unscaled")
         frozen = probing | ({"probe": "logistic", "probe_steps": None} if unsuited else {})
         repeats = frozen["label_fraction"] == 1 and frozen["probe"] != "mlp"  # then every seed gives the same
         seed = self.config.seed if repeats else run.seed
-        controls = [self._run(self._space("band-power"), frozen, "control", seed, run.fold)]
+        controls = {
+            name: self._run(self._space(name), frozen | own, "control", seed, run.fold)
+            for name, own in (("hand-features", {"probe_scaling": "night"}), ("band-power", {}))
+        }
         if space.method.trains():
-            controls.append(self._untrained(space, run, probing))
+            untrained = controls["random"] = self._untrained(space, run, probing)
+            # Fine-tuning shows batch norm the data anyway.
+            tuned = probing["probe"] == "finetune"
+            controls["random-start"] = untrained if tuned else self._true_start(space, run, probing)
             if self.config.plan == "labels" and not space.method.supervised:
-                alike = {name: run.params[name] for name in ("encoder", "width", "label_fraction", "label_unit")}
-                controls.append(self._run(self._space("supervised"), alike, "control", run.seed, run.fold))
-        return [control for control in controls if control.arm != run.arm]
+                controls["supervised"] = self._from_scratch(space, run)
+        return {name: control for name, control in controls.items() if control.arm != run.arm}
 
     def trial(self, space: Space, changes: dict[str, Any], number: int) -> Run:
         """One of a search's trials. They share a seed, so that they differ in their setting alone."""
@@ -160,6 +220,6 @@ class RunMaker:
             for fold in range(len(self.data.splits)):
                 run = self._run(space, changes, role, seed, fold)
                 controls = self._controls(space, run)
-                run.controls = {control.method: control.arm for control in controls}
-                runs += [run, *controls]
+                run.controls = {name: control.arm for name, control in controls.items()}
+                runs += [run, *controls.values()]
         return runs

@@ -43,7 +43,7 @@ def size(space: Space, axes: dict[str, Axis]) -> float:
 def _told(run: Run, distributions: dict[str, BaseDistribution]) -> optuna.trial.FrozenTrial:
     params = {name: run.params[name] for name in distributions}
     if run.status == "finished":
-        return optuna.trial.create_trial(params=params, distributions=distributions, value=run.validation_f1)
+        return optuna.trial.create_trial(params=params, distributions=distributions, value=run.validation_score())
     # A failure ranks below every pruned trial, so that the sampler leaves that region.
     state = optuna.trial.TrialState.PRUNED
     return optuna.trial.create_trial(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from methods.params import Explore, marker
+from methods.params import Explore, earlier_values, marker
 from methods.registry import method_class
 from study.common.errors import StudyError, explain
 from study.plans.config import StudyConfig
@@ -53,6 +53,11 @@ class Space:
             quick.pop("steps", None)
         own = {key.removeprefix(f"{self.name}."): value for key, value in self.config.set.items() if "." in key}
         self.pinned = {name: value for name, value in (self.config.set | own).items() if name in self.names}
+        self.earlier = earlier_values(self.method.Params)
+        if self.config.format_version == 1:
+            quick |= self.earlier
+        elif self.config.plan == "scale":  # a rate that follows the loss would differ between the sizes
+            quick["schedule"] = "constant"
         self.fixed = {name: value for name, value in quick.items() if name in self.names} | self.pinned
         self.base = self.validate({})
         self.varied = {name: self._axis(name, spec) for name, spec in self.config.vary.items() if name in self.names}
@@ -67,6 +72,10 @@ class Space:
             return self.method.Params(**(self.fixed | changes)).model_dump()
         except ValidationError as error:
             raise StudyError(f"{self.name}: {explain(error)}.") from error
+
+    def identity(self, params: dict[str, Any]) -> dict[str, Any]:
+        """What names a run. A parameter that was added since is left out while it changes nothing."""
+        return {name: value for name, value in params.items() if (name, value) not in self.earlier.items()}
 
     def is_integer(self, name: str) -> bool:
         return self.method.Params.model_fields[name].annotation in (int, int | None)
@@ -109,6 +118,8 @@ def make_spaces(config: StudyConfig, simulated: bool) -> list[Space]:
     spaces = [Space(name, config, simulated) for name in config.methods]
     known = list(dict.fromkeys(name for space in spaces for name in space.names))
     qualified = {f"{space.name}.{name}" for space in spaces for name in space.names}
+    if config.plan == "labels":  # its control
+        qualified |= {f"supervised.{name}" for name in method_class("supervised").Params.model_fields}
     for name in (*(key for key in config.set if key not in qualified), *config.vary):
         if name not in known and (name != "steps" or name in config.vary):
             close = difflib.get_close_matches(name.lower(), known, n=1)

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from reports.runs import Facts, Run, order
+from reports.statistics.evidence import Evidence
 from study.common.errors import StudyError, check_format, explain
 from study.common.locations import Location
 from study.plans.config import FORMAT_VERSION, StudyConfig
@@ -87,6 +88,9 @@ class StudyFolder:
         files = [file for file in (self.root / "records").children() if file.name.endswith(".json")]
         with ThreadPoolExecutor(16 if self.root.remote else 1) as pool:
             return in_order(list(pool.map(lambda file: _read(file, Run), files)))
+
+    def evidence(self) -> Evidence:
+        return Evidence(self.facts(), self.runs())
 
 
 def in_order(runs: list[Run]) -> list[Run]:

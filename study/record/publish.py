@@ -7,8 +7,8 @@ import shlex
 import numpy as np
 
 from reports.runs import Results
-from reports.statistics.choice import chosen_run
 from study.common.locations import Location
+from study.record.findings import write_findings
 from study.record.folder import StudyFolder
 from study.record.results import write_results
 
@@ -21,10 +21,11 @@ def build_report(study: str | os.PathLike[str]) -> str:
     folder = StudyFolder.open(Location.of(study))
     from reports.page.render import render
 
-    runs = folder.runs()
+    evidence = folder.evidence()
+    runs = evidence.runs
     command = f"sleepsweep sweep --config study.yaml --name {shlex.quote(folder.root.name[:90] + '-again')}"
-    results = Results(folder.facts(), runs, folder.config_file.read().decode(), command)
-    if (best := chosen_run(runs)) and folder.sample(best).exists():
+    results = Results(evidence.facts, runs, folder.config_file.read().decode(), command)
+    if (best := evidence.chosen_run) and folder.sample(best).exists():
         results.sample = dict(np.load(io.BytesIO(folder.sample(best).read())))
     files, index = render(results), folder.root / ".report-files"
     listed = set(index.read().decode().split("\n")) if index.exists() else set()
@@ -36,4 +37,5 @@ def build_report(study: str | os.PathLike[str]) -> str:
                 file.delete()
     index.write("\n".join(files))
     write_results(folder, runs)
+    write_findings(folder, evidence)
     return (folder.root / REPORT).uri

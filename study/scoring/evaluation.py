@@ -57,21 +57,21 @@ class Evaluation:
         check_usable(features)
         probe = self.run.params["probe"]
         if probe == "head":
-            return Stager(method, probe, {}), features
+            return Stager(method, self.run.params, {}), features
         if probe == "finetune":
             tuned = self._fine_tune(method, next(iter(features.values())).shape[1])
             features = embed_all(tuned, self.data.cohort, self.entries(*groups), self.reader, self.team.alone())
             check_usable(features)
-            return Stager(tuned, probe, {}), features
+            return Stager(tuned, self.run.params, {}), features
         inputs, stages = [], []
         for entry in self.labelled:
             known = self.labels[entry.name] >= 0
-            inputs.append(probe_inputs(probe, features[entry.name], entry.timeline()[0])[known])
+            inputs.append(probe_inputs(self.run.params, features[entry.name], entry.timeline()[0])[known])
             stages.append(self.labels[entry.name][known])
         state = fit_probe(
             probe, np.concatenate(inputs), np.concatenate(stages), self.run.params["probe_steps"], self.run.seed
         )
-        return Stager(method, probe, state), features
+        return Stager(method, self.run.params, state), features
 
     def predict(self, stager: Stager, features: Features, entry: RecordingEntry) -> np.ndarray:
         return stager.probabilities(features[entry.name], entry.timeline()[0]).argmax(1)

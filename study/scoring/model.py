@@ -9,19 +9,23 @@ import torch
 from torch import nn
 
 from methods.base import Method
+from methods.params import earlier_values
 from methods.registry import method_class
-from methods.signal import N_STAGES, SignalSpec
+from methods.signal import EPOCH_S, N_STAGES, SignalSpec
 from methods.supervised import FineTuned
 from reports.runs import Run
-from reports.statistics.choice import chosen_run
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.ingest.epochs import Montage
+from study.plans.data import StudyData
 from study.record.checkpoints import load_checkpoint
 from study.record.folder import StudyFolder
 from study.scoring.embedding import embed_night
-from study.scoring.probes import State, apply_probe, probe_inputs
+from study.scoring.probes import State, apply_probe, probe_inputs, scales_by_night
 from study.shards.codec import Packed
+
+#: Ten minutes without wake are sleep, and not a stray prediction.
+SUSTAINED = 20
 
 
 def build_network(name: str, params: dict[str, Any], signal: SignalSpec, seed: int = 0) -> Method:
@@ -35,12 +39,14 @@ class Stager:
     """A network and its probe. The probes `head` and `finetune` are the network's own last layers."""
 
     network: Method
-    probe: str
+    params: dict[str, Any]
     state: State
+    #: The wake that the training nights kept around sleep, if they were trimmed.
+    trim_wake_minutes: float | None = None
 
     def probabilities(self, features: np.ndarray, clock: np.ndarray) -> np.ndarray:
         if self.state:
-            return apply_probe(self.state, probe_inputs(self.probe, features, clock))
+            return apply_probe(self.state, probe_inputs(self.params, features, clock))
         with torch.no_grad():
             device = next(self.network.parameters()).device
             return self.network.eval().classify(torch.from_numpy(features).to(device)).softmax(1).cpu().numpy()
@@ -48,17 +54,26 @@ class Stager:
     def stage(self, signal_uv: np.ndarray, clock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probabilities and the features of a night's epochs, rounded first as shards are."""
         features = embed_night(self.network, Packed.of(signal_uv), clock, torch.device("cpu"))
-        return self.probabilities(features, clock), features
+        probabilities = self.probabilities(features, clock)
+        # The training nights were scaled without their daytime, so this one's is found and left out of the scaling.
+        for _ in range(2 if scales_by_night(self.params) and self.trim_wake_minutes is not None else 0):
+            asleep = np.convolve(probabilities.argmax(1) > 0, np.ones(SUSTAINED), "valid") == SUSTAINED
+            if len(starts := np.flatnonzero(asleep)):
+                margin = round((self.trim_wake_minutes or 0) * 60 / EPOCH_S)
+                night = slice(max(0, starts[0] - margin), starts[-1] + SUSTAINED + margin)
+                probabilities = apply_probe(self.state, probe_inputs(self.params, features, clock, night))
+        return probabilities, features
 
 
-def describe_model(run: Run, stager: Stager, montage: Montage, simulated: bool) -> dict[str, Any]:
+def describe_model(run: Run, stager: Stager, montage: Montage, data: StudyData) -> dict[str, Any]:
     """What a run stores. Weights that it shares with other runs stay in the training's checkpoint."""
-    own = stager.probe == "finetune" or not run.budget
+    own = run.params["probe"] == "finetune" or not run.budget
     return {
         "network": run.network,
         "params": run.params,
         "montage": vars(montage),
-        "simulated": simulated,
+        "simulated": data.simulated,
+        "trim_wake_minutes": data.cohort.manifest.trim_wake_minutes,
         "probe": stager.state,
         "method": stager.network.state_dict() if own else None,
     }
@@ -75,22 +90,21 @@ def restore(content: dict[str, Any]) -> tuple[Stager, Montage]:
     montage = Montage(**content["montage"])
     try:
         with torch.random.fork_rng(devices=[]):
-            network = build_network(
-                content["network"], content["params"], SignalSpec(len(montage.channels), montage.rate_hz)
-            )
+            params = earlier_values(method_class(content["network"]).Params) | content["params"]
+            network = build_network(content["network"], params, SignalSpec(len(montage.channels), montage.rate_hz))
     except ValueError as error:
         raise StudyError(str(error)) from error
     if content["params"]["probe"] == "finetune":
         network = FineTuned(network, nn.Linear(content["method"]["head.weight"].shape[1], N_STAGES))
     network.load_state_dict(content["method"])
-    return Stager(network.eval(), content["params"]["probe"], content["probe"]), montage
+    return Stager(network.eval(), content["params"], content["probe"], content.get("trim_wake_minutes")), montage
 
 
 def pick_run(study: StudyFolder, run_id: str | None = None) -> Run:
     """A run by its id, or else the study's best on validation."""
-    runs = study.runs()
-    finished = (run for run in runs if run.status == "finished" and run_id in (run.run_id, run.key))
-    run = next(finished, None) if run_id else chosen_run(runs)
+    evidence = study.evidence()
+    finished = (run for run in evidence.runs if run.status == "finished" and run_id in (run.run_id, run.key))
+    run = next(finished, None) if run_id else evidence.chosen_run
     if run is None:
         raise StudyError(
             f"{study.root} has no finished run {run_id or 'to choose on validation'}; see its results.csv."

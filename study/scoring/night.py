@@ -21,6 +21,7 @@ from study.ingest.recordings.channels import check_unit
 from study.ingest.recordings.formats import open_recording
 from study.record.folder import StudyFolder
 from study.scoring.model import pick_run, restore, whole_model
+from study.scoring.probes import NIGHT_EPOCHS, scales_by_night
 
 
 def predict_night(
@@ -64,6 +65,10 @@ def predict_night(
         night.notes.append(f"{flat} epochs have a flat channel, so their stages mean little")
     if never := [name for name, top in zip(STAGES, probabilities.max(0), strict=True) if top == 0]:
         night.notes.append(f"the model gives {', '.join(never)} no chance in any epoch; its labels may have had none")
+    if scales_by_night(stager.params) and len(frame) < NIGHT_EPOCHS:
+        night.notes.append(
+            "the model scales within a whole night, so on a nap or a fragment like this its stages are biased"
+        )
     if content["simulated"]:
         night.notes.append("the model was trained on SIMULATED data, so its stages mean nothing for a real night")
     for note in night.notes:

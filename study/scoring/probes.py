@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +16,8 @@ from methods.signal import N_STAGES
 State = dict[str, Tensor]
 NEIGHBOURS, CONTEXT_EPOCHS = 10, 2
 BATCH_SIZE, PASSES, MIN_STEPS = 64, 10, 300
+#: Under three hours, a recording's mix of stages is not a night's.
+NIGHT_EPOCHS = 360
 _NEVER = -1e9
 
 
@@ -22,9 +25,21 @@ def default_steps(examples: int) -> int:
     return max(MIN_STEPS, math.ceil(PASSES * examples / BATCH_SIZE))
 
 
-def probe_inputs(probe: str, features: np.ndarray, clock: np.ndarray) -> np.ndarray:
-    """The `context` probe also sees the mean of the minute before and of the minute after, as a scorer does."""
-    if probe != "context":
+def scales_by_night(params: dict[str, Any]) -> bool:
+    return params.get("probe_scaling") == "night" and params["probe"] not in ("head", "finetune")
+
+
+def probe_inputs(
+    params: dict[str, Any], features: np.ndarray, clock: np.ndarray, night: slice = slice(None)
+) -> np.ndarray:
+    """What a frozen probe reads of one recording. Scaling goes by the rows `night`, and by no label.
+
+    The `context` probe also sees the mean of the minute before and of the minute after, as a scorer does.
+    """
+    if scales_by_night(params):
+        scaler = standardiser(torch.from_numpy(features[night]))
+        features = (features - scaler["mean"].numpy()) / scaler["scale"].numpy()
+    if params["probe"] != "context":
         return features
     around = features[neighbours(clock, CONTEXT_EPOCHS, CONTEXT_EPOCHS)]
     return np.hstack([features, around[:, :CONTEXT_EPOCHS].mean(1), around[:, -CONTEXT_EPOCHS:].mean(1)])

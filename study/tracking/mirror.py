@@ -9,8 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import Self
 
+from reports.page.wording import headlines, sentence
 from reports.runs import Facts, Run
-from reports.statistics.choice import chosen_run
+from reports.statistics.evidence import Evidence
+from reports.statistics.findings import find
 from study.common.terminal import say
 from study.plans.config import StudyConfig
 from study.record.folder import StudyFolder
@@ -21,19 +23,20 @@ from study.tracking.writer import Writer
 RETRY_S, PATIENCE_S, LAST_PATIENCE_S = 2, 120, 15
 
 
-def _log_outputs(study: StudyFolder, runs: list[Run], writer: Writer) -> None:
+def _log_outputs(study: StudyFolder, evidence: Evidence, writer: Writer) -> None:
     from study.tracking.flavor import save_model
 
-    files = [(study.root / name, "") for name in (REPORT, "results.csv", "study.yaml", "split.json")]
+    files = [(study.root / name, "") for name in (REPORT, "results.csv", "findings.csv", "study.yaml", "split.json")]
     files += [(file, name) for name in REPORT_FOLDERS for file in (study.root / name).children()]
     with tempfile.TemporaryDirectory() as staging:
         for file, folder in files:
             Path(staging, folder).mkdir(exist_ok=True)
             Path(staging, folder, file.name).write_bytes(file.read())
-        if (best := chosen_run(runs)) and study.model(best).exists():
+        if (best := evidence.chosen_run) and study.model(best).exists():
             save_model(study, best, Path(staging, "model"))
             writer.client.set_tag(writer.parent_id, "best_run_id", best.run_id)
         writer.client.log_artifacts(writer.parent_id, staging)
+    writer.describe([sentence(finding, evidence.facts) for finding in headlines(find(evidence))])
 
 
 class Mirror:
@@ -73,9 +76,9 @@ class Mirror:
     def send(self, run: Run) -> None:
         self._queue(run.key, lambda writer: writer.write(run))
 
-    def finish(self, study: StudyFolder, runs: list[Run]) -> None:
+    def finish(self, study: StudyFolder, evidence: Evidence) -> None:
         """Logs the report and the best model to the parent run."""
-        self._queue("outputs", partial(_log_outputs, study, runs))
+        self._queue("outputs", partial(_log_outputs, study, evidence))
 
     def run_ids(self) -> dict[str, str]:
         return self._ids

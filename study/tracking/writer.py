@@ -1,5 +1,6 @@
 """Brings MLflow up to date with a run. Doing so twice, or after a failure half-way, changes nothing more."""
 
+import re
 import time
 from typing import Any
 
@@ -96,7 +97,7 @@ class Writer:
         run_id, status = stored.info.run_id, stored.data.tags.get(STATUS)
         if status == run.status and run.ended and stored.data.tags.get("message", "") == run.message:
             return
-        series = {"loss": run.loss, "pruning_val_macro_f1": run.rungs}
+        series = {"loss": run.loss, f"pruning_val_{run.metric}": run.rungs}
         if run.ended:  # a pruned run's last probe is no final score, so it stays out of the compare view
             final = {
                 name: value for name, value in run.figures().items() if run.status == "finished" or "val_" not in name
@@ -121,6 +122,11 @@ class Writer:
         tags = {STATUS: run.status, "message": run.message, "precision": run.precision, "device": run.device}
         self._log(run_id, tags=tags)
         stored.data.tags.update(tags)
+
+    def describe(self, sentences: list[str]) -> None:
+        """MLflow shows the parent's description as Markdown, in which users' names must stay text."""
+        lines = [re.sub(r"([\\`*_<>\[\]#|~&])", r"\\\1", line) for line in sentences]
+        self._log(self.parent_id, tags={"mlflow.note.content": "\n\n".join(lines)[:5000]})
 
     def close(self, status: str) -> None:
         for stored in self._find(f"tags.`{PARENT}` = '{self.parent_id}' and attributes.status = 'RUNNING'").values():

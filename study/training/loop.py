@@ -11,19 +11,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from methods.base import Method
 from methods.signal import Batch
 from study.common.locations import Location
 from study.record.checkpoints import load_checkpoint, save_checkpoint
 from study.training.feed import Feed
+from study.training.norms import settle
 from study.training.team import Team
 
 #: Schedules and early stopping count passes. On a tiny set a pass is too short to show progress.
 MIN_REVIEW_STEPS = 50
 HOLDOUT_EXAMPLES = 2048
-SETTLING_STEPS = 20
 
 
 class Degenerate(Exception):
@@ -61,6 +60,8 @@ class Training:
     holdout: Feed | None = None
     on_progress: Callable[[History], None] = lambda history: None
     history: History = field(default_factory=History)
+    #: The steps of a pass; 0 for one over the feed.
+    pass_steps: int = 0
 
     def __post_init__(self) -> None:
         stored = load_checkpoint(self.checkpoint) if self.checkpoint and self.checkpoint.exists() else {}
@@ -75,7 +76,7 @@ class Training:
         for name, part in self._parts().items():
             if stored.get(name):
                 part.load_state_dict(stored[name])
-        self.review_steps = max(self.feed.steps_per_pass, MIN_REVIEW_STEPS)
+        self.review_steps = max(self.pass_steps or self.feed.steps_per_pass, MIN_REVIEW_STEPS)
         self.saved_at = time.monotonic()
 
     def _parts(self) -> dict[str, Any]:
@@ -92,8 +93,7 @@ class Training:
         self.saved_at = time.monotonic()
 
     def step(self, batch: Batch) -> torch.Tensor:
-        seeds = np.random.SeedSequence([self.feed.seed, 5, self.history.steps, self.team.rank])
-        self.team.seed(int(seeds.generate_state(1)[0]))
+        self.team.seed_step(self.feed.seed, self.history.steps)
         self.optimizer.zero_grad()
         loss = self.model(batch)
         self.scaler.scale(loss).backward()
@@ -124,7 +124,7 @@ class Training:
                     history.train_s += time.perf_counter() - began
                     if not math.isfinite(history.loss[step]):
                         raise Degenerate(f"the loss was {history.loss.pop(step)} by step {step}")
-                    if step in pauses and not go_on(history):
+                    if step in pauses and not self._ask(go_on):
                         return False
                     if review and self._review():
                         break
@@ -139,24 +139,20 @@ class Training:
         if self.best:
             self.method.load_state_dict(self.best)
         if self.method.supervised:
-            self._settle_batch_norm()
+            settle(self.method, self.feed, self.team, self.budget)
         history.done = True
         self.save()
         return True
 
-    @torch.no_grad()
-    def _settle_batch_norm(self) -> None:
-        """Measures batch norm's statistics afresh, on the final weights and with dropout off.
-
-        The running averages trail the weights. A probe is fitted afterwards and does not mind, but a network's
-        own head does: after a short run it can score below the majority class.
-        """
-        norms = [module for module in self.method.eval().modules() if isinstance(module, _BatchNorm)]
-        for count, batch in enumerate(self.feed.batches(0, min(self.budget, SETTLING_STEPS), self.team), 1):
-            for norm in norms:
-                norm.training, norm.momentum = True, 1 / count
-            self.method.loss(batch)
-        self.method.eval()
+    def _ask(self, go_on: Callable[[History], bool]) -> bool:
+        """A network that is judged by its own head is settled first, as it is at the end, and then put back."""
+        if not self.method.supervised:
+            return go_on(self.history)
+        before = copy.deepcopy(self.method.state_dict())
+        settle(self.method, self.feed, self.team, self.budget)
+        verdict = go_on(self.history)
+        self.method.load_state_dict(before)
+        return verdict
 
     def _review(self) -> bool:
         """Feeds the schedule, and says whether to stop early."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -47,7 +48,8 @@ class Team:
             nn.SyncBatchNorm.convert_sync_batchnorm(method)
         return nn.parallel.DistributedDataParallel(method, forward_sync_buffers=False)
 
-    def seed(self, seed: int) -> None:
+    def seed_step(self, run_seed: int, step: int) -> None:
+        seed = int(np.random.SeedSequence([run_seed, 5, step, self.rank]).generate_state(1)[0])
         torch.default_generator.manual_seed(seed)
         if self.device.type == "cuda":
             torch.cuda.manual_seed(seed)

@@ -83,7 +83,7 @@ def search(shards, seed, prune):
     settings = {"steps": 160, "batch_size": 16}
     runs = run_here(tempfile.mkdtemp(), shards, trials=16, seeds=1, seed=seed, prune=prune, set=settings).runs()
     trials = [run for run in runs if run.role == "trial"]
-    return sum(run.steps for run in trials), max(run.validation_f1 for run in trials if run.status == "finished")
+    return sum(run.steps for run in trials), max(run.validation_score() for run in trials if run.status == "finished")
 
 
 def prepare(folder, out):

@@ -25,6 +25,7 @@ def test_shards_results_and_models_read_as_they_did(kept):
     before = pd.read_csv(kept / "study/results.csv")
     assert "ContraWR+ scores" in Path(study.build_report(kept / "study")).read_text()
     pd.testing.assert_frame_equal(pd.read_csv(kept / "study/results.csv")[before.columns], before)
+    assert "ContraWR+" in study.load_findings(kept / "study").about.tolist()
     found = observed(kept)
     for name, expected in json.loads((kept / "expected.json").read_text()).items():
         assert found[name] == pytest.approx(expected, rel=1e-3, abs=1e-4), name

@@ -1,60 +1,81 @@
 """Simulated results, with a known truth."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from reports.runs import Facts, Results, Run, Scores
-from reports.statistics.estimates import Counts
 
-SEED_NOISE, PERSON_NOISE = 0.01, 0.04
+BASE = {
+    "sigma": 2,
+    "margin": 0.2,
+    "pretext_subjects": None,
+    "label_fraction": 1.0,
+    "label_unit": "subject",
+    "probe": "mlp",
+}
+CONTROLS = {"random": 0.3, "random-start": 0.25, "band-power": 0.45, "hand-features": 0.5}
+#: A night's usual shares of the stages.
+SHARES = np.array([0.2, 0.08, 0.42, 0.13, 0.17])
 
 
-def counts(truth, people, rng, seeds=3, stages=5):
-    """Expected macro-F1 `truth`, over seeds and people. `people` is how much easier each one is."""
-    recall = truth + people + rng.normal(0, SEED_NOISE, (seeds, 1)) + rng.normal(0, 0.01, len(people))
-    right = rng.binomial(400, recall.clip(0, 1))[..., None, None]
-    matrices = right * np.eye(5, dtype=int) + (400 - right) * np.roll(np.eye(5, dtype=int), 1, 1)
-    matrices[:, :, stages:] = 0
-    return Counts(tuple(range(seeds)), tuple(f"p{index}" for index in range(len(people))), matrices)
+@dataclass
+class Noise:
+    """Standard deviations of accuracy: what a run, a seed, a person, a person under a setting, and a fold add."""
+
+    seeds: int = 3
+    people: int = 6
+    folds: int = 1
+    run: float = 0.005
+    shared: float = 0.0
+    ease: float = 0.04
+    suits: float = 0.005
+    fold: float = 0.0
+    heavy_tails: bool = False
+    stages: int = 5
 
 
-def results(plan, truths, seeds=3, people=6, stages=5, **facts):
-    """`truths` has a method, a point and a true score for each setting."""
-    rng, runs, axes = np.random.default_rng(0), [], {}
-    ease = rng.normal(0, PERSON_NOISE, people)
-    base = {
-        "sigma": 2,
-        "margin": 0.2,
-        "pretext_subjects": None,
-        "label_fraction": 1.0,
-        "label_unit": "subject",
-        "probe": "mlp",
-    }
-    for method, point, truth in [*truths, ("random", {}, 0.3), ("band-power", {}, 0.5)]:
-        control = method in ("random", "band-power", "supervised")
-        groups = [counts(truth, ease, rng, seeds, stages) for _ in range(2)]
+def _confusions(accuracy, nights, rng):
+    right = rng.binomial(nights, accuracy.clip(0, 1)[:, None])
+    return right[..., None] * np.eye(5, dtype=int) + (nights - right)[..., None] * np.roll(np.eye(5, dtype=int), 1, 1)
+
+
+def results(plan, truths, noise=None, rng=None, controls=CONTROLS, **facts):
+    """`truths` has a method, a point, a true accuracy and perhaps how many times noisier it is, for each setting.
+
+    Nights differ in length and in their stages. Each fold's validation people are the next one's test people.
+    """
+    noise, rng, runs, axes = noise or Noise(), rng or np.random.default_rng(0), [], {}
+
+    def draw(spread, size=None):
+        return spread * (rng.standard_t(4, size) / 2**0.5 if noise.heavy_tails else rng.normal(size=size))
+
+    blocks = np.arange(noise.people * max(2, noise.folds)).reshape(-1, noise.people)
+    ease, shared = draw(noise.ease, blocks.size), draw(noise.shared, noise.seeds)
+    nights = rng.multinomial(rng.integers(700, 1200, blocks.size), rng.dirichlet(60 * SHARES, blocks.size))
+    nights[:, noise.stages :] = 0
+    for method, point, truth, *wobble in [*truths, *((name, {}, truth) for name, truth in controls.items())]:
+        arm, control = f"{method}{point}", method in (*controls, "supervised")
+        names = dict.fromkeys(["method", "title", "network"], method) | {"arm": arm, "training": arm, "point": point}
+        names["role"] = "control" if control else "trial"
         if not control:
             axes[method] = axes.get(method, {}) | dict.fromkeys(point, True)
-        controls = {"random": "random{}", "band-power": "band-power{}", "supervised": f"supervised{point}"}
-        for seed in range(seeds):
-            validation, test = (Scores(subjects=one.people, confusion=one.matrices[seed].tolist()) for one in groups)
-            names = dict.fromkeys(["method", "title", "network"], method) | dict.fromkeys(
-                ["arm", "training"], f"{method}{point}"
-            )
-            role = {"role": "control"} if control else {"role": "trial", "controls": controls}
-            scored = {"status": "finished", "validation": validation, "test": test}
-            runs.append(
-                Run(
-                    key=f"{method}{point}{seed}", params=base | point, point=point, seed=seed, **names, **role, **scored
-                )
-            )
-    about = {
-        "name": "study",
-        "cohort": "cohort",
-        "simulated": False,
-        "channels": ["C3"],
-        "rate_hz": 100,
-        "fingerprint": "f",
-    }
-    about |= {"groups": dict.fromkeys(["pretext", "train", "validation", "test"], people), "axes": axes}
-    about |= dict.fromkeys(["paper", "base"], dict.fromkeys(axes, base)) | facts
-    return Results(Facts(plan=plan, methods=list(axes), seeds=seeds, expected_runs=len(runs), **about), runs)
+            names["controls"] = {name: f"{name}{{}}" for name in controls} | {"supervised": f"supervised{point}"}
+        level = truth + ease + draw(noise.suits, blocks.size)
+        for fold, by_fold in enumerate(draw(noise.fold, noise.folds)):
+            for seed in range(noise.seeds):
+                accuracy = level + by_fold + shared[seed] + draw(noise.run * (wobble or [1])[0])
+                scored = {
+                    group: Scores.model_construct(
+                        subjects=[f"p{n:03}" for n in block],
+                        confusion=_confusions(accuracy[block], nights[block], rng).tolist(),
+                    )
+                    for group, block in (("test", blocks[fold]), ("validation", blocks[(fold + 1) % len(blocks)]))
+                }
+                place = {"key": f"{arm}{seed}-{fold}", "seed": seed, "fold": fold, "status": "finished"}
+                runs.append(Run(params=BASE | point, **place, **names, **scored))
+    about = {"name": "study", "cohort": "cohort", "simulated": False, "channels": ["C3"], "rate_hz": 100}
+    about |= {"fingerprint": "f", "metric": "accuracy", "seeds": noise.seeds, "folds": noise.folds, "axes": axes}
+    about |= {"groups": {"pretext": 64, "train": 100, "validation": noise.people, "test": noise.people}}
+    about |= dict.fromkeys(["paper", "base"], dict.fromkeys(axes, BASE)) | facts
+    return Results(Facts(plan=plan, methods=list(axes), expected_runs=len(runs), **about), runs)

@@ -12,14 +12,14 @@ from reports.runs import Run
 
 
 @styled
-def draw_best_so_far(trials: dict[str, list[Run]]) -> Figure:
+def draw_best_so_far(trials: dict[str, list[Run]], metric: str) -> Figure:
     figure, [axes] = panels(1)
     for index, (title, runs) in enumerate(trials.items()):
         spent = np.array(list(accumulate(run.steps for run in runs)))
-        scores = np.array([run.validation_f1 if run.status == "finished" else np.nan for run in runs], float)
+        scores = np.array([run.validation_score() if run.status == "finished" else np.nan for run in runs], float)
         axes.step(spent, np.fmax.accumulate(scores), where="post", color=COLOURS[index % 8], label=title)
         axes.plot(spent, scores, "o", color=COLOURS[index % 8], markersize=3.5)
-    axes.set(xlabel="training steps spent, pruned trials included", ylabel="best validation macro-F1")
+    axes.set(xlabel="training steps spent, pruned trials included", ylabel=f"best validation {metric}")
     shared_legend(figure)
     return figure
 

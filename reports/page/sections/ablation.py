@@ -1,33 +1,20 @@
 """What each augmentation or loss term contributes."""
 
 from reports.page.figures.scores import draw_forest
-from reports.page.sections.parts import CONTRAST_HEADER, Picture, Section, against, cells, listing
+from reports.page.sections.parts import PAIRED, VERDICT_HEADER, Picture, Report, Section, cells
 from reports.page.tables import Table
-from reports.statistics.evidence import Evidence
 
 
-def ablation(evidence: Evidence) -> Section | None:
-    bases = {method: evidence.base(method) for method in evidence.facts.methods if evidence.facts.plan == "ablation"}
-    pairs = [
-        (arm, base) for method, base in bases.items() if base for arm in evidence.arms_of(method) if arm is not base
-    ]
-    if not pairs:
+def ablation(report: Report) -> Section | None:
+    if not (found := sorted(report.on("ablation"), key=lambda one: one.estimate.value)):
         return None
-    contrasts = sorted(evidence.contrasts(pairs), key=lambda one: one.gap.value)
-    clear = [one for one in contrasts if one.clear]
-    answers = [f"{one.first.label} {against(one, 'the full method')}." for one in clear[:5]]
-    if clear[5:]:
-        answers.append(f"Also different from it: {listing(one.first.label for one in clear[5:])}.")
-    if level := sum(one.tested and not one.clear for one in contrasts):
-        answers.append(f"{level} of the {len(contrasts)} ablations cannot be told from the full method.")
-    if untested := sum(not one.tested for one in contrasts):
-        answers.append(f"{untested} of the {len(contrasts)} ablations need more seeds before they can be judged.")
-    figure = draw_forest([(one.first.label, one.gap, False) for one in contrasts], "change in test macro-F1", zero=True)
-    rows = [[one.first.label, one.first.test.score(), *cells(one)] for one in contrasts]
-    caption = "Against the full method, paired by person. The p-values have Holm's correction; the intervals do not."
-    table = Table("ablation", caption, ["setting", "test macro-F1", *CONTRAST_HEADER], rows)
+    figure = draw_forest(
+        [(one.arms[0].label, one.estimate, False) for one in found], f"change in test {report.metric}", zero=True
+    )
+    rows = [[one.arms[0].label, one.arms[0].test.score(), *cells(one)] for one in found]
+    table = Table(
+        "ablation", f"Against the full method. {PAIRED}", ["setting", f"test {report.metric}", *VERDICT_HEADER], rows
+    )
     return Section(
-        "Ablations",
-        answers,
-        [Picture("ablation", "Each ablation minus the full method, with 95 % intervals.", figure), table],
+        "Ablations", [Picture("ablation", "Each ablation minus the full method, with 95 % intervals.", figure), table]
     )

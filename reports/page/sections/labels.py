@@ -2,91 +2,61 @@
 
 from reports.page.figures.scores import Panel, Series, draw_panels
 from reports.page.figures.style import CONTROL_STYLES
-from reports.page.sections.parts import CONTRAST_HEADER, Picture, Section, cells, listing
+from reports.page.sections.parts import PAIRED, VERDICT_HEADER, Picture, Report, Section, cells
 from reports.page.tables import Table
+from reports.page.wording import CONTROLS, amount, labelled_people, listing
 from reports.statistics.arms import Arm
-from reports.statistics.curves import crossings
+from reports.statistics.curves import crossings, label_amounts
 from reports.statistics.estimates import Estimate
-from reports.statistics.evidence import Contrast, Evidence
 
 
-def _fraction(arm: Arm) -> float:
-    return arm.first.params["label_fraction"]
+def amounts(report: Report, arms: list[Arm]) -> tuple[list[float], str]:
+    """Where each arm lies on the axis of labels, and that axis's name."""
+    if arms[0].first.params["label_unit"] == "subject":
+        return [labelled_people(arm, report.facts) for arm in arms], "labelled people"
+    return [100 * arm.first.params["label_fraction"] for arm in arms], "% of the training epochs labelled"
 
 
-def _percent(fraction: float) -> str:
-    return f"{100 * fraction:.3g} %"
+def _panel(report: Report, arms: list[Arm]) -> Panel:
+    evidence, (places, axis) = report.evidence, amounts(report, arms)
+    series = [Series(f"{arms[0].first.params['probe']} probe", places, list(map(evidence.score, arms)))]
+    for control, label in CONTROLS.items():
+        own = {
+            at: other for at, arm in zip(places, arms, strict=True) if (other := evidence.controls_of(arm).get(control))
+        }
+        if own and all(other.first.method == control for other in own.values()):
+            scores = [
+                evidence.score(arm) if control == "supervised" else Estimate(arm.test.score()) for arm in own.values()
+            ]
+            series.append(Series(label, list(own), scores, style=CONTROL_STYLES[control]))
+    return Panel(axis, series, True, arms[0].first.title, controls=report.control_lines(arms[-1], "test")[-1:])
 
 
-def _sentence(title: str, unit: str, contrasts: list[Contrast]) -> str:
-    parts = []
-    for verdict in ("better", "worse"):
-        if found := [_percent(_fraction(one.first)) for one in contrasts if one.verdict == verdict]:
-            parts.append(f"{verdict} than training from scratch with the labels of {listing(found)} of the {unit}")
-    if parts:
-        clear = f"{title} is {', and '.join(parts)}."
-    elif any(one.tested for one in contrasts):
-        clear = f"{title} cannot be told from training from scratch at any amount of labels."
-    else:
-        clear = f"Whether {title} beats training from scratch takes more seeds to say."
-    crossed = crossings([_fraction(one.first) for one in contrasts], [one.gap.value for one in contrasts])
-    if not crossed:
-        side = "ahead" if contrasts[0].gap.value > 0 else "behind"
-        return f"{clear} The means do not cross: pretraining is {side} throughout."
-    return f"{clear} The means cross near {listing(f'{100 * at:.2g} %' for at in crossed)}" + (
-        "." if len(parts) == 2 else ", which may be noise."
-    )
-
-
-def labels(evidence: Evidence) -> Section | None:
-    curves = [
-        arms
-        for method in evidence.facts.methods
-        if evidence.facts.plan == "labels" and (arms := evidence.along(method, "label_fraction"))
-    ]
-    if not curves:
+def labels(report: Report) -> Section | None:
+    methods = report.facts.methods if report.facts.plan == "labels" else []
+    if not (curves := [arms for method in methods if (arms := label_amounts(report.evidence, method))]):
         return None
-    section, drawn = Section("How many labels does it take?"), []
-
-    def controlled(arms: list[Arm], control: str) -> list[tuple[Arm, Arm]]:
-        keys = [arm.first.controls.get(control, "") for arm in arms]
-        return [(arm, evidence.arms[key]) for arm, key in zip(arms, keys, strict=True) if key in evidence.arms]
-
-    contrasts = evidence.contrasts([pair for arms in curves for pair in controlled(arms, "supervised")])
-    for arms in curves:
-        first = arms[0].first
-        unit = "training people" if first.params["label_unit"] == "subject" else "training epochs"
-        series = [
-            Series(f"{first.params['probe']} probe", list(map(_fraction, arms)), [arm.test.estimate() for arm in arms])
-        ]
-        for control, label in (
-            ("supervised", "from scratch"),
-            ("random", "untrained encoder"),
-            ("band-power", "band power"),
-        ):
-            if pairs := controlled(arms, control):
-                scores = [
-                    other.test.estimate() if control == "supervised" else Estimate(other.test.score())
-                    for _, other in pairs
-                ]
-                series.append(
-                    Series(label, [_fraction(arm) for arm, _ in pairs], scores, style=CONTROL_STYLES[control])
-                )
-        majority = evidence.control_lines(arms[-1], "test")[-1:]
-        drawn.append(Panel(f"share of the {unit} labelled", series, True, first.title, controls=majority))
-        if own := [one for one in contrasts if one.first.first.method == first.method]:
-            section.answers.append(_sentence(first.title, unit, own))
     caption = "Bands are 95 % intervals over people and seeds. For each seed, every curve has the same labels."
-    section.blocks.append(Picture("labels", caption, draw_panels(drawn, "test macro-F1")))
-    if contrasts:
-        header = ["method", "labels", "epochs", "pretrained", "from scratch", *CONTRAST_HEADER]
+    figure = draw_panels([_panel(report, arms) for arms in curves], f"test {report.metric}")
+    section, found = (
+        Section("How many labels does it take?", [Picture("labels", caption, figure)]),
+        report.on("scratch"),
+    )
+    for method in dict.fromkeys(one.method for one in found):
+        own = [one for one in found if one.method == method]
+        places, axis = amounts(report, [one.arms[0] for one in own])
+        if crossed := crossings(places, [one.estimate.value for one in own]):
+            title, where = report.evidence.title(method), listing(f"{at:.2g}" for at in crossed)
+            section.blocks.append(f"The means of {title} and of training from scratch cross near {where} {axis}.")
+    if found:
+        header = ["method", "labels", "epochs", "pretrained", "from scratch", *VERDICT_HEADER]
         rows = [
             [
-                *(one.first.first.title, _percent(_fraction(one.first))),
-                round(sum(run.labelled_epochs for run in one.first.runs) / len(one.first.runs)),
-                *(one.first.test.score(), one.second.test.score(), *cells(one)),
+                *(one.arms[0].first.title, amount(one.arms[0], report.facts)),
+                round(sum(run.labelled_epochs for run in one.arms[0].runs) / len(one.arms[0].runs)),
+                *(*(arm.test.score() for arm in one.arms), *cells(one)),
             ]
-            for one in contrasts
+            for one in found
         ]
-        section.blocks.append(Table("labels", "Test macro-F1, paired by person, with Holm's correction.", header, rows))
+        section.blocks.append(Table("labels", f"Test {report.metric}. {PAIRED}", header, rows))
     return section

@@ -1,13 +1,19 @@
-"""What sections are made of, and the wording that they share."""
+"""What sections are made of, and what they are given."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from matplotlib.figure import Figure
 
+from reports.metrics import TITLES
 from reports.page.tables import Table
-from reports.statistics.estimates import ALPHA, Estimate
-from reports.statistics.evidence import Contrast
+from reports.page.wording import spell_needs
+from reports.runs import Results
+from reports.statistics.arms import Arm
+from reports.statistics.evidence import Evidence
+from reports.statistics.findings import Finding, find
+
+VERDICT_HEADER = ["difference", "corrected p", "verdict", "needs"]
+PAIRED = "Paired by seed and person. Each p is corrected for all the study's questions."
 
 
 @dataclass
@@ -20,27 +26,26 @@ class Picture:
 @dataclass
 class Section:
     title: str
-    answers: list[str] = field(default_factory=list)
     blocks: list[str | Picture | Table] = field(default_factory=list)
 
 
-def against(contrast: Contrast, other: str) -> str:
-    """The rest of a sentence about the first arm."""
-    gap = contrast.gap
-    if not contrast.tested:
-        return f"differs from {other} by {Estimate(gap.value).spell('+')}, which one seed cannot tell from noise"
-    relation = f"is {contrast.verdict} than" if contrast.clear else "cannot be told from"
-    corrected = " once the number of comparisons is allowed for" * (gap.p < ALPHA and not contrast.clear)
-    return f"{relation} {other}{corrected}, at {gap.spell('+')}"
+class Report:
+    """A study's results, and what the statistics made of them."""
+
+    def __init__(self, results: Results) -> None:
+        self.results, self.facts, self.runs = results, results.facts, results.runs
+        self.evidence = Evidence(self.facts, self.runs)
+        self.findings = find(self.evidence)
+        self.metric = TITLES[self.facts.metric]
+
+    def on(self, *topics: str) -> list[Finding]:
+        return [finding for finding in self.findings if finding.topic in topics]
+
+    def control_lines(self, arm: Arm | None, group: str) -> list[tuple[str, str, float]]:
+        controls = dict.fromkeys([*self.evidence.controls_of(arm).values(), arm.majority()] if arm else [])
+        return [(c.first.method, c.first.title, getattr(c, group).score()) for c in controls if getattr(c, group)]
 
 
-def cells(contrast: Contrast) -> list[object]:
-    return [contrast.gap, contrast.p, contrast.verdict]
-
-
-CONTRAST_HEADER = ["difference", "corrected p", "verdict"]
-
-
-def listing(items: Iterable[object]) -> str:
-    *first, last = map(str, items)
-    return f"{', '.join(first)} and {last}" if first else last
+def cells(finding: Finding) -> list[object]:
+    """Under `VERDICT_HEADER`."""
+    return [finding.estimate, finding.p, finding.verdict, spell_needs(finding.needs, finding.group)]

@@ -6,27 +6,27 @@ import numpy as np
 
 from reports.metrics import STAGES
 from reports.page.sections.overview import score_table
-from reports.page.sections.parts import Section, listing
+from reports.page.sections.parts import Report, Section
 from reports.page.tables import Table
+from reports.page.wording import listing, sentence, spell_needs
 from reports.runs import spell
-from reports.statistics.evidence import Evidence
 
 FEW_PEOPLE = 5
 
 
-def _people(evidence: Evidence) -> list[str]:
+def _people(report: Report) -> list[str]:
     said: list[str] = []
-    arm = next(iter(evidence.arms.values()), None)
+    arm = next(iter(report.evidence.arms.values()), None)
     for group in ("validation", "test") if arm else ():
         if (counts := getattr(arm, group)) is None:
             continue
         by_person = counts.matrices[0].sum(-1)
         if absent := [stage for stage, total in zip(STAGES, by_person.sum(0), strict=True) if not total]:
             consequence = "; choices made on it ignore them" if group == "validation" else ""
-            said.append(f"The {group} people have no {listing(absent)}, so macro-F1 there is of the rest{consequence}.")
+            said.append(f"The {group} people have no {listing(absent)}, so scores there are of the rest{consequence}.")
         if group == "test" and len(counts.people) == 1:
             said.append(
-                "There is one test person. Intervals cover seeds only, and every verdict holds for that person alone."
+                "There is one test person. That says nothing of new people, so there are no intervals or verdicts."
             )
         elif group == "test":
             if lone := [
@@ -40,8 +40,8 @@ def _people(evidence: Evidence) -> list[str]:
     return said
 
 
-def cautions(evidence: Evidence) -> list[str]:
-    facts, runs = evidence.facts, evidence.runs
+def cautions(report: Report) -> list[str]:
+    facts, runs = report.facts, report.runs
     statuses, said = Counter(run.status for run in runs), []
     if (ended := sum(run.ended for run in runs)) < facts.expected_runs:
         said.append(f"The study is not finished: {ended} of about {facts.expected_runs} runs have ended.")
@@ -54,9 +54,9 @@ def cautions(evidence: Evidence) -> list[str]:
     if narrow := sum("nearly collapsed" in run.message for run in runs):
         said.append(f"In {narrow} runs the embedding nearly collapsed, to one direction.")
     if facts.seeds == 1:
-        said.append("There is one seed. Intervals leave out seed noise, and no difference can be told from it.")
-    said += _people(evidence)
-    controls = [arm for arm in evidence.arms.values() if arm.first.role == "control"]
+        said.append("There is one seed. Seed noise is unknown, so what depends on it has no interval and no verdict.")
+    said += _people(report)
+    controls = [arm for arm in report.evidence.arms.values() if arm.first.role == "control"]
     if weak := {arm.first.title: None for arm in controls if arm.test.score() <= arm.majority().test.score()}:
         said.append(
             f"In some settings a control does no better than the majority class ({listing(weak)}), "
@@ -64,13 +64,13 @@ def cautions(evidence: Evidence) -> list[str]:
         )
     if facts.folds > 1:
         said.append(
-            f"Scores pool {facts.folds} folds. People who validate one fold are tested in another, so a setting "
-            "chosen from many is slightly flattered."
+            f"Scores pool {facts.folds} folds. Each chooses on its own validation people, and intervals "
+            "take folds as their units."
         )
     departures: dict[str, list[str]] = {}
     for method, base in facts.base.items():
         if changed := [f"{name}={spell(value)}" for name, value in base.items() if value != facts.paper[method][name]]:
-            departures.setdefault(", ".join(changed), []).append(evidence.title(method))
+            departures.setdefault(", ".join(changed), []).append(report.evidence.title(method))
     said += [
         f"Unlike the defaults, which follow the paper, the base setting of {listing(titles)} has {changed}."
         for changed, titles in departures.items()
@@ -80,25 +80,53 @@ def cautions(evidence: Evidence) -> list[str]:
     return said + facts.notes
 
 
-def record(evidence: Evidence) -> Section | None:
-    if not evidence.runs:
+def every_finding(report: Report) -> Section | None:
+    rows: list[list[object]] = [
+        [sentence(one, report.facts), one.verdict, spell_needs(one.needs, one.group)] for one in report.findings
+    ]
+    caption = "All that this study says, as in findings.csv"
+    table = Table("findings", caption, ["finding", "verdict", "needs"], rows, folded=True)
+    return Section("Every finding", [table]) if rows else None
+
+
+def record(report: Report) -> Section | None:
+    if not report.runs:
         return None
-    counts = listing(f"{count} {status}" for status, count in Counter(run.status for run in evidence.runs).items())
+    metric = report.facts.metric
+    counts = listing(f"{count} {status}" for status, count in Counter(run.status for run in report.runs).items())
     section = Section(
         "Every run",
-        blocks=[f"Of {len(evidence.runs)} runs: {counts}. results.csv has all their parameters and scores."],
+        blocks=[f"Of {len(report.runs)} runs: {counts}. results.csv has all their parameters and scores."],
     )
-    if evidence.arms:
+    if report.evidence.arms:
         section.blocks.append(
-            score_table("settings", "Every setting that finished.", list(evidence.arms.values()), True)
+            score_table(report, "settings", "Every setting that finished.", list(report.evidence.arms.values()), True)
         )
     rows: list[list[object]] = [
         [
-            *(run.label, run.role, run.seed, run.fold, run.status, run.steps, run.validation_f1),
-            *(run.test.metrics()["macro_f1"] if run.test else None, run.message),
+            *(
+                run.label,
+                run.role,
+                run.seed,
+                run.fold,
+                run.status,
+                run.steps,
+                run.validation and run.validation_score(metric),
+            ),
+            *(run.test.metrics()[metric] if run.test else None, run.message),
         ]
-        for run in evidence.runs
+        for run in report.runs
     ]
-    header = ["setting", "role", "seed", "fold", "status", "steps", "validation macro-F1", "test macro-F1", "remark"]
+    header = [
+        "setting",
+        "role",
+        "seed",
+        "fold",
+        "status",
+        "steps",
+        f"validation {report.metric}",
+        f"test {report.metric}",
+        "remark",
+    ]
     section.blocks.append(Table("runs", "Every run, pruned and failed ones too.", header, rows, folded=len(rows) > 12))
     return section

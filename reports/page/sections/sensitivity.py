@@ -1,53 +1,17 @@
-"""Which parameters matter, and over what range. Judged on validation, because a range is a choice."""
-
-import math
+"""Which parameters matter, and over what range."""
 
 from reports.page.figures.scores import Panel, Series, draw_panels
-from reports.page.sections.parts import Picture, Section, listing
+from reports.page.sections.parts import VERDICT_HEADER, Picture, Report, Section, cells
 from reports.page.tables import Table
-from reports.runs import spell
-from reports.statistics.curves import Curve, parameter_curves
-from reports.statistics.effects import Effect, measure_effects
-from reports.statistics.estimates import mean_estimate
-from reports.statistics.evidence import Evidence
+from reports.page.wording import span
+from reports.statistics.curves import Curve, bands
 
 
-def _span(curve: Curve, chosen: tuple[bool, ...] = ()) -> str:
-    values = list(curve.levels)
-    places = [index for index in range(len(values)) if not chosen or chosen[index]]
-    numeric = all(isinstance(value, int | float) for value in values)
-    if numeric and len(places) > 2 and places[-1] - places[0] == len(places) - 1:
-        return f"{spell(values[places[0]])} to {spell(values[places[-1]])}"
-    return listing(spell(values[index]) for index in places)
-
-
-def _sentences(evidence: Evidence, judged: list[tuple[Curve, Effect]]) -> list[str]:
-    sentences = []
-    for method in dict.fromkeys(curve.method for curve, _ in judged):
-        own = [(curve, effect) for curve, effect in judged if curve.method == method]
-        lead = f"For {evidence.title(method)}, "
-        for curve, effect in sorted((pair for pair in own if pair[1].matters), key=lambda pair: -pair[1].size):
-            best = "is best" if sum(effect.as_good) == 1 else "cannot be told from the best"
-            sentences.append(
-                f"{lead}{curve.parameter} matters: it moves validation macro-F1 by {effect.size:.3f}, against seed "
-                f"noise of {effect.noise:.3f}. Of the values tried, {_span(curve, effect.as_good)} {best}."
-            )
-        if quiet := [
-            f"{curve.parameter} ({_span(curve)})" for curve, effect in own if effect.p >= 0 and not effect.matters
-        ]:
-            sentences.append(f"{lead}the effect of {listing(quiet)} cannot be told from seed noise.")
-        if unknown := [curve.parameter for curve, effect in own if math.isnan(effect.p)]:
-            sentences.append(
-                f"{lead}nothing can be said of {listing(unknown)}: there is no spread over seeds to compare with."
-            )
-    return sentences
-
-
-def _picture(evidence: Evidence, curves: list[Curve], group: str) -> Picture:
-    drawn = []
+def _picture(report: Report, curves: list[Curve], group: str) -> Picture:
+    drawn, facts, evidence = [], report.facts, report.evidence
     for curve in curves:
-        scores, facts = curve.scores(group), evidence.facts
-        series = Series("mean and seeds", list(curve.levels), [mean_estimate(level) for level in scores], scores)
+        levels = curve.samples(group)
+        series = Series("mean and seeds", list(curve.levels), bands(levels), [level.by_seed for level in levels])
         reference = evidence.base(curve.method) or next(iter(curve.levels.values()))[0]
         drawn.append(
             Panel(
@@ -56,43 +20,36 @@ def _picture(evidence: Evidence, curves: list[Curve], group: str) -> Picture:
                 log=facts.axes[curve.method][curve.parameter],
                 title=evidence.title(curve.method) if len(facts.methods) > 1 else "",
                 paper=facts.paper[curve.method][curve.parameter],
-                controls=evidence.control_lines(reference, group),
+                controls=report.control_lines(reference, group),
             )
         )
-    others = (
-        "averaged over the other varied parameters" if evidence.facts.plan == "grid" else "the others at their base"
+    others = "averaged over the other varied parameters" if facts.plan == "grid" else "the others at their base"
+    caption = (
+        f"{group.capitalize()} {report.metric} against each parameter, {others}. Bands are 95 % intervals for "
+        "comparing levels: they pool the noise of all levels, and leave out what a seed or a person adds to all alike."
     )
-    caption = f"{group.capitalize()} macro-F1 against each parameter, {others}. Bands are 95 % intervals over seeds."
-    return Picture(f"sensitivity-{group}", caption, draw_panels(drawn, f"{group} macro-F1"))
+    return Picture(f"sensitivity-{group}", caption, draw_panels(drawn, f"{group} {report.metric}"))
 
 
-def sensitivity(evidence: Evidence) -> Section | None:
-    curves = parameter_curves(evidence)
-    if evidence.facts.plan not in ("sensitivity", "grid") or not curves:
+def sensitivity(report: Report) -> Section | None:
+    if not (found := [(one, one.curve, one.effect) for one in report.on("effect") if one.curve and one.effect]):
         return None
-    section = Section("Which settings matter")
-    if evidence.facts.groups["validation"]:
-        judged = list(zip(curves, measure_effects([curve.scores("validation") for curve in curves]), strict=True))
-        section.answers = _sentences(evidence, judged)
-        header = ["method", "parameter", "tried", "effect", "seed noise", "corrected p", "as good as the best"]
-        rows: list[list[object]] = [
-            [
-                evidence.title(c.method),
-                c.parameter,
-                _span(c),
-                e.size,
-                e.noise,
-                e.p,
-                _span(c, e.as_good) if e.as_good else None,
-            ]
-            for c, e in judged
+    group, curves = found[0][0].group, [curve for _, curve, _ in found]
+    header = ["method", "parameter", "tried", "effect", *VERDICT_HEADER[1:], "not beaten"]
+    rows = [
+        [
+            *(report.evidence.title(one.method), one.about, span(curve), *cells(one)),
+            span(curve, effect.as_good) if one.verdict == "yes" else None,
         ]
-        caption = (
-            "On validation. The effect is the range of the means, and seed noise the standard deviation between seeds. "
-            "The p-values are an analysis of variance's with Holm's correction; the last column is by Tukey's test."
-        )
-        section.blocks = [_picture(evidence, curves, "validation"), Table("effects", caption, header, rows)]
-    else:
-        section.answers = ["The split has no validation people, so no setting is called the best."]
-    section.blocks.append(_picture(evidence, curves, "test"))
+        for one, curve, effect in found
+    ]
+    caption = (
+        f"On the {group} people. The effect is the range of the levels' means. Every pair of levels is tested, paired "
+        "by seed and person, and each p is corrected for all the study's questions."
+    )
+    section = Section(
+        "Which settings matter", [_picture(report, curves, group), Table("effects", caption, header, rows)]
+    )
+    if group != "test":
+        section.blocks.append(_picture(report, curves, "test"))
     return section

@@ -3,6 +3,7 @@ about: >-
   Unlike the paper's, the pretext group stays the same throughout.
 methods: [contrawr, moco, simclr, byol, simsiam]
 plan: labels
+metric: accuracy
 seeds: 5
 set: {probe: logistic-unscaled}
 vary: {label_fraction: [0.05, 0.1, 0.2, 0.5, 1]}

@@ -1,6 +1,7 @@
 about: ContraWR's Figure 5, one hyperparameter at a time. The levels are ours, around the paper's defaults.
 methods: [contrawr]
 plan: sensitivity
+metric: accuracy
 seeds: 5
 set: {probe: logistic-unscaled}
 vary:

@@ -1,6 +1,7 @@
 about: ContraWR's Table 3, its three variants against the other self-supervised methods.
 methods: [contrawr, contrawr-plain, avg-knn, moco, simclr, byol, simsiam, supervised]
 plan: grid
+metric: accuracy
 seeds: 5
 set: {probe: logistic-unscaled, supervised.probe: head}
 vary: {top_k: [1, 5, 50]}

@@ -1,6 +1,7 @@
 about: ContraWR's Table 4, each subset of the augmentations.
 methods: [contrawr]
 plan: ablation
+metric: accuracy
 seeds: 5
 set: {probe: logistic-unscaled}
 groups: {train: 0.05, validation: 0.05, test: 0.05}

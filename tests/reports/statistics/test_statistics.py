@@ -1,20 +1,16 @@
 import numpy as np
 import pytest
+from scipy import stats
 from sklearn import metrics as reference
 
 from reports.metrics import METRICS
-from reports.statistics.curves import crossings
-from reports.statistics.effects import measure_effects
-from reports.statistics.estimates import Counts, difference, holm
+from reports.statistics.curves import bands, crossings
+from reports.statistics.estimates import Sample, holm
+from reports.statistics.evidence import Evidence
+from reports.statistics.findings import find
 from reports.statistics.importance import importance
-from reports.statistics.scaling import NoFit, fit_power_law
-from tests.reports.tables_of_results import PERSON_NOISE, counts
-
-SIZES = [2, 4, 8, 16, 32, 64]
-
-
-def curve(size):
-    return 0.75 - 0.35 * size**-0.6
+from tests.calibration import FLAT, SIZES, WORLDS, found, levels, pair, share
+from tests.reports.tables_of_results import Noise, results
 
 
 @pytest.fixture
@@ -42,76 +38,79 @@ def test_holm():
     assert holm([0.01, 0.04, float("nan"), 0.03]) == pytest.approx([0.03, 0.06, float("nan"), 0.06], nan_ok=True)
 
 
-def false_alarms(rng, shift=0.0):
-    studies = (
-        [[rng.normal(shift * (p == level == 0), 1, 3) for level in range(5)] for p in range(4)] for _ in range(1000)
+@pytest.mark.parametrize("world", WORLDS)
+def test_findings_are_right_as_often_as_they_claim(world):
+    """A quick part of `python -m tests.calibration`, with room for the chance in so few studies."""
+    studies, (least, most) = 40 if "advice" in world else 120, WORLDS[world][1]
+    low, high = stats.binom.ppf([0.005, 0.995], studies, [least, most]) / studies
+    assert low <= share(world, studies) <= high
+
+
+def test_without_seed_noise_the_test_is_students_paired_one(rng):
+    values = rng.normal(0.02, 0.03, 9)
+    gap = Sample((0,), np.array([values.mean()]), ((values.sum() - values) / 8)[None], steady=True)
+    expected = stats.ttest_1samp(values, 0)
+    assert [gap.p, gap.estimate().low] == pytest.approx([expected.pvalue, expected.confidence_interval().low])
+
+
+def test_an_effect_names_the_levels_that_are_not_beaten(rng):
+    [effect] = [one for one in found(rng, "sensitivity", levels(0.7, 0.55, 0.7, 0.7), Noise()) if one.effect]
+    assert (effect.verdict, effect.effect.as_good, effect.group) == ("yes", (True, False, True, True), "validation")
+
+
+@pytest.mark.parametrize(
+    ("noise", "wanted"),
+    [
+        (Noise(run=0.03, people=30, suits=0.002), "seeds"),
+        (Noise(seeds=8, run=0.001, suits=0.04), "people"),
+        (Noise(seeds=1), "seeds"),
+        (Noise(people=1), "people"),
+    ],
+)
+def test_advice_names_the_limit(rng, noise, wanted):
+    advised = [needs for _ in range(20) if (needs := found(rng, *pair(0.005), noise)[0].needs)]
+    assert len(advised) > 15
+    assert (
+        np.mean([(bool(one.seeds), bool(one.people)) == (wanted == "seeds", wanted == "people") for one in advised])
+        > 0.7
     )
-    return np.array([[effect.matters for effect in measure_effects(study)] for study in studies])
 
 
-def test_noise_is_called_an_effect_in_about_one_study_of_twenty(rng):
-    assert 0.03 < false_alarms(rng).any(1).mean() < 0.065
+def test_two_seeds_give_every_level_a_usable_band_and_interval(rng):
+    findings = found(rng, "sensitivity", levels(*FLAT, *FLAT), Noise(seeds=2, run=0.03, ease=0.01))
+    widths = [band.high - band.low for band in bands(findings[0].curve.samples("validation"))]
+    assert 0.03 < min(widths) == pytest.approx(max(widths)) and max(widths) < 0.2
+    scores = [one.estimate.high - one.estimate.low for one in findings if one.kind == "score" and one.method == "m"]
+    assert 0.03 < min(scores) < max(scores) < 0.3
 
 
-def test_a_planted_effect_is_found_and_its_level_left_out_of_the_best_range(rng):
-    found = false_alarms(rng, shift=-5).mean(0)
-    assert found[0] > 0.95
-    assert found[1:].max() < 0.035
-    [effect] = measure_effects([[rng.normal(mean, 0.01, 3) for mean in (0.4, 0.6, 0.6, 0.6)]])
-    assert effect.as_good == (False, True, True, True)
+def test_a_forecast_is_narrow_enough_to_use(rng):
+    truths = [("m", {"pretext_subjects": size}, 0.78 - 0.3 * size**-0.7) for size in SIZES]
+    gains = [found(rng, "scale", truths, Noise(people=10))[1].estimate for _ in range(20)]
+    assert np.median([gain.high - gain.low for gain in gains]) < 0.03
+    assert np.median([gain.value for gain in gains]) == pytest.approx(0.3 * (50**-0.7 - 100**-0.7), abs=0.003)
 
 
-def test_a_parameter_that_does_not_matter_has_no_worse_level(rng):
-    effects = measure_effects([list(rng.normal(0, 1, (5, 3))) for _ in range(100)])
-    assert {effect.as_good for effect in effects if not effect.matters} == {(True,) * 5}
+def test_each_fold_chooses_on_its_own_validation_people():
+    """Each setting suits one fold's test people, who are the other fold's validation people."""
+    made = results("grid", levels(0.6, 0.6), Noise(folds=2, ease=0, suits=0), controls={})
+    for run in made.runs:
+        scores = run.test if bool(run.point) == run.fold else run.validation
+        scores.confusion = [np.diag(np.sum(matrix, 1)).tolist() for matrix in scores.confusion]
+    evidence = Evidence(made.facts, made.runs)
+    assert [round(arm.test.score(), 1) for arm in evidence.arms.values()] == [0.8, 0.8]
+    [chosen] = evidence.featured
+    assert (round(chosen.test.score(), 1), chosen.label) == (0.6, "m, as chosen in each fold")
 
 
-@pytest.mark.parametrize("people", [4, 12])
-def test_intervals_cover_the_truth_about_95_times_in_100(rng, people):
-    covered = []
-    for _ in range(1000):
-        ease = rng.normal(0, PERSON_NOISE, people)
-        first, second = counts(0.6, ease, rng), counts(0.55, ease, rng)
-        score, gap = first.estimate(), difference(first, second)
-        covered.append([score.low < 0.6 < score.high, gap.low < 0.05 < gap.high])
-    assert np.mean(covered, 0) == pytest.approx(0.96, abs=0.03)
-
-
-def test_the_power_laws_intervals_cover_the_true_curve(rng):
-    covered = []
-    for _ in range(120):
-        ease = rng.normal(0, PERSON_NOISE, 6)
-        law = fit_power_law(SIZES, [counts(curve(size), ease, rng) for size in SIZES])
-        truths = [(law.at(size), curve(size)) for size in (2, 16, 128)] + [
-            (law.doubling_gain(), curve(128) - curve(64))
-        ]
-        covered.append([found.low < truth < found.high for found, truth in truths] + [law.passes_check])
-    print(np.mean(covered, 0))
-    assert (np.mean(covered, 0) > 0.9).all()
-    assert law.at(16).high - law.at(16).low < 0.2
-
-
-def test_no_curve_is_fitted_to_points_that_cannot_carry_one(rng):
-    ease = np.zeros(6)
-    for sizes, truth, seeds, reason in (
-        (SIZES[:3], curve, 3, "4 sizes"),
-        (SIZES, curve, 1, "one seed"),
-        (SIZES, lambda _: 0.6, 3, "not clearly"),
-    ):
-        with pytest.raises(NoFit, match=reason):
-            fit_power_law(sizes, [counts(truth(size), ease, rng, seeds) for size in sizes])
-    assert not fit_power_law(
-        SIZES, [counts(curve(size) + 0.15 * (size == 64), ease, rng) for size in SIZES]
-    ).passes_check
-
-
-def test_ends_whose_seeds_agree_by_luck_carry_no_curve(rng):
-    def point(*truths):
-        return Counts((0, 1, 2), ("p0",), np.concatenate([counts(t, np.zeros(1), rng, 1).matrices for t in truths]))
-
-    points = [point(0.4, 0.4, 0.4), point(0.25, 0.45, 0.6), point(0.6, 0.3, 0.5), point(0.52, 0.52, 0.52)]
-    with pytest.raises(NoFit, match="seeds alone"):
-        fit_power_law(SIZES[:4], points)
+def test_training_is_judged_against_its_true_start_and_the_method_against_the_strongest_control():
+    made = results("grid", [("m", {}, 0.4)])
+    asked = {
+        one.topic: (one.arms[1].first.method, one.estimate.value > 0, one.verdict)
+        for one in find(Evidence(made.facts, made.runs))
+        if one.gap
+    }
+    assert asked == {"start": ("random-start", True, "yes"), "control": ("hand-features", False, "yes")}
 
 
 def test_importance_and_crossings(rng):

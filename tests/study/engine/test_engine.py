@@ -55,6 +55,8 @@ def test_a_search_is_tracked_extended_and_guarded(sweep, tmp_path):
     client, parent, children = tracked(sweep.workspace, "search")
     assert sorted(child.info.run_id for child in children) == sorted(table.index)
     assert parent.info.status == "FINISHED"
+    said = study.load_findings(folder).sentence.tolist()
+    assert all(line in said for line in parent.data.tags["mlflow.note.content"].replace("\\", "").split("\n\n"))
     for child in children:
         row = table.loc[child.info.run_id]
         assert child.info.status == {"finished": "FINISHED", "pruned": "KILLED"}[row.status]
@@ -113,5 +115,7 @@ def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep):
     folder = sweep(["docs.examples.triplet:Triplet", "tests.support.faulty:Crashes"], "own", vary={"margin": "0.1,0.5"})
     ended = [(run.title, run.status, run.message[:8]) for run in stored(folder).runs() if run.role == "trial"]
     assert ended == [("Triplet", "finished", "")] * 2 + [("Crashes", "failed", "KeyError")]
-    assert sorted(child.info.status for child in tracked(sweep.workspace, "own")[2]) == ["FAILED"] + ["FINISHED"] * 4
+    assert (
+        sorted(child.info.status for child in tracked(sweep.workspace, "own")[2]) == ["FAILED"] * 2 + ["FINISHED"] * 6
+    )
     assert (ROOT / "docs/examples/triplet.py").read_text() in (ROOT / "docs/methods.md").read_text()

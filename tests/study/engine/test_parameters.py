@@ -48,6 +48,7 @@ OTHER = {
     "prediction_steps": 1,
     "tau_pos": 2,
     "tau_neg": 20,
+    "target": "waveform",
 }
 
 
@@ -65,7 +66,9 @@ def train(folder, tiny, name, changes):
 def test_each_parameter_changes_the_weights(tmp_path, tiny, name):
     _, base = train(tmp_path / "base", tiny, name, {})
     assert torch.equal(base, train(tmp_path / "again", tiny, name, {})[1])
-    for key in method_class(name).Params().model_dump().keys() - ProbeParams.model_fields.keys() - {"patience"}:
+    for key in (
+        method_class(name).Params().model_dump().keys() - ProbeParams.model_fields.keys() - {"patience", "schedule"}
+    ):
         assert not torch.equal(base, train(tmp_path / key, tiny, name, {key: OTHER[key]})[1]), key
 
 

@@ -60,7 +60,13 @@ def test_a_parameter_applies_to_the_methods_that_have_it(tiny):
         ("moco", 0.1),
         ("psd", None),
     ]
-    assert sorted(run.method for run in plan.initial if run.role == "control") == ["band-power", "random"]
+    assert sorted(run.method for run in plan.initial if run.role == "control") == [
+        "band-power",
+        "hand-features",
+        "random",
+        "random-start",
+        "random-start",
+    ]
 
 
 def test_sensitivity_makes_the_base_run_once(tiny):
@@ -104,7 +110,7 @@ def test_a_search_starts_at_the_paper_chooses_on_validation_and_confirms_on_fres
     tried = sorted((run for run in runs.values() if run.role == "trial"), key=lambda run: run.trial)
     assert (len(tried), tried[0].params["sigma"]) == (16, 2)
     assert tried[-1].prune_below[25] == np.median([run.rungs[25] for run in tried[:13]])
-    best = max(tried, key=lambda run: run.validation_f1).params["sigma"]
+    best = max(tried, key=lambda run: run.validation_score()).params["sigma"]
     assert 0.7 < best < 1.4
     confirmed = {(run.params["sigma"], run.seed) for run in runs.values() if run.role == "confirmation"}
     assert confirmed == {(sigma, seed) for sigma in (2, best) for seed in (1, 2)}

@@ -57,6 +57,8 @@ def test_every_recipe_is_its_papers(recipe, sleep_edf_sized):
     assert setting.items() <= plan.spaces[0].base.items()
     assert len(plan.data.splits[0].pretext) == pretext
     assert len({person for split in plan.data.splits for person in split.test}) == tested
+    metrics = {"contrawr": "accuracy", "muleeg": "macro_f1", "sleepdpc": "accuracy", "rp": "balanced_accuracy"}
+    assert plan.config.metric == metrics[recipe.split("-")[0]]
     first = plan.initial[0]
     examples = pretext * 200 / setting.get("segment_length", 1)
     assert first.budget * first.params["batch_size"] / examples == pytest.approx(passes, abs=0.1)

@@ -5,7 +5,6 @@ import torch
 
 import study
 from methods.registry import METHODS
-from reports.statistics.choice import chosen_run
 from study import predict
 from study.common.locations import Location
 from study.scoring.probes import apply_probe, fit_probe
@@ -15,7 +14,7 @@ from tests.support.files import write_edf
 from tests.support.studies import SMALL, run_here
 
 
-def test_all_twenty_methods_score_every_held_out_epoch_once(tmp_path, tiny):
+def test_all_methods_score_every_held_out_epoch_once(tmp_path, tiny):
     settings = SMALL | {"tau_pos": 3, "tau_neg": 8}
     folder = run_here(tmp_path, tiny, list(METHODS), plan="grid", seeds=1, set=settings)
     people = Cohort.open(Location.of(tiny)).subjects
@@ -54,7 +53,7 @@ def test_identity_and_age_are_found_only_when_they_are_there(tiny):
 def test_predict_repeats_the_studys_own_test_score(tmp_path, tiny, method, probe):
     settings = {"probe": probe, "probe_steps": 1} | (SMALL if method != "pca" else {})
     folder = run_here(tmp_path / "study", tiny, method, plan="grid", seeds=1, set=settings)
-    run, confusion = chosen_run(folder.runs()), np.zeros((5, 5), int)
+    run, confusion = folder.evidence().chosen_run, np.zeros((5, 5), int)
     epochs = study.load_epochs(tiny, subjects=run.test.subjects)
     for name in set(epochs.recording):
         signal = epochs.signal[epochs.recording == name]

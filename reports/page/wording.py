@@ -1,0 +1,152 @@
+"""Findings as sentences and rows. It draws nothing, so the terminal and MLflow use it too."""
+
+import math
+from collections.abc import Iterable
+
+from reports.metrics import TITLES
+from reports.runs import Facts, spell
+from reports.statistics.advice import Needs
+from reports.statistics.arms import Arm
+from reports.statistics.curves import Curve
+from reports.statistics.findings import Finding
+
+COLUMNS = ("kind", "method", "about", "metric", "estimate", "low", "high", "p", "verdict", "needs", "sentence")
+MAX_HEADLINES = 6
+NOUNS = {"pretext_subjects": "pretraining people", "width": "width", "steps": "steps"}
+CONTROLS = {
+    "random": "the untrained encoder",
+    "random-start": "its true start",
+    "band-power": "band power",
+    "hand-features": "hand features",
+    "supervised": "training from scratch",
+}
+
+
+def listing(items: Iterable[object]) -> str:
+    *first, last = map(str, items)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def count(number: int, one: str, many: str = "") -> str:
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def span(curve: Curve, chosen: tuple[bool, ...] = ()) -> str:
+    values = list(curve.levels)
+    places = [index for index in range(len(values)) if not chosen or chosen[index]]
+    numeric = all(isinstance(value, int | float) for value in values)
+    if numeric and len(places) > 2 and places[-1] - places[0] == len(places) - 1:
+        return f"{spell(values[places[0]])} to {spell(values[places[-1]])}"
+    return listing(spell(values[index]) for index in places)
+
+
+def labelled_people(arm: Arm, facts: Facts) -> int:
+    return arm.first.labelled_people or max(1, round(arm.first.params["label_fraction"] * facts.groups["train"]))
+
+
+def amount(arm: Arm, facts: Facts) -> str:
+    """The labels that it really had."""
+    if arm.first.params["label_unit"] == "subject":
+        return count(labelled_people(arm, facts), "labelled person", "labelled people")
+    return f"{100 * arm.first.params['label_fraction']:.3g} % of the labels"
+
+
+def spell_needs(needs: Needs | None, group: str) -> str:
+    if needs is None:
+        return ""
+    seeds, people = count(needs.seeds, "more seed"), count(needs.people, f"more {group} person", f"more {group} people")
+    wanted = [seeds] * bool(needs.seeds) + [people] * bool(needs.people)
+    return f"{'at least' if needs.rough else 'about'} {listing(wanted)}"
+
+
+def _opening(name: str) -> str:
+    """Our own words take a capital; a name such as mulEEG keeps its spelling."""
+    return name[0].upper() + name[1:] if name.startswith(("with ", "on fresh ", "tuned ")) else name
+
+
+def _figure(finding: Finding, facts: Facts) -> str:
+    figure, gap = f"{finding.estimate.spell('+')} in {TITLES[facts.metric]}", finding.gap
+    if gap and gap.units == 1 and (alone := gap.over_seeds()).low < alone.high:
+        figure += f"; for the one person who was scored, {alone.spell('+')} over seeds"
+    return figure
+
+
+def _difference(finding: Finding, facts: Facts) -> str:
+    first, second = finding.arms
+    name, other = first.name, second.name
+    if finding.topic in ("start", "control", "scratch"):
+        other = CONTROLS["random-start" if finding.topic == "start" else second.first.method]
+    if finding.topic == "control":
+        other = f"the strongest control, {other}"
+    elif finding.topic == "scratch":
+        name = f"with {amount(first, facts)}, {first.first.title}"
+    elif finding.topic == "ablation":
+        other = "the full method"
+    elif finding.topic == "tuning":
+        method = first.first.method
+        changed = [key for key in facts.axes[method] if facts.base[method][key] != facts.paper[method][key]]
+        name, other = (
+            f"on fresh seeds, {name}",
+            "the paper's setting" + (f" (but for {listing(changed)})" if changed else ""),
+        )
+    elif finding.topic == "size" and finding.curve:
+        smallest, *_, largest = map(spell, finding.curve.levels)
+        name, other = f"{first.first.title} with {largest} {NOUNS[finding.curve.parameter]}", f"with {smallest}"
+        other = other if finding.verdict == "yes" else f"the same {other}"
+    if finding.verdict == "yes":
+        relation = f"is {'better' if finding.estimate.value > 0 else 'worse'} than {other}"
+    elif finding.verdict == "no":
+        relation = f"is within {facts.negligible:g} of {other}"
+    else:
+        alone = finding.estimate.low > 0 or finding.estimate.high < 0
+        relation = f"cannot yet be told from {other}" + ", given the study's other questions" * alone
+    return f"{_opening(name)} {relation}: {_figure(finding, facts)}."
+
+
+def _effect(finding: Finding, curve: Curve, facts: Facts) -> str:
+    lead, tried = f"For {finding.arms[0].first.title}, ", f"{curve.parameter} ({span(curve)})"
+    moves = f"{finding.estimate} in {finding.group} {TITLES[facts.metric]}"
+    if finding.verdict == "yes" and finding.effect:
+        best = "is best" if sum(finding.effect.as_good) == 1 else "are not shown to be beaten"
+        return f"{lead}{curve.parameter} matters, by {moves}; {span(curve, finding.effect.as_good)} {best}."
+    if finding.verdict == "no":
+        return f"{lead}{tried} does not matter: its values lie within {facts.negligible:g} of each other."
+    return f"{lead}whether {tried} matters is open: its values differ by {moves}."
+
+
+def sentence(finding: Finding, facts: Facts) -> str:
+    if finding.kind == "score":
+        return f"{_opening(finding.arms[0].name)} scores {finding.estimate} in test {TITLES[facts.metric]}."
+    if finding.kind == "effect" and finding.curve:
+        return _effect(finding, finding.curve, facts)
+    if finding.kind == "forecast" and finding.curve:
+        doubled = f"Doubling the {NOUNS[finding.about]} from {spell(max(finding.curve.levels))}"
+        unsure = "; with one seed or one test person that has no interval" * math.isnan(finding.estimate.low)
+        return f"{doubled} would bring {finding.arms[0].first.title} {_figure(finding, facts)}{unsure}."
+    return _difference(finding, facts)
+
+
+def headlines(findings: list[Finding]) -> list[Finding]:
+    """The plan's own answers, those with a verdict first; then how the leading method stands against its controls."""
+    asked = [one for one in findings if one.topic not in ("score", "start", "control")]
+    controlled = [one for one in findings if one.topic in ("start", "control")]
+    leader = next((one.arms[0] for one in findings if one.topic in ("methods", "start", "control")), None)
+    asked = [one for one in asked if one.topic != "methods" or one.arms[0] is leader]
+    scores = [one for one in findings if one.kind == "score" and one.arms[0].first.role != "control"]
+    last = [one for one in scores if leader in (None, one.arms[0])][:1] + [
+        one for one in controlled if one.arms[0] is leader
+    ]
+    first = sorted(asked, key=lambda one: one.verdict == "undecided")[: MAX_HEADLINES - len(last)]
+    return [one for one in asked if any(one is other for other in first)] + last
+
+
+def rows(findings: list[Finding], facts: Facts) -> list[list[object]]:
+    """Under `COLUMNS`."""
+    table: list[list[object]] = []
+    for one in findings:
+        figures = [
+            None if math.isnan(x) else x for x in (one.estimate.value, one.estimate.low, one.estimate.high, one.p)
+        ]
+        words = [one.verdict, spell_needs(one.needs, one.group) or None, sentence(one, facts)]
+        table.append([one.kind, one.method, one.about, facts.metric, *figures, *words])
+    return table

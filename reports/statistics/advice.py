@@ -1,0 +1,58 @@
+"""How many more seeds or people would settle an open question.
+
+The measure is assurance (O'Hagan, Stevens and Campbell 2005): the chance of a verdict, over the truths that the data
+so far allow. Power at the estimate alone would promise too much, as the estimate is itself unsure.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from reports.statistics.estimates import Sample, critical
+
+ASSURANCE = 0.8
+#: By how much a study might grow.
+GROWTH = np.geomspace(1, 64, 37)
+
+
+class Needs(NamedTuple):
+    """More of each. `rough` if the data cannot yet show how much would do, so that this is only the least."""
+
+    seeds: int = 0
+    people: int = 0
+    rough: bool = False
+
+
+def advise(gap: Sample, people: int, negligible: float, alpha_yes: float, alpha_no: float) -> Needs:
+    """`people` were scored for `gap`; with folds they are more than its units."""
+    seeds = len(gap.seeds)
+    if not gap.complete:
+        return Needs(0 if gap.knows_seeds else 2, 4 if gap.units < 2 or gap.knows_seeds else 0, rough=True)
+    (by_seeds, _), (by_people, _) = gap.parts
+    both = gap.interaction
+    more_seeds, more_people = np.meshgrid(GROWTH[: 1 if gap.steady else None], GROWTH, indexing="ij")
+    shared = both / (more_seeds * more_people)
+    parts = [
+        ((by_seeds - both) / more_seeds + shared, seeds * more_seeds - 1),
+        (
+            (by_people - both) / more_people + shared,
+            gap.units * more_people - 1 if gap.units == people else gap.units - 1,
+        ),
+    ]
+    yes_beyond, no_within = critical(parts, alpha_yes)[0], (negligible - critical(parts, alpha_no)[0]).clip(0)
+    spread = math.sqrt(by_seeds + by_people) + 1e-12
+
+    def within(bound: np.ndarray) -> np.ndarray:
+        return special.ndtr((bound - gap.value) / spread) - special.ndtr((-bound - gap.value) / spread)
+
+    enough = (within(yes_beyond) - within(no_within)).clip(0) <= 1 - ASSURANCE
+    enough[0, 0] = False
+    if not enough.any():
+        limit = by_seeds > by_people and not gap.steady
+        return Needs(round(seeds * GROWTH[-1]) * limit, round(people * GROWTH[-1]) * (not limit), rough=True)
+    # More of one kind is simpler advice, so both are asked for only where that saves much.
+    cost = (more_seeds + more_people - 1) * np.where((more_seeds > 1) & (more_people > 1), 4, 1)
+    best = np.unravel_index(np.where(enough, cost, np.inf).argmin(), cost.shape)
+    return Needs(math.ceil(seeds * (more_seeds[best] - 1)), math.ceil(people * (more_people[best] - 1)))

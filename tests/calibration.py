@@ -1,0 +1,113 @@
+"""How often the findings are right, in simulated studies whose truth is known.
+
+python -m tests.calibration [--studies N] [WORLD ...]
+"""
+
+import argparse
+import zlib
+from dataclasses import replace
+
+import numpy as np
+
+from reports.statistics.evidence import Evidence
+from reports.statistics.findings import find
+from tests.reports.tables_of_results import Noise, results
+
+SIZES = (3, 6, 12, 25, 50)
+
+
+def found(rng, plan, truths, noise, **options):
+    made = results(plan, truths, noise, rng, **{"controls": {}} | options)
+    return find(Evidence(made.facts, made.runs))
+
+
+def says(verdict, plan, truths, noise, **options):
+    return lambda rng: any(one.verdict == verdict for one in found(rng, plan, truths, noise, **options))
+
+
+def covers(topic, truth, plan, truths, noise):
+    def happens(rng):
+        estimate = next(one.estimate for one in found(rng, plan, truths, noise) if one.topic == topic)
+        return estimate.low - 1e-9 <= truth <= estimate.high
+
+    return happens
+
+
+def forecast_covers(curve):
+    truths = [("m", {"pretext_subjects": size}, curve(size)) for size in SIZES]
+    return covers("forecast", curve(100) - curve(50), "scale", truths, Noise(people=10))
+
+
+def pair(gap, wobble=1):
+    return "grid", [("a", {}, 0.7 + gap), ("b", {}, 0.7, wobble)]
+
+
+def levels(*truths, wobble=1):
+    return [("m", {"sigma": 3 + n} if n else {}, truth, wobble if n == 1 else 1) for n, truth in enumerate(truths)]
+
+
+def advice_settles(noise):
+    """Follows the advice of a first study that was undecided, in a new one of the size that it asks for."""
+
+    def happens(rng):
+        while True:
+            truths = pair(rng.normal(0, 0.03))
+            if needs := found(rng, *truths, noise)[0].needs:
+                break
+        larger = replace(noise, seeds=noise.seeds + needs.seeds, people=noise.people + needs.people)
+        return found(rng, *truths, larger)[0].verdict != "undecided"
+
+    return happens
+
+
+FLAT = (0.7,) * 4
+FOUR = [(name, {}, 0.7) for name in "abcd"]
+SAME = dict.fromkeys(["random", "random-start", "band-power", "hand-features"], 0.7)
+RARELY, MOSTLY, NEARLY_ALWAYS = (0, 0.05), (0.7, 1), (0.95, 1)
+#: What happens, and the share of studies in which it should.
+WORLDS = {
+    "false effect": (says("yes", "sensitivity", levels(*FLAT), Noise()), RARELY),
+    "false effect, one level noisy": (says("yes", "sensitivity", levels(*FLAT, wobble=8), Noise()), RARELY),
+    "false effect, settings suit people": (says("yes", "sensitivity", levels(*FLAT), Noise(suits=0.04)), RARELY),
+    "false effect, folds": (says("yes", "sensitivity", levels(*FLAT), Noise(folds=4, people=4, fold=0.02)), RARELY),
+    "false difference, heavy tails": (says("yes", *pair(0), Noise(suits=0.02, run=0.01, heavy_tails=True)), RARELY),
+    "false difference, two seeds": (says("yes", *pair(0, 6), Noise(seeds=2)), RARELY),
+    "false difference, three people": (says("yes", *pair(0), Noise(people=3, suits=0.02)), RARELY),
+    "any false difference among four methods and controls": (says("yes", "grid", FOUR, Noise(), controls=SAME), RARELY),
+    "false difference, best of eight against one": (
+        says("yes", "grid", [*levels(*FLAT, *FLAT), ("b", {}, 0.7)], Noise(seeds=5, run=0.02)),
+        RARELY,
+    ),
+    "false sameness at the margin": (says("no", *pair(0.01), Noise(seeds=8, people=40, run=0.002)), RARELY),
+    "sameness shown": (says("no", *pair(0), Noise(seeds=8, people=40, run=0.002)), MOSTLY),
+    "difference of 0.04 found": (says("yes", *pair(0.04), Noise()), MOSTLY),
+    "effect found under shared seed noise": (
+        says("yes", "sensitivity", levels(0.7, 0.66, 0.7, 0.7), Noise(seeds=4, shared=0.05)),
+        MOSTLY,
+    ),
+    "score covered": (covers("score", 0.7, *pair(0), Noise(run=0.02)), NEARLY_ALWAYS),
+    "score covered, two seeds in a grid": (
+        covers("score", 0.7, "sensitivity", levels(*FLAT), Noise(seeds=2, run=0.03)),
+        NEARLY_ALWAYS,
+    ),
+    "difference covered": (covers("methods", 0.1, *pair(0.1), Noise(run=0.015, suits=0.02)), NEARLY_ALWAYS),
+    "forecast holds, logarithmic": (forecast_covers(lambda n: 0.5 + 0.03 * np.log2(n)), NEARLY_ALWAYS),
+    "forecast holds, sudden ceiling": (forecast_covers(lambda n: 0.5 + 0.03 * np.log2(min(n, 50))), NEARLY_ALWAYS),
+    "forecast holds, S-shaped": (forecast_covers(lambda n: 0.5 + 0.2 * n**2 / (n**2 + 35**2)), NEARLY_ALWAYS),
+    "advice settles it, seeds scarce": (advice_settles(Noise(run=0.02, people=12)), MOSTLY),
+    "advice settles it, people scarce": (advice_settles(Noise(suits=0.03, seeds=4, run=0.002)), MOSTLY),
+}
+
+
+def share(name, studies):
+    rng = np.random.default_rng(zlib.crc32(name.encode()))
+    return np.mean([WORLDS[name][0](rng) for _ in range(studies)])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(WORLDS))
+    parser.add_argument("--studies", type=int, default=1000)
+    options = parser.parse_args()
+    for name in options.names:
+        print(f"{share(name, options.studies):6.1%}  {name}", flush=True)

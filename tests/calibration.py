@@ -94,6 +94,8 @@ WORLDS = {
     "forecast holds, logarithmic": (forecast_covers(lambda n: 0.5 + 0.03 * np.log2(n)), NEARLY_ALWAYS),
     "forecast holds, sudden ceiling": (forecast_covers(lambda n: 0.5 + 0.03 * np.log2(min(n, 50))), NEARLY_ALWAYS),
     "forecast holds, S-shaped": (forecast_covers(lambda n: 0.5 + 0.2 * n**2 / (n**2 + 35**2)), NEARLY_ALWAYS),
+    "forecast holds, bending upwards": (forecast_covers(lambda n: 0.5 + 0.01 * np.log2(n / 3) ** 2), MOSTLY),
+    "forecast holds, past its peak": (forecast_covers(lambda n: 0.75 - 0.01 * np.log2(n / 12) ** 2), MOSTLY),
     "advice settles it, seeds scarce": (advice_settles(Noise(run=0.02, people=12)), MOSTLY),
     "advice settles it, people scarce": (advice_settles(Noise(suits=0.03, seeds=4, run=0.002)), MOSTLY),
 }

@@ -55,7 +55,7 @@ def spell_needs(needs: Needs | None, group: str) -> str:
     if needs is None:
         return ""
     seeds, people = count(needs.seeds, "more seed"), count(needs.people, f"more {group} person", f"more {group} people")
-    wanted = [seeds] * bool(needs.seeds) + [people] * bool(needs.people)
+    wanted = [seeds] * bool(needs.seeds) + [people] * bool(needs.people) + ["more folds"] * needs.folds
     return f"{'at least' if needs.rough else 'about'} {listing(wanted)}"
 
 
@@ -68,6 +68,10 @@ def _figure(finding: Finding, facts: Facts) -> str:
     figure, gap = f"{finding.estimate.spell('+')} in {TITLES[facts.metric]}", finding.gap
     if gap and gap.units == 1 and (alone := gap.over_seeds()).low < alone.high:
         figure += f"; for the one person who was scored, {alone.spell('+')} over seeds"
+    if gap and not gap.steady and any(not arm.test.steady and arm.seeds != len(gap.seeds) for arm in finding.arms):
+        figure += f", on {count(len(gap.seeds), 'seed')} of each"
+    if finding.tries > 1 and finding.estimate.low < finding.estimate.high:
+        figure += f", allowing for a choice among {finding.tries}"
     return figure
 
 
@@ -106,9 +110,15 @@ def _difference(finding: Finding, facts: Facts) -> str:
 def _effect(finding: Finding, curve: Curve, facts: Facts) -> str:
     lead, tried = f"For {finding.arms[0].first.title}, ", f"{curve.parameter} ({span(curve)})"
     moves = f"{finding.estimate} in {finding.group} {TITLES[facts.metric]}"
+    moves += ", averaged over the other parameters" * any(len(arms) > 1 for arms in curve.levels.values())
     if finding.verdict == "yes" and finding.effect:
-        best = "is best" if sum(finding.effect.as_good) == 1 else "are not shown to be beaten"
-        return f"{lead}{curve.parameter} matters, by {moves}; {span(curve, finding.effect.as_good)} {best}."
+        good = sum(finding.effect.as_good)
+        best = (
+            f"; the best {'is' if good == 1 else 'lies among'} {span(curve, finding.effect.as_good)}"
+            if 0 < good <= 8
+            else ""
+        )
+        return f"{lead}{curve.parameter} matters, by {moves}{best * bool(facts.groups['validation'])}."
     if finding.verdict == "no":
         return f"{lead}{tried} does not matter: its values lie within {facts.negligible:g} of each other."
     return f"{lead}whether {tried} matters is open: its values differ by {moves}."
@@ -122,7 +132,7 @@ def sentence(finding: Finding, facts: Facts) -> str:
     if finding.kind == "forecast" and finding.curve:
         doubled = f"Doubling the {NOUNS[finding.about]} from {spell(max(finding.curve.levels))}"
         unsure = "; with one seed or one test person that has no interval" * math.isnan(finding.estimate.low)
-        return f"{doubled} would bring {finding.arms[0].first.title} {_figure(finding, facts)}{unsure}."
+        return f"{doubled} may bring {finding.arms[0].first.title} {_figure(finding, facts)}{unsure}."
     return _difference(finding, facts)
 
 
@@ -136,7 +146,9 @@ def headlines(findings: list[Finding]) -> list[Finding]:
     last = [one for one in scores if leader in (None, one.arms[0])][:1] + [
         one for one in controlled if one.arms[0] is leader
     ]
-    first = sorted(asked, key=lambda one: one.verdict == "undecided")[: MAX_HEADLINES - len(last)]
+    first = sorted(asked, key=lambda one: (one.verdict == "undecided", one is not asked[-1]))[
+        : MAX_HEADLINES - len(last)
+    ]
     return [one for one in asked if any(one is other for other in first)] + last
 
 

@@ -12,7 +12,8 @@ from scipy import special
 
 from reports.statistics.estimates import Sample, critical
 
-ASSURANCE = 0.8
+#: The noise is only estimated too, so about four in five studies that follow the advice get a verdict.
+ASSURANCE = 0.9
 #: By how much a study might grow.
 GROWTH = np.geomspace(1, 64, 37)
 
@@ -23,6 +24,8 @@ class Needs(NamedTuple):
     seeds: int = 0
     people: int = 0
     rough: bool = False
+    #: Whether so few folds limit it too.
+    folds: bool = False
 
 
 def advise(gap: Sample, people: int, negligible: float, alpha_yes: float, alpha_no: float) -> Needs:
@@ -49,10 +52,12 @@ def advise(gap: Sample, people: int, negligible: float, alpha_yes: float, alpha_
 
     enough = (within(yes_beyond) - within(no_within)).clip(0) <= 1 - ASSURANCE
     enough[0, 0] = False
+    few_folds = gap.units < min(5, people) and by_people > by_seeds
     if not enough.any():
         limit = by_seeds > by_people and not gap.steady
-        return Needs(round(seeds * GROWTH[-1]) * limit, round(people * GROWTH[-1]) * (not limit), rough=True)
+        return Needs(round(seeds * GROWTH[-1]) * limit, round(people * GROWTH[-1]) * (not limit), True, few_folds)
     # More of one kind is simpler advice, so both are asked for only where that saves much.
     cost = (more_seeds + more_people - 1) * np.where((more_seeds > 1) & (more_people > 1), 4, 1)
     best = np.unravel_index(np.where(enough, cost, np.inf).argmin(), cost.shape)
-    return Needs(math.ceil(seeds * (more_seeds[best] - 1)), math.ceil(people * (more_people[best] - 1)))
+    more = math.ceil(seeds * (more_seeds[best] - 1)), math.ceil(people * (more_people[best] - 1))
+    return Needs(*more, rough=gap.units < 3 or (seeds < 3 and not gap.steady), folds=few_folds)

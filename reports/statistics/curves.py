@@ -10,7 +10,7 @@ import numpy as np
 
 from reports.runs import order
 from reports.statistics.arms import Arm
-from reports.statistics.estimates import ALPHA, Estimate, Sample, combine, critical, difference, mean
+from reports.statistics.estimates import ALPHA, Estimate, Sample, aligned, combine, critical, difference, mean
 from reports.statistics.evidence import Evidence
 
 #: Beyond this many levels, each is set only against this many of the highest and lowest.
@@ -26,7 +26,13 @@ class Curve:
     levels: dict[Any, list[Arm]]
 
     def samples(self, group: str) -> list[Sample]:
-        return [mean([getattr(arm, group).sample for arm in arms]) for arms in self.levels.values()]
+        return aligned([mean([getattr(arm, group).sample for arm in arms]) for arms in self.levels.values()])
+
+    def slices(self, group: str) -> list[list[Sample]]:
+        """The levels at each setting of the other parameters."""
+        return [
+            aligned([getattr(arm, group).sample for arm in arms]) for arms in zip(*self.levels.values(), strict=True)
+        ]
 
 
 def _curve(evidence: Evidence, method: str, parameter: str) -> Curve:
@@ -56,7 +62,7 @@ class Effect:
     #: The best level minus the worst.
     widest: Sample
     pairs: int
-    #: For each level, whether no other is shown to be better.
+    #: For each level, whether it was tested, and no other is shown to be better.
     as_good: tuple[bool, ...]
 
 
@@ -73,10 +79,12 @@ def measure_effect(levels: list[Sample], alpha: float = ALPHA) -> Effect:
     # The range is below a bound only if every pair is, so that end needs no correction.
     reach = [abs(gap.value) + critical(gap.parts, alpha)[0] for gap in tested.values()]
     high = max(*reach, size.value) if len(tested) == len(gaps) else 1
-    size = Estimate(size.value, min(max(lows.values()), size.value), float(high)).clipped(0, 1)
+    size = Estimate(size.value, min(max(lows.values()), size.value), float(high)).clipped(0, max(1, size.value))
     beaten = {worse for (_, worse), low in lows.items() if low > 0}
     p = min(1, pairs * min(gap.p for gap in tested.values()))
-    return Effect(size, p, widest, pairs, tuple(index not in beaten for index in range(len(levels))))
+    return Effect(
+        size, p, widest, pairs, tuple(i not in beaten and level.knows_seeds for i, level in enumerate(levels))
+    )
 
 
 def bands(levels: list[Sample]) -> list[Estimate]:

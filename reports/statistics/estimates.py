@@ -44,7 +44,7 @@ class Estimate:
         """With no more decimals than the interval can bear."""
         if math.isnan(self.value):
             return "–"
-        form = f"{sign}z.{2 if self.high - self.low > 0.06 else 3}f"
+        form = f"{sign}.{2 if self.high - self.low > 0.06 else 3}f"
         bounds = f" ({self.low:{form}} to {self.high:{form}})" if self.low < self.high else ""
         return f"{self.value:{form}}{bounds}".replace("-", "−")
 
@@ -131,16 +131,29 @@ class Sample:
 
 
 def combine(terms: Sequence[tuple[float, Sample]]) -> Sample:
-    """A weighted sum, on the seeds that all have. If they share none, their seeds are paired in order."""
+    """A weighted sum, on the seeds that all have. If they share fewer than two, their seeds are paired in order."""
     varying = [sample for _, sample in terms if not sample.steady]
     shared = sorted(set.intersection(*(set(sample.seeds) for sample in varying))) if varying else [0]
-    count = len(shared) or min(len(sample.seeds) for sample in varying)
+    shared = shared if len(shared) > 1 else []
+    count = len(shared) or min((len(sample.seeds) for sample in varying), default=1)
     by_seed, left_out = np.zeros(count), np.zeros((count, terms[0][1].units))
     for weight, sample in terms:
         rows = [0] if sample.steady else np.searchsorted(sample.seeds, shared) if shared else np.arange(count)
         by_seed += weight * sample.by_seed[rows]
         left_out += weight * sample.left_out[rows]
     return Sample(tuple(shared or range(count)), by_seed, left_out, not varying)
+
+
+def aligned(samples: Sequence[Sample]) -> list[Sample]:
+    """On the seeds that all with several have, so that a seed that some lost does not pass for an effect."""
+    sets = [set(sample.seeds) for sample in samples if len(sample.seeds) > 1]
+    shared = sorted(set.intersection(*sets)) if sets else []
+
+    def cut(sample: Sample) -> Sample:
+        rows = np.searchsorted(sample.seeds, shared)
+        return Sample(tuple(shared), sample.by_seed[rows], sample.left_out[rows], sample.steady)
+
+    return [cut(sample) if 1 < len(shared) < len(sample.seeds) else sample for sample in samples]
 
 
 def difference(first: Sample, second: Sample) -> Sample:

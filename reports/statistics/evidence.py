@@ -43,7 +43,12 @@ class Evidence:
             winner = self.winner(method)
             return (winner and self.arms.get(winner.arm)) or self.base(method)
         chosen = best_in_each_fold(arms, self.facts.folds) if plan == "grid" else None
-        return chosen or (largest(arms) if plan in ("grid", "scale", "labels") else None) or self.base(method)
+        return (
+            chosen
+            or (largest(arms) if plan in ("grid", "scale", "labels") else None)
+            or self.base(method)
+            or next(iter(arms), None)
+        )
 
     @cached_property
     def featured(self) -> list[Arm]:

@@ -43,7 +43,8 @@ class Finding:
 def compare(topic: Topic, first: Arm, second: Arm, alpha: float, tries: int = 1) -> Finding:
     """A setting that was chosen from several, on these seeds, is tested as if all of them had been."""
     gap = difference(first.test.sample, second.test.sample)
-    estimate, about = gap.estimate(alpha / tries).clipped(-1, 1), f"{first.label} vs {second.label}"
+    most = 2 if first.metric == "kappa" else 1
+    estimate, about = gap.estimate(alpha / tries).clipped(-most, most), f"{first.label} vs {second.label}"
     return Finding(topic, first.first.method, about, estimate, [first, second], gap.p * tries, gap=gap, tries=tries)
 
 
@@ -70,6 +71,9 @@ def _effects(evidence: Evidence) -> Iterator[Finding]:
         group = "validation" if evidence.facts.folds == 1 and all(arm.validation for arm in arms) else "test"
         effect = measure_effect(curve.samples(group), evidence.alpha)
         found = Finding("effect", curve.method, curve.parameter, effect.size, arms, effect.p, group=group)
+        if effect.size.high < evidence.facts.negligible:  # an average can hide effects that cancel
+            highest = max(measure_effect(levels, evidence.alpha).size.high for levels in curve.slices(group))
+            found.estimate = replace(effect.size, high=max(effect.size.high, highest))
         yield replace(found, gap=effect.widest, tries=effect.pairs, curve=curve, effect=effect)
 
 

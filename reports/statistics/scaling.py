@@ -13,6 +13,8 @@ import numpy as np
 from reports.statistics.estimates import ALPHA, Estimate, Sample, combine
 
 MIN_SIZES = 4
+#: A bend or a drop widens the interval once it is this unlikely to be noise; proof would come too late.
+HINT = 0.4
 EXPONENTS = np.geomspace(0.03, 3, 80)
 
 
@@ -50,7 +52,8 @@ def forecast(sizes: list[float], points: list[Sample], alpha: float = ALPHA) -> 
 
     recent = slope(max(-3, -len(sizes)), -1).estimate(alpha)
     law = fit_power_law(sizes, [point.value for point in points])
-    guess = law.at(2 * sizes[-1]) - law.at(sizes[-1]) if law else recent.value
+    guess = law.at(2 * sizes[-1]) - law.at(sizes[-1]) if law and recent.value > 0 else recent.value
+    guess = min(guess, 1 - points[-1].value)
     if math.isnan(recent.low):
         return Estimate(guess)
     ends = [0.0, recent.low, recent.high]
@@ -59,8 +62,8 @@ def forecast(sizes: list[float], points: list[Sample], alpha: float = ALPHA) -> 
         bend = combine([(1, last), (-1, slope(-3, -2))])
         onward = combine([(1, last), (1, bend)])
         if bend.value > 0:
-            ends.append(onward.estimate(alpha).high if bend.p < alpha else onward.value)
-        if last.value < 0 and last.p < alpha:
+            ends.append(onward.estimate(alpha).high if bend.p < HINT else onward.value)
+        if last.value < 0 and last.p < HINT:
             ends.append(onward.estimate(alpha).low)
     low, high = min(ends), min(max(ends), 1 - points[-1].value)
     return Estimate(min(max(guess, low), high), low, high)

@@ -23,7 +23,7 @@ def text(found):
 def test_sensitivity_opens_with_the_answer_and_words_every_finding():
     found = results("sensitivity", SENSITIVE)
     page = text(found)
-    assert re.search(r"margin matters, by 0\.1.*; 0\.2 and 0\.3 are not shown to be beaten", page)
+    assert re.search(r"margin matters, by 0\.1.*; the best lies among 0\.2 and 0\.3", page)
     assert "whether sigma (0.5 to 4) matters is open" in page
     assert all(row[-1] in page for row in rows(find(Evidence(found.facts, found.runs)), found.facts))
 
@@ -47,7 +47,7 @@ def test_failed_runs_are_shown_and_not_compared():
 
 
 def test_scale_labels_and_ablation():
-    assert "Doubling the pretraining people from 50 would bring m +0.0" in text(results("scale", GROWING))
+    assert "Doubling the pretraining people from 50 may bring m +0.0" in text(results("scale", GROWING))
     shares = {0.01: (0.5, 0.3), 0.1: (0.6, 0.5), 0.9: (0.6, 0.7)}
     truths = [
         (m, {"label_fraction": f}, t)

@@ -91,6 +91,18 @@ def test_a_forecast_is_narrow_enough_to_use(rng):
     assert np.median([gain.value for gain in gains]) == pytest.approx(0.3 * (50**-0.7 - 100**-0.7), abs=0.003)
 
 
+def test_effects_that_cancel_in_a_grid_are_not_called_none(rng):
+    truths = [("m", {"sigma": s, "margin": m}, 0.6 + 0.2 * ((s == 1) == (m == 0))) for s in (1, 4) for m in (0, 1)]
+    findings = found(rng, "grid", truths, Noise(seeds=8, people=40, run=0.001))
+    assert [one.verdict for one in findings if one.effect] == ["undecided"] * 2
+
+
+def test_a_lost_seed_is_no_effect():
+    made = results("sensitivity", levels(*FLAT), Noise(seeds=6, shared=0.08, run=0.001), controls={})
+    runs = [run for run in made.runs if run.point.get("sigma") != 4 or run.seed < 3]
+    assert find(Evidence(made.facts, runs))[0].estimate.value < 0.015
+
+
 def test_each_fold_chooses_on_its_own_validation_people():
     """Each setting suits one fold's test people, who are the other fold's validation people."""
     made = results("grid", levels(0.6, 0.6), Noise(folds=2, ease=0, suits=0), controls={})

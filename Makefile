@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-faults lint bench
+.PHONY: demo test test-faults test-clusters lint bench
 
 demo: .venv/.installed
 	$(BIN)/python -m study.sweep contrawr
@@ -11,6 +11,9 @@ test: .venv/.installed
 
 test-faults: .venv/.installed
 	$(BIN)/python -m pytest -m faults
+
+test-clusters: .venv/.installed
+	$(BIN)/python -m pytest -m clusters
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

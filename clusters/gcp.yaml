@@ -1,8 +1,4 @@
-# Checked against Ray's schema; no cloud has run it. Replace every CHANGE-ME, then from the checkout's top:
-#   ray up clusters/gcp.yaml
-#   ray dashboard clusters/gcp.yaml          # forwards the job server over SSH; leave it running
-#   ray job submit -- python -m study.sweep contrawr
-#   ray attach clusters/gcp.yaml -p 5000     # forwards MLflow
+# Replace every CHANGE-ME, then follow docs/clusters.md, which also says what has and has not been run.
 cluster_name: sleepsweep
 max_workers: 8
 auth_mode: token
@@ -30,7 +26,7 @@ available_node_types:
           type: PERSISTENT
           initializeParams:
             diskSizeGb: 200
-            sourceImage: CHANGE-ME  # an Ubuntu image with NVIDIA's driver
+            sourceImage: CHANGE-ME  # Ubuntu with NVIDIA's driver 580 or later
   gpu:
     resources: {CPU: 4, GPU: 1}
     min_workers: 0
@@ -40,18 +36,20 @@ available_node_types:
       disks: *disks
       scheduling: [{provisioningModel: SPOT}, {onHostMaintenance: TERMINATE}, {instanceTerminationAction: DELETE}]
       serviceAccounts:
-        - email: ray-autoscaler-sa-v1@CHANGE-ME.iam.gserviceaccount.com  # it must be able to write to the bucket
+        - email: ray-autoscaler-sa-v1@CHANGE-ME.iam.gserviceaccount.com  # Ray makes it, as storage.objectAdmin
           scopes: [https://www.googleapis.com/auth/cloud-platform]
 
 file_mounts:
   ~/sleepsweep-source: .
-rsync_exclude: [.git, .venv, runs, shards]
+# Anchored to the top: a bare `shards` would drop study/shards too.
+rsync_exclude: [/.git, /.venv, /runs, /shards, __pycache__, .*_cache]
 
 setup_commands:
-  - python3 -m pip install --user uv
-  - test -d ~/venv || python3 -m uv venv --python 3.11 --seed ~/venv
-  - ~/venv/bin/pip install -c ~/sleepsweep-source/constraints.txt ~/sleepsweep-source google-api-python-client
-  - grep -q venv/bin ~/.bashrc || echo 'export PATH=~/venv/bin:$PATH' >> ~/.bashrc
+  # Into a folder of its own, as Debian and Ubuntu refuse `pip install --user`.
+  - python3 -m pip install --upgrade --target ~/.sleepsweep-uv uv
+  - test -x ~/venv/bin/pip || ~/.sleepsweep-uv/bin/uv venv --clear --python 3.11 --seed ~/venv
+  - ~/venv/bin/pip install -c ~/sleepsweep-source/constraints.txt ~/sleepsweep-source google-api-python-client cryptography
+  - grep -qF 'PATH=~/venv/bin' ~/.bashrc || echo 'export PATH=~/venv/bin:$PATH' >> ~/.bashrc
 head_setup_commands: []
 worker_setup_commands: []
 
@@ -60,8 +58,10 @@ head_start_ray_commands:
   - ray stop
   - >-
     curl -sf http://127.0.0.1:5000/health ||
-    (MLFLOW_DISABLE_TELEMETRY=true setsid -f mlflow server --host 127.0.0.1 --port 5000
+    (MLFLOW_DISABLE_TELEMETRY=true MLFLOW_SERVER_ENABLE_JOB_EXECUTION=false MLFLOW_MODEL_CATALOG_URI=
+    setsid -f mlflow server --host 127.0.0.1 --port 5000 --workers 1
     --backend-store-uri sqlite:///$HOME/mlflow.db --artifacts-destination $HOME/mlflow-artifacts > ~/mlflow.log 2>&1)
+  - curl -sf --retry 90 --retry-delay 2 --retry-connrefused http://127.0.0.1:5000/health
   - >-
     ulimit -n 65536;
     STUDY_WORKSPACE=gs://CHANGE-ME/runs STUDY_DATA=gs://CHANGE-ME/shards

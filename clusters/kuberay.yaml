@@ -1,5 +1,5 @@
-# No Kubernetes cluster has run this. Replace every CHANGE-ME, then: kubectl apply -f clusters/kuberay.yaml
-# The image needs sleepsweep installed. Both services are ClusterIP; reach them with kubectl port-forward.
+# For KubeRay 1.5.1 or later. Replace every CHANGE-ME with an image built from clusters/Dockerfile, then follow
+# docs/clusters.md, which also says what has and has not been run. Both services are ClusterIP.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata: {name: sleepsweep}
@@ -30,10 +30,15 @@ spec:
             - mlflow
             - server
             - --host=0.0.0.0
+            - --workers=1
             - --allowed-hosts=sleepsweep-mlflow:5000,localhost:*,127.0.0.1:*
             - --backend-store-uri=sqlite:////mlflow/mlflow.db
             - --artifacts-destination=/mlflow/artifacts
-          env: [{name: MLFLOW_DISABLE_TELEMETRY, value: "true"}]
+          env:
+            - {name: MLFLOW_DISABLE_TELEMETRY, value: "true"}
+            - {name: MLFLOW_SERVER_ENABLE_JOB_EXECUTION, value: "false"}
+            - {name: MLFLOW_MODEL_CATALOG_URI, value: ""}
+          readinessProbe: {tcpSocket: {port: 5000}}
           volumeMounts: [{name: mlflow, mountPath: /mlflow}]
       volumes: [{name: mlflow, persistentVolumeClaim: {claimName: sleepsweep-mlflow}}]
 ---
@@ -54,6 +59,7 @@ spec:
   shutdownAfterJobFinishes: true
   rayClusterSpec:
     rayVersion: "2.61.0"
+    authOptions: {mode: token}  # Ray starts no head without a token
     enableInTreeAutoscaling: true
     headGroupSpec:
       serviceType: ClusterIP
@@ -79,6 +85,7 @@ spec:
         rayStartParams: {}
         template:
           spec:
+            tolerations: [{key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}]
             containers:
               - name: worker
                 image: CHANGE-ME

@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
-# No Slurm cluster has run this. From an environment with sleepsweep installed, on a shared file system:
+# From an environment with sleepsweep installed, on a shared file system; see docs/clusters.md:
 #   STUDY_DATA=/shared/shards sbatch clusters/slurm.sbatch contrawr --trials 100
-# A job that is pre-empted and requeued resumes its study.
+# With `check` as its first word, it checks and does not sweep. A job that is requeued resumes its study.
 #SBATCH --job-name=sleepsweep
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=1
 #SBATCH --cpus-per-task=8
+#SBATCH --mem=16G
 #SBATCH --gpus-per-node=1
 #SBATCH --time=24:00:00
 #SBATCH --requeue
@@ -27,20 +28,35 @@ ray_home="$STUDY_WORKSPACE/_ray-home"
 mkdir -p "$ray_home"
 echo '{}' >"$ray_home/ray_bootstrap_config.yaml"
 
+# Ray's usual ports and folder may be a neighbour's. So this takes free ones, and starts no dashboard.
 head="$(scontrol show hostnames "$SLURM_JOB_NODELIST" | sed -n 1p)"
-head_ip="$(getent ahostsv4 "$head" | awk 'NR == 1 {print $1}')"
-port=$((20000 + SLURM_JOB_ID % 10000))
-start=(env HOME="$ray_home" ray start --block --num-cpus "$SLURM_CPUS_PER_TASK" --num-gpus "${SLURM_GPUS_ON_NODE:-0}")
+head_ip=127.0.0.1
+if ((SLURM_JOB_NUM_NODES > 1)); then
+    # A node's own name often leads to loopback.
+    head_ip="$({ getent ahostsv4 "$head" || true; hostname -I; } | awk '$1 !~ /^127\./ && !found++ {print $1}')"
+else
+    export RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0
+fi
+port="$(python -c 'import socket; print(socket.create_server(("", 0)).getsockname()[1])')"
 export RAY_ADDRESS="$head_ip:$port"
 
-srun --nodes=1 --ntasks=1 --nodelist="$head" \
-    "${start[@]}" --head --node-ip-address "$head_ip" --port "$port" --dashboard-host 127.0.0.1 &
+# Ray sizes itself by the whole node, unless it is told what the job has.
+memory_mb="${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-2000} * SLURM_CPUS_PER_TASK))}"
+start=(--cpus-per-task="$SLURM_CPUS_PER_TASK" env HOME="$ray_home" ray start --block
+    --num-cpus "$SLURM_CPUS_PER_TASK" --num-gpus "${SLURM_GPUS_ON_NODE:-0}"
+    --min-worker-port 0 --max-worker-port 0 --dashboard-agent-listen-port 0)
+if ((memory_mb > 0)); then
+    start+=(--object-store-memory $((memory_mb * 2 ** 20 / 4)))
+fi
+
+srun --nodes=1 --ntasks=1 --nodelist="$head" "${start[@]}" --head --node-ip-address "$head_ip" --port "$port" \
+    --include-dashboard false --temp-dir "/tmp/ray-$UID-$SLURM_JOB_ID" &
 if ((SLURM_JOB_NUM_NODES > 1)); then
     others=$((SLURM_JOB_NUM_NODES - 1))
     srun --nodes="$others" --ntasks="$others" --exclude="$head" "${start[@]}" --address "$RAY_ADDRESS" &
 fi
 
-timeout 600 python - <<'PYTHON'
+timeout 600 python - <<'PYTHON' || { echo "error: the job's nodes did not all join Ray; see above." >&2; exit 2; }
 import os, time, ray
 while not ray.is_initialized() or sum(node["Alive"] for node in ray.nodes()) < int(os.environ["SLURM_JOB_NUM_NODES"]):
     time.sleep(5)
@@ -50,4 +66,8 @@ while not ray.is_initialized() or sum(node["Alive"] for node in ray.nodes()) < i
         pass
 PYTHON
 
-ray job submit --address http://127.0.0.1:8265 -- python -m study.sweep "${@:-contrawr}"
+if [[ "${1:-}" == check ]]; then
+    python -m study "$@"
+else
+    python -m study.sweep "${@:-contrawr}"
+fi

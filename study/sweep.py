@@ -57,6 +57,7 @@ def _parser() -> Parser:
     add("--workers", type=int, metavar="N", help="train each model on N workers (default: 1)")
     add("--gpus-per-worker", type=float, metavar="G", help="0 to 1 (default: 1 if the cluster has or can add GPUs)")
     add("--parallel", type=int, metavar="N", help="most trials at a time, and so the limit of autoscaling")
+    add("--wait", type=float, metavar="MINUTES", help="how long to wait for nodes while nothing runs (default: 30)")
     add("--precision", choices=["auto", "float32", "bfloat16"], help="of the encoder in training (default: auto)")
     add("--ray-train", action="store_true", default=None, help="use Ray Train for one worker too")
     return parser

@@ -14,9 +14,13 @@ def _serve(workspace: str | None, port: int) -> None:
     from study.cluster.machine import default_workspace
     from study.common.errors import StudyError
     from study.common.locations import Location
+    from study.tracking.orphans import close_orphans
     from study.tracking.server import Tracking
 
-    tracking = Tracking.of(Location.of(default_workspace(workspace)))
+    root = Location.of(default_workspace(workspace))
+    tracking = Tracking.of(root)
+    for study in root.children():
+        close_orphans(study)
     if not tracking.artifacts:
         print(f"MLflow is already served, at {tracking}")
         return

@@ -39,7 +39,7 @@ def test_every_sub_package_says_what_it_may_import(package):
         ("methods.gather", "gather"),
         ("methods.params", "TrainingParams Explore"),
         ("methods.samplers", "Epochs Labelled Segments Pairs Triples"),
-        *((f"study.{command}", "main") for command in ("prepare", "sweep", "report", "predict", "ui")),
+        *((f"study.{command}", "main") for command in ("prepare", "sweep", "report", "predict", "check", "ui")),
     ],
 )
 def test_released_names_are_where_they_were(module, names):

@@ -1,4 +1,4 @@
-"""Starting or joining Ray, and what resources it has.
+"""Starting or joining Ray, what resources it has, waiting for more, and teams of workers.
 
 May import `shards` and `common`.
 """

@@ -1,5 +1,6 @@
 """How many trials run at once, and on what. A plan that could never be placed is refused here."""
 
+import functools
 import math
 import os
 import re
@@ -19,6 +20,10 @@ DEFAULT_GROWTH = 8
 MAX_THREADS = 8
 
 
+class NoRoom(StudyError):
+    """Not even one trial can be placed."""
+
+
 @dataclass(frozen=True)
 class Nodes:
     """`count` nodes of one kind, running or within the autoscaler's reach."""
@@ -35,6 +40,8 @@ class Nodes:
 class Cluster:
     running: list[Nodes]
     possible: list[Nodes]
+    #: Hosts that the launcher's file lists, that have not joined, and whose size is unknown until they do.
+    joining: int = 0
 
 
 @dataclass(frozen=True)
@@ -60,14 +67,12 @@ class Resources:
         return {"CPU": self.cpus} | ({"GPU": self.gpus} if self.gpus else {})
 
     @property
-    def per_trial(self) -> dict[str, float]:
-        """A trial that only steers Ray Train takes no CPU from its workers, and stays off spot nodes."""
-        return {"node:__internal_head__": 0.001} if self.ray_train else self.per_worker
+    def each(self) -> str:
+        worker = f"{self.cpus} CPU" + f" and {self.gpus:g} GPU" * bool(self.gpus)
+        return f"{self.workers} × {worker} under Ray Train" if self.ray_train else worker
 
     def __str__(self) -> str:
-        each = f"{self.cpus} CPU" + f" and {self.gpus:g} GPU" * bool(self.gpus)
-        team = f"{self.workers} × {each} under Ray Train" if self.ray_train else each
-        return f"Up to {self.parallel} at a time, each on {team}."
+        return f"Up to {self.parallel} at a time, each on {self.each}."
 
 
 def local_nodes() -> Cluster:
@@ -77,6 +82,7 @@ def local_nodes() -> Cluster:
     return Cluster(here, here)
 
 
+@functools.cache
 def _autoscaler_config(gcs_address: str) -> dict[str, Any]:
     """Ray has no call for what its autoscaler may launch, so we read the file that the autoscaler was given."""
     for process in psutil.process_iter(["cmdline"]):
@@ -106,7 +112,11 @@ def cluster_nodes() -> Cluster:
         if not (match := re.fullmatch(r"(\d+):(\d+):(\d+)", declared)):
             raise StudyError(f"STUDY_WORKER_NODES={declared}: give most nodes:CPUs each:GPUs each, as in 8:4:1.")
         return Cluster(running, [Nodes(int(match[2]), int(match[3]), int(match[1]))])
-    return Cluster(running, launchable(_autoscaler_config(ray.get_runtime_context().gcs_address)) or running)
+    config = _autoscaler_config(ray.get_runtime_context().gcs_address)
+    kinds = launchable(config)
+    if config.get("provider", {}).get("type") == "local":
+        return Cluster(running, running, max(0, sum(kind.count for kind in kinds) - len(running)))
+    return Cluster(running, kinds or running)
 
 
 def allot(asked: Request, cluster: Cluster, networks: int) -> Resources:
@@ -116,7 +126,7 @@ def allot(asked: Request, cluster: Cluster, networks: int) -> Resources:
         gpus = float(any(kind.slots(1, 1) for kind in cluster.running + cluster.possible))
     running, possible = (sum(kind.slots(1, gpus) for kind in kinds) for kinds in (cluster.running, cluster.possible))
     if max(running, possible) < asked.workers:
-        raise StudyError(
+        raise NoRoom(
             f"a trial needs {asked.workers} × 1 CPU" + f" and {gpus:g} GPU" * bool(gpus) + ", and there is room for "
             f"{max(running, possible)}, now or by autoscaling. Lower --workers"
             + " or --gpus-per-worker" * bool(gpus)

@@ -135,3 +135,8 @@ def chatter_to(log: Location) -> Iterator[None]:
                 with suppress(OSError):
                     log.write(path.read_bytes())
                     path.unlink()
+
+
+def on_node(node_id: str) -> dict[str, Any]:
+    """Options that pin a task or an actor. Helpers go on the driver's node, where they keep no worker from leaving."""
+    return {"num_cpus": 0, "label_selector": {"ray.io/node-id": node_id}}

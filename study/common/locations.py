@@ -6,15 +6,29 @@ import functools
 import hashlib
 import json
 import os
+import random
 import re
+import time
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pyarrow import fs
 
 from study.common.errors import StudyError
+
+T = TypeVar("T")
+#: How long an object store may keep failing before the study gives up.
+PATIENCE_S = 180
+_BUSY = re.compile(
+    r"SLOW_?DOWN|UNAVAILABLE|INTERNAL(_FAILURE|_?ERROR|:)|THROTTL|RESOURCE_EXHAUSTED|REQUEST_?TIMEOUT|"
+    r"(status|code):? ?\(?(429|50[0234])",
+    re.IGNORECASE,
+)
+_AWAY = re.compile("NETWORK_CONNECTION|curlCode|timed? ?out|connection|DEADLINE", re.IGNORECASE)
+_answered: set[str] = set()
 
 
 @functools.cache
@@ -24,6 +38,11 @@ def _object_store(scheme: str, bucket: str) -> fs.FileSystem:
         region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION") or "us-east-1"
         return fs.S3FileSystem(endpoint_override=endpoint, region=region)
     return fs.FileSystem.from_uri(f"{scheme}://{bucket}")[0]
+
+
+def _is_passing(error: OSError, answered_before: bool) -> bool:
+    """A store that has never answered is more likely misnamed than away."""
+    return bool(_BUSY.search(str(error)) or (answered_before and _AWAY.search(str(error))))
 
 
 @dataclass(frozen=True)
@@ -68,23 +87,47 @@ class Location:
             return fs.LocalFileSystem()
         return _object_store(self.uri.split("://")[0], self.path.split("/")[0])
 
+    def patiently(self, action: Callable[[], T]) -> T:
+        """Does something to this place that is safe to do twice, backing off while its store has a passing fault."""
+        bucket, deadline, pause_s = self.path.split("/")[0], time.monotonic() + PATIENCE_S, 0.25
+        while True:
+            try:
+                result = action()
+            except OSError as error:
+                if not (self.remote and _is_passing(error, bucket in _answered)) or time.monotonic() > deadline:
+                    raise
+                time.sleep(pause_s * (0.5 + random.SystemRandom().random()))
+                pause_s = min(2 * pause_s, 15)
+            else:
+                _answered.add(bucket)
+                return result
+
+    def _kind(self) -> fs.FileType:
+        return self.patiently(lambda: self.filesystem.get_file_info(self.path).type)
+
     def exists(self) -> bool:
-        return self.filesystem.get_file_info(self.path).type != fs.FileType.NotFound
+        return self._kind() != fs.FileType.NotFound
 
     def children(self) -> list[Location]:
-        found = self.filesystem.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
+        found = self.patiently(lambda: self.filesystem.get_file_info(fs.FileSelector(self.path, allow_not_found=True)))
         return [self / name for name in sorted(info.base_name for info in found)]
 
     def read(self) -> bytes:
-        with self.filesystem.open_input_file(self.path) as file:
-            return file.read()
+        def whole() -> bytes:
+            with self.filesystem.open_input_file(self.path) as file:
+                return file.read()
+
+        return self.patiently(whole)
+
+    def _upload(self, data: bytes | memoryview) -> None:
+        with self.filesystem.open_output_stream(self.path, compression=None) as stream:
+            stream.write(data)
 
     def write(self, content: str | bytes | memoryview, *, durable: bool = False) -> None:
         """All or nothing. With `durable`, the content survives a power cut as well."""
         data = content.encode() if isinstance(content, str) else content
         if self.remote:
-            with self.filesystem.open_output_stream(self.path, compression=None) as stream:
-                stream.write(data)
+            self.patiently(lambda: self._upload(data))
             return
         target = Path(self.uri)
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -101,6 +144,9 @@ class Location:
             raise OSError(error.errno, error.strerror, self.uri) from error
 
     def delete(self) -> None:
+        self.patiently(self._remove)
+
+    def _remove(self) -> None:
         kind = self.filesystem.get_file_info(self.path).type
         if kind == fs.FileType.Directory:
             self.filesystem.delete_dir(self.path)

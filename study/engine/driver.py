@@ -1,20 +1,24 @@
 """The process that users start: it holds the study, starts Ray, and sees every run to its end."""
 
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from reports.runs import Facts
 from reports.statistics.evidence import Evidence
 from study.cluster.machine import cluster_address, cores
 from study.cluster.resources import Request, Resources, allot, cluster_nodes, local_nodes
-from study.cluster.session import chatter_to, ray_is_running, ray_session
+from study.cluster.session import chatter_to, on_node, ray_is_running, ray_session
+from study.cluster.waiting import await_room
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.common.terminal import progress_bar, say
 from study.engine.display import print_outcome
 from study.engine.facts import code_version, stage_spectra
 from study.engine.ledger import Ledger
-from study.engine.preflight import check_nodes
+from study.engine.mailbox import Mailbox
+from study.engine.preflight import Expected, check_nodes, versions
 from study.plans.data import StudyData
 from study.plans.plan import Plan
 from study.record.folder import StudyFolder, in_order
@@ -29,10 +33,14 @@ from study.training.reader import CachedReader, Reader, StreamingReader
 CACHE_SHARE = 0.5
 
 
+def _request(plan: Plan) -> tuple[Request, int]:
+    """What the user asked for, and how many networks there are to train."""
+    config, networks = plan.config, len({run.training for run in plan.initial if run.budget}) + len(plan.unnamed())
+    return Request(config.workers, config.gpus_per_worker, config.parallel, config.ray_train), networks
+
+
 def _allot(plan: Plan) -> Resources:
-    networks = len({run.training for run in plan.initial if run.budget}) + len(plan.unnamed())
-    config = plan.config
-    asked = Request(config.workers, config.gpus_per_worker, config.parallel, config.ray_train)
+    asked, networks = _request(plan)
     return allot(asked, cluster_nodes() if ray_is_running() else local_nodes(), networks)
 
 
@@ -55,38 +63,43 @@ def _reader(ray: Any, data: StudyData) -> Reader:
     room = min(node["Resources"].get("object_store_memory", 0) for node in ray.nodes() if node["Alive"])
     if sum(sizes.values()) > CACHE_SHARE * room:
         say(f"The shards take {sum(sizes.values()) / 2**30:.1f} GiB, so they are streamed.")
-        return StreamingReader()
+        return StreamingReader.open(next(iter(sizes)))
     try:
         return CachedReader.load(list(sizes), readers=min(cores(), 8))
     except ray.exceptions.RayTaskError as error:
         raise StudyError(str(error.cause.__cause__ or error.cause).splitlines()[-1]) from error
 
 
-def _train(plan: Plan, study: StudyFolder, mirror: Mirror) -> Ledger:
-    config = plan.config
-    with ray_session() as ray:
-        from ray.util.queue import Queue
+def _expected(plan: Plan, study: StudyFolder) -> Expected:
+    modules = [name.partition(":")[0].partition(".")[0] for name in plan.config.methods if ":" in name]
+    shards = [cohort.shard(cohort.manifest.recordings[0]) for cohort in (plan.data.cohort, plan.data.pretext_cohort)]
+    return Expected(versions(), modules, list(dict.fromkeys(shards)), study.config_file)
 
+
+def _train(plan: Plan, study: StudyFolder, mirror: Mirror) -> Ledger:
+    config, (asked, networks) = plan.config, _request(plan)
+    with ray_session() as ray:
+        from study.engine.dispatch import Dispatcher
         from study.engine.tuner import run_jobs
         from study.engine.worker import Shared
 
-        resources = _allot(plan)
-        say(str(resources))
-        if config.plan == "search" and not config.search_lag:
-            config.search_lag = 2 * resources.parallel - 1
-            study.config_file.write(config.to_yaml())
-        check_nodes([study.config_file, *plan.data.manifests], config.methods)
-        here = ray.util.scheduling_strategies.NodeAffinitySchedulingStrategy(
-            ray.get_runtime_context().get_node_id(), False
-        )
-        mailbox = Queue(actor_options={"num_cpus": 0, "scheduling_strategy": here})
+        mailbox = ray.remote(Mailbox).options(**on_node(ray.get_runtime_context().get_node_id())).remote()
         try:
-            shared = Shared(plan.data, study, _reader(ray, plan.data), resources, config.precision, mailbox)
+            resources = await_room(asked, networks, config.wait)
+            say(str(resources))
+            check_nodes(expected := _expected(plan, study))
+            shared = Shared(plan.data, study, _reader(ray, plan.data), expected, config.precision, mailbox)
             ledger = Ledger(plan, study, mirror, code_version())
+            ledger.widen(resources.parallel)
+            dispatcher = Dispatcher(ledger, mailbox, resources, lambda: allot(asked, cluster_nodes(), networks))
             with progress_bar("Running", 1) as show:
-                run_jobs(ledger, shared, show)
+                try:
+                    run_jobs(dispatcher, shared, show)
+                finally:
+                    with suppress(OSError):
+                        ledger.publish()
         finally:
-            mailbox.shutdown(force=True)
+            ray.kill(mailbox)
     return ledger
 
 
@@ -98,22 +111,34 @@ def _complete(plan: Plan, study: StudyFolder) -> bool:
     return all(run.key in stored for run in plan.wanted(stored))
 
 
+@contextmanager
+def _mirrored(study: StudyFolder, mirror: Mirror) -> Iterator[Mirror]:
+    study.driven.write("")
+    try:
+        with mirror:
+            yield mirror
+    finally:
+        if mirror.closed_in_order:
+            with suppress(OSError):
+                study.driven.delete()
+
+
 def drive(plan: Plan, facts: Facts, study: StudyFolder, workspace: Location) -> None:
     if not cluster_address():
         _allot(plan)  # refuses what this machine can never place, before anything is stored
     tracking = Tracking.of(workspace)
-    tracking.check()
+    if not tracking.database:
+        tracking.check(facts.name)
     with exclusive(study.root), chatter_to(study.log):
         facts.token = study.facts().token if study.exists() else uuid.uuid4().hex
         facts.spectra = stage_spectra(plan.data)
         study.save(plan.config, facts, plan.data.splits)
-        with Mirror(tracking, facts, plan.config) as mirror:
+        with _mirrored(study, Mirror(tracking, facts, plan.config)) as mirror:
             ledger = (
                 Ledger(plan, study, mirror, code_version()) if _complete(plan, study) else _train(plan, study, mirror)
             )
             facts.expected_runs = len(ledger.runs)
             study.save(plan.config, facts, plan.data.splits)
-            study.scratch.delete()
             mirror.wait()
             ledger.publish()
             runs = in_order(list(ledger.runs.values()))

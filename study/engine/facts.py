@@ -19,22 +19,30 @@ from study.scoring.probes import NIGHT_EPOCHS, scales_by_night
 from study.shards.codec import Packed, read_table
 
 SPECTRUM_NIGHTS, SPECTRUM_EPOCHS = 8, 40
+_ROOT = Path(__file__).parents[2]
+
+
+@functools.cache
+def source_hash() -> str:
+    """Of the source that makes the numbers."""
+    source = hashlib.sha256()
+    for path in sorted(path for package in ("methods", "study") for path in (_ROOT / package).rglob("*.py")):
+        source.update(path.read_bytes())
+    return source.hexdigest()[:10]
 
 
 @functools.cache
 def code_version() -> str:
-    """The release, a hash of the source that makes the numbers, and in a checkout the commit."""
-    root, source, parts = Path(__file__).parents[2], hashlib.sha256(), []
-    for path in sorted(path for package in ("methods", "study") for path in (root / package).rglob("*.py")):
-        source.update(path.read_bytes())
+    """The release, the hash of its source, and in a checkout the commit."""
+    parts = []
     with suppress(importlib.metadata.PackageNotFoundError):
         parts.append(importlib.metadata.version("sleepsweep"))
-    parts.append(f"source {source.hexdigest()[:10]}")
-    if (root / ".git").exists():
+    parts.append(f"source {source_hash()}")
+    if (_ROOT / ".git").exists():
         with suppress(OSError, subprocess.CalledProcessError):
             describe = ["git", "describe", "--always", "--dirty"]
             parts.append(
-                "git " + subprocess.check_output(describe, cwd=root, text=True, stderr=subprocess.DEVNULL).strip()
+                "git " + subprocess.check_output(describe, cwd=_ROOT, text=True, stderr=subprocess.DEVNULL).strip()
             )
     return ", ".join(parts)
 

@@ -1,6 +1,11 @@
-"""The driver's account of a study: what has ended, what is under way, and what comes next."""
+"""The driver's account of a study: what has ended, what is under way, and what comes next.
 
-from collections import defaultdict
+What it does when a run ends takes no longer in a large study than in a small one.
+"""
+
+import time
+from collections import Counter, OrderedDict
+from collections.abc import Iterable
 
 from reports.runs import Run
 from study.plans.plan import Plan
@@ -10,6 +15,15 @@ from study.tracking.mirror import Mirror
 
 #: What probing a run costs, roughly, in training steps. It only steadies the estimate of the time left.
 PROBE_STEPS = 10
+#: How often in a row a job may lose its workers without having advanced.
+RESTARTS = 3
+#: Rewriting `results.csv` takes at most this share of the driver's time.
+WRITING_SHARE = 0.02
+
+
+def needs_team(job: list[Run]) -> bool:
+    """Controls, and whatever does not train, are not worth starting Ray Train for."""
+    return any(run.budget and run.role != "control" for run in job)
 
 
 class Ledger:
@@ -21,34 +35,66 @@ class Ledger:
                 run.status = "waiting"
             else:
                 mirror.send(run)
-        self.handed_out: set[str] = set()
-        self.wanted = plan.wanted(self.runs)
-        for run in self.wanted:  # a study begun with fewer controls gains the others
-            if (stored := self.runs.get(run.key)) and stored.controls != run.controls:
+        self.wanted: dict[str, Run] = {}
+        #: By the network that they share: the runs that wait, apart for those that want a team; and those handed out.
+        self._waiting: dict[bool, OrderedDict[str, list[Run]]] = {True: OrderedDict(), False: OrderedDict()}
+        self._out: dict[str, list[Run]] = {}
+        self._furthest: Counter[str] = Counter()
+        self._stalls: Counter[str] = Counter()
+        self._ended, self._done, self._left, self._write_at = 0, 0, 0, 0.0
+        self._admit(plan.wanted(self.runs))
+
+    def _admit(self, runs: Iterable[Run]) -> None:
+        fresh: dict[str, list[Run]] = {}
+        for run in runs:
+            if run.key in self.wanted:
+                continue
+            self.wanted[run.key], stored = run, self.runs.get(run.key, run)
+            if stored.controls != run.controls:  # a study begun with fewer controls gains the others
                 stored.controls = run.controls
-                study.save_run(stored)
+                self.study.save_run(stored)
+            if stored.ended:
+                self._ended += 1
+            else:
+                fresh.setdefault(run.training, []).append(run)
+        for job in fresh.values():
+            self._queue(job)
 
-    def open_runs(self) -> list[Run]:
-        return [run for run in self.wanted if not self.runs.get(run.key, run).ended]
+    def _queue(self, job: list[Run]) -> None:
+        waiting = self._waiting[needs_team(job)].setdefault(job[0].training, [])
+        self._left += job[0].budget * (not waiting)
+        waiting += job
 
-    def jobs(self) -> list[list[Run]]:
-        """The open runs, grouped by the network that they share."""
-        groups = defaultdict(list)
-        for run in self.open_runs():
-            groups[run.training].append(run)
-        return list(groups.values())
+    def widen(self, parallel: int) -> None:
+        """Lets a search run this many trials at once, unless the user has set its lag."""
+        config = self.plan.config
+        if config.plan == "search" and self.plan.lag_is_free and 2 * parallel - 1 > (config.search_lag or 0):
+            config.search_lag = 2 * parallel - 1
+            self.study.config_file.write(config.to_yaml())
+            self._admit(self.plan.follow_up(self.runs))
 
-    def next_job(self) -> list[Run] | None:
-        job = next((job for job in self.jobs() if not any(run.key in self.handed_out for run in job)), None)
-        for run in job or []:
-            self.handed_out.add(run.key)
+    def open_runs(self, job: list[Run]) -> list[Run]:
+        return [run for run in job if not self.runs.get(run.key, run).ended]
+
+    def has_waiting(self, for_team: bool) -> bool:
+        return bool(self._waiting[for_team])
+
+    def next_job(self, for_team: bool) -> list[Run] | None:
+        """Never one whose network is being trained by another: they would share a checkpoint."""
+        waiting = self._waiting[for_team]
+        if (training := next((name for name in waiting if name not in self._out), None)) is None:
+            return None
+        job = self._out[training] = waiting.pop(training)
+        self._left -= job[0].budget
+        for run in job:
             run.code_version, run.retry = self.code_version, False
         return job
 
     def record(self, run: Run) -> None:
         before = self.runs.get(run.key)
-        if before and before.ended:  # a job that was started again repeats the runs that it had ended
+        if before and before.ended:
             return
+        run.run_id = before.run_id if before else ""
         self.runs[run.key] = run
         self.mirror.send(run)
         if run.ended or not before:
@@ -56,14 +102,30 @@ class Ledger:
         if run.ended:
             if run.status != "finished" and not run.retry and run.steps < run.budget:
                 self.study.checkpoint(run).delete()
-            self.publish()
-            self.wanted = self.plan.wanted(self.runs)
+            self._ended += 1
+            self._admit(self.plan.follow_up(self.runs))
+            if time.monotonic() >= self._write_at:
+                self.publish()
 
-    def give_up(self, job: list[Run], reason: str) -> None:
-        for run in job:
-            self.record(
-                self.runs.get(run.key, run).model_copy(update={"status": "failed", "retry": True, "message": reason})
-            )
+    def release(self, job: list[Run], fault: str | None = None) -> None:
+        """Takes back a job that has ended, or that lost its workers through `fault` and may be handed out again."""
+        training, left = job[0].training, self.open_runs(job)
+        del self._out[training]
+        steps = max(self.runs.get(run.key, run).steps for run in job)
+        if not left:
+            self._done += steps
+        if not left or fault is None:
+            return
+        advanced = len(left) < len(job) or steps > self._furthest[training]
+        self._furthest[training] = max(steps, self._furthest[training])
+        self._stalls[training] = 0 if advanced else self._stalls[training] + 1
+        if self._stalls[training] <= RESTARTS:
+            self._queue(left)
+            self._waiting[needs_team(left)].move_to_end(training, last=False)
+            return
+        message = f"its workers failed {RESTARTS + 1} times without advancing: {fault}"
+        for run in (self.runs.get(run.key, run) for run in left):
+            self.record(run.model_copy(update={"status": "failed", "retry": True, "message": message}))
 
     def publish(self) -> None:
         """Takes over the ids that MLflow has given, and rewrites `results.csv`."""
@@ -71,22 +133,16 @@ class Ledger:
             if (run := self.runs.get(key)) and run.run_id != run_id:
                 run.run_id = run_id
                 self.study.save_run(run)
+        began = time.monotonic()
         write_results(self.study, list(self.runs.values()))
+        self._write_at = began + (time.monotonic() - began) / WRITING_SHARE
 
-    def progress(self) -> tuple[float, float, str]:
-        """Work done, work in all, and a word on it."""
-        runs = [self.runs.get(run.key, run) for run in self.wanted]
-        trained: dict[str, int] = defaultdict(int)
-        for run in runs:
-            trained[run.training] = max(trained[run.training], run.steps)
-        left = {run.training: run.budget - trained[run.training] for run in runs if not run.ended}
-        ended, unnamed = sum(run.ended for run in runs), self.plan.unnamed()
-        done = sum(trained.values()) + PROBE_STEPS * ended
-        count = len(runs) + len(unnamed)
-        total = done + sum(left.values()) + sum(unnamed) + PROBE_STEPS * (count - ended)
-        running = sum(run.status == "running" for run in runs)
-        return (
-            done,
-            total,
-            f"{ended} of {count} runs, " + (f"{running} under way" if running else "waiting for workers"),
-        )
+    def progress(self, running: int) -> tuple[float, float, str]:
+        """Work done since the start, that and all that is left, and a word on it."""
+        steps = [(self.runs.get(job[0].key, job[0]).steps, job[0].budget) for job in self._out.values()]
+        unnamed = self.plan.unnamed()
+        count = len(self.wanted) + len(unnamed)
+        done = self._done + sum(made for made, _ in steps) + PROBE_STEPS * self._ended
+        left = self._left + sum(budget - made for made, budget in steps) + sum(unnamed)
+        word = f"{running} under way" if running else "waiting for workers"
+        return done, done + left + PROBE_STEPS * (count - self._ended), f"{self._ended} of {count} runs, {word}"

@@ -1,12 +1,12 @@
-"""Where a job runs: in Tune's own reused actor, or on the workers of a Ray Train run."""
+"""Where jobs run: one in Tune's own reused actor, or one after another on the workers of a Ray Train run."""
 
 import ctypes
 import logging
-import os
 import platform
 from dataclasses import dataclass
 from typing import Any
 
+import ray
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -14,23 +14,37 @@ from reports.runs import Run
 from study.cluster.resources import Resources
 from study.common.errors import StudyError
 from study.engine.job import Job
-from study.engine.preflight import unreachable
+from study.engine.preflight import Expected
 from study.plans.data import StudyData
 from study.record.folder import StudyFolder
+from study.training.device import claim_device, spoils_process
 from study.training.reader import Reader
 from study.training.team import Team
 
 
 @dataclass
 class Shared:
-    """What every job of a study needs. Jobs answer through `mailbox`, with a run or an error that ends all."""
+    """What every job of a study needs."""
 
     data: StudyData
     study: StudyFolder
     reader: Reader
-    resources: Resources
+    expected: Expected
     precision: str
     mailbox: Any
+
+
+@dataclass
+class Order:
+    """One of Tune's trials."""
+
+    runs: list[Run]
+    resources: Resources
+    trial_id: str
+    in_team: bool
+
+    def __repr__(self) -> str:
+        return self.runs[0].key
 
 
 def tune_process(threads: int) -> None:
@@ -44,81 +58,62 @@ def tune_process(threads: int) -> None:
         ctypes.CDLL(None).mallopt(mmap_max, 0)
 
 
-def _work(runs: list[Run], shared: Shared, team: Team) -> None:
-    tune_process(shared.resources.cpus)
-    ended = set()
-
-    def post(run: Run) -> None:
-        if run.ended:
-            ended.add(run.key)
-        shared.mailbox.put(run)
-
-    try:
-        if fault := unreachable([shared.study.config_file, *shared.data.manifests]):
-            raise StudyError(fault)
-        Job(runs, shared.data, shared.study, shared.reader, team, post).execute()
-    except (OSError, StudyError) as error:  # a full disk or a lost shard would fail every other run too
-        shared.mailbox.put(StudyError(str(error)) if isinstance(error, StudyError) else OSError(str(error)))
-    except Exception as error:
-        logging.getLogger(__name__).exception("run %s failed", runs[0].key)
-        # Lost data or a lost team-mate: Tune starts the job again, from its checkpoint.
-        if team.size > 1 or type(error).__module__.startswith("ray"):
-            raise
-        for run in runs:
-            if run.key not in ended:
-                post(run.model_copy(update={"status": "failed", "retry": True, "message": summary(error)}))
-
-
 def summary(error: BaseException) -> str:
     lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [""]
     nested = type(error).__module__.startswith("ray")
     return (lines[-1] if nested else f"{type(error).__name__}: {lines[0]}")[:300]
 
 
-def _device(resources: Resources) -> torch.device:
-    """Ray has already pointed this process at its GPU."""
-    usable = resources.gpus and torch.cuda.is_available()
-    return torch.device("cuda", torch.cuda.current_device()) if usable else torch.device("cpu")
+def _work(runs: list[Run], shared: Shared, team: Team) -> None:
+    ended = set()
+
+    def post(run: Run) -> None:
+        if run.ended:
+            ended.add(run.key)
+        ray.get(shared.mailbox.post.remote(run))
+
+    try:
+        Job(runs, shared.data, shared.study, shared.reader, team, post).execute()
+    except (OSError, StudyError):
+        raise
+    except Exception as error:
+        logging.getLogger(__name__).exception("run %s failed", runs[0].key)
+        # Lost data or a lost team-mate: the job is started again, from its checkpoint.
+        if team.size > 1 or type(error).__module__.startswith("ray"):
+            raise
+        for run in runs:
+            if run.key not in ended:
+                post(run.model_copy(update={"status": "failed", "retry": True, "message": summary(error)}))
+        if spoils_process(error):  # Tune does not reuse the actor of a trial that raised
+            raise
+
+
+def _serve(order: Order, shared: Shared, rank: int = 0, size: int = 1) -> None:
+    tune_process(order.resources.cpus)
+    try:
+        shared.expected.insist()
+        team, runs = Team(claim_device(order.resources.gpus, order.in_team), rank, size, shared.precision), order.runs
+        while runs:
+            _work(runs, shared, team)
+            asks = order.in_team and team.leads
+            runs = team.announce(ray.get(shared.mailbox.next_job.remote(order.trial_id)) if asks else [])
+    except (OSError, StudyError) as error:  # a full disk or a lost shard would fail every other run too
+        ray.get(shared.mailbox.post.remote((StudyError if isinstance(error, StudyError) else OSError)(str(error))))
 
 
 def _on_train_worker(config: dict[str, Any]) -> None:
-    import ray
-    import ray.train.torch
+    import ray.train
 
-    shared, context = ray.get(config["shared"]), ray.train.get_context()
-    if shared.resources.gpus and torch.cuda.is_available():
-        torch.cuda.set_device(ray.train.torch.get_device())
-    team = Team(_device(shared.resources), context.get_world_rank(), context.get_world_size(), shared.precision)
-    _work(config["runs"], shared, team)
+    context = ray.train.get_context()
+    _serve(config["order"], ray.get(config["shared"]), context.get_world_rank(), context.get_world_size())
 
 
-def _through_ray_train(runs: list[Run], shared: Shared) -> None:
-    import ray
-    from ray.train import RunConfig, ScalingConfig
-    from ray.train.torch import TorchConfig, TorchTrainer
-
-    resources, scratch = shared.resources, shared.study.scratch
-    TorchTrainer(
-        _on_train_worker,
-        train_loop_config={"runs": runs, "shared": ray.put(shared)},
-        torch_config=TorchConfig(
-            backend="nccl" if resources.gpus and torch.distributed.is_nccl_available() else "gloo"
-        ),
-        scaling_config=ScalingConfig(
-            num_workers=resources.workers, use_gpu=bool(resources.gpus), resources_per_worker=resources.per_worker
-        ),
-        run_config=RunConfig(
-            name=f"train-{runs[0].key}-{os.urandom(4).hex()}",
-            storage_path=scratch.path,
-            storage_filesystem=scratch.filesystem,
-        ),
-    ).fit()
-
-
-def run_job(config: dict[str, str], shared: Shared) -> None:
+def run_order(config: dict[str, Any], shared: Shared) -> None:
     """The function that Tune runs for each of its trials."""
-    runs = [Run.model_validate_json(line) for line in config["runs"].split("\n")]
-    if shared.resources.ray_train:
-        _through_ray_train(runs, shared)
+    order = config["order"]
+    if order.in_team:
+        from study.cluster.teams import run_team
+
+        run_team(_on_train_worker, {"order": order, "shared": ray.put(shared)}, order.resources)
     else:
-        _work(runs, shared, Team(_device(shared.resources), precision=shared.precision))
+        _serve(order, shared)

@@ -37,6 +37,7 @@ FREE_ON_RESUME = {
     "split",
     "negligible",
     "metric",
+    "wait",
 }
 Count = Annotated[int, Field(ge=1, le=100_000)]
 
@@ -95,6 +96,7 @@ class StudyConfig(BaseModel):
     gpus_per_worker: Annotated[float, Field(ge=0, le=1)] | None = None
     parallel: Count | None = None
     ray_train: bool = False
+    wait: Annotated[float, Field(gt=0)] | None = None
 
     @field_validator("name")
     @classmethod

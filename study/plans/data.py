@@ -131,9 +131,13 @@ def _lasting(source: str) -> str:
     return str(Location.of(source)) if source != "simulated" and Path(source).expanduser().exists() else source
 
 
+def data_source(given: str | None) -> str:
+    return _lasting(given or os.environ.get("STUDY_DATA") or "simulated")
+
+
 def open_data(config: StudyConfig, workspace: Location, download: bool = True) -> StudyData:
     """Also spells out `config.data`, so that the stored config works from any folder."""
-    config.data = _lasting(config.data or os.environ.get("STUDY_DATA") or "simulated")
+    config.data = data_source(config.data)
     cohort = pretext_cohort = open_cohort(config.data, workspace, config, config.subjects, download)
     if config.pretext_data:
         config.pretext_data = _lasting(config.pretext_data)

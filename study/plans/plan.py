@@ -1,6 +1,7 @@
 """A plan says which runs to make, given those that have ended. It does not make them."""
 
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from methods.params import Explore, marker
@@ -39,6 +40,7 @@ class Plan:
         self.config, self.data = config, data
         self.spaces = make_spaces(config, data.simulated)
         self.maker = RunMaker(config, data)
+        self.lag_is_free = config.search_lag is None
         #: By method, each varied parameter and whether its axis is logarithmic.
         self.axes: dict[str, dict[str, bool]] = {}
         self.initial = self._initial()
@@ -62,6 +64,10 @@ class Plan:
         """Every run that can be named now, ended or not."""
         return self.initial
 
+    def follow_up(self, stored: Mapping[str, Run]) -> list[Run]:
+        """The runs that can be named now, and could not when this or `wanted` was last called."""
+        return []
+
     def unnamed(self) -> list[int]:
         """The steps of each run that is still to come but cannot be named yet. For a search, an estimate."""
         return []
@@ -80,6 +86,9 @@ class Search(Plan):
         self._ranges: dict[str, dict[str, Axis]] = {}
         self._trials: dict[str, list[Run]] = {}
         self._limits: dict[str, int] = {}
+        #: By method, how many of its first trials have all ended.
+        self._settled: Counter[str] = Counter()
+        self._stored_trials: dict[tuple[str, int | None], Run] = {}
         self._confirmations: dict[str, list[Run]] = {}
         runs = []
         for space in self.spaces:
@@ -114,24 +123,30 @@ class Search(Plan):
             run.prune_below = search.thresholds(run.budget, known)
         return run
 
-    def _advance(self, space: Space, stored: Mapping[str, Run]) -> None:
-        trials = self._trials[space.name]
-        before = {run.trial: run for run in stored.values() if run.method == space.name}
-        while len(trials) < self._limits[space.name]:
-            known = [
-                stored.get(run.key, run) for run in trials[: max(0, len(trials) + 1 - (self.config.search_lag or 1))]
-            ]
-            if len(trials) not in before and not all(run.ended for run in known):
-                return
-            trials.append(before.get(len(trials)) or self._next_trial(space, known))
-        ended = [stored.get(run.key, run) for run in trials]
-        if space.name not in self._confirmations and all(run.ended for run in ended):
-            winner = search_winner(ended)
-            self._confirmations[space.name] = self.maker.repeated(space, winner.point, "confirmation") if winner else []
+    def _advance(self, space: Space, stored: Mapping[str, Run]) -> Iterator[Run]:
+        trials, name = self._trials[space.name], space.name
+        while True:
+            while self._settled[name] < len(trials) and stored.get((one := trials[self._settled[name]]).key, one).ended:
+                self._settled[name] += 1
+            known, earlier = (
+                len(trials) + 1 - (self.config.search_lag or 1),
+                self._stored_trials.get((name, len(trials))),
+            )
+            if len(trials) >= self._limits[name] or (not earlier and self._settled[name] < known):
+                break
+            trials.append(earlier or self._next_trial(space, [stored[run.key] for run in trials[: max(0, known)]]))
+            yield trials[-1]
+        if name not in self._confirmations and self._settled[name] == self._limits[name]:
+            winner = search_winner([stored[run.key] for run in trials])
+            self._confirmations[name] = self.maker.repeated(space, winner.point, "confirmation") if winner else []
+            yield from self._confirmations[name]
+
+    def follow_up(self, stored: Mapping[str, Run]) -> list[Run]:
+        return _unique(run for space in self.spaces for run in self._advance(space, stored))
 
     def wanted(self, stored: Mapping[str, Run]) -> list[Run]:
-        for space in self.spaces:
-            self._advance(space, stored)
+        self._stored_trials = {(run.method, run.trial): run for run in stored.values()}
+        self.follow_up(stored)
         # The base setting's confirmation waits on nothing, so it fills the gaps while trials wait on each other.
         groups = [*self._trials.values(), *self._confirmations.values(), self.initial]
         return _unique(run for group in groups for run in group)

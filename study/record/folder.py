@@ -51,9 +51,9 @@ class StudyFolder:
         return self.root / "ray.log"
 
     @property
-    def scratch(self) -> Location:
-        """Tune's and Train's own files, which nothing reads back."""
-        return self.root / ".ray"
+    def driven(self) -> Location:
+        """Exists from a driver's start until it has told MLflow of its end."""
+        return self.root / ".driven"
 
     def checkpoint(self, run: Run) -> Location:
         return self.root / "checkpoints" / f"network-{run.training}.pt"
@@ -76,6 +76,9 @@ class StudyFolder:
 
     def facts(self) -> Facts:
         return _read(self.root / "facts.json", Facts)
+
+    def format_version(self) -> int:
+        return (self.root / "facts.json").read_json()["format_version"]
 
     def splits(self) -> list[Any]:
         folds = self.root / "folds.json"

@@ -83,7 +83,9 @@ def write_shard(file: Location, entry: RecordingEntry, packed: Packed) -> None:
 
 def read_table(file: Location) -> pa.Table:
     try:
-        with pq.ParquetFile(file.path, filesystem=file.filesystem, page_checksum_verification=True) as shard:
+        with pq.ParquetFile(
+            pa.BufferReader(file.read()) if file.remote else file.path, page_checksum_verification=True
+        ) as shard:
             return shard.read(SIGNAL_COLUMNS, use_threads=False).combine_chunks()
     except (OSError, pa.ArrowException) as error:
         raise StudyError(f"cannot read the shard {file}: {error}. Delete it and run `prepare` again.") from error
@@ -92,7 +94,7 @@ def read_table(file: Location) -> pa.Table:
 def read_entry(file: Location) -> RecordingEntry | None:
     """None unless the file is a whole shard."""
     try:
-        footer = pq.read_metadata(file.path, filesystem=file.filesystem).metadata
+        footer = file.patiently(lambda: pq.read_metadata(file.path, filesystem=file.filesystem)).metadata
         return RecordingEntry.model_validate_json(footer[b"entry"])
     except (OSError, KeyError, TypeError, ValueError, pa.ArrowException):
         return None

@@ -49,7 +49,7 @@ class Mirror:
         self._pending: dict[str, Callable[[Writer], None]] = {"start": lambda writer: None}
         self._ids: dict[str, str] = {}
         self._failing_since: float | None = None
-        self._fault, self._closed = "", False
+        self._fault, self._closed, self.closed_in_order = "", False, False
         self._thread = threading.Thread(target=self._work, daemon=True)
 
     def __enter__(self) -> Self:
@@ -59,7 +59,8 @@ class Mirror:
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
         status = "FINISHED" if kind is None else "KILLED" if issubclass(kind, KeyboardInterrupt) else "FAILED"
         self._queue("close", lambda writer: writer.close(status))
-        if not self.wait(LAST_PATIENCE_S if kind else PATIENCE_S):
+        self.closed_in_order = self.wait(LAST_PATIENCE_S if kind else PATIENCE_S)
+        if not self.closed_in_order:
             say(
                 f"MLflow at {self.tracking} is behind ({self._fault}). The same command will bring it up to date.",
                 "yellow",
@@ -81,7 +82,10 @@ class Mirror:
         self._queue("outputs", partial(_log_outputs, study, evidence))
 
     def run_ids(self) -> dict[str, str]:
-        return self._ids
+        """Those that MLflow has given or confirmed since this was last asked."""
+        with self._changed:
+            found, self._ids = self._ids, {}
+        return found
 
     def wait(self, patience_s: float = PATIENCE_S) -> bool:
         """Until MLflow has everything, or has been failing for `patience_s`."""
@@ -110,7 +114,8 @@ class Mirror:
                 time.sleep(RETRY_S)
                 continue
             with self._changed:
-                self._ids = {key: stored.info.run_id for key, stored in writer.children.items()}
+                if key in writer.children:
+                    self._ids[key] = writer.children[key].info.run_id
                 self._failing_since = None
                 if self._pending[key] is action:
                     del self._pending[key]

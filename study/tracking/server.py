@@ -41,16 +41,41 @@ class Tracking:
     def database(self) -> Path | None:
         return Path(self.uri.removeprefix("sqlite:///")) if self.uri.startswith("sqlite:///") else None
 
-    def check(self) -> None:
-        if self.uri.startswith("http"):
-            try:
-                requests.get(f"{self.uri.rstrip('/')}/health", timeout=10)
-            except requests.exceptions.SSLError:
-                pass  # it answers; MLflow has its own settings for certificates
-            except requests.RequestException as error:
-                raise StudyError(
-                    f"MLflow does not answer at {self}. Start it, or unset MLFLOW_TRACKING_URI."
-                ) from error
+    def check(self, experiment: str) -> None:
+        """Writes a run to the experiment and deletes it, as a server may let anyone ask whether it is up."""
+        from mlflow.exceptions import MlflowException
+
+        try:
+            client = self.client()
+            run = client.create_run(self.experiment(client, experiment), run_name="check")
+            client.set_terminated(run.info.run_id)
+            client.delete_run(run.info.run_id)
+        except (MlflowException, requests.RequestException, OSError) as error:
+            raise StudyError(self._explain(error)) from error
+
+    def _explain(self, error: Exception) -> str:
+        said = re.sub(r"//[^/@\s]*@", "//", " ".join(str(error).split()))
+        if re.search(
+            r"\b40[13]\b|UNAUTHENTICATED|PERMISSION_DENIED|not authenticated",
+            f"{said} {getattr(error, 'error_code', '')}",
+        ):
+            return (
+                f"MLflow at {self} refuses to be written to (401 or 403). Set MLFLOW_TRACKING_TOKEN, or "
+                "MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD, for an account that may."
+            )
+        if re.search("Connection refused|Max retries|timed out|NameResolution", said) and "SSL" not in said:
+            return f"MLflow does not answer at {self}. Start it, or unset MLFLOW_TRACKING_URI."
+        return f"MLflow at {self} cannot be written to: {said[:300]}"
+
+    def experiment(self, client: Any, name: str) -> str:
+        """Its id, once it has been made or brought back."""
+        found = client.get_experiment_by_name(name)
+        if found is None:
+            place = self.artifacts and f"{self.artifacts}/{digest(name)}"
+            return client.create_experiment(name, place, {"mlflow.experimentKind": "custom_model_development"})
+        if found.lifecycle_stage == "deleted":
+            client.restore_experiment(found.experiment_id)
+        return found.experiment_id
 
     def client(self) -> Any:
         # We retry for as long as it takes ourselves, and MLflow's own retries would hold up the end for minutes.

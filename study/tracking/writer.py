@@ -5,7 +5,6 @@ import time
 from typing import Any
 
 from reports.runs import Facts, Run, spell
-from study.common.locations import digest
 from study.plans.config import StudyConfig
 from study.tracking.server import Tracking
 
@@ -28,7 +27,7 @@ class Writer:
             "cohort": facts.cohort,
             "data_fingerprint": facts.fingerprint,
         }
-        self.experiment = self._experiment(tracking)
+        self.experiment = tracking.experiment(self.client, facts.name)
         key = facts.token
         self.parent = self._find(f"tags.`{KEY}` = '{key}'").get(key) or self._create(facts.name, {KEY: key})
         self.parent_id = self.parent.info.run_id
@@ -37,17 +36,6 @@ class Writer:
         settings = {name: str(value)[:6000] for name, value in config.identity().items() if value not in (None, {})}
         self._log(self.parent_id, params={} if self.parent.data.params else settings)
         self.client.update_run(self.parent_id, "RUNNING")
-
-    def _experiment(self, tracking: Tracking) -> str:
-        found = self.client.get_experiment_by_name(self.facts.name)
-        if found is None:
-            place = tracking.artifacts and f"{tracking.artifacts}/{digest(self.facts.name)}"
-            return self.client.create_experiment(
-                self.facts.name, place, {"mlflow.experimentKind": "custom_model_development"}
-            )
-        if found.lifecycle_stage == "deleted":
-            self.client.restore_experiment(found.experiment_id)
-        return found.experiment_id
 
     def _find(self, condition: str) -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -129,7 +117,14 @@ class Writer:
         self._log(self.parent_id, tags={"mlflow.note.content": "\n\n".join(lines)[:5000]})
 
     def close(self, status: str) -> None:
-        for stored in self._find(f"tags.`{PARENT}` = '{self.parent_id}' and attributes.status = 'RUNNING'").values():
-            self.client.set_terminated(stored.info.run_id, "KILLED")
-            self._log(stored.info.run_id, tags={STATUS: "interrupted"})
-        self.client.set_terminated(self.parent_id, status)
+        close_study(self.client, self.experiment, self.parent_id, status)
+
+
+def close_study(client: Any, experiment: str, parent_id: str, status: str) -> None:
+    while running := client.search_runs(
+        [experiment], f"tags.`{PARENT}` = '{parent_id}' and attributes.status = 'RUNNING'"
+    ):
+        for stored in running:
+            client.set_terminated(stored.info.run_id, "KILLED")
+            client.set_tag(stored.info.run_id, STATUS, "interrupted")
+    client.set_terminated(parent_id, status)

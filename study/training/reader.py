@@ -7,6 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from study.cluster.session import on_node
 from study.common.locations import Location
 from study.shards.codec import Packed, read_table
 
@@ -28,7 +29,7 @@ def _read(batch: pa.Table) -> pa.Table:
 
 
 def _dataset(shards: list[Location], readers: int) -> Any:
-    """One block a shard, in order."""
+    """One block a shard, in order, read on this node: a block elsewhere would keep that node from leaving."""
     import ray.data
 
     context = ray.data.DataContext.get_current()
@@ -41,13 +42,19 @@ def _dataset(shards: list[Location], readers: int) -> Any:
         _read,
         batch_size=None,
         batch_format="pyarrow",
-        num_cpus=0,
         compute=ray.data.TaskPoolStrategy(size=readers),
         scheduling_strategy="DEFAULT",
+        **on_node(ray.get_runtime_context().get_node_id()),
     )
 
 
 class StreamingReader(Reader):
+    @classmethod
+    def open(cls, shard: Location) -> "StreamingReader":
+        """Ray Data's lasting helper actors settle on the first node that reads, so the driver reads first."""
+        list(cls().stream([shard]))
+        return cls()
+
     def stream(self, shards: Iterable[Location]) -> Iterator[Packed]:
         remaining = iter(shards)
         while stretch := list(islice(remaining, STRETCH)):

@@ -54,3 +54,13 @@ class Paced(MoCo):
         super().after_step()
         if brake().exists():
             time.sleep(1)
+
+
+class Poisons(SimCLR):
+    """At a temperature of 5 it meets a CUDA error, after which nothing works in its process."""
+
+    def loss(self, batch):
+        if self.params.temperature == 5 or "POISONED" in os.environ:
+            os.environ["POISONED"] = "1"
+            raise torch.AcceleratorError("CUDA error: device-side assert triggered")
+        return super().loss(batch)

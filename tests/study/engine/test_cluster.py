@@ -1,6 +1,7 @@
 """Against real heads, nodes and servers, started as users start them."""
 
 import json
+import re
 import subprocess
 from pathlib import Path
 
@@ -8,9 +9,10 @@ import pytest
 import requests
 import yaml
 
+from tests.support.faulty import brake
 from tests.support.files import eeg, staged, write_edf
-from tests.support.processes import BIN, free_port, ray_head, running, until
-from tests.support.studies import ROOT, call, stored, tracked
+from tests.support.processes import BIN, free_port, ray_head, ray_node, running, until
+from tests.support.studies import ROOT, call, command, stored, tracked
 
 QUICK = ["--seeds", "1", "--steps", "3", "--set", "batch_size=4", "--set", "width=0.25"]
 
@@ -74,7 +76,7 @@ def test_prepare_and_sweep_on_an_s3_server_and_logical_gpus(uneven, tmp_path):
     s3 = {"AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}", "AWS_ACCESS_KEY_ID": "x", "AWS_SECRET_ACCESS_KEY": "x"}
     with (
         running([BIN / "moto_server", "-H", "127.0.0.1", "-p", port], port, stderr=subprocess.DEVNULL),
-        ray_head("--num-cpus=2", "--num-gpus=1", **s3) as (joined, _),
+        ray_head("--num-cpus=2", "--num-gpus=1", STUDY_LOGICAL_GPUS="1", **s3) as (joined, _),
     ):
         requests.put(f"{s3['AWS_ENDPOINT_URL']}/bucket", timeout=10).raise_for_status()
         options = [
@@ -97,6 +99,8 @@ def test_prepare_and_sweep_on_an_s3_server_and_logical_gpus(uneven, tmp_path):
             done = call(*words, env=joined | s3)
             assert done.returncode == 0, done.stderr
             printed += done.stdout
+        keys = requests.get(f"{s3['AWS_ENDPOINT_URL']}/bucket", timeout=10).text
+        assert "results.csv" in keys and "tune" not in keys  # Tune's scratch folder needs rights on the bucket itself
     assert "Up to 2 at a time, each on 1 CPU and 0.5 GPU" in printed
     assert "Report: s3://bucket/runs/s/report.html" in printed
     assert len((tmp_path / "p1.csv").read_text().splitlines()) == 24
@@ -128,6 +132,7 @@ def test_the_autoscaler_grows_from_zero_spans_two_nodes_and_shrinks(tiny, tmp_pa
     (tmp_path / "cluster.yaml").write_text(json.dumps(config | {"file_mounts_sync_continuously": False}))
     flags = ["--num-cpus=0", f"--autoscaling-config={tmp_path}/cluster.yaml"]
     fake = {"RAY_FAKE_CLUSTER": "1", "RAY_enable_autoscaler_v2": "0", "AUTOSCALER_UPDATE_INTERVAL_S": "1"}
+    fake["STUDY_LOGICAL_GPUS"] = "1"
     with ray_head(*flags, port=6379, STUDY_DATA=tiny, STUDY_WORKSPACE=str(tmp_path), **fake) as (joined, submitting):
 
         def state(kind):
@@ -144,5 +149,47 @@ def test_the_autoscaler_grows_from_zero_spans_two_nodes_and_shrinks(tiny, tmp_pa
         # No --working-dir: fake nodes would share one copy of it, and the first to leave would delete it.
         assert "2 × 1 CPU and 1 GPU" in submit(submitting, "contrawr", *options, *QUICK, flags=())
         assert len({actor["node_id"] for actor in state("actors") if actor["class_name"] == "RayTrainWorker"}) >= 2
+        [home] = [node["node_id"] for node in state("nodes") if node["is_head_node"]]
+        assert {actor["node_id"] for actor in state("actors") if actor["state"] == "ALIVE"} == {home}
         until(lambda: workers() == 0)
     assert {run.status for run in stored(tmp_path / "s").runs()} == {"finished"}
+
+
+@pytest.mark.faults
+def test_a_wait_for_nodes_ends_and_a_node_that_comes_later_is_used(tiny, tmp_path):
+    words = [
+        "tests.support.faulty:Paced",
+        "--plan",
+        "grid",
+        "--data",
+        tiny,
+        "--workspace",
+        tmp_path,
+        "--name",
+        "s",
+        "--seeds",
+        2,
+    ]
+    words += ["--steps", 200, "--set", "batch_size=4", "--set", "width=0.25"]
+    with ray_head("--num-cpus=1") as (joined, _):
+        done = call("sweep", *words, "--wait", 0.05, env=joined | {"STUDY_WORKER_NODES": "2:4:1"})
+        assert done.returncode == 2
+        assert re.search(r"gave up after .* 1 CPU and 1 GPU\. The autoscaler reports: .*GPU", done.stderr)
+        brake().touch()
+        try:
+            with running(command("sweep", *words), env=joined, stdout=subprocess.PIPE, text=True) as driver:
+                until(lambda: stored(tmp_path / "s").runs())
+                with ray_node(joined):
+                    until(
+                        lambda: (
+                            sum(
+                                run.status == "running" and run.role == "trial" for run in stored(tmp_path / "s").runs()
+                            )
+                            == 2
+                        )
+                    )
+                    brake().unlink()
+                    assert driver.wait(300) == 0
+                assert "The cluster has grown. Up to 2 at a time" in driver.stdout.read()
+        finally:
+            brake().unlink(missing_ok=True)

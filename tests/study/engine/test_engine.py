@@ -119,3 +119,8 @@ def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep):
         sorted(child.info.status for child in tracked(sweep.workspace, "own")[2]) == ["FAILED"] * 2 + ["FINISHED"] * 6
     )
     assert (ROOT / "docs/examples/triplet.py").read_text() in (ROOT / "docs/methods.md").read_text()
+
+
+def test_a_cuda_error_fails_its_own_run_and_no_later_one(sweep):
+    folder = sweep("tests.support.faulty:Poisons", "poison", vary={"temperature": "5,6,7"}, parallel=1)
+    assert [run.status for run in stored(folder).runs() if run.role == "trial"] == ["failed", "finished", "finished"]

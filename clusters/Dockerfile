@@ -1,0 +1,10 @@
+# From the checkout's top: docker build -f clusters/Dockerfile -t YOUR-REGISTRY/sleepsweep .
+FROM python:3.11-slim
+# KubeRay's probes call wget, and `ray job submit` wants ps.
+RUN apt-get update && apt-get install -y --no-install-recommends wget procps && rm -rf /var/lib/apt/lists/*
+COPY pyproject.toml constraints.txt README.md /source/
+COPY methods /source/methods
+COPY reports /source/reports
+COPY study /source/study
+COPY datasets /source/datasets
+RUN pip install --no-cache-dir -c /source/constraints.txt /source

@@ -1,0 +1,161 @@
+"""What goes wrong around a study: devices, stores, servers and nodes."""
+
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import numpy as np
+import pytest
+import torch
+
+from study import check, report, sweep
+from study.cluster import waiting
+from study.cluster.resources import Cluster, Nodes, NoRoom, Request
+from study.common.errors import StudyError
+from study.common.locations import Location
+from study.engine.facts import gather_facts
+from study.engine.ledger import RESTARTS, Ledger
+from study.engine.preflight import Expected, versions
+from study.engine.self_test import compare_step
+from study.record.folder import StudyFolder
+from study.record.lock import exclusive
+from study.shards.manifest import Cohort
+from study.tracking.mirror import Mirror
+from study.tracking.server import Tracking
+from study.tracking.writer import Writer
+from study.training import device
+from study.training.team import Team
+from tests.support.studies import CPU, SMALL, planned, tracked
+
+
+@pytest.fixture
+def server():
+    """Answers every request with the status and body that `server.answer(path)` gives."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def respond(self):
+            status, body = serving.answer(self.path)
+            self.send_response(status)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body * (self.command != "HEAD"))
+
+        do_GET = do_HEAD = do_POST = respond
+
+        def log_message(self, *args):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as serving:
+        threading.Thread(target=serving.serve_forever, args=(0.01,)).start()
+        serving.url = f"http://127.0.0.1:{serving.server_port}"
+        yield serving
+        serving.shutdown()
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="it needs a GPU that cannot be used")
+def test_a_gpu_that_cannot_be_used_stops_the_study_and_names_the_driver(tmp_path, monkeypatch):
+    (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 535.183.01\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    with pytest.raises(StudyError, match=r"driver 535\.183\.01.*needs driver 580 or later"):
+        device.claim_device(1)
+    assert device.claim_device(0).type == "cpu"
+
+
+def test_a_step_is_held_to_the_cpus(monkeypatch):
+    signal, low = (
+        np.random.default_rng(0).normal(0, 30, (16, 2, 3000)).astype(np.float32),
+        Team(CPU.device, precision="bfloat16"),
+    )
+    assert compare_step(signal, low)[1] is None
+    convolve = torch.nn.Conv2d.forward
+    monkeypatch.setattr(
+        torch.nn.Conv2d, "forward", lambda self, x: convolve(self, x.flip(0) if x.dtype == torch.bfloat16 else x)
+    )
+    assert "does not follow the CPU" in compare_step(signal, low)[1]
+
+
+def test_a_store_is_waited_for_while_it_is_busy_and_not_when_it_refuses(server, monkeypatch):
+    for name, value in {"AWS_ENDPOINT_URL": server.url, "AWS_ACCESS_KEY_ID": "x", "AWS_SECRET_ACCESS_KEY": "x"}.items():
+        monkeypatch.setenv(name, value)
+    asked = []
+    server.answer = lambda path: (asked.append(path), (503, b"") if len(asked) <= 12 else (200, b"whole"))[1]
+    assert Location.of("s3://busy/file").read() == b"whole"
+    server.answer = lambda path: (403, b"")
+    with pytest.raises(OSError, match="ACCESS_DENIED"):
+        Location.of("s3://busy/file").read()
+
+
+def test_an_mlflow_server_that_wants_a_password_is_found_before_training(server, tiny, tmp_path, monkeypatch, capsys):
+    server.answer = lambda path: (200, b"OK") if path == "/health" else (401, b"You are not authenticated")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", server.url)
+    assert sweep.main(["contrawr", "--data", tiny, "--workspace", str(tmp_path)]) == 2
+    assert "MLFLOW_TRACKING_PASSWORD" in capsys.readouterr().err
+    assert check.main(["--data", str(tmp_path / "nowhere"), "--workspace", str(tmp_path)]) == 2
+    assert [line.split(":")[1] for line in capsys.readouterr().out.splitlines() if line.startswith("FAILED")] == [
+        " writing to MLflow",
+        " reading the data",
+    ]
+
+
+def test_a_node_names_what_it_lacks(tiny, tmp_path):
+    cohort = Cohort.open(Location.of(tiny))
+    (witness := Location.of(tmp_path / "witness")).write("")
+    assert not any(
+        Expected(versions(), ["json"], [cohort.shard(cohort.manifest.recordings[0])], witness).faults().values()
+    )
+    lacking = Expected(
+        versions() | {"torch": "1.0"}, [], [Location.of(tmp_path / "shard")], Location.of(tmp_path / "other")
+    )
+    assert [fault.split()[:2] for fault in lacking.faults().values()] == [
+        ["has", "torch"],
+        ["cannot", "read"],
+        ["cannot", "see"],
+    ]
+
+
+def begun(tiny, workspace):
+    plan, folder = (
+        planned(tiny, plan="grid", seeds=1, set=SMALL | {"steps": 100}),
+        StudyFolder(Location.of(workspace / "s")),
+    )
+    facts = gather_facts(plan, "s").model_copy(update={"token": "t"})
+    folder.save(plan.config, facts, plan.data.splits)
+    return plan, folder, (Tracking.of(Location.of(workspace)), facts, plan.config)
+
+
+def test_only_restarts_without_progress_count(tiny, tmp_path):
+    plan, folder, tracking = begun(tiny, tmp_path)
+    ledger = Ledger(plan, folder, Mirror(*tracking), "")
+    for steps in [*range(10, 90, 10), *[80] * (RESTARTS + 1)]:
+        [run] = job = ledger.next_job(True)
+        ledger.record(run.model_copy(update={"status": "running", "steps": steps}))
+        ledger.release(job, "the node was taken back")
+    assert ledger.next_job(True) is None
+    assert "4 times without advancing: the node was taken back" in ledger.runs[run.key].message
+
+
+def test_report_closes_runs_only_when_no_driver_is_alive(tiny, tmp_path):
+    plan, folder, tracking = begun(tiny, tmp_path)
+    folder.driven.write("")
+    Writer(*tracking).write(plan.initial[0].model_copy(update={"status": "running"}))
+
+    def states():
+        assert report.main([str(folder.root)]) == 0
+        _, parent, [child] = tracked(tmp_path, "s")
+        return parent.info.status, child.info.status
+
+    with exclusive(folder.root):
+        assert states() == ("RUNNING", "RUNNING")
+    assert states() == ("KILLED", "KILLED")
+
+
+def test_listed_hosts_are_waited_for_and_a_trial_that_can_never_fit_is_not(monkeypatch):
+    head, host = Nodes(1, 0), Nodes(4, 1)
+    clusters = [Cluster([head], [head], 2)] * 2 + [Cluster([head, host, host], [head, host, host])]
+    monkeypatch.setattr(waiting, "cluster_nodes", iter([*clusters, Cluster([head], [head])]).__next__)
+    monkeypatch.setattr(time, "sleep", lambda seconds: None)
+    assert waiting.await_room(Request(), 9, None).gpus == 1
+    with pytest.raises(NoRoom):
+        waiting.await_room(Request(workers=2), 9, None)

@@ -63,6 +63,8 @@ class Run(BaseModel):
     retry: bool = False
     run_id: str = ""
     code_version: str = ""
+    #: The study that trained its network, if that was not done again.
+    reused_from: str = ""
     steps: int = 0
     epochs_seen: int = 0
     train_s: float = 0

@@ -39,6 +39,7 @@ def _parser() -> Parser:
     add("--set", action=_Pairs, metavar="KEY=VALUE", help="fix a parameter, or METHOD.KEY for one method; repeatable")
     add("--vary", action=_Pairs, metavar="KEY=a,b,c|low:high[:log]", help="vary a parameter; repeatable")
     add("--no-prune", dest="prune", action="store_false", default=None, help="train every trial of a search to the end")
+    add("--no-reuse", dest="reuse", action="store_false", default=None, help="train what another study has trained")
     add("--metric", help="macro_f1 (default), accuracy, balanced_accuracy or kappa: what is optimised and tested")
     add("--negligible", type=float, metavar="D", help="a difference shown to be smaller is none (default: 0.01)")
     add("--seed", type=int, metavar="N", help="of the split, the search and the first run (default: 0)")

@@ -21,6 +21,7 @@ def _own_surroundings(tmp_path_factory):
         for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI"):
             patch.delenv(name, raising=False)
         patch.setenv("STUDY_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("STUDY_NODE_DISK", str(tmp_path_factory.mktemp("disk")))
         patch.setenv("STUDY_WORKSPACE", str(tmp_path_factory.mktemp("workspace")))
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")

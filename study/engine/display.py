@@ -35,12 +35,23 @@ def print_plan(plan: Plan, facts: Facts) -> None:
     say(f"{bound}{facts.expected_runs} runs, {controls} of them controls; {steps:,} steps.")
 
 
-def print_runs(runs: list[Run]) -> None:
+def _print_reuse(holders: dict[str, str], verb: str) -> None:
+    if holders:
+        names = some(sorted(set(holders.values())), 3)
+        say(f"Networks that {verb} reused, not trained again: {len(holders)}, from {names}.")
+
+
+def print_runs(runs: list[Run], holders: dict[str, str]) -> None:
+    """`holders` gives, by network, a study that has already trained it."""
     arms: dict[tuple[str, str], list[Run]] = {}
     for run in runs:
         arms.setdefault((run.role, run.arm), []).append(run)
-    rows = [[same[0].label, role, str(len(same)), f"{same[0].budget:,}"] for (role, _), same in arms.items()]
-    show_table(["setting", "role", "runs", "steps each"], rows)
+    rows = [
+        [same[0].label, role, str(len(same)), f"{same[0].budget:,}", str(sum(run.training in holders for run in same))]
+        for (role, _), same in arms.items()
+    ]
+    show_table(["setting", "role", "runs", "steps each", "reused"], rows)
+    _print_reuse(holders, "will be")
 
 
 def print_outcome(evidence: Evidence) -> None:
@@ -54,6 +65,7 @@ def print_outcome(evidence: Evidence) -> None:
             ["SIMULATED" * facts.simulated, "seeds", f"validation {metric}", f"test {metric} (95 % interval)"], rows
         )
     say(", ".join(f"{count} {status}" for status, count in Counter(run.status for run in runs).items()) + ".")
+    _print_reuse({run.training: run.reused_from for run in runs if run.reused_from}, "were")
     if failures := Counter(run.message for run in runs if run.status == "failed"):
         say(f"Failed: {some(failures, 3)}", "red")
     for finding in headlines(find(evidence)):

@@ -1,9 +1,11 @@
 """The process that users start: it holds the study, starts Ray, and sees every run to its end."""
 
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
+
+import torch
 
 from reports.runs import Facts
 from reports.statistics.evidence import Evidence
@@ -14,9 +16,9 @@ from study.cluster.waiting import await_room
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.common.terminal import progress_bar, say
-from study.engine.display import print_outcome
+from study.engine.display import print_outcome, print_runs
 from study.engine.facts import code_version, stage_spectra
-from study.engine.ledger import Ledger
+from study.engine.ledger import Ledger, needs_team
 from study.engine.mailbox import Mailbox
 from study.engine.preflight import Expected, check_nodes, versions
 from study.plans.data import StudyData
@@ -24,10 +26,12 @@ from study.plans.plan import Plan
 from study.record.folder import StudyFolder, in_order
 from study.record.lock import exclusive
 from study.record.publish import build_report
+from study.record.reuse import Shelf, network_identity
 from study.shards.manifest import Cohort, RecordingEntry
 from study.tracking.mirror import Mirror
 from study.tracking.server import Tracking
 from study.training.reader import CachedReader, Reader, StreamingReader
+from study.training.team import Team
 
 #: Data that takes up to this share of the object store is read once and kept there.
 CACHE_SHARE = 0.5
@@ -44,12 +48,29 @@ def _allot(plan: Plan) -> Resources:
     return allot(asked, cluster_nodes() if ray_is_running() else local_nodes(), networks)
 
 
-def describe_resources(plan: Plan) -> None:
-    if cluster_address():
-        with ray_session():
-            say(str(_allot(plan)))
-    else:
-        say(str(_allot(plan)))
+def _reusable(plan: Plan, study: StudyFolder, resources: Resources) -> dict[str, str]:
+    """By network, a study that holds it. What `auto` comes to on a cluster is known only there, so any will do."""
+    config, device = plan.config, "cuda" if resources.gpus else "cpu"
+    found: dict[str, str] = {}
+    precisions: Sequence[str] = [config.precision]
+    if config.precision == "auto":
+        here = not (resources.gpus or cluster_address())
+        own = Team(torch.device("cpu"), precision="auto").arithmetic[:1]
+        precisions = own if here else ["bfloat16", "float16", "float32"]
+    for run in {run.training: run for run in plan.wanted({}) if run.budget and config.reuse}.values():
+        for precision in precisions:
+            identity = network_identity(run, plan.data, (precision, device, config.workers if needs_team([run]) else 1))
+            if offer := next(Shelf(study, run, plan.data, identity).offers(), None):
+                found[run.training] = offer[0]
+    return found
+
+
+def rehearse(plan: Plan, study: StudyFolder) -> None:
+    """A dry run."""
+    with ray_session() if cluster_address() else nullcontext():
+        resources = _allot(plan)
+    print_runs(plan.wanted({}), _reusable(plan, study, resources))
+    say(str(resources))
 
 
 def _reader(ray: Any, data: StudyData) -> Reader:
@@ -63,7 +84,7 @@ def _reader(ray: Any, data: StudyData) -> Reader:
     room = min(node["Resources"].get("object_store_memory", 0) for node in ray.nodes() if node["Alive"])
     if sum(sizes.values()) > CACHE_SHARE * room:
         say(f"The shards take {sum(sizes.values()) / 2**30:.1f} GiB, so they are streamed.")
-        return StreamingReader.open(next(iter(sizes)))
+        return StreamingReader.open(next(iter(sizes)), data.fingerprint)
     try:
         return CachedReader.load(list(sizes), readers=min(cores(), 8))
     except ray.exceptions.RayTaskError as error:
@@ -88,7 +109,8 @@ def _train(plan: Plan, study: StudyFolder, mirror: Mirror) -> Ledger:
             resources = await_room(asked, networks, config.wait)
             say(str(resources))
             check_nodes(expected := _expected(plan, study))
-            shared = Shared(plan.data, study, _reader(ray, plan.data), expected, config.precision, mailbox)
+            reader = _reader(ray, plan.data)
+            shared = Shared(plan.data, study, reader, expected, config.precision, mailbox, config.reuse)
             ledger = Ledger(plan, study, mirror, code_version())
             ledger.widen(resources.parallel)
             dispatcher = Dispatcher(ledger, mailbox, resources, lambda: allot(asked, cluster_nodes(), networks))

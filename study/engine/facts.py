@@ -1,11 +1,9 @@
 """What a study records about itself, for its report and for MLflow."""
 
 import functools
-import hashlib
 import importlib.metadata
 import subprocess
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
@@ -15,20 +13,11 @@ from study.common.errors import some
 from study.ingest.cohorts.summary import cautions
 from study.plans.data import StudyData
 from study.plans.plan import Plan
+from study.record.source import ROOT, source_hash
 from study.scoring.probes import NIGHT_EPOCHS, scales_by_night
 from study.shards.codec import Packed, read_table
 
 SPECTRUM_NIGHTS, SPECTRUM_EPOCHS = 8, 40
-_ROOT = Path(__file__).parents[2]
-
-
-@functools.cache
-def source_hash() -> str:
-    """Of the source that makes the numbers."""
-    source = hashlib.sha256()
-    for path in sorted(path for package in ("methods", "study") for path in (_ROOT / package).rglob("*.py")):
-        source.update(path.read_bytes())
-    return source.hexdigest()[:10]
 
 
 @functools.cache
@@ -38,11 +27,11 @@ def code_version() -> str:
     with suppress(importlib.metadata.PackageNotFoundError):
         parts.append(importlib.metadata.version("sleepsweep"))
     parts.append(f"source {source_hash()}")
-    if (_ROOT / ".git").exists():
+    if (ROOT / ".git").exists():
         with suppress(OSError, subprocess.CalledProcessError):
             describe = ["git", "describe", "--always", "--dirty"]
             parts.append(
-                "git " + subprocess.check_output(describe, cwd=_ROOT, text=True, stderr=subprocess.DEVNULL).strip()
+                "git " + subprocess.check_output(describe, cwd=ROOT, text=True, stderr=subprocess.DEVNULL).strip()
             )
     return ", ".join(parts)
 

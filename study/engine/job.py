@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from study.ingest.epochs import Montage
 from study.plans.data import StudyData
 from study.record.checkpoints import save_checkpoint
 from study.record.folder import StudyFolder
+from study.record.reuse import Shelf, network_identity
 from study.scoring.embedding import Features, embed_all
 from study.scoring.evaluation import Evaluation
 from study.scoring.model import build_network, describe_model
@@ -39,13 +41,14 @@ class Job:
     reader: Reader
     team: Team
     post: Callable[[Run], None]
+    reuse: bool = False
     posted_at: float = 0
 
     def execute(self) -> None:
         first = self.runs[0]
         for run in self.runs:
             run.device = self.team.device.type
-            run.precision = str(self.team.dtype if run.budget else torch.float32).removeprefix("torch.")
+            run.precision = self.team.arithmetic[0] if run.budget else "float32"
         self._tell(first, "running")
         method = build_network(first.network, first.params, self.data.signal, first.seed).to(self.team.device)
         evaluations = [Evaluation(run, self.data, self.reader, self.team) for run in self.runs]
@@ -122,13 +125,19 @@ class Job:
 
         feed, checkpoint = self._feed(method, evaluation), self.study.checkpoint(run)
         holdout = self._unlabelled(method, data.cohort, evaluation.entries("validation") if method.patience else [])
-        training = Training(
-            method, feed, self.team, run.budget, checkpoint, holdout, self._note, pass_steps=run.review_steps
-        )
+        shelf = Shelf(self.study, run, data, network_identity(run, data, self.team.arithmetic))
+        if self.team.leads and self.reuse:
+            shelf.take()
+        label = self.team.announce(shelf.label)  # the others wait here for the leader's copy
+        options: dict[str, Any] = {"pass_steps": run.review_steps, "label": label}
+        training = Training(method, feed, self.team, run.budget, checkpoint, holdout, self._note, **options)
         try:
-            return training.run(frozenset(run.prune_below), go_on)
+            survived = training.run(frozenset(run.prune_below), go_on)
         finally:
             self._note(training.history)
+        if survived and self.team.leads:
+            shelf.put()
+        return survived
 
     def _probe(self, method: Method, features: Features, evaluation: Evaluation) -> None:
         run, manifest = evaluation.run, self.data.cohort.manifest

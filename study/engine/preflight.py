@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from study.common.errors import StudyError
 from study.common.locations import Location
-from study.engine.facts import source_hash
+from study.record.source import source_hash
 from study.shards.codec import read_entry
 
 LIBRARIES = ("torch", "ray", "numpy", "pyarrow", "scikit-learn", "pydantic")

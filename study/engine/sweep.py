@@ -24,8 +24,8 @@ def run_sweep(
     """
     settings = make_config(config, {"methods": methods if isinstance(methods, str) else list(methods), **options})
     # Imported only now, so that what is wrong with the flags alone is said at once.
-    from study.engine.display import print_plan, print_runs
-    from study.engine.driver import describe_resources, drive
+    from study.engine.display import print_plan
+    from study.engine.driver import drive, rehearse
     from study.engine.facts import gather_facts
     from study.engine.resume import take_up
     from study.plans.data import open_data
@@ -49,8 +49,7 @@ def run_sweep(
     facts = gather_facts(plan, settings.name)
     print_plan(plan, facts)
     if dry_run:
-        print_runs(plan.wanted({}))
-        describe_resources(plan)
+        rehearse(plan, study)
     else:
         drive(plan, facts, study, root)
     return study.root.uri

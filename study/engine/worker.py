@@ -32,6 +32,7 @@ class Shared:
     expected: Expected
     precision: str
     mailbox: Any
+    reuse: bool
 
 
 @dataclass
@@ -73,7 +74,7 @@ def _work(runs: list[Run], shared: Shared, team: Team) -> None:
         ray.get(shared.mailbox.post.remote(run))
 
     try:
-        Job(runs, shared.data, shared.study, shared.reader, team, post).execute()
+        Job(runs, shared.data, shared.study, shared.reader, team, post, shared.reuse).execute()
     except (OSError, StudyError):
         raise
     except Exception as error:

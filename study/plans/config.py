@@ -38,6 +38,7 @@ FREE_ON_RESUME = {
     "negligible",
     "metric",
     "wait",
+    "reuse",
 }
 Count = Annotated[int, Field(ge=1, le=100_000)]
 
@@ -90,6 +91,7 @@ class StudyConfig(BaseModel):
     groups: Groups | None = None
     folds: Annotated[int, Field(ge=2)] | Literal["loso"] | None = None
     prune: bool = True
+    reuse: bool = True
     search_lag: Count | None = None
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
     workers: Annotated[int, Field(ge=1, le=1024)] = 1

@@ -14,7 +14,17 @@ if TYPE_CHECKING:
 
 _FIRST = ("run_id", "method", "role", "status", "seed", "steps", "epochs_per_second")
 _SCORES = tuple(f"{group}_{name}" for group in ("val", "test") for name in METRICS)
-_LAST = ("fold", "trial", "budget", "labelled_epochs", "labelled_people", "device", "precision", "message")
+_LAST = (
+    "fold",
+    "trial",
+    "budget",
+    "labelled_epochs",
+    "labelled_people",
+    "device",
+    "precision",
+    "message",
+    "reused_from",
+)
 
 
 def result_rows(runs: list[Run], simulated: bool) -> tuple[list[str], list[list[Any]]]:

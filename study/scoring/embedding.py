@@ -6,7 +6,9 @@ import numpy as np
 import torch
 
 from methods.base import Method
+from methods.encoders.folding import folded
 from methods.samplers import neighbours
+from study.common.scratch import table
 from study.shards.codec import Packed
 from study.shards.manifest import Cohort, RecordingEntry
 from study.training.feed import to_device
@@ -41,13 +43,23 @@ def embed_all(method: Method, cohort: Cohort, entries: list[RecordingEntry], rea
     team.share_buffers(method)
     own = entries[team.rank :: team.size]
     nights = zip(own, reader.stream(cohort.shard(entry) for entry in own), strict=True)
-    part = {entry.name: embed_night(method, packed, entry.timeline()[0], team.device) for entry, packed in nights}
-    return {name: rows for found in team.collect(part) for name, rows in found.items()}
+    parts = ((entry.name, embed_night(method, packed, entry.timeline()[0], team.device)) for entry, packed in nights)
+    features: Features = {}
+    free = np.empty(0)
+    with folded(method):
+        for _ in range(0, len(entries), team.size):
+            for name, rows in filter(None, team.collect(next(parts, None))):
+                if not features:
+                    free = table(sum(entry.epochs for entry in entries), rows.shape[1])
+                features[name], free = free[: len(rows)], free[len(rows) :]
+                features[name][:] = rows
+    return features
 
 
 def check_usable(features: Features) -> None:
     if not all(np.isfinite(rows).all() for rows in features.values()):
         raise Degenerate("the embedding is not finite")
-    sample = np.concatenate([rows[:: max(1, len(rows) // 100)] for rows in features.values()]).astype(np.float64)
+    nights = list(features.values())[:: 1 + len(features) // 100]
+    sample = np.concatenate([rows[:: max(1, len(rows) // 100)] for rows in nights]).astype(np.float64)
     if sample.std(0).max() <= COLLAPSED_SPREAD * max(np.abs(sample).max(), 1e-6):
         raise Degenerate("the embedding collapsed: every epoch has the same one")

@@ -9,6 +9,7 @@ from methods.base import Method
 from methods.signal import N_STAGES
 from methods.supervised import FineTuned
 from reports.runs import Run, Scores
+from study.common.scratch import table
 from study.plans.data import StudyData
 from study.scoring.embedding import Features, check_usable, embed_all
 from study.scoring.model import Stager, build_network
@@ -63,14 +64,15 @@ class Evaluation:
             features = embed_all(tuned, self.data.cohort, self.entries(*groups), self.reader, self.team.alone())
             check_usable(features)
             return Stager(tuned, self.run.params, {}), features
-        inputs, stages = [], []
+        stages = np.concatenate([self.labels[entry.name] for entry in self.labelled])
+        stages, inputs, filled = stages[stages >= 0], np.empty(0), 0
         for entry in self.labelled:
-            known = self.labels[entry.name] >= 0
-            inputs.append(probe_inputs(self.run.params, features[entry.name], entry.timeline()[0])[known])
-            stages.append(self.labels[entry.name][known])
-        state = fit_probe(
-            probe, np.concatenate(inputs), np.concatenate(stages), self.run.params["probe_steps"], self.run.seed
-        )
+            rows = probe_inputs(self.run.params, features[entry.name], entry.timeline()[0])
+            rows = rows[self.labels[entry.name] >= 0]
+            inputs = inputs if filled else table(len(stages), rows.shape[1])
+            inputs[filled : filled + len(rows)] = rows
+            filled += len(rows)
+        state = fit_probe(probe, inputs, stages, self.run.params["probe_steps"], self.run.seed)
         return Stager(method, self.run.params, state), features
 
     def predict(self, stager: Stager, features: Features, entry: RecordingEntry) -> np.ndarray:

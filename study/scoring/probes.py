@@ -1,7 +1,6 @@
 """Classifiers on frozen features. A fitted one is a few tensors, so it can be stored without pickling."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,8 @@ from torch.nn import functional as F
 from methods.base import mlp
 from methods.samplers import neighbours
 from methods.signal import N_STAGES
+from study.common import scratch
+from study.scoring.logistic import fit_at_once, fit_in_pieces
 
 State = dict[str, Tensor]
 NEIGHBOURS, CONTEXT_EPOCHS = 10, 2
@@ -45,23 +46,23 @@ def probe_inputs(
     return np.hstack([features, around[:, :CONTEXT_EPOCHS].mean(1), around[:, -CONTEXT_EPOCHS:].mean(1)])
 
 
+def _is_large(features: Tensor) -> bool:
+    return features.nbytes > scratch.MEMORY_BYTES
+
+
 def standardiser(features: Tensor) -> State:
     mean, spread = features.mean(0), features.std(0, correction=0)
     return {"mean": mean, "scale": torch.where(spread > 1e-6 * mean.abs(), spread, 1.0)}
 
 
 def _logistic(features: Tensor, stage: Tensor) -> State:
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.linear_model import LogisticRegression
-
-    present = stage.unique()
+    present = torch.bincount(stage).nonzero()[:, 0]
     weight, bias = torch.zeros(N_STAGES, features.shape[1]), torch.full((N_STAGES,), _NEVER)
     bias[present] = 0
     if len(present) > 1:
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # 500 is the paper's limit
-            model = LogisticRegression(C=1, max_iter=500).fit(features.numpy(), stage.numpy())
-        fitted = present[-len(model.coef_) :]  # of two classes, only the second has a row
-        weight[fitted], bias[fitted] = (torch.tensor(model.coef_).float(), torch.tensor(model.intercept_).float())
+        found = (fit_in_pieces if _is_large(features) else fit_at_once)(features, torch.searchsorted(present, stage))
+        fitted = present[-len(found[0]) :]  # of two classes, only the second has a row
+        weight[fitted], bias[fitted] = found
     return {"weight": weight, "bias": bias}
 
 
@@ -78,11 +79,12 @@ def _perceptron(features: Tensor, stage: Tensor, steps: int, seed: int) -> State
 
 
 def fit_probe(probe: str, inputs: np.ndarray, stages: np.ndarray, steps: int | None, seed: int) -> State:
+    """Large `inputs` are standardised in place."""
     features, stage = torch.from_numpy(inputs), torch.from_numpy(stages).long()
     state = standardiser(features)
     if probe == "logistic-unscaled":
         state["scale"].fill_(1)
-    features = (features - state["mean"]) / state["scale"]
+    features = (features if _is_large(features) else features.clone()).sub_(state["mean"]).div_(state["scale"])
     if probe == "knn":
         return state | {"known": features, "stage": stage}
     if probe == "mlp":

@@ -108,6 +108,7 @@ class Writer:
             self.client.set_terminated(run_id, _STATES[run.status])
         # Last, as the mark that all the rest has arrived.
         tags = {STATUS: run.status, "message": run.message, "precision": run.precision, "device": run.device}
+        tags |= {"reused_from": run.reused_from} if run.reused_from else {}
         self._log(run_id, tags=tags)
         stored.data.tags.update(tags)
 

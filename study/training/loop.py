@@ -41,6 +41,7 @@ class History:
     rungs: dict[int, float] = field(default_factory=dict)
     reviews: list[float] = field(default_factory=list)
     done: bool = False
+    reused_from: str = ""
 
 
 @dataclass
@@ -62,12 +63,15 @@ class Training:
     history: History = field(default_factory=History)
     #: The steps of a pass; 0 for one over the feed.
     pass_steps: int = 0
+    #: Kept in the checkpoint, unless that was begun under another.
+    label: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         stored = load_checkpoint(self.checkpoint) if self.checkpoint and self.checkpoint.exists() else {}
         if stored:
             self.method.load_state_dict(stored["method"])
             self.history = History(**stored["history"])
+            self.label = self.label if stored.get("label") == self.label else None
         self.best: dict[str, Any] | None = stored.get("best")
         self.model = self.team.adopt(self.method)
         self.optimizer = self.method.optimizer()
@@ -87,6 +91,7 @@ class Training:
         """Overwrites the one checkpoint. Once training is done, it keeps the weights alone."""
         if self.checkpoint and self.team.leads:
             content: dict[str, Any] = {"method": self.method.state_dict(), "history": asdict(self.history)}
+            content["label"] = self.label
             if not self.history.done:
                 content |= {"best": self.best} | {name: part.state_dict() for name, part in self._parts().items()}
             save_checkpoint(self.checkpoint, content)

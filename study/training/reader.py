@@ -10,6 +10,7 @@ import pyarrow as pa
 from study.cluster.session import on_node
 from study.common.locations import Location
 from study.shards.codec import Packed, read_table
+from study.training.node_cache import NodeCache
 
 #: Shards in one Ray Data execution, which is drained at once. One that waits for a slow consumer
 #: spins in a thread of this process, and that halves the speed of training.
@@ -48,19 +49,28 @@ def _dataset(shards: list[Location], readers: int) -> Any:
     )
 
 
+def _fetch(shards: list[Location]) -> list[Packed]:
+    tables = _dataset(shards, readers=2).iter_batches(batch_size=None, batch_format="pyarrow")
+    # Copied, so that the object store can let go of them.
+    return [Packed(p.codes.copy(), p.scale.copy(), p.offset.copy()) for p in map(Packed.from_table, tables)]
+
+
+@dataclass
 class StreamingReader(Reader):
+    """`fingerprint` names the data, so that a node's copy of a shard is never taken for a later one's."""
+
+    fingerprint: str
+
     @classmethod
-    def open(cls, shard: Location) -> "StreamingReader":
+    def open(cls, shard: Location, fingerprint: str) -> "StreamingReader":
         """Ray Data's lasting helper actors settle on the first node that reads, so the driver reads first."""
-        list(cls().stream([shard]))
-        return cls()
+        _fetch([shard])
+        return cls(fingerprint)
 
     def stream(self, shards: Iterable[Location]) -> Iterator[Packed]:
-        remaining = iter(shards)
+        remaining, cache = iter(shards), NodeCache(self.fingerprint)
         while stretch := list(islice(remaining, STRETCH)):
-            tables = _dataset(stretch, readers=2).iter_batches(batch_size=None, batch_format="pyarrow")
-            # Copied, so that the object store can let go of them.
-            yield from [Packed(p.codes.copy(), p.scale.copy(), p.offset.copy()) for p in map(Packed.from_table, tables)]
+            yield from cache.read(stretch, _fetch)
 
 
 @dataclass

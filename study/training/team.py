@@ -33,6 +33,11 @@ class Team:
         native = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
         return torch.bfloat16 if native else torch.float32
 
+    @property
+    def arithmetic(self) -> tuple[str, str, int]:
+        """What of the hardware decides a training's result."""
+        return str(self.dtype).removeprefix("torch."), self.device.type, self.size
+
     def alone(self) -> "Team":
         return Team(self.device, precision=self.precision)
 

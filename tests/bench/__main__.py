@@ -10,7 +10,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from functools import cached_property
 from pathlib import Path
 
@@ -20,6 +19,7 @@ import study
 from study.cluster.machine import cores
 from study.common.locations import Location
 from study.shards.simulated import simulated_cohort
+from tests.bench.studies import timed
 from tests.support.files import eeg, staged, write_edf
 from tests.support.studies import ROOT, call
 
@@ -43,12 +43,6 @@ def measure(function, *arguments):
     return result(start(function, *arguments))
 
 
-def timed(action):
-    began = time.perf_counter()
-    action()
-    return time.perf_counter() - began
-
-
 def show(figure, ours, baseline, unit):
     print(f"{figure:58} {ours:9,.0f} against {baseline:7,.0f} {unit}: {ours / baseline:.2f} ×", flush=True)
 
@@ -64,8 +58,21 @@ class Bench:
         return self.folder / "files"
 
     @cached_property
-    def loader_workers(self):
-        return max(range(3), key=lambda count: measure("baseline.rate", self.files, "contrawr", 256, 8, count))
+    def small(self):
+        return simulated_cohort(Location.of(self.folder / "small"), people=10, epochs=40).folder.uri
+
+    def baseline(self, function, *arguments, way=None):
+        """Each process's result, in an arrangement of processes and their loaders' workers; by default its best."""
+        processes, workers = way or self.best_way
+        words = (f"baseline.{function}", self.files, *arguments, workers, cores() // processes)
+        return [result(process) for process in [start(*words) for _ in range(processes)]]
+
+    @cached_property
+    def best_way(self):
+        ways = [(1, 0), (1, 1), (1, 2), (cores(), 0), (cores(), 1)]
+        best = max(ways, key=lambda way: sum(self.baseline("rate", "contrawr", 256, 6, way=way)))
+        print(f"The baseline does best as {best[0]} processes, with {best[1]} loader workers each", flush=True)
+        return best
 
     def side_by_side(self, *arguments):
         """As a sweep runs: a one-thread trial on each core."""
@@ -74,7 +81,7 @@ class Bench:
     def training(self):
         rounds = [
             [
-                measure("baseline.rate", self.files, "contrawr", 256, 12, self.loader_workers),
+                sum(self.baseline("rate", "contrawr", 256, 12)),
                 *(self.side_by_side("contrawr", 256, 12, precision) for precision in ("auto", "float32")),
                 *(measure("product.rate", self.shards, "contrawr", 256, 12, p, cores()) for p in ("auto", "float32")),
             ]
@@ -87,7 +94,7 @@ class Bench:
 
     def methods(self):
         for name, size, steps in (("muleeg", 64, 4), ("sleepdpc", 8, 4), ("relative-positioning", 100, 6)):
-            baseline = measure("baseline.rate", self.files, name, size, steps, self.loader_workers)
+            baseline = sum(self.baseline("rate", name, size, steps))
             show(
                 f"{name}, the paper's network, batch {size}",
                 self.side_by_side(name, size, steps, "auto"),
@@ -96,9 +103,9 @@ class Bench:
             )
 
     def sweep(self):
-        """The baseline's trials are processes that run one after another, so one of them gives its rate."""
-        files, workers = self.files, self.loader_workers
-        baseline_s = timed(lambda: measure("baseline.trial", files, 256, 200, workers))
+        """The baseline runs two trials or more, each as a process."""
+        rounds = -(-2 // (processes := self.best_way[0]))
+        baseline_s = timed(lambda: [self.baseline("trial", 256, 200) for _ in range(rounds)]) / (rounds * processes)
         words = ["contrawr", "--data", self.shards, "--workspace", self.folder, "--name", "sweep", "--plan", "grid"]
         words += ["--seeds", 1, "--steps", 200, "--set", "batch_size=256", "--vary", "sigma=1,2,3,4,5,6,7,8"]
         ours_s = timed(lambda: call("sweep", *words).check_returncode())
@@ -136,10 +143,47 @@ class Bench:
                 flush=True,
             )
 
+    def sweep_s(self, workspace, *words):
+        common = ["contrawr", "--plan", "grid", "--seeds", 1, "--workspace", self.folder / workspace]
+        return timed(lambda: call("sweep", *common, *words).check_returncode())
+
+    def start(self):
+        bare_s = timed(lambda: measure("studies.bare_task"))
+        ours_s = self.sweep_s("start", "--data", self.shards, "--steps", 1)
+        show("A one-step sweep, against importing and one task", ours_s, bare_s, "s")
+
+    def probe(self):
+        plain_s, folded_s = measure("studies.probes", self.shards)
+        show("One more trial's probe, against plain layers", 1000 * folded_s, 1000 * plain_s, "ms")
+        for epochs in (100_000, 1_000_000):
+            ours, plain = (measure("studies.probe_memory", epochs, bounded) / 1e6 for bounded in (True, False))
+            show(f"The probe's memory for {epochs:,} epochs, against unbounded", ours, plain, "MB")
+
+    def teams(self):
+        first_s, second_s = measure("studies.teams", self.small, self.folder / "teams")
+        show("A second trial on two workers, against the first", 1000 * second_s, 1000 * first_s, "ms")
+
+    def ledger(self):
+        for count in (400, 5000, 20_000):
+            runs, each_s, report_s = measure("studies.ledger", self.small, count)
+            print(
+                f"Of {runs:,} runs, each end takes the driver {1000 * each_s:.1f} ms; report, {report_s:.0f} s",
+                flush=True,
+            )
+
+    def bucket(self):
+        print(
+            f"Two workers and three passes read the cohort {measure('studies.bytes_read', self.small, 2, 3):.2f} times"
+        )
+
+    def reuse(self):
+        words = ["--data", self.small, "--steps", 400, "--set", "batch_size=128", "--vary", "sigma=1,2"]
+        first_s, second_s = (self.sweep_s("reuse", *words, "--set", f"probe={name}") for name in ("logistic", "knn"))
+        show("A study that changes only the probe, against the first", second_s, first_s, "s")
+
     def pruning(self):
-        small = simulated_cohort(Location.of(self.folder / "small"), people=10, epochs=40).folder.uri
         for seed in range(3):
-            searches = [start("product.search", small, seed, prune) for prune in (True, False)]
+            searches = [start("product.search", self.small, seed, prune) for prune in (True, False)]
             (steps, score), (all_steps, full_score) = map(result, searches)
             best = f"best {score:.3f} against {full_score:.3f}"
             print(f"Pruning, seed {seed}: {steps / all_steps:.0%} of the steps; {best}", flush=True)
@@ -178,6 +222,7 @@ class Bench:
 
 
 PARTS = ("help", "prepare", "memory", "training", "methods", "data", "sweep", "pruning")
+PARTS += ("start", "probe", "teams", "ledger", "bucket", "reuse")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

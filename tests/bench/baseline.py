@@ -122,8 +122,9 @@ def plainly(module):
     return module
 
 
-def train(folder, name, batch_size, steps, workers):
+def train(folder, name, batch_size, steps, workers, threads):
     """The method, and its epochs a second after the first step."""
+    torch.set_num_threads(threads)
     method = plainly(build_network(name, {}, SignalSpec(2, 100)))
     for weight in method.parameters():
         weight.data = weight.data.clone(memory_format=torch.contiguous_format)
@@ -151,8 +152,8 @@ def rate(*arguments):
     return train(*arguments)[1]
 
 
-def trial(folder, batch_size, steps, workers):
-    method, _ = train(folder, "contrawr", batch_size, steps, workers)
+def trial(folder, *arguments):
+    method, _ = train(folder, "contrawr", *arguments)
     with torch.no_grad():
         batches = [(method.eval().embed(x), y) for x, y in DataLoader(Files(folder, "probe"), 256)]
     features, stage = (torch.cat(part).numpy() for part in zip(*batches, strict=True))

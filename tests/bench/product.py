@@ -67,7 +67,7 @@ def data_path(small, large, steps):
         for _ in _feed(small, cached, Epochs(), 256).batches(0, 400, Team(torch.device("cpu"))):
             pass
         found["alone"] = 400 * 256 / (time.perf_counter() - began)
-        ways = {"cached": (small, cached), "streamed": (large, StreamingReader())}
+        ways = {"cached": (small, cached), "streamed": (large, StreamingReader(large))}
         rounds = [{way: _training(*ways[way], "contrawr", 256, steps, "auto", 1) for way in ways} for _ in range(2)]
         for way in ways:
             found[way] = {name: sum(one[way][name] for one in rounds) / len(rounds) for name in rounds[0][way]}

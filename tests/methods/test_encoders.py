@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from methods.encoders import ENCODERS, build_encoder
+from methods.encoders.folding import folded
 from methods.encoders.layers import Dropout
 from methods.encoders.norm import BatchNorm
 from methods.signal import SignalSpec
@@ -112,3 +113,19 @@ def test_stagernet_reads_the_signal_below_30_hz_without_delay():
         torch.tensor(40 * (slow + fast)).float()[None, None]
     )
     np.testing.assert_allclose(prepared.flatten()[50:-50], scipy.stats.zscore(slow)[50:-50], atol=0.02)
+
+
+@pytest.mark.parametrize("name", ENCODERS)
+@pytest.mark.parametrize("spec", [SignalSpec(2, 100), SignalSpec(1, 125)])
+def test_a_folded_encoder_gives_what_the_plain_one_does_and_is_put_back(name, spec):
+    torch.manual_seed(0)
+    encoder, signal = build_encoder(name, spec, 0.25), 30 * torch.randn(4, spec.channels, spec.samples)
+    for norm in (module for module in encoder.modules() if isinstance(module, BatchNorm)):
+        norm.momentum = 0.9
+        nn.init.normal_(norm.weight), nn.init.normal_(norm.bias)
+    encoder(signal)
+    plain = encoder.eval()(signal).detach()
+    with folded(encoder):
+        assert not any(isinstance(module, BatchNorm) for module in encoder.modules()) or "stft" not in name
+        torch.testing.assert_close(encoder(signal), plain, rtol=1e-4, atol=1e-4 * float(plain.abs().max()))
+    assert torch.equal(encoder(signal), plain)

@@ -27,13 +27,13 @@ def planned(data, methods="contrawr", config=None, **options):
     return make_plan(settings, open_data(settings, Location.of(data)))
 
 
-def run_here(folder, data, methods="contrawr", config=None, **options):
+def run_here(folder, data, methods="contrawr", config=None, reuse=False, **options):
     """The product's own plan and jobs, one after another."""
     plan, study, runs = planned(data, methods, config, **options), StudyFolder(Location.of(folder)), {}
     study.save(plan.config, gather_facts(plan, "test"), plan.data.splits)
     while todo := [run for run in plan.wanted(runs) if run.key not in runs]:
         job = [run for run in todo if run.training == todo[0].training]
-        Job(job, plan.data, study, Reader(), CPU, lambda run: runs.update({run.key: run})).execute()
+        Job(job, plan.data, study, Reader(), CPU, lambda run: runs.update({run.key: run}), reuse).execute()
     for run in runs.values():
         study.save_run(run)
     return study

@@ -35,7 +35,7 @@ def sweep(tmp_path_factory, tiny):
 
     def run(methods, name, **options):
         options = {"data": tiny, "plan": "grid", "seeds": 1, "set": SMALL, "precision": "float32"} | options
-        return study.run_sweep(methods, name=name, workspace=workspace, **options)
+        return study.run_sweep(methods, name=name, workspace=workspace, **{"reuse": False} | options)
 
     run.workspace = workspace
     return run
@@ -95,6 +95,18 @@ def test_tune_ray_train_and_no_ray_give_the_same_run(sweep, tiny, tmp_path, monk
         assert losses == pytest.approx(in_tune[key][1], rel=1e-4)
 
 
+def test_a_second_study_says_what_it_reuses_and_scores_the_same(sweep, capsys):
+    options = {"set": SMALL | {"sigma": 3.3}, "workers": 2}
+    first = sweep("contrawr", "first", **options)
+    for reuse in (False, True):
+        sweep("contrawr", "second", dry_run=True, reuse=reuse, **options)
+        assert ("will be reused, not trained again: 1, from first" in capsys.readouterr().out) == reuse
+    second = sweep("contrawr", "second", reuse=True, **options)
+    assert "were reused, not trained again: 1, from first" in capsys.readouterr().out
+    assert outcome(second) == outcome(first)
+    assert study.load_results(second).query("role == 'trial'").reused_from.tolist() == ["first"]
+
+
 def test_cached_and_streamed_batches_are_the_plain_ones(tiny, monkeypatch):
     monkeypatch.setattr(feeding, "WINDOW_RECORDINGS", 4)
     monkeypatch.setattr(reader, "STRETCH", 10)
@@ -102,7 +114,7 @@ def test_cached_and_streamed_batches_are_the_plain_ones(tiny, monkeypatch):
     tracks = [feeding.Track.of(cohort, entry) for entry in cohort.manifest.recordings]
     readers = [
         reader.Reader(),
-        reader.StreamingReader(),
+        reader.StreamingReader(cohort.fingerprint),
         reader.CachedReader.load([track.shard for track in tracks], 2),
     ]
     plain, *others = (

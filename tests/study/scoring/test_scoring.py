@@ -6,12 +6,13 @@ import torch
 import study
 from methods.registry import METHODS
 from study import predict
+from study.common import scratch
 from study.common.locations import Location
 from study.scoring.probes import apply_probe, fit_probe
 from study.scoring.traits import measure_traits
 from study.shards.manifest import Cohort
 from tests.support.files import write_edf
-from tests.support.studies import SMALL, run_here
+from tests.support.studies import SMALL, outcome, run_here
 
 
 def test_all_methods_score_every_held_out_epoch_once(tmp_path, tiny):
@@ -35,6 +36,26 @@ def test_probes_name_the_right_stage_when_some_are_absent(probe, present):
     probabilities = apply_probe(fit_probe(probe, features, stages, 100, 0), features)
     assert (probabilities.argmax(1) == stages).all()
     np.testing.assert_allclose(probabilities.sum(1), 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("present", [[1, 3], [0, 1, 2, 3, 4]])
+def test_a_probe_fitted_in_pieces_is_scikit_learns(present, monkeypatch):
+    rng = np.random.default_rng(0)
+    stages = rng.choice(present, 9000, p=np.arange(1, len(present) + 1) / sum(range(len(present) + 1)))
+    features = ((np.eye(8)[stages] + rng.normal(size=(9000, 8))) @ rng.normal(size=(8, 8)) + 5).astype(np.float32)
+    plain = apply_probe(fit_probe("logistic", features, stages, None, 0), features)
+    monkeypatch.setattr(scratch, "MEMORY_BYTES", 0)
+    monkeypatch.setattr("study.scoring.probes.fit_at_once", None)
+    pieces = apply_probe(fit_probe("logistic", features.copy(), stages, None, 0), features)
+    np.testing.assert_allclose(pieces, plain, atol=0.01)
+
+
+def test_features_on_the_disk_score_as_those_in_memory(tiny, tmp_path, monkeypatch):
+    options = {"plan": "grid", "seeds": 1, "folds": 2, "vary": {"probe": "knn,mlp"}, "set": {"probe_steps": 20}}
+    plain = outcome(run_here(tmp_path / "memory", tiny, "psd", **options).root)
+    monkeypatch.setattr(scratch, "MEMORY_BYTES", 0)
+    assert isinstance(scratch.table(2, 2), np.memmap)
+    assert outcome(run_here(tmp_path / "disk", tiny, "psd", **options).root) == plain
 
 
 def test_identity_and_age_are_found_only_when_they_are_there(tiny):

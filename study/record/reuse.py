@@ -1,0 +1,113 @@
+"""Within a workspace, a network is trained once.
+
+`.networks/IDENTITY/` has a note from each study that holds that network. A study that takes one makes its own copy,
+so any study can be deleted, and so can the notes.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from methods.params import ProbeParams
+from methods.registry import method_class
+from reports.runs import Run
+from study.common.errors import StudyError
+from study.common.locations import Location, digest
+from study.plans.data import StudyData
+from study.record.checkpoints import load_checkpoint, save_checkpoint
+from study.record.folder import StudyFolder
+from study.record.source import training_code
+from study.shards.manifest import RecordingEntry
+
+
+def _signals(entries: list[RecordingEntry]) -> list[tuple[str, str]]:
+    """In the order that the feed has them, and without their labels."""
+    return [(entry.content, digest(entry.timeline()[0].tolist())) for entry in entries]
+
+
+def network_identity(run: Run, data: StudyData, arithmetic: tuple[str, str, int]) -> str | None:
+    """All that decides a trained network. `arithmetic` is its precision, kind of device and number of workers."""
+    code = training_code((run.network.partition(":")[0],) if ":" in run.network else ())
+    if not (code and run.budget):
+        return None
+    method, split, cohort = method_class(run.network), data.splits[run.fold], data.cohort
+    params = {name: value for name, value in run.params.items() if name not in ProbeParams.model_fields}
+    seen: dict[str, object] = {}
+    if method.supervised:
+        labels = data.labels(run)
+        entries = [entry for entry in cohort.manifest.recordings if entry.name in labels]
+        seen["labelled"] = (
+            _signals(entries),
+            [(entry.subject, digest(labels[entry.name].tolist())) for entry in entries],
+        )
+    else:
+        people = data.pretext_people(run.fold, params["pretext_subjects"], run.seed)
+        seen["pretext"] = _signals(data.pretext_cohort.recordings_of(people))
+    # A method of the user's may set its patience in code.
+    watches = params.get("patience") or ":" in run.network
+    for group, used in (("train", method.fit_epochs), ("validation", watches)):
+        if used:
+            entries = cohort.recordings_of(getattr(split, group))
+            seen[group] = _signals(entries), [(entry.subject, any(entry.counts.values())) for entry in entries]
+    params |= {"steps": run.budget, "pretext_subjects": None}
+    return digest(code, run.network, params, run.seed, run.review_steps, data.signal, seen, arithmetic, length=32)
+
+
+@dataclass
+class Shelf:
+    """One network's place among a workspace's. Without an identity, nothing is taken from it or put on it."""
+
+    study: StudyFolder
+    run: Run
+    data: StudyData
+    identity: str | None
+
+    @property
+    def _workspace(self) -> Location:
+        return Location(self.study.root.uri.rpartition("/")[0] or "/")
+
+    @property
+    def _notes(self) -> Location:
+        return self._workspace / ".networks" / str(self.identity)
+
+    @property
+    def _judge(self) -> str:
+        """What a search's scores along the way depend on, besides the network."""
+        run, probing = self.run, {name: self.run.params[name] for name in ProbeParams.model_fields}
+        return digest(probing, run.metric, self.data.fingerprint, self.data.splits[run.fold].model_dump())
+
+    @property
+    def label(self) -> dict[str, Any]:
+        """Stored in the checkpoint from its first step."""
+        return {"identity": self.identity, "judge": self._judge}
+
+    def _would_survive(self, content: dict[str, Any]) -> bool:
+        """A search must know how its trial did at each rung."""
+        rungs = content["history"]["rungs"] if content["label"]["judge"] == self._judge else {}
+        return all(rungs.get(step, float("-inf")) >= least for step, least in self.run.prune_below.items())
+
+    def offers(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        """The studies that hold it, whole and unchanged, each with its checkpoint."""
+        for note in self._notes.children() if self.identity else []:
+            with suppress(OSError, StudyError, KeyError, TypeError):
+                holder, name = note.read_json()["study"], note.read_json()["checkpoint"]
+                content = load_checkpoint(self._workspace / holder / "checkpoints" / name)
+                same = content["label"]["identity"] == self.identity
+                if same and content["history"]["done"] and self._would_survive(content):
+                    yield holder, content
+
+    def take(self) -> None:
+        if not self.study.checkpoint(self.run).exists() and (offer := next(self.offers(), None)):
+            holder, content = offer
+            history = content["history"]
+            history["rungs"] = {step: history["rungs"][step] for step in self.run.prune_below}
+            history["reused_from"] = history.get("reused_from") or holder
+            save_checkpoint(self.study.checkpoint(self.run), content | {"label": self.label})
+
+    def put(self) -> None:
+        if self.identity:
+            note = {"study": self.study.root.name, "checkpoint": self.study.checkpoint(self.run).name}
+            with suppress(OSError):  # the workspace may be shared with others, whose folder this is
+                (self._notes / f"{digest(note)}.json").write(json.dumps(note))

@@ -1,0 +1,58 @@
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from study.common.locations import Location
+from study.shards.codec import Packed
+from study.training.node_cache import NodeCache
+
+SHARDS = [Location(f"s3://bucket/{number}") for number in range(6)]
+
+
+def packed(shard):
+    return Packed.of(np.random.default_rng(int(shard.name)).normal(0, 30, (8, 2, 3000)))
+
+
+@pytest.fixture
+def read(tmp_path, monkeypatch):
+    """Checks what a worker gets, and returns what it had to fetch."""
+    monkeypatch.setenv("STUDY_NODE_DISK", str(tmp_path))
+    monkeypatch.setattr("study.training.node_cache.SPARE_SHARE", 0)
+
+    def read(shards, fingerprint="data"):
+        fetched = []
+
+        def fetch(missing):
+            time.sleep(0.05)
+            fetched.extend(missing)
+            return list(map(packed, missing))
+
+        for shard, found in zip(shards, NodeCache(fingerprint).read(shards, fetch), strict=True):
+            np.testing.assert_array_equal(found.microvolts(), packed(shard).microvolts())
+        return fetched
+
+    return read
+
+
+def test_a_nodes_workers_fetch_each_shard_once_between_them(read):
+    with ThreadPoolExecutor(4) as pool:
+        fetched = [shard for own in pool.map(read, [SHARDS, SHARDS[::-1], SHARDS * 2, SHARDS[2:]]) for shard in own]
+    assert sorted(fetched, key=str) == SHARDS
+    assert read(SHARDS) == []
+    assert read(SHARDS, "prepared again") == SHARDS
+
+
+def test_a_full_cache_keeps_its_part_of_this_data_and_gives_way_to_other_data(read, tmp_path, monkeypatch):
+    monkeypatch.setenv("STUDY_NODE_CACHE_GIB", str(400_000 / 2**30))
+    for fingerprint in ("old", "new"):
+        assert [read(SHARDS, fingerprint) for _ in range(3)] == [SHARDS, SHARDS[4:], SHARDS[4:]]
+        assert sum(file.stat().st_size for file in tmp_path.rglob("*.npy")) < 400_000
+
+
+def test_a_copy_that_is_cut_short_is_fetched_again(read, tmp_path):
+    read(SHARDS[:2])
+    for size, file in zip((0, 5000), tmp_path.rglob("*.npy"), strict=True):
+        file.write_bytes(file.read_bytes()[:size])
+    assert [read(SHARDS[:2]) for _ in range(2)] == [SHARDS[:2], []]

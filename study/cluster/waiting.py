@@ -50,7 +50,7 @@ class Wait:
         if self.seconds > self.limit_s:
             raise StudyError(
                 f"gave up after {duration(self.seconds)} of waiting for {awaited}. The autoscaler reports: "
-                f"{autoscaler_report()} Mend that, or give a longer --wait, and run the same command to go on."
+                f"{autoscaler_report()}. Mend that, or give a longer --wait, and run the same command to go on."
             )
         if self.seconds > self.speak_at_s:
             self.speak_at_s *= 3

@@ -157,22 +157,13 @@ def test_the_autoscaler_grows_from_zero_spans_two_nodes_and_shrinks(tiny, tmp_pa
 
 @pytest.mark.faults
 def test_a_wait_for_nodes_ends_and_a_node_that_comes_later_is_used(tiny, tmp_path):
-    words = [
-        "tests.support.faulty:Paced",
-        "--plan",
-        "grid",
-        "--data",
-        tiny,
-        "--workspace",
-        tmp_path,
-        "--name",
-        "s",
-        "--seeds",
-        2,
-    ]
-    words += ["--steps", 200, "--set", "batch_size=4", "--set", "width=0.25"]
+    def trials_running():
+        return sum(run.status == "running" and run.role == "trial" for run in stored(tmp_path / "s").runs())
+
+    words = ["tests.support.faulty:Paced", "--plan", "grid", "--data", tiny, "--workspace", tmp_path, "--name", "s"]
+    words += ["--seeds", 2, "--steps", 200, "--set", "batch_size=4", "--set", "width=0.25"]
     with ray_head("--num-cpus=1") as (joined, _):
-        done = call("sweep", *words, "--wait", 0.05, env=joined | {"STUDY_WORKER_NODES": "2:4:1"})
+        done = call("sweep", *words, "--wait", 0.3, env=joined | {"STUDY_WORKER_NODES": "2:4:1"})
         assert done.returncode == 2
         assert re.search(r"gave up after .* 1 CPU and 1 GPU\. The autoscaler reports: .*GPU", done.stderr)
         brake().touch()
@@ -180,14 +171,7 @@ def test_a_wait_for_nodes_ends_and_a_node_that_comes_later_is_used(tiny, tmp_pat
             with running(command("sweep", *words), env=joined, stdout=subprocess.PIPE, text=True) as driver:
                 until(lambda: stored(tmp_path / "s").runs())
                 with ray_node(joined):
-                    until(
-                        lambda: (
-                            sum(
-                                run.status == "running" and run.role == "trial" for run in stored(tmp_path / "s").runs()
-                            )
-                            == 2
-                        )
-                    )
+                    until(lambda: trials_running() == 2)
                     brake().unlink()
                     assert driver.wait(300) == 0
                 assert "The cluster has grown. Up to 2 at a time" in driver.stdout.read()

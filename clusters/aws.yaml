@@ -38,8 +38,8 @@ available_node_types:
 
 file_mounts:
   ~/sleepsweep-source: .
-# Anchored to the top: a bare `shards` would drop study/shards too.
-rsync_exclude: [/.git, /.venv, /runs, /shards, __pycache__, .*_cache]
+# Anchored to the top: a bare `shards` would drop study/shards too. Recordings stay at home.
+rsync_exclude: [/.git, /.venv, /runs, /shards, /recordings, "*.[bBeE][dD][fF]", "*.rec", __pycache__, .*_cache]
 
 setup_commands:
   # Into a folder of its own, as Debian and Ubuntu refuse `pip install --user`.
@@ -51,6 +51,7 @@ head_setup_commands: []
 worker_setup_commands: []
 
 # Only the driver, on the head, talks to MLflow. So it listens on loopback, as the dashboard does.
+# `ray up` would choose autoscaler v2; the first is the one that this has been tested with.
 head_start_ray_commands:
   - ray stop
   - >-
@@ -62,7 +63,7 @@ head_start_ray_commands:
   - >-
     ulimit -n 65536;
     STUDY_WORKSPACE=s3://CHANGE-ME/runs STUDY_DATA=s3://CHANGE-ME/shards
-    MLFLOW_TRACKING_URI=http://127.0.0.1:5000
+    MLFLOW_TRACKING_URI=http://127.0.0.1:5000 RAY_enable_autoscaler_v2=0
     ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:

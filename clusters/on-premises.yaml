@@ -1,7 +1,6 @@
 # Replace every CHANGE-ME, then follow docs/clusters.md, which also says what has and has not been run.
 # Ray's own ports listen on every interface, so keep these hosts behind a firewall.
 cluster_name: sleepsweep
-max_workers: 2
 auth_mode: token
 
 provider:
@@ -10,11 +9,12 @@ provider:
   worker_ips: [CHANGE-ME-1, CHANGE-ME-2]
 auth:
   ssh_user: CHANGE-ME
+  ssh_private_key: ~/.ssh/CHANGE-ME  # copied to the head, which logs in to the workers; so make one for this alone
 
 file_mounts:
   ~/sleepsweep-source: .
-# Anchored to the top: a bare `shards` would drop study/shards too.
-rsync_exclude: [/.git, /.venv, /runs, /shards, __pycache__, .*_cache]
+# Anchored to the top: a bare `shards` would drop study/shards too. Recordings stay at home.
+rsync_exclude: [/.git, /.venv, /runs, /shards, /recordings, "*.[bBeE][dD][fF]", "*.rec", __pycache__, .*_cache]
 
 setup_commands:
   # Into a folder of its own, as Debian and Ubuntu refuse `pip install --user`.
@@ -26,6 +26,7 @@ head_setup_commands: []
 worker_setup_commands: []
 
 # Only the driver, on the head, talks to MLflow. So it listens on loopback, as the dashboard does.
+# `ray up` would choose autoscaler v2, which takes the head for a worker and leaves a host unused.
 head_start_ray_commands:
   - ray stop
   - >-
@@ -37,7 +38,7 @@ head_start_ray_commands:
   - >-
     ulimit -n 65536;
     STUDY_WORKSPACE=/CHANGE-ME/shared/runs STUDY_DATA=/CHANGE-ME/shared/shards
-    MLFLOW_TRACKING_URI=http://127.0.0.1:5000
+    MLFLOW_TRACKING_URI=http://127.0.0.1:5000 RAY_enable_autoscaler_v2=0
     ray start --head --node-ip-address=CHANGE-ME-HEAD --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:

@@ -14,8 +14,7 @@ set -euo pipefail
 
 export STUDY_WORKSPACE="${STUDY_WORKSPACE:-$SLURM_SUBMIT_DIR/runs}"
 export STUDY_DATA="${STUDY_DATA:?set STUDY_DATA to prepared shards that every node can read}"
-# Only the driver writes to MLflow, so a file will do. `sleepsweep ui` serves it on loopback.
-export MLFLOW_TRACKING_URI="${MLFLOW_TRACKING_URI:-sqlite:///$STUDY_WORKSPACE/mlflow.db}"
+export STUDY_CACHE="${STUDY_CACHE:-$HOME/.cache/sleepsweep}"
 export RAY_USAGE_STATS_ENABLED=0
 
 # The nodes are shared with other users, so Ray asks for a token.
@@ -24,9 +23,7 @@ RAY_AUTH_TOKEN="$(python -c 'import secrets; print(secrets.token_hex(32))')"
 export RAY_AUTH_TOKEN
 
 # A home that holds a cluster config keeps Ray's head from asking cloud metadata addresses.
-ray_home="$STUDY_WORKSPACE/_ray-home"
-mkdir -p "$ray_home"
-echo '{}' >"$ray_home/ray_bootstrap_config.yaml"
+ray_home="$(python -c 'from study.cluster.session import private_home; print(private_home())')"
 
 # Ray's usual ports and folder may be a neighbour's. So this takes free ones, and starts no dashboard.
 head="$(scontrol show hostnames "$SLURM_JOB_NODELIST" | sed -n 1p)"
@@ -50,7 +47,7 @@ if ((memory_mb > 0)); then
 fi
 
 srun --nodes=1 --ntasks=1 --nodelist="$head" "${start[@]}" --head --node-ip-address "$head_ip" --port "$port" \
-    --include-dashboard false --temp-dir "/tmp/ray-$UID-$SLURM_JOB_ID" &
+    --include-dashboard false --ray-client-server-port 0 --temp-dir "/tmp/ray-$UID-$SLURM_JOB_ID" &
 if ((SLURM_JOB_NUM_NODES > 1)); then
     others=$((SLURM_JOB_NUM_NODES - 1))
     srun --nodes="$others" --ntasks="$others" --exclude="$head" "${start[@]}" --address "$RAY_ADDRESS" &

@@ -82,7 +82,8 @@ def ray_session() -> Iterator[Any]:
                     ray.init(address=address)
                 except ConnectionError as error:
                     raise StudyError(
-                        f"no Ray cluster answers at RAY_ADDRESS={address}. Start it, or unset that."
+                        f"no Ray cluster answers at RAY_ADDRESS={address}, or it refuses our token. Start it, set "
+                        "RAY_AUTH_MODE=token with the head's token, or unset the address."
                     ) from error
             if threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGTERM, on_terminate)  # Ray's own handler would skip our cleaning up

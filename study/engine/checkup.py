@@ -5,7 +5,7 @@ import socket
 import threading
 import uuid
 from collections.abc import Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -14,17 +14,30 @@ from study.cluster.machine import default_workspace
 from study.cluster.resources import Request, Resources
 from study.cluster.session import chatter_to, on_node, ray_session
 from study.cluster.waiting import Wait, await_room
-from study.common.errors import StudyError
+from study.common.errors import StudyError, some
 from study.common.locations import Location, cache_folder
 from study.common.terminal import say
 from study.engine import self_test
 from study.engine.preflight import MAX_NODES, TIMEOUT_S, Expected, cannot_run, versions
 from study.plans.config import make_config
 from study.plans.data import data_source, open_cohort
+from study.shards.codec import read_entry
+from study.shards.manifest import Cohort
 from study.tracking.server import Tracking
 
 #: What was tried, and what is wrong with it, if anything.
 Line = tuple[str, str | None]
+
+
+def _every_shard(cohort: Cohort) -> Line:
+    entries = cohort.manifest.recordings
+    with ThreadPoolExecutor(16) as pool:
+        footers = pool.map(read_entry, map(cohort.shard, entries))
+    bad = [
+        one.shard for one, footer in zip(entries, footers, strict=True) if not footer or footer.content != one.content
+    ]
+    fault = f"{some(bad, 3)}: missing, cut short or not the manifest's. Copy them again, or run `prepare` again."
+    return f"the driver: opening all {len(entries)} shards", fault if bad else None
 
 
 def _on_a_node(expected: Expected, gpus: float | None) -> list[Line]:
@@ -100,8 +113,8 @@ def _all_reduce(resources: Resources, wait: Wait) -> Iterator[Line]:
 def _lines(
     workspace: Location, witness: Location, data: str | None, asked: Request, minutes: float | None
 ) -> Iterator[Line]:
-    tracking = Tracking.of(workspace)
     try:
+        tracking = Tracking.of(workspace)
         tracking.check("sleepsweep-check")
         yield f"the driver: writing to MLflow at {tracking}", None
     except StudyError as error:
@@ -111,6 +124,7 @@ def _lines(
         witness.write("")
         doing = "the driver: reading the data"
         cohort = open_cohort(data_source(data), workspace, make_config(None, {"methods": "psd"}), None, download=False)
+        yield _every_shard(cohort)
         expected = Expected(versions(), [], [cohort.shard(cohort.manifest.recordings[0])], witness)
         doing = "room for a trial"
         with ray_session() as ray:
@@ -118,9 +132,11 @@ def _lines(
             yield f"room for a trial. {resources}", None
             yield from _nodes(ray, expected, resources, Wait(minutes))
             doing = "an all-reduce"
-            yield from _all_reduce(resources, Wait(minutes))
-    except (StudyError, OSError) as error:
+            yield from _all_reduce(resources, Wait(minutes and minutes + TIMEOUT_S / 60))
+    except StudyError as error:
         yield doing, f"{error} What depends on this was not tried."
+    except OSError as error:
+        yield doing, f"{error}. Give a place that this user may use. What depends on this was not tried."
 
 
 def check_setup(
@@ -147,5 +163,6 @@ def check_setup(
         with suppress(OSError):
             witness.delete()
     if failed:
-        raise StudyError(f"{failed} of the checks failed, so a study would not run here. Ray's own log is {log}.")
+        where = f" What libraries printed is in {log}." * log.exists()
+        raise StudyError(f"{failed} of the checks failed, so a study would not run here.{where}")
     say("A study will run here.", "bold")

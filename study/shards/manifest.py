@@ -104,7 +104,10 @@ class Cohort:
         file = folder / MANIFEST
         if not file.exists():
             raise StudyError(f"{folder} holds no {MANIFEST}. Run `prepare` into it, or let it finish.")
-        content = file.read_json()
+        try:
+            content = file.read_json()
+        except StudyError as error:
+            raise StudyError(f"{error} Run `prepare` again.") from error
         check_format(content.get("format_version") if isinstance(content, dict) else None, FORMAT_VERSION, str(file))
         try:
             return cls(folder, Manifest.model_validate(content))

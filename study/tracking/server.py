@@ -25,6 +25,8 @@ class Tracking:
         uri = os.environ.get("MLFLOW_TRACKING_URI", "")
         if uri.startswith(("http", "databricks")):
             return cls(uri)
+        if re.fullmatch(r"[\w.-]+:\d+/?", uri):
+            raise StudyError(f"MLFLOW_TRACKING_URI={uri} lacks its http:// or https://.")
         if uri and ("://" not in uri or uri.startswith("file:")):
             raise StudyError(
                 f"MLFLOW_TRACKING_URI={uri} is a file store, which MLflow refuses. Use sqlite:///FILE, or unset it."

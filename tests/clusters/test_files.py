@@ -9,6 +9,7 @@ import jsonschema
 import pytest
 import yaml
 
+from study.common.locations import Location
 from tests.support.studies import ROOT
 
 LAUNCHERS = ("aws", "gcp", "on-premises")
@@ -55,6 +56,24 @@ def test_the_copy_that_nodes_get_is_whole(name, tmp_path):
     copy = copy_source(launcher(name), tmp_path)
     assert source(copy) == source(ROOT)
     assert not (copy / ".git").exists()
+
+
+@pytest.mark.skipif(not shutil.which("rsync"), reason="rsync is not installed")
+@pytest.mark.parametrize("name", LAUNCHERS)
+def test_recordings_in_the_checkout_are_not_copied(name, tmp_path):
+    for path in ("recordings/scores.csv", "lab/night.EDF", "lab/night.bdf", "lab/method.py"):
+        Location.of(tmp_path / "checkout" / path).write("")
+    copy = copy_source(launcher(name) | {"file_mounts": {"~/copy": tmp_path / "checkout"}}, tmp_path)
+    assert [file.name for file in copy.rglob("*.*")] == ["method.py"]
+
+
+def test_ray_starts_every_listed_host():
+    from ray.autoscaler._private.util import prepare_config, validate_config
+
+    config = launcher("on-premises")
+    config["provider"]["worker_ips"].append("a-third")
+    validate_config(config := prepare_config(config))
+    assert [kind["min_workers"] for kind in config["available_node_types"].values()] == [3]
 
 
 def test_on_aws_the_head_may_pass_the_workers_role_and_ray_takes_the_file(monkeypatch, tmp_path):

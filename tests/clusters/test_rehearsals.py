@@ -21,7 +21,7 @@ SMALL = "--steps 40 --set batch_size=8 --set width=0.25 --seeds 1"
 def start(node, lines):
     for line in lines:
         if line != "ray stop":
-            node.run(f"export RAY_HEAD_IP=10.77.0.1; {line}")
+            node.run(f"export RAY_HEAD_IP=10.77.0.1 RAY_enable_autoscaler_v2=1; {line}")
 
 
 def test_own_hosts_finish_a_study_though_one_joins_late_and_one_is_cut_off(tiny, tmp_path):
@@ -29,6 +29,7 @@ def test_own_hosts_finish_a_study_though_one_joins_late_and_one_is_cut_off(tiny,
     text = (ROOT / "clusters/on-premises.yaml").read_text().replace("/CHANGE-ME/shared/shards", tiny)
     filled = {
         "/CHANGE-ME/shared": str(tmp_path),
+        "~/.ssh/CHANGE-ME": "/dev/null",
         "CHANGE-ME-HEAD": "10.77.0.1",
         "CHANGE-ME-1": "10.77.0.2",
         "CHANGE-ME-2": "10.77.0.3",
@@ -44,6 +45,7 @@ def test_own_hosts_finish_a_study_though_one_joins_late_and_one_is_cut_off(tiny,
             node.environment |= {"RAY_OVERRIDE_RESOURCES": '{"CPU": 1}', "STUDY_CHECKPOINT_SECONDS": "0"}
         (head.home / "ray_bootstrap_config.yaml").write_text(json.dumps(prepare_config(config | {"file_mounts": {}})))
         start(head, config["head_start_ray_commands"])
+        assert any("autoscaler/_private/monitor.py" in " ".join(one.cmdline()) for one in head.processes())
 
         submit = "ray job submit --address http://127.0.0.1:8265 -- python -m study"
         with (tmp_path / "log").open("w") as log:
@@ -108,7 +110,7 @@ def test_slurm_finishes_a_study_beside_a_neighbour_on_rays_ports(tiny):
         for line in (
             "slurmctld -D",
             "slurmd -D -N localhost",
-            *(f"python -m http.server {n}" for n in (8265, 6379, 52365)),
+            *(f"python -m http.server {n}" for n in (8265, 6379, 10001, 52365)),
         ):
             node.start(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         node.run("for _ in $(seq 60); do sinfo -h -o %t | grep -q idle && exit; sleep 1; done; exit 1")

@@ -1,5 +1,6 @@
 """What goes wrong around a study: devices, stores, servers and nodes."""
 
+import shutil
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -13,6 +14,7 @@ from study.cluster import waiting
 from study.cluster.resources import Cluster, Nodes, NoRoom, Request
 from study.common.errors import StudyError
 from study.common.locations import Location
+from study.engine.checkup import _every_shard
 from study.engine.facts import gather_facts
 from study.engine.ledger import RESTARTS, Ledger
 from study.engine.preflight import Expected, versions
@@ -97,6 +99,14 @@ def test_an_mlflow_server_that_wants_a_password_is_found_before_training(server,
         " writing to MLflow",
         " reading the data",
     ]
+
+
+def test_check_opens_every_shard(tiny, tmp_path):
+    cohort = Cohort.open(Location.of(shutil.copytree(tiny, tmp_path / "shards")))
+    assert _every_shard(cohort)[1] is None
+    first, *_, short, gone, other = map(cohort.shard, cohort.manifest.recordings)
+    short.write(short.read()[:1000]), gone.delete(), other.write(first.read())
+    assert all(shard.name in _every_shard(cohort)[1] for shard in (short, gone, other))
 
 
 def test_a_node_names_what_it_lacks(tiny, tmp_path):

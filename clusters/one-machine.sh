@@ -9,4 +9,4 @@ export STUDY_WORKSPACE="${STUDY_WORKSPACE:-$PWD/runs}" STUDY_CACHE="${STUDY_CACH
 
 # A home that holds a cluster config keeps Ray's head from asking cloud metadata addresses.
 HOME="$(python -c 'from study.cluster.session import private_home; print(private_home())')"
-exec ray start --block --head --node-ip-address 127.0.0.1 --dashboard-host 127.0.0.1 --ray-client-server-port 0 "$@"
+exec ray start --block --head --node-ip-address 127.0.0.1 --dashboard-host 127.0.0.1 "$@"

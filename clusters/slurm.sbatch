@@ -34,7 +34,9 @@ if ((SLURM_JOB_NUM_NODES > 1)); then
 else
     export RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0
 fi
-port="$(python -c 'import socket; print(socket.create_server(("", 0)).getsockname()[1])')"
+read -r port client_port < <(python -c '
+import socket
+print(*[server.getsockname()[1] for server in [socket.create_server(("", 0)) for _ in range(2)]])')
 export RAY_ADDRESS="$head_ip:$port"
 
 # Ray sizes itself by the whole node, unless it is told what the job has.
@@ -47,13 +49,13 @@ if ((memory_mb > 0)); then
 fi
 
 srun --nodes=1 --ntasks=1 --nodelist="$head" "${start[@]}" --head --node-ip-address "$head_ip" --port "$port" \
-    --include-dashboard false --ray-client-server-port 0 --temp-dir "/tmp/ray-$UID-$SLURM_JOB_ID" &
+    --include-dashboard false --ray-client-server-port "$client_port" --temp-dir "/tmp/ray-$UID-$SLURM_JOB_ID" &
 if ((SLURM_JOB_NUM_NODES > 1)); then
     others=$((SLURM_JOB_NUM_NODES - 1))
     srun --nodes="$others" --ntasks="$others" --exclude="$head" "${start[@]}" --address "$RAY_ADDRESS" &
 fi
 
-timeout 600 python - <<'PYTHON' || { echo "error: the job's nodes did not all join Ray; see above." >&2; exit 2; }
+timeout 600 python - <<'PYTHON' &
 import os, time, ray
 while not ray.is_initialized() or sum(node["Alive"] for node in ray.nodes()) < int(os.environ["SLURM_JOB_NUM_NODES"]):
     time.sleep(5)
@@ -62,6 +64,8 @@ while not ray.is_initialized() or sum(node["Alive"] for node in ray.nodes()) < i
     except ConnectionError:
         pass
 PYTHON
+# Whichever ends first: that wait, or a node's Ray.
+wait -n || { echo "error: the job's nodes did not all join Ray; see above." >&2; exit 2; }
 
 if [[ "${1:-}" == check ]]; then
     python -m study "$@"

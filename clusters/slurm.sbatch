@@ -34,9 +34,9 @@ if ((SLURM_JOB_NUM_NODES > 1)); then
 else
     export RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0
 fi
-read -r port client_port < <(python -c '
+read -r port client_port <<<"$(python -c '
 import socket
-print(*[server.getsockname()[1] for server in [socket.create_server(("", 0)) for _ in range(2)]])')
+print(*[server.getsockname()[1] for server in [socket.create_server(("", 0)) for _ in range(2)]])')"
 export RAY_ADDRESS="$head_ip:$port"
 
 # Ray sizes itself by the whole node, unless it is told what the job has.

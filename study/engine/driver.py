@@ -35,6 +35,8 @@ from study.training.team import Team
 
 #: Data that takes up to this share of the object store is read once and kept there.
 CACHE_SHARE = 0.5
+#: Starting another reader takes about as long as reading this much.
+READER_BYTES = 2**28
 
 
 def _request(plan: Plan) -> tuple[Request, int]:
@@ -86,7 +88,7 @@ def _reader(ray: Any, data: StudyData) -> Reader:
         say(f"The shards take {sum(sizes.values()) / 2**30:.1f} GiB, so they are streamed.")
         return StreamingReader.open(next(iter(sizes)), data.fingerprint)
     try:
-        return CachedReader.load(list(sizes), readers=min(cores(), 8))
+        return CachedReader.load(list(sizes), readers=min(cores(), 8, 1 + sum(sizes.values()) // READER_BYTES))
     except ray.exceptions.RayTaskError as error:
         raise StudyError(str(error.cause.__cause__ or error.cause).splitlines()[-1]) from error
 

@@ -1,5 +1,7 @@
 """What the training loop and the probes ask of a method."""
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, ClassVar
 
 import torch
@@ -7,9 +9,13 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from methods.encoders import build_encoder
+from methods.encoders.base import Encoder
 from methods.params import NetworkParams, ProbeParams, TrainingParams
 from methods.samplers import Epochs, Sampler
 from methods.signal import Batch, SignalSpec
+
+#: Called on a method's encoder as soon as that is built, and so before any copy of it is made.
+ON_ENCODER: ContextVar[Callable[[Encoder], None]] = ContextVar("ON_ENCODER", default=lambda encoder: None)
 
 
 class Method(nn.Module):
@@ -25,6 +31,8 @@ class Method(nn.Module):
     quick: ClassVar[dict[str, Any]] = {"steps": 200, "batch_size": 64, "lr": 1e-3}
     #: Trains on the labels of the `train` group, not on the `pretext` group, and has a `classify`.
     supervised: ClassVar[bool] = False
+    #: Its sampler gets the stages of the `pretext` group. Such a method is a supervised baseline, and is named so.
+    reads_labels: ClassVar[bool] = False
     #: How many epochs of the `train` group `fit` wants to see.
     fit_epochs: ClassVar[int] = 0
     #: How many epochs, ending with the one to be staged, `summarise` reads.
@@ -39,6 +47,7 @@ class Method(nn.Module):
         # Built first, so that for one seed every method starts from the `random` control's weights.
         if isinstance(params, NetworkParams):
             self.encoder = build_encoder(params.encoder, signal, params.width)
+            ON_ENCODER.get()(self.encoder)
 
     @classmethod
     def trains(cls) -> bool:
@@ -48,6 +57,10 @@ class Method(nn.Module):
     def ablations(cls, signal: SignalSpec) -> list[dict[str, Any]]:
         """The settings that the `ablation` plan sets beside the default."""
         return []
+
+    def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
+        """Its augmentations by name, each from B × C × N to the same. The report draws an epoch under each."""
+        return {}
 
     def sampler(self) -> Sampler:
         return Epochs()
@@ -97,3 +110,9 @@ class Method(nn.Module):
 
 def mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, outputs))
+
+
+def expander(inputs: int, size: int) -> nn.Sequential:
+    """Three layers of one size, with batch norm between them."""
+    first, second = ([nn.Linear(dim, size, bias=False), nn.BatchNorm1d(size), nn.ReLU()] for dim in (inputs, size))
+    return nn.Sequential(*first, *second, nn.Linear(size, size, bias=False))

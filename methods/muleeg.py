@@ -1,22 +1,23 @@
 """mulEEG (Kumar, Reddy et al. 2022) and its paper's baselines. Only the time encoder is probed."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar
 
 import torch
 from pydantic import Field
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from methods.augmentations.muleeg import TRANSFORMS, two_views
+from methods.augmentations.muleeg import FAMILIES, TRANSFORMS, two_views
 from methods.base import Method
 from methods.encoders import build_encoder
 from methods.gather import gather
 from methods.losses.contrastive import diverse_loss, nt_xent
 from methods.params import (
-    Earlier,
     EncoderName,
     Explore,
     LearningRate,
+    Schedule,
     Temperature,
     TrainingParams,
     Weight,
@@ -31,11 +32,7 @@ class ViewParams(TrainingParams):
     lr: LearningRate = 3e-4
     weight_decay: WeightDecay = 3e-5
     temperature: Temperature = 1
-    schedule: Annotated[
-        Literal["plateau", "constant"],
-        Field(description="cut the rate when the loss stalls, or not"),
-        Earlier("plateau"),
-    ] = "plateau"
+    schedule: Schedule = "plateau"
     augmentations: Annotated[str, subset_of(*TRANSFORMS), Field(description="transforms to apply")] = "all"
 
 
@@ -65,6 +62,10 @@ class _TwoViews(Method):
 
     def scheduler(self, optimizer: torch.optim.Optimizer) -> ReduceLROnPlateau | None:
         return ReduceLROnPlateau(optimizer, factor=0.2, patience=5) if self.params.schedule == "plateau" else None
+
+    def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
+        enabled = self.params.augmentations.split("+")
+        return {name: transform for family in FAMILIES for name, transform in family.items() if name in enabled}
 
     def views(self, batch: Batch) -> list[Tensor]:
         return two_views(batch.signal, self.params.augmentations)

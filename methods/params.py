@@ -5,6 +5,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
+#: The `init` of a network that starts from its seed alone.
+RANDOM = "random"
+
 
 @dataclass(frozen=True)
 class Explore:
@@ -22,16 +25,19 @@ class ShapesNetwork:
 
 @dataclass(frozen=True)
 class Earlier:
-    """Marks a parameter that studies of format 1 did not have, and gives the value that they in effect ran with."""
+    """Marks a parameter that earlier studies did not have, and gives the value that they in effect ran with."""
 
     value: Any
 
 
 def _known_encoder(name: str) -> str:
     from methods.encoders import ENCODERS
+    from methods.encoders.own import find_builder
 
-    if name not in ENCODERS:
-        raise ValueError(f"must be one of {', '.join(ENCODERS)}")
+    if ":" in name:
+        find_builder(name)
+    elif name not in ENCODERS:
+        raise ValueError(f"must be one of {', '.join(ENCODERS)}, or my_pkg.mod:build")
     return name
 
 
@@ -50,12 +56,17 @@ def subset_of(*names: str) -> BeforeValidator:
     return BeforeValidator(spell)
 
 
-ProbeName = Literal["logistic", "logistic-unscaled", "mlp", "knn", "context", "finetune"]
-EncoderName = Annotated[str, AfterValidator(_known_encoder), Field(description="backbone"), ShapesNetwork()]
+ProbeName = Literal["logistic", "logistic-unscaled", "rectified", "mlp", "knn", "svm", "context", "finetune"]
+EncoderName = Annotated[
+    str, AfterValidator(_known_encoder), Field(description="a backbone, or my_pkg.mod:build"), ShapesNetwork()
+]
 LearningRate = Annotated[float, Field(gt=0, description="learning rate"), Explore(1e-4, 3e-3, log=True)]
 WeightDecay = Annotated[float, Field(ge=0, description="L2 penalty")]
 BatchSize = Annotated[int, Field(ge=2, le=65536, description="examples a step, over all workers")]
 Temperature = Annotated[float, Field(gt=0, description="softmax temperature"), Explore(0.05, 10, log=True)]
+Schedule = Annotated[
+    Literal["plateau", "constant"], Field(description="cut the rate when the loss stalls, or not"), Earlier("plateau")
+]
 Weight = Annotated[float, Field(ge=0)]
 
 
@@ -82,14 +93,26 @@ class NetworkParams(ProbeParams):
     width: Annotated[
         float, Field(gt=0, le=16, description="channels, as a multiple of the paper's"), ShapesNetwork()
     ] = 1.0
+    init: Annotated[
+        str,
+        Field(min_length=1, description="first weights of the encoder: a state dict's file, or a study"),
+        ShapesNetwork(),
+        Earlier(RANDOM),
+    ] = RANDOM
 
 
 class TrainingParams(NetworkParams):
     lr: LearningRate = 2e-4
     weight_decay: WeightDecay = 1e-4
     batch_size: BatchSize = 256
-    steps: Annotated[int | None, Field(ge=1, description="optimiser steps; unset, the paper's passes")] = None
+    steps: Annotated[int | None, Field(ge=0, description="optimiser steps; unset, the paper's passes")] = None
     pretext_subjects: Annotated[int | None, Field(ge=1, description="people to pretrain on; unset, all")] = None
+    recordings_per_batch: Annotated[
+        int | None,
+        Field(ge=1, le=32, description="most nights in a batch; unset or `all`, up to 32"),
+        BeforeValidator(lambda value: None if value == "all" else value),
+        Earlier(None),
+    ] = None
 
 
 def marker(params: type[ProbeParams], name: str, kind: type) -> Any:

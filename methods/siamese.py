@@ -1,6 +1,7 @@
 """What ContraWR and its baselines share: two augmented views, a projector and perhaps a slow target."""
 
 import copy
+from collections.abc import Callable
 from itertools import combinations
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -38,6 +39,9 @@ class Siamese(Method):
         names = usable(signal)
         subsets = (subset for size in range(1, len(names)) for subset in combinations(names, size))
         return [{"augmentations": "+".join(subset)} for subset in subsets]
+
+    def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
+        return {name: getattr(self.augment, name) for name in self.augment.enabled}
 
     def project(self, batch: Batch) -> Tensor:
         """The online projection of a fresh view."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,6 +35,17 @@ def z_score(signal: Tensor) -> Tensor:
     """Per epoch and channel. A flat epoch becomes zeros."""
     centred = signal - signal.mean(-1, keepdim=True)
     return centred / centred.square().mean(-1, keepdim=True).sqrt().clamp_min(1e-2)
+
+
+def spectrum_parts(frames: Tensor) -> Tensor:
+    """The one-sided Fourier transform of the last axis, with a new last axis of real and imaginary parts."""
+    if not torch.compiler.is_exporting():
+        return torch.view_as_real(torch.fft.rfft(frames))
+    # As a product of matrices, which every runtime has. Rounding makes the sines of multiples of π exactly zero.
+    size = frames.shape[-1]
+    angle = np.outer(np.arange(size), np.arange(size // 2 + 1)) % size * (-2 * np.pi / size)
+    basis = np.stack([np.cos(angle), np.sin(angle)], -1).round(12).reshape(size, -1)
+    return (frames @ torch.tensor(basis, dtype=frames.dtype)).unflatten(-1, (-1, 2))
 
 
 def welch(signal: Tensor, size: int) -> Tensor:

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict
 
 from reports.metrics import METRICS
 
+Arrays = dict[str, np.ndarray]
 Role = Literal["trial", "control", "confirmation"]
 
 
@@ -52,6 +53,8 @@ class Run(BaseModel):
     still_steps: int = 0
     #: The steps that schedules and early stopping count as a pass; 0 for a pass over its own set.
     review_steps: int = 0
+    #: The steps after which a sample of its embeddings is kept.
+    snapshots: list[int] = []
     #: What a search optimises.
     metric: str = "macro_f1"
     #: At each of these steps, the validation score that it needs to go on.
@@ -110,6 +113,15 @@ class Run(BaseModel):
         return {name: value for name, value in found.items() if np.isfinite(value)}
 
 
+class Origin(BaseModel):
+    """Where an encoder's first weights came from."""
+
+    digest: str
+    #: Whose recordings they learned from, as far as that is known.
+    people: list[str] = []
+    known: bool = False
+
+
 class Facts(BaseModel):
     """What the runs have in common."""
 
@@ -144,10 +156,20 @@ class Facts(BaseModel):
     paper: dict[str, dict[str, Any]]
     base: dict[str, dict[str, Any]]
     axes: dict[str, dict[str, bool]]
+    #: By method, what its recipe sets. That is the paper's too.
+    recipe: dict[str, dict[str, Any]] = {}
+    #: By the value of `init`.
+    starts: dict[str, Origin] = {}
+    figures: list[str] = []
     equal_passes: bool = False
     notes: list[str] = []
     #: Mean power in µV²/Hz by stage, and under `hz` the frequencies.
     spectra: dict[str, list[float]] = {}
+
+    def departures(self, method: str) -> dict[str, Any]:
+        """Where the method's base setting is not the paper's."""
+        own = self.paper[method] | self.recipe.get(method, {})
+        return {name: value for name, value in self.base[method].items() if value != own[name]}
 
 
 @dataclass
@@ -158,7 +180,13 @@ class Results:
     config: str = ""
     command: str = ""
     #: For the chosen run: a sample of its embeddings, and one night's true and predicted stages.
-    sample: dict[str, np.ndarray] = field(default_factory=dict)
+    sample: Arrays = field(default_factory=dict)
+    #: The same, by run key, for the run that is shown for each method.
+    samples: dict[str, Arrays] = field(default_factory=dict)
+    #: By run key and step, a sample of the embeddings during training.
+    snapshots: dict[str, dict[int, Arrays]] = field(default_factory=dict)
+    #: An epoch as `recorded`, and under `TITLE/NAME` for each method's augmentations.
+    views: Arrays = field(default_factory=dict)
 
 
 def spell(value: object) -> str:

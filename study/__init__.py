@@ -16,6 +16,7 @@ _HOMES = {
     "build_report": "study.record.publish",
     "load_encoder": "study.scoring.model",
     "predict_night": "study.scoring.night",
+    "export_model": "study.scoring.portable",
 }
 __all__ = list(_HOMES)
 

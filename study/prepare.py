@@ -20,6 +20,7 @@ def main(argv: list[str] | None = None) -> int:
     add("--subject-pattern", metavar="REGEX", help="its first group, in a file's name or path, is the person")
     add("--unit", help="uV, mV or V, for channels whose own unit is missing or plainly wrong")
     add("--subjects", type=int, metavar="N", help="only the first N people")
+    add("--only", metavar="FILE", help="only the people or recordings that this lists, a name a line")
     options = vars(parser.parse_args(argv))
     return run(lambda: study.prepare_cohort(**options))
 

@@ -42,6 +42,7 @@ def _parser() -> Parser:
     add("--no-reuse", dest="reuse", action="store_false", default=None, help="train what another study has trained")
     add("--metric", help="macro_f1 (default), accuracy, balanced_accuracy or kappa: what is optimised and tested")
     add("--negligible", type=float, metavar="D", help="a difference shown to be smaller is none (default: 0.01)")
+    add("--figures", metavar="A,B", help="more to draw: stage-map, maps, spread, forming, scratch")
     add("--seed", type=int, metavar="N", help="of the split, the search and the first run (default: 0)")
     add("--config", metavar="FILE", help="settings in YAML, or a recipe's name; flags override it")
     add("--dry-run", action="store_true", help="print the runs, steps and resources, and train nothing")

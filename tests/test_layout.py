@@ -35,11 +35,15 @@ def test_every_sub_package_says_what_it_may_import(package):
             "study",
             "prepare_cohort load_epochs run_sweep load_results build_report load_encoder predict_night StudyError",
         ),
+        ("study", "load_findings export_model"),
         ("methods.base", "Method mlp"),
         ("methods.gather", "gather"),
         ("methods.params", "TrainingParams Explore"),
         ("methods.samplers", "Epochs Labelled Segments Pairs Triples"),
-        *((f"study.{command}", "main") for command in ("prepare", "sweep", "report", "predict", "check", "ui")),
+        *(
+            (f"study.{command}", "main")
+            for command in ("prepare", "sweep", "report", "predict", "export", "check", "ui")
+        ),
     ],
 )
 def test_released_names_are_where_they_were(module, names):

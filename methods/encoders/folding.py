@@ -11,6 +11,7 @@ from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from methods.encoders.base import Encoder
 from methods.encoders.layers import Residual
+from methods.encoders.own import OwnEncoder
 from methods.encoders.stft import Block
 
 
@@ -60,7 +61,11 @@ def _fold(module: nn.Module) -> nn.Module:
 @contextmanager
 def folded(network: nn.Module) -> Iterator[None]:
     """Within this, the network's built-in encoders can only be evaluated, and without gradients."""
-    plain = {one: one.layers for one in network.eval().modules() if isinstance(one, Encoder)}
+    plain = {
+        one: one.layers
+        for one in network.eval().modules()
+        if isinstance(one, Encoder) and not isinstance(one, OwnEncoder)
+    }
     try:
         with torch.no_grad():
             for encoder, layers in plain.items():

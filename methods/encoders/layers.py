@@ -34,6 +34,13 @@ class TimeMean(nn.Module):
         return x.mean((2, 3))
 
 
+class AlongTime(nn.Module):
+    """An image to B × time × features."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.flatten(1, 2).transpose(1, 2)
+
+
 class Subsample(nn.Module):
     def __init__(self, stride: int) -> None:
         super().__init__()

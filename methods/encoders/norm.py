@@ -59,6 +59,8 @@ class BatchNorm(nn.BatchNorm2d):
     momentum: float
 
     def forward(self, image: Tensor) -> Tensor:
+        if torch.compiler.is_exporting():
+            return super().forward(image)
         count = image.numel() // self.num_features
         pixels = math.gcd(count, PIXELS)
         suits = image.device.type == "cpu" and image.is_contiguous(memory_format=torch.channels_last)

@@ -29,6 +29,9 @@ class _Filtered(Encoder):
     def prepare(self, signal: Tensor) -> Tensor:
         half = len(self.taps) // 2
         padded = F.pad(signal, (half, half), mode="reflect")
+        if torch.compiler.is_exporting():  # ONNX has no complex numbers
+            channels = signal.shape[1]
+            return z_score(F.conv1d(padded, self.taps.expand(channels, 1, -1), groups=channels)).unsqueeze(2)
         length = 1 << (padded.shape[-1] - 1).bit_length()
         filtered = torch.fft.irfft(torch.fft.rfft(padded, length) * torch.fft.rfft(self.taps, length))
         return z_score(filtered[..., 2 * half : padded.shape[-1]]).unsqueeze(2)

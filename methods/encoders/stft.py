@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from methods.encoders.base import Encoder, scaled
 from methods.encoders.layers import Dropout
 from methods.encoders.norm import BatchNorm
-from methods.signal import SignalSpec
+from methods.signal import SignalSpec, spectrum_parts
 
 FFT_LENGTH, HOP = 256, 64
 VOLTS_PER_MICROVOLT = 1e-6
@@ -65,5 +65,11 @@ class STFTEncoder(Encoder):
         return parts.add_(1e-8).log_()
 
     def prepare(self, signal: Tensor) -> Tensor:
+        if torch.compiler.is_exporting():
+            parts = spectrum_parts((signal * self.gain).unfold(-1, FFT_LENGTH, HOP))
+            planes = (
+                parts.square().sum(-1).sqrt() if self.magnitude else parts.abs().permute(0, 1, 4, 2, 3).flatten(1, 2)
+            )
+            return (planes + 1e-8).log()
         pieces = signal.split(8 if signal.device.type == "cpu" else len(signal))  # to stay in a CPU's cache
         return torch.cat([self._planes(piece) for piece in pieces]).permute(0, 3, 1, 2)

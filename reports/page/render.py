@@ -8,8 +8,9 @@ import jinja2
 from reports.page.figures.style import to_bytes
 from reports.page.sections.ablation import ablation
 from reports.page.sections.comparison import comparison
+from reports.page.sections.embedding import embeddings
 from reports.page.sections.labels import labels
-from reports.page.sections.model import embeddings, stages
+from reports.page.sections.model import stages, training
 from reports.page.sections.overview import overview
 from reports.page.sections.parts import Picture, Report
 from reports.page.sections.published import published
@@ -22,7 +23,7 @@ from reports.page.wording import headlines, sentence
 from reports.runs import Results
 
 ANSWERS = (sensitivity, scale, labels, ablation, comparison, search, overview)
-SECTIONS = (*ANSWERS, published, stages, embeddings, every_finding, record)
+SECTIONS = (*ANSWERS, published, stages, embeddings, training, every_finding, record)
 
 
 def render(results: Results) -> dict[str, str | bytes]:

@@ -93,6 +93,11 @@ class Evidence:
         others = max(0, variance * freedom - own * own_freedom) / (freedom - own_freedom)
         return arm.test.estimate((others, freedom - own_freedom))
 
+    @property
+    def shown_runs(self) -> list[Run]:
+        """For pictures: of each method's featured arm, the best run on validation."""
+        return [max(arm.runs, key=lambda run: run.validation_score(self.facts.metric)) for arm in self.featured]
+
     @cached_property
     def chosen_run(self) -> Run | None:
         """The model that `predict` uses: of the best setting on validation, the best run."""

@@ -37,8 +37,9 @@ def matches(evidence: Evidence) -> Iterator[Match]:
     for paper in yaml.safe_load(Path(__file__).with_suffix(".yaml").read_text(encoding="utf-8")):
         for row in paper["rows"] if not facts.simulated else []:
             setting = facts.paper.get(row["method"], {}) | paper["set"] | row.get("set", {})
-            for arm in evidence.arms_of(row["method"]) if cohort in row else []:
-                for metric, figure in (
-                    zip(paper["metrics"], row[cohort], strict=True) if _describes(setting, arm) else []
-                ):
+            arms = [arm for arm in evidence.arms_of(row["method"]) if cohort in row and _describes(setting, arm)]
+            if "control" in row:
+                arms = [control for arm in arms if (control := evidence.controls_of(arm).get(row["control"]))]
+            for arm in arms:
+                for metric, figure in zip(paper["metrics"], row[cohort], strict=True):
                     yield Match(paper["paper"], paper["protocol"], arm, metric, figure)

@@ -16,6 +16,7 @@
     - {method: simsiam, sleep-edf: [0.8478], shhs: [0.7425], mgh: [0.6208]}
     - {method: supervised, set: {probe: head}, sleep-edf: [0.8498], shhs: [0.7561], mgh: [0.6973]}
     - {method: random, sleep-edf: [0.7783], shhs: [0.6003], mgh: [0.5564]}
+    - {method: contrawr, control: random, sleep-edf: [0.7783], shhs: [0.6003], mgh: [0.5564]}
     - {method: avg-knn, set: {top_k: 1}, sleep-edf: [0.8039], shhs: [0.6970], mgh: [0.6073]}
     - {method: avg-knn, set: {top_k: 5}, sleep-edf: [0.8324], shhs: [0.7518], mgh: [0.6914]}
 - paper: Kumar, Reddy et al. 2022 (mulEEG)
@@ -49,6 +50,18 @@
       sleep-edf: [0.7421, 0.6300, 0.6281]
       shhs: [0.8029, 0.7215, 0.6593]
       shhs to sleep-edf: [0.7584, 0.6520, 0.6440]
+    - method: supervised-pretext
+      sleep-edf: [0.7908, 0.7014, 0.6978]
+      shhs: [0.8262, 0.7569, 0.7141]
+      shhs to sleep-edf: [0.7788, 0.6838, 0.6784]
+    - method: muleeg
+      control: random
+      sleep-edf: [0.4052, 0.1189, 0.1704]
+      shhs: [0.4475, 0.0894, 0.1939]
+      shhs to sleep-edf: [0.3868, 0.1032, 0.1654]
+    - method: supervised-pretext
+      set: {probe: finetune}
+      shhs to sleep-edf: [0.8018, 0.7162, 0.7078]
     - method: muleeg
       set: {probe: finetune}
       shhs to sleep-edf: [0.8046, 0.7213, 0.7188]
@@ -67,8 +80,11 @@
 - paper: Xiao et al. 2021 (SleepDPC)
   protocol: >-
     20 Sleep-EDF nights or ten of ISRUC; 10 % of the labels; one recording left out at a time. In their code the 20
-    nights are of ten people, so a test person's other night is trained on.
+    nights are of ten people, so a test person's other night is trained on. The paper
+    defines neither its SVM's features nor its DeepSleepNet, so ours are not the same.
   metrics: [accuracy, macro_f1]
-  set: {probe: logistic, label_unit: epoch}
+  set: {label_unit: epoch}
   rows:
-    - {method: sleepdpc, set: {label_fraction: 0.1}, sleep-edf: [0.701, 0.640], isruc-3: [0.536, 0.489]}
+    - {method: sleepdpc, set: {label_fraction: 0.1, probe: rectified}, sleep-edf: [0.701, 0.640], isruc-3: [0.536, 0.489]}
+    - {method: hand-features, set: {probe: svm, probe_scaling: none}, sleep-edf: [0.767, 0.618], isruc-3: [0.744, 0.705]}
+    - {method: deepsleepnet, sleep-edf: [0.816, 0.772], isruc-3: [0.632, 0.603]}

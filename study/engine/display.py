@@ -24,9 +24,9 @@ def print_plan(plan: Plan, facts: Facts) -> None:
     groups = ", ".join(f"{count} {group}" for group, count in facts.groups.items())
     say(f"Data: {facts.cohort}, {', '.join(facts.channels)} at {facts.rate_hz:g} Hz. People: {groups}.")
     for space in plan.spaces:
-        departures = [f"{name}={spell(value)}" for name, value in space.base.items() if value != space.paper[name]]
+        departures = [f"{name}={spell(value)}" for name, value in facts.departures(space.name).items()]
         varies = f"varies {', '.join(facts.axes[space.name])}" if facts.axes[space.name] else "one setting"
-        say(f"{space.title}: {varies}" + f"; unlike the defaults, {' '.join(departures)}" * bool(departures))
+        say(f"{space.title}: {varies}" + f"; unlike the paper, {' '.join(departures)}" * bool(departures))
     for note in facts.notes:
         say(note, "yellow")
     steps = sum({run.training: run.budget for run in plan.initial}.values()) + sum(plan.unnamed())

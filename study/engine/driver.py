@@ -17,7 +17,7 @@ from study.common.errors import StudyError
 from study.common.locations import Location
 from study.common.terminal import progress_bar, say
 from study.engine.display import print_outcome, print_runs
-from study.engine.facts import code_version, stage_spectra
+from study.engine.facts import code_version, stage_spectra, store_views
 from study.engine.ledger import Ledger, needs_team
 from study.engine.mailbox import Mailbox
 from study.engine.preflight import Expected, check_nodes, versions
@@ -27,6 +27,7 @@ from study.record.folder import StudyFolder, in_order
 from study.record.lock import exclusive
 from study.record.publish import build_report
 from study.record.reuse import Shelf, network_identity
+from study.record.source import own_modules
 from study.shards.manifest import Cohort, RecordingEntry
 from study.tracking.mirror import Mirror
 from study.tracking.server import Tracking
@@ -94,7 +95,8 @@ def _reader(ray: Any, data: StudyData) -> Reader:
 
 
 def _expected(plan: Plan, study: StudyFolder) -> Expected:
-    modules = [name.partition(":")[0].partition(".")[0] for name in plan.config.methods if ":" in name]
+    names = [name for space in plan.spaces for name in (space.name, *space.values("encoder"))]
+    modules = [module.partition(".")[0] for module in own_modules(names)]
     shards = [cohort.shard(cohort.manifest.recordings[0]) for cohort in (plan.data.cohort, plan.data.pretext_cohort)]
     return Expected(versions(), modules, list(dict.fromkeys(shards)), study.config_file)
 
@@ -156,6 +158,7 @@ def drive(plan: Plan, facts: Facts, study: StudyFolder, workspace: Location) -> 
     with exclusive(study.root), chatter_to(study.log):
         facts.token = study.facts().token if study.exists() else uuid.uuid4().hex
         facts.spectra = stage_spectra(plan.data)
+        store_views(plan, study)
         study.save(plan.config, facts, plan.data.splits)
         with _mirrored(study, Mirror(tracking, facts, plan.config)) as mirror:
             ledger = (

@@ -4,6 +4,7 @@ import functools
 import importlib.metadata
 import subprocess
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,15 @@ from reports.metrics import STAGES
 from reports.runs import Facts
 from study.common.errors import some
 from study.ingest.cohorts.summary import cautions
+from study.plans.config import make_config, recipe_names
 from study.plans.data import StudyData
 from study.plans.plan import Plan
+from study.plans.space import Space
+from study.record.folder import StudyFolder
 from study.record.source import ROOT, source_hash
+from study.scoring.model import build_network
 from study.scoring.probes import NIGHT_EPOCHS, scales_by_night
+from study.scoring.samples import augmented_views, packed
 from study.shards.codec import Packed, read_table
 
 SPECTRUM_NIGHTS, SPECTRUM_EPOCHS = 8, 40
@@ -44,10 +50,10 @@ def stage_spectra(data: StudyData) -> dict[str, list[float]]:
     entries = sorted(cohort.recordings_of(data.splits[0].train), key=lambda e: -sum(map(bool, e.counts.values())))
     epochs: dict[str, list[np.ndarray]] = {stage: [] for stage in STAGES}
     for entry in entries[:SPECTRUM_NIGHTS]:
-        packed, stage = Packed.from_table(read_table(cohort.shard(entry))), entry.timeline()[1]
+        night, stage = Packed.from_table(read_table(cohort.shard(entry))), entry.timeline()[1]
         for code, name in enumerate(STAGES):
             rows = np.flatnonzero(stage == code)
-            epochs[name] += list(packed.microvolts(rows[:: 1 + len(rows) // SPECTRUM_EPOCHS])[:, 0])
+            epochs[name] += list(night.microvolts(rows[:: 1 + len(rows) // SPECTRUM_EPOCHS])[:, 0])
     spectra: dict[str, list[float]] = {}
     for name, signals in epochs.items():
         if signals:
@@ -57,12 +63,36 @@ def stage_spectra(data: StudyData) -> dict[str, list[float]]:
     return spectra
 
 
+def store_views(plan: Plan, study: StudyFolder) -> None:
+    """A training night's epoch of middling size, in N2 if it has any, under each method's augmentations."""
+    cohort, views = plan.data.cohort, dict[str, np.ndarray]()
+    entry = max(cohort.recordings_of(plan.data.splits[0].train), key=lambda entry: entry.counts["N2"])
+    rows = np.flatnonzero((entry.timeline()[1] == STAGES.index("N2")) | (not entry.counts["N2"]))
+    epochs = Packed.from_table(read_table(cohort.shard(entry))).microvolts(rows)
+    epoch = epochs[np.argsort(epochs[:, 0].std(-1))[len(epochs) // 2]]
+    for space in plan.spaces:
+        own = augmented_views(build_network(space.name, space.base, plan.data.signal), epoch)
+        views |= {f"{space.title}/{name}": view for name, view in own.items()}
+    if views:
+        study.views.write(packed({"recorded": epoch[0]} | views))
+
+
+def _recipe_settings(plan: Plan) -> dict[str, dict[str, Any]]:
+    if plan.config.recipe not in recipe_names():
+        return {}
+    recipe = make_config(plan.config.recipe, {})
+    spaces = [Space(space.name, recipe, simulated=False) for space in plan.spaces]
+    return {space.name: {name: space.base[name] for name in space.pinned} for space in spaces}
+
+
 def gather_facts(plan: Plan, name: str) -> Facts:
     config, data, manifest = plan.config, plan.data, plan.data.cohort.manifest
     notes = list(dict.fromkeys([*cautions(manifest), *cautions(data.pretext_cohort.manifest)]))
     for space in plan.spaces:
         if remark := space.method.Params(**space.base).remark():
             notes.append(f"{space.title}: {remark}.")
+        if "width" in space.pinned and any(":" in encoder for encoder in space.values("encoder")):
+            notes.append(f"{space.title}: `width` changes nothing in an encoder of your own.")
     if any(run.role != "control" and scales_by_night(run.params) for run in plan.initial):
         scored = [entry for entry in manifest.recordings if any(entry.counts.values())]
         if partial := [e.name for e in scored if e.epochs < NIGHT_EPOCHS or sum(map(bool, e.counts.values())) < 3]:
@@ -94,6 +124,9 @@ def gather_facts(plan: Plan, name: str) -> Facts:
         paper={space.name: space.paper for space in plan.spaces},
         base={space.name: space.base for space in plan.spaces},
         axes=plan.axes,
+        recipe=_recipe_settings(plan),
+        starts={init: start.origin for init, start in data.starts.items()},
+        figures=list(config.figures),
         equal_passes=config.passes is not None,
-        notes=notes,
+        notes=notes + plan.notes,
     )

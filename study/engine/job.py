@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from methods.base import Method
+from methods.params import RANDOM
 from reports.runs import Run
 from study.ingest.epochs import Montage
 from study.plans.data import StudyData
@@ -18,7 +19,8 @@ from study.record.reuse import Shelf, network_identity
 from study.scoring.embedding import Features, embed_all
 from study.scoring.evaluation import Evaluation
 from study.scoring.model import build_network, describe_model
-from study.scoring.traits import measure_traits, picture_sample
+from study.scoring.samples import embedding_sample, night_sample, packed, spread_sample, stage_sample
+from study.scoring.traits import identity_at, measure_traits
 from study.shards.manifest import Cohort, RecordingEntry
 from study.training.feed import Feed, Track
 from study.training.loop import Degenerate, History, Training
@@ -50,7 +52,9 @@ class Job:
             run.device = self.team.device.type
             run.precision = self.team.arithmetic[0] if run.budget else "float32"
         self._tell(first, "running")
-        method = build_network(first.network, first.params, self.data.signal, first.seed).to(self.team.device)
+        init = first.params.get("init", RANDOM)
+        start = None if init == RANDOM else self.data.starts[init].weights
+        method = build_network(first.network, first.params, self.data.signal, first.seed, start).to(self.team.device)
         evaluations = [Evaluation(run, self.data, self.reader, self.team) for run in self.runs]
         try:
             if method.fit_epochs:
@@ -91,24 +95,35 @@ class Job:
         entries, cohort = evaluation.entries("train"), self.data.cohort
         stride = max(1, -(-sum(entry.epochs for entry in entries) // method.fit_epochs))
         nights = self.reader.stream(cohort.shard(entry) for entry in entries)
-        signal = np.concatenate([packed.microvolts(slice(None, None, stride)) for packed in nights])
+        signal = np.concatenate([night.microvolts(slice(None, None, stride)) for night in nights])
         method.fit(torch.from_numpy(signal).to(self.team.device))
 
-    def _unlabelled(self, method: Method, cohort: Cohort, entries: list[RecordingEntry]) -> Feed:
-        run, tracks = self.runs[0], [Track.of(cohort, entry) for entry in entries]
-        return Feed(self.reader, tracks, method.sampler(), run.params["batch_size"], run.seed)
+    def _pretext_feed(self, method: Method, cohort: Cohort, entries: list[RecordingEntry]) -> Feed:
+        run = self.runs[0]
+        tracks = [Track.of(cohort, entry, entry.timeline()[1] if method.reads_labels else None) for entry in entries]
+        return Feed(
+            self.reader,
+            tracks,
+            method.sampler(),
+            run.params["batch_size"],
+            run.seed,
+            method.params.recordings_per_batch,
+        )
 
     def _feed(self, method: Method, evaluation: Evaluation) -> Feed:
         if method.supervised:
             return evaluation.labelled_feed(method)
         run, cohort = evaluation.run, self.data.pretext_cohort
         people = self.data.pretext_people(run.fold, run.params["pretext_subjects"], run.seed)
-        return self._unlabelled(method, cohort, cohort.recordings_of(people))
+        return self._pretext_feed(method, cohort, cohort.recordings_of(people))
 
     def _train(self, method: Method, evaluation: Evaluation) -> bool:
         run, data = evaluation.run, self.data
 
         def go_on(history: History) -> bool:
+            if history.steps in run.snapshots:
+                self._snapshot(method, evaluation.entries(*GROUPS[1:]), history.steps)
+                return True
             entries = evaluation.labelled + evaluation.entries("validation")
             features = embed_all(method, data.cohort, entries, self.reader, self.team)
             verdict: float | Degenerate | None = None
@@ -124,7 +139,7 @@ class Job:
             return score >= run.prune_below[history.steps]
 
         feed, checkpoint = self._feed(method, evaluation), self.study.checkpoint(run)
-        holdout = self._unlabelled(method, data.cohort, evaluation.entries("validation") if method.patience else [])
+        holdout = self._pretext_feed(method, data.cohort, evaluation.entries("validation") if method.patience else [])
         shelf = Shelf(self.study, run, data, network_identity(run, data, self.team.arithmetic))
         if self.team.leads and self.reuse:
             shelf.take()
@@ -132,12 +147,17 @@ class Job:
         options: dict[str, Any] = {"pass_steps": run.review_steps, "label": label}
         training = Training(method, feed, self.team, run.budget, checkpoint, holdout, self._note, **options)
         try:
-            survived = training.run(frozenset(run.prune_below), go_on)
+            survived = training.run(frozenset([*run.prune_below, *run.snapshots]), go_on)
         finally:
             self._note(training.history)
         if survived and self.team.leads:
             shelf.put()
         return survived
+
+    def _snapshot(self, method: Method, held_out: list[RecordingEntry], step: int) -> None:
+        features = embed_all(method, self.data.cohort, held_out, self.reader, self.team)
+        if self.team.leads and all(np.isfinite(rows).all() for rows in features.values()):
+            self.study.snapshot(self.runs[0], step).write(packed(embedding_sample(features, held_out)))
 
     def _probe(self, method: Method, features: Features, evaluation: Evaluation) -> None:
         run, manifest = evaluation.run, self.data.cohort.manifest
@@ -147,9 +167,14 @@ class Job:
         run.labelled_people = len({entry.subject for entry in evaluation.labelled})
         held_out = evaluation.entries(*GROUPS[1:])
         run.embedding = measure_traits(features, evaluation.entries("train"), held_out)
+        if (run.params["probe"], run.params["label_unit"]) == ("knn", "epoch"):
+            run.embedding |= identity_at(features, held_out, run.params["label_fraction"], run.seed)
         night = max(evaluation.entries("test"), key=lambda entry: entry.epochs)
-        sample = picture_sample(features, held_out, night, evaluation.predict(stager, features, night))
-        self.study.sample(run).write(sample)
+        sample = embedding_sample(features, held_out) | night_sample(night, evaluation.predict(stager, features, night))
+        for name, measure in (("stage-map", stage_sample), ("spread", spread_sample)):
+            if run.role != "control" and name in self.study.facts().figures:
+                sample |= measure(features, held_out)
+        self.study.sample(run).write(packed(sample))
         montage = Montage(manifest.channels, manifest.aliases, manifest.rate_hz, manifest.unit)
         save_checkpoint(self.study.model(run), describe_model(run, stager, montage, self.data))
         remarks = []

@@ -1,9 +1,21 @@
 """Decides whether a command is the same study as the one stored under its name."""
 
+import os
+from typing import Any
+
 from study.common.errors import StudyError
 from study.plans.config import StudyConfig, make_config
 from study.plans.data import StudyData
 from study.record.folder import StudyFolder
+
+
+def as_begun(
+    study: StudyFolder, settings: StudyConfig, config: str | os.PathLike[str] | None, options: dict[str, Any]
+) -> StudyConfig:
+    """A study that began on a recipe's earlier form goes on with that."""
+    if settings.recipe and study.exists() and not make_config(study.config_file.uri, {}).recipe:
+        return make_config(config, options, earlier=True).model_copy(update={"recipe": None})
+    return settings
 
 
 def take_up(study: StudyFolder, config: StudyConfig, data: StudyData) -> None:
@@ -13,6 +25,12 @@ def take_up(study: StudyFolder, config: StudyConfig, data: StudyData) -> None:
     changed = [f"{key} was {getattr(stored, key)!r}" for key in now | before if now.get(key) != before.get(key)]
     if study.facts().fingerprint != data.fingerprint:
         changed.append(f"the data was other than it is now ({stored.data})")
+    elif other := [
+        init
+        for init, was in study.facts().starts.items()
+        if init in data.starts and data.starts[init].origin.digest != was.digest
+    ]:
+        changed.append(f"the weights in {other[0]} were others")
     elif not changed and study.splits() != [split.model_dump() for split in data.splits]:
         changed.append("the split was another")
     if changed:

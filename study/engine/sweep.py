@@ -22,30 +22,37 @@ def run_sweep(
     The arguments are the flags of `sweep`, with `_` for `-`; `set`, `vary` and `groups` are dicts.
     Raises StudyError for bad input.
     """
-    settings = make_config(config, {"methods": methods if isinstance(methods, str) else list(methods), **options})
+    options["methods"] = methods if isinstance(methods, str) else list(methods)
+    settings, root = make_config(config, options), Location.of(default_workspace(workspace))
+
     # Imported only now, so that what is wrong with the flags alone is said at once.
     from study.engine.display import print_plan
     from study.engine.driver import drive, rehearse
     from study.engine.facts import gather_facts
-    from study.engine.resume import take_up
+    from study.engine.resume import as_begun, take_up
     from study.plans.data import open_data
     from study.plans.plan import make_plan
     from study.plans.space import make_spaces
     from study.record.folder import StudyFolder
+    from study.scoring.starts import load_starts
 
+    if settings.name:
+        settings = as_begun(StudyFolder(root / settings.name), settings, config, options)
     settings.format_version = FORMAT_VERSION  # a file's version is not a new study's
     make_spaces(settings, simulated=False)
-    root = Location.of(default_workspace(workspace))
     data = open_data(settings, root, download=not dry_run)
     plan = make_plan(settings, data)
+    load_starts(plan, root)
     if not settings.name:
-        identity = (settings.identity(), data.fingerprint, data.splits)
+        starts = sorted(start.origin.digest for start in data.starts.values())
+        identity = (settings.identity(), data.fingerprint, data.splits, *starts)
         first = settings.methods[0].rpartition(":")[2] + "-and-others" * (len(settings.methods) > 1)
         settings.name = f"{first}-{settings.plan}-{digest(identity, length=6)}"
     study = StudyFolder(root / settings.name)
     if study.exists():
         take_up(study, settings, data)
-        plan = make_plan(settings, data)
+        notes, plan = plan.notes, make_plan(settings, data)
+        plan.notes = notes
     facts = gather_facts(plan, settings.name)
     print_plan(plan, facts)
     if dry_run:

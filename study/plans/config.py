@@ -39,7 +39,12 @@ FREE_ON_RESUME = {
     "metric",
     "wait",
     "reuse",
+    "recipe",
+    "starts",
+    "figures",
 }
+#: Figures that a report draws only when asked, as they take time or room.
+Extra = Literal["stage-map", "maps", "spread", "forming", "scratch"]
 Count = Annotated[int, Field(ge=1, le=100_000)]
 
 
@@ -61,6 +66,7 @@ class Preparation(BaseModel):
     channels: list[str] | None = None
     rate: float | None = None
     trim_wake: float | None = None
+    only: str | None = None
 
 
 class StudyConfig(BaseModel):
@@ -69,6 +75,8 @@ class StudyConfig(BaseModel):
     format_version: int = FORMAT_VERSION
     name: str | None = None
     about: str = ""
+    #: The recipe that it came from, whose settings are the paper's.
+    recipe: str | None = None
     methods: Annotated[list[str], BeforeValidator(lambda v: v.split() if isinstance(v, str) else v)] = []
     data: str | None = None
     subjects: Count | None = None
@@ -87,6 +95,9 @@ class StudyConfig(BaseModel):
     passes: Annotated[float, Field(gt=0)] | None = None
     set: dict[str, Any] = {}
     vary: dict[str, Any] = {}
+    #: Where each `init` was found, so that the study goes on from any folder.
+    starts: dict[str, str] = {}
+    figures: Annotated[list[Extra], BeforeValidator(lambda v: v.split(",") if isinstance(v, str) else v)] = []
     split: Split | None = None
     groups: Groups | None = None
     folds: Annotated[int, Field(ge=2)] | Literal["loso"] | None = None
@@ -128,9 +139,19 @@ class StudyConfig(BaseModel):
             raise ValueError("workers of one trial cannot share a GPU; use --gpus-per-worker 1, or --workers 1")
         return self
 
+    @property
+    def from_scratch(self) -> bool:
+        """Whether training from scratch is among the controls."""
+        return self.plan == "labels" or "scratch" in self.figures
+
     def identity(self) -> dict[str, Any]:
         """What must stay the same for a study to be resumed. `1e-3` and `0.001` are the same."""
         found = self.model_dump(exclude=FREE_ON_RESUME)
+        for preparation in found["prepare"].values():  # keys that came later name a study only where they are used
+            if not preparation["only"]:
+                del preparation["only"]
+        if self.figures:
+            found["figures"] = sorted(self.figures)
         if self.plan == "search" and self.metric != "macro_f1":  # other plans only report it
             found["metric"] = self.metric
         return found | {key: {name: _plain(value) for name, value in found[key].items()} for key in ("set", "vary")}
@@ -146,13 +167,16 @@ def recipe_names() -> list[str]:
     return sorted(path.stem for path in RECIPE_FOLDER.glob("*.yaml"))
 
 
-def _read_config(name: str) -> dict[str, Any]:
+def _read_config(name: str, earlier: bool) -> dict[str, Any]:
     path = RECIPE_FOLDER / f"{name}.yaml" if name in recipe_names() else Path(name).expanduser()
     if "://" not in name and not path.is_file():
         raise StudyError(f"--config: {name} is no file and no recipe. Recipes: {', '.join(recipe_names())}.")
     content = parse_document(Location.of(name).read() if "://" in name else read_small(path), name)
     if not isinstance(content, dict):
         raise StudyError(f"{name} should hold keys such as `methods` and `plan`.")
+    if name in recipe_names():
+        before = content.pop("earlier", {})
+        content |= {"recipe": name} | (before if earlier else {})
     check_format(content.get("format_version", FORMAT_VERSION), FORMAT_VERSION, name)
     content = {str(key).replace("-", "_"): value for key, value in content.items() if value is not None}
     for key in ("set", "vary"):
@@ -172,9 +196,12 @@ def _fold_steps(options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def make_config(config: str | os.PathLike[str] | None, options: dict[str, Any]) -> StudyConfig:
-    """Options that are given override the file's, parameter by parameter."""
-    base = _fold_steps(_read_config(os.fspath(config))) if config else {}
+def make_config(config: str | os.PathLike[str] | None, options: dict[str, Any], earlier: bool = False) -> StudyConfig:
+    """Options that are given override the file's, parameter by parameter.
+
+    With `earlier`, a recipe that has grown is read as it was first released, for a study that began on that.
+    """
+    base = _fold_steps(_read_config(os.fspath(config), earlier)) if config else {}
     given = _fold_steps({key: value for key, value in options.items() if value is not None and value != []})
     overridden = {*given.get("set", {}), *given.get("vary", {}), *(["steps"] if "passes" in given else [])}
     for key, rival in (("steps", "passes"), ("split", "groups"), ("groups", "split"), ("plan", "trials")):

@@ -1,13 +1,14 @@
 """A study's cohorts and splits, and which recordings each run may see."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from methods.signal import SignalSpec
-from reports.runs import Run
+from reports.runs import Origin, Run
 from study.common.errors import StudyError, some
 from study.common.locations import Location, digest
 from study.common.terminal import say
@@ -24,10 +25,20 @@ def labelled_count(fraction: float, available: int) -> int:
 
 
 @dataclass(frozen=True)
+class Start:
+    """An encoder's first weights. They travel with the study's data, as a file of the user's is on no other node."""
+
+    weights: dict[str, Any]
+    origin: Origin
+
+
+@dataclass(frozen=True)
 class StudyData:
     cohort: Cohort
     pretext_cohort: Cohort
     splits: list[Split]
+    #: By the value of `init`.
+    starts: dict[str, Start] = field(default_factory=dict)
 
     @property
     def signal(self) -> SignalSpec:
@@ -90,11 +101,12 @@ def open_cohort(source: str, workspace: Location, config: StudyConfig, subjects:
             f"a dry run would have to download {source}. Run `prepare {source}` first, or leave out --data."
         )
     options = config.prepare[card.name].model_dump() if card and card.name in config.prepare else {}
+    options = {key: value for key, value in options.items() if key != "only" or value}
     out = workspace / "_data" / f"{place.name}-{digest(source, subjects, options, length=6)}"
     return Cohort(out, prepare_cohort(source, out, subjects=subjects, **options))
 
 
-def _strangers(cohort: Cohort, other: Cohort, held_out: list[str], people: list[str]) -> list[str]:
+def strangers(cohort: Cohort, other: Cohort, held_out: list[str], people: list[str]) -> list[str]:
     """Those of `people`, in the other cohort, who share neither a name nor a signal with a held-out person."""
     own: list[RecordingEntry] = cohort.recordings_of(held_out)
     entries = own + other.recordings_of(people)
@@ -119,7 +131,7 @@ def _make_splits(config: StudyConfig, cohort: Cohort, pretext_cohort: Cohort) ->
     if pretext_cohort is not cohort:
         offered = split.pretext if config.split else list(pretext_cohort.subjects)
         for one in splits:
-            one.pretext = _strangers(cohort, pretext_cohort, one.validation + one.test, offered)
+            one.pretext = strangers(cohort, pretext_cohort, one.validation + one.test, offered)
         if left_out := [name for name in offered if name not in splits[0].pretext]:
             say(f"Left out of pretraining, as they may be held-out people: {some(left_out)}.", "yellow")
     if not splits[0].validation and config.plan in ("search", "sensitivity"):

@@ -43,6 +43,8 @@ class Plan:
         self.lag_is_free = config.search_lag is None
         #: By method, each varied parameter and whether its axis is logarithmic.
         self.axes: dict[str, dict[str, bool]] = {}
+        #: What a reader should know of its first weights.
+        self.notes: list[str] = []
         self.initial = self._initial()
 
     def _initial(self) -> list[Run]:
@@ -99,7 +101,7 @@ class Search(Plan):
             }
             for name, axis in ranges.items():  # what cannot be built is refused now, not in mid-search
                 for value in axis if isinstance(axis, list) else (axis.low, axis.high):
-                    if name in ("batch_size", "pretext_subjects", "encoder", "augmentations", "probe"):
+                    if name in ("batch_size", "pretext_subjects", "encoder", "augmentations", "probe", "steps"):
                         self.maker.trial(space, {name: value}, 0)
             self._limits[space.name] = int(min(config.trials, search.size(space, ranges)))
             self._trials[space.name] = []
@@ -110,9 +112,10 @@ class Search(Plan):
         from study.plans import search
 
         earlier, ranges = self._trials[space.name], self._ranges[space.name]
+        rule = search.RULES["median"]
         for attempt in range(20):
             seed = self.config.seed + attempt * 2**31
-            changes = search.suggest(space, ranges, [] if attempt else known, earlier, seed) if earlier else {}
+            changes = search.suggest(space, ranges, [] if attempt else known, earlier, seed, rule) if earlier else {}
             try:
                 run = self.maker.trial(space, changes, len(earlier))
                 break
@@ -120,7 +123,7 @@ class Search(Plan):
                 if attempt == 19:
                     raise
         if self.config.prune:
-            run.prune_below = search.thresholds(run.budget, known)
+            run.prune_below = search.thresholds(run.budget, known, rule)
         return run
 
     def _advance(self, space: Space, stored: Mapping[str, Run]) -> Iterator[Run]:

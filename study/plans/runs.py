@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from methods.base import Method
-from methods.params import NetworkParams, ProbeParams, ShapesNetwork, marker
+from methods.params import RANDOM, NetworkParams, ProbeParams, ShapesNetwork, marker
 from methods.samplers import Sampler
 from reports.runs import Role, Run
 from study.common.errors import StudyError
@@ -19,10 +19,16 @@ from study.shards.manifest import RecordingEntry
 PROBE_PARAMS = tuple(ProbeParams.model_fields)
 #: After this many steps, batch norm's running statistics hold nothing of their first values.
 SETTLED_STEPS = 100
+SNAPSHOT_SHARES = (0, 1 / 16, 1 / 4)
 
 
 def _shape(space: Space, run: Run) -> dict[str, Any]:
     return {name: run.params[name] for name in space.names if marker(space.method.Params, name, ShapesNetwork)}
+
+
+def _is_its_encoder(space: Space) -> bool:
+    """Whether what is probed is the encoder's output and no more."""
+    return space.method.embed is Method.embed and space.method.summarise is Method.summarise
 
 
 class RunMaker:
@@ -36,6 +42,7 @@ class RunMaker:
         """A control takes from `--set` only the length of training, as the rest was meant for another method."""
         if name not in self._spaces:
             budget = {key: value for key, value in self.config.set.items() if key in ("steps", "batch_size")}
+            budget = {key: value for key, value in budget.items() if value not in (0, "0")}
             budget |= {key: value for key, value in self.config.set.items() if key.startswith("supervised.")}
             config = self.config.model_copy(update={"set": budget, "vary": {}})
             self._spaces[name] = Space(name, config, self.data.simulated)
@@ -68,6 +75,12 @@ class RunMaker:
                 f"batch_size={params['batch_size']} cannot be shared by {self.config.workers} workers; "
                 "make it a multiple of their number, with 2 or more for each."
             )
+        if params["steps"] == 0:
+            if space.values("init") == [RANDOM] or not _is_its_encoder(space) or space.method.supervised:
+                raise StudyError(
+                    f"{space.name}: steps=0 trains nothing. To score given weights, run `sweep random --set init=FILE`."
+                )
+            return 0
         split, own_set = data.splits[run.fold], self.config.passes is not None
         if space.method.supervised:
             examples = self._examples(sampler, data.cohort.recordings_of(split.train), True)
@@ -80,7 +93,9 @@ class RunMaker:
                     f"but the pretext group has {len(split.pretext)} people."
                 )
             people = data.pretext_people(run.fold, params["pretext_subjects"] if own_set else None, run.seed)
-            examples = self._examples(sampler, data.pretext_cohort.recordings_of(people), False)
+            examples = self._examples(sampler, data.pretext_cohort.recordings_of(people), space.method.reads_labels)
+        if not examples and space.method.reads_labels:
+            raise StudyError(f"{space.name} learns from the pretext group's labels, and that group has none.")
         if not examples:
             raise StudyError(f"{space.name} can draw no {sampler} from these recordings: they are too short or broken.")
         passes = self.config.passes or space.method.passes
@@ -122,17 +137,21 @@ class RunMaker:
             sees = self.data.pretext_people(fold, learning.pop("pretext_subjects", None), seed)
             if self._counts_own_passes(space, params):
                 whole = self.data.pretext_cohort.recordings_of(self.data.splits[fold].pretext)
-                examples = self._examples(self._sampler(space, params), whole, False)
+                examples = self._examples(self._sampler(space, params), whole, space.method.reads_labels)
                 run.review_steps = learning["review_steps"] = max(1, examples // params["batch_size"])
         if space.method.supervised or space.method.fit_epochs or params.get("patience"):
             sees = (sees, fold, space.method.supervised and (params["label_fraction"], params["label_unit"]))
         self._sampler(space, params)
         run.training = digest(space.name, learning, sees, seed, trial)
+        if not run.budget and params.get("init", RANDOM) != RANDOM:
+            run.title = "Given weights"
+        if "forming" in self.config.figures and run.budget and role != "control" and trial is None:
+            run.snapshots = sorted({max(1, round(share * run.budget)) for share in SNAPSHOT_SHARES} - {run.budget})
         return run
 
     def _untrained(self, space: Space, run: Run, probing: dict[str, Any]) -> Run:
-        shape = _shape(space, run)
-        if space.method.embed is Method.embed and space.method.summarise is Method.summarise:
+        shape = _shape(space, run) | {"init": RANDOM}
+        if _is_its_encoder(space):
             plain = {name: shape[name] for name in ("encoder", "width")}
             return self._run(self._space("random"), plain | probing, "control", run.seed, run.fold)
         arm = digest("random", space.name, space.identity(shape), space.identity(probing))
@@ -143,7 +162,7 @@ class RunMaker:
             network=space.name,
             role="control",
             params=probing | shape,
-            point={name: value for name, value in run.point.items() if name in probing | shape},
+            point={name: value for name, value in run.point.items() if name in probing | shape and name != "init"},
             arm=arm,
             training=digest("random", space.name, space.identity(shape), run.seed),
             seed=run.seed,
@@ -177,10 +196,14 @@ class RunMaker:
         """It gets the run's network and labels, and every setting of the user's that it has too."""
         scratch = self._space("supervised")
         given = {
-            name: value for name, value in space.pinned.items() if name in scratch.names and name not in PROBE_PARAMS
+            name: value
+            for name, value in space.pinned.items()
+            if name in scratch.names and name not in (*PROBE_PARAMS, "init")
         }
         alike = {name: run.params[name] for name in ("encoder", "width", "label_fraction", "label_unit")}
-        own = {name for name in scratch.names if f"supervised.{name}" in self.config.set}
+        own = {name for name in scratch.names if f"supervised.{name}" in self.config.set} | (
+            {"steps"} if not run.budget else set()
+        )
         changes = {name: value for name, value in (given | alike).items() if name not in own}
         control = self._run(scratch, changes, "control", run.seed, run.fold)
         control.point = {name: value for name, value in control.point.items() if name in alike}
@@ -191,7 +214,7 @@ class RunMaker:
         if probing["probe"] == "head":
             probing["probe"] = "logistic"
         # Features have no weights to tune, and unscaled band power is so small that the penalty flattens the probe.
-        unsuited = probing["probe"] in ("finetune", "logistic-unscaled")
+        unsuited = probing["probe"] in ("finetune", "logistic-unscaled", "rectified")
         frozen = probing | ({"probe": "logistic", "probe_steps": None} if unsuited else {})
         repeats = frozen["label_fraction"] == 1 and frozen["probe"] != "mlp"  # then every seed gives the same
         seed = self.config.seed if repeats else run.seed
@@ -199,13 +222,14 @@ class RunMaker:
             name: self._run(self._space(name), frozen | own, "control", seed, run.fold)
             for name, own in (("hand-features", {"probe_scaling": "night"}), ("band-power", {}))
         }
-        if space.method.trains():
-            untrained = controls["random"] = self._untrained(space, run, probing)
+        if run.budget or run.params.get("init", RANDOM) != RANDOM:
+            controls["random"] = self._untrained(space, run, probing)
+        if run.budget:
             # Fine-tuning shows batch norm the data anyway.
-            tuned = probing["probe"] == "finetune"
-            controls["random-start"] = untrained if tuned else self._true_start(space, run, probing)
-            if self.config.plan == "labels" and not space.method.supervised:
-                controls["supervised"] = self._from_scratch(space, run)
+            same = probing["probe"] == "finetune" and run.params["init"] == RANDOM
+            controls["random-start"] = controls["random"] if same else self._true_start(space, run, probing)
+        if "random" in controls and self.config.from_scratch and not space.method.supervised:
+            controls["supervised"] = self._from_scratch(space, run)
         return {name: control for name, control in controls.items() if control.arm != run.arm}
 
     def trial(self, space: Space, changes: dict[str, Any], number: int) -> Run:

@@ -16,10 +16,10 @@ LEVELS = 5
 Axis = Explore | list[Any]
 
 
-def _parse_axis(name: str, spec: Any) -> Axis:
+def _parse_axis(name: str, spec: Any, is_text: bool) -> Axis:
     if isinstance(spec, list | tuple):
         values = list(spec)
-    elif ":" not in str(spec):
+    elif is_text or ":" not in str(spec):
         values = [value.strip() for value in str(spec).split(",")]
     else:
         low, high, *scale = (part.strip() for part in str(spec).split(":"))
@@ -61,6 +61,13 @@ class Space:
         self.fixed = {name: value for name, value in quick.items() if name in self.names} | self.pinned
         self.base = self.validate({})
         self.varied = {name: self._axis(name, spec) for name, spec in self.config.vary.items() if name in self.names}
+        if "width" in self.varied and (users := [name for name in self.values("encoder") if ":" in name]):
+            raise StudyError(f"--vary width changes nothing in encoder={users[0]}; give a function for each size.")
+
+    def values(self, name: str) -> list[Any]:
+        """Every value that is named for a parameter."""
+        listed = self.varied.get(name)
+        return [self.base[name], *(listed if isinstance(listed, list) else [])] if name in self.base else []
 
     @property
     def paper(self) -> dict[str, Any]:
@@ -81,7 +88,8 @@ class Space:
         return self.method.Params.model_fields[name].annotation in (int, int | None)
 
     def _axis(self, name: str, spec: Any) -> Axis:
-        axis = marker(self.method.Params, name, Explore) if spec is None else _parse_axis(name, spec)
+        is_text = self.method.Params.model_fields[name].annotation is str
+        axis = marker(self.method.Params, name, Explore) if spec is None else _parse_axis(name, spec, is_text)
         if axis is None:
             raise StudyError(f"--vary {name}: it has no range of its own; give {name}=a,b,c or {name}=low:high.")
         values = [self._typed(name, value) for value in (axis if isinstance(axis, list) else (axis.low, axis.high))]
@@ -118,7 +126,7 @@ def make_spaces(config: StudyConfig, simulated: bool) -> list[Space]:
     spaces = [Space(name, config, simulated) for name in config.methods]
     known = list(dict.fromkeys(name for space in spaces for name in space.names))
     qualified = {f"{space.name}.{name}" for space in spaces for name in space.names}
-    if config.plan == "labels":  # its control
+    if config.from_scratch:  # its control
         qualified |= {f"supervised.{name}" for name in method_class("supervised").Params.model_fields}
     for name in (*(key for key in config.set if key not in qualified), *config.vary):
         if name not in known and (name != "steps" or name in config.vary):

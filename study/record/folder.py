@@ -64,6 +64,13 @@ class StudyFolder:
     def sample(self, run: Run) -> Location:
         return self.root / "records" / f"{run.key}.npz"
 
+    def snapshot(self, run: Run, step: int) -> Location:
+        return self.root / "records" / f"{run.training}-step-{step}.npz"
+
+    @property
+    def views(self) -> Location:
+        return self.root / "records" / "augmentations.npz"
+
     def exists(self) -> bool:
         return self.config_file.exists()
 

@@ -6,7 +6,7 @@ import shlex
 
 import numpy as np
 
-from reports.runs import Results
+from reports.runs import Arrays, Results
 from study.common.locations import Location
 from study.record.findings import write_findings
 from study.record.folder import StudyFolder
@@ -14,6 +14,10 @@ from study.record.results import write_results
 
 REPORT = "report.html"
 REPORT_FOLDERS = ("figures", "tables")
+
+
+def _arrays(file: Location) -> Arrays:
+    return dict(np.load(io.BytesIO(file.read()))) if file.exists() else {}
 
 
 def build_report(study: str | os.PathLike[str]) -> str:
@@ -25,8 +29,14 @@ def build_report(study: str | os.PathLike[str]) -> str:
     runs = evidence.runs
     command = f"sleepsweep sweep --config study.yaml --name {shlex.quote(folder.root.name[:90] + '-again')}"
     results = Results(evidence.facts, runs, folder.config_file.read().decode(), command)
-    if (best := evidence.chosen_run) and folder.sample(best).exists():
-        results.sample = dict(np.load(io.BytesIO(folder.sample(best).read())))
+    results.views = _arrays(folder.views)
+    if best := evidence.chosen_run:
+        results.sample = _arrays(folder.sample(best))
+    for run in evidence.shown_runs if evidence.facts.figures else []:
+        results.samples[run.key] = _arrays(folder.sample(run))
+        results.snapshots[run.key] = {
+            step: own for step in run.snapshots if (own := _arrays(folder.snapshot(run, step)))
+        }
     files, index = render(results), folder.root / ".report-files"
     listed = set(index.read().decode().split("\n")) if index.exists() else set()
     for name, content in files.items():

@@ -18,7 +18,7 @@ from study.common.locations import Location, digest
 from study.plans.data import StudyData
 from study.record.checkpoints import load_checkpoint, save_checkpoint
 from study.record.folder import StudyFolder
-from study.record.source import training_code
+from study.record.source import own_modules, training_code
 from study.shards.manifest import RecordingEntry
 
 
@@ -29,8 +29,8 @@ def _signals(entries: list[RecordingEntry]) -> list[tuple[str, str]]:
 
 def network_identity(run: Run, data: StudyData, arithmetic: tuple[str, str, int]) -> str | None:
     """All that decides a trained network. `arithmetic` is its precision, kind of device and number of workers."""
-    code = training_code((run.network.partition(":")[0],) if ":" in run.network else ())
-    if not (code and run.budget):
+    code = training_code(own_modules([run.network, run.params.get("encoder", "")]))
+    if not (code and run.budget) or run.snapshots:
         return None
     method, split, cohort = method_class(run.network), data.splits[run.fold], data.cohort
     params = {name: value for name, value in run.params.items() if name not in ProbeParams.model_fields}
@@ -44,7 +44,12 @@ def network_identity(run: Run, data: StudyData, arithmetic: tuple[str, str, int]
         )
     else:
         people = data.pretext_people(run.fold, params["pretext_subjects"], run.seed)
-        seen["pretext"] = _signals(data.pretext_cohort.recordings_of(people))
+        entries = data.pretext_cohort.recordings_of(people)
+        seen["pretext"] = _signals(entries)
+        if method.reads_labels:
+            seen["stages"] = [entry.hypnogram for entry in entries + cohort.recordings_of(split.validation)]
+    if start := data.starts.get(params["init"]):
+        params["init"] = start.origin.digest
     # A method of the user's may set its patience in code.
     watches = params.get("patience") or ":" in run.network
     for group, used in (("train", method.fit_epochs), ("validation", watches)):

@@ -6,7 +6,7 @@ import hashlib
 import importlib.metadata
 import importlib.util
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 
@@ -109,6 +109,11 @@ def _follow(modules: tuple[str, ...]) -> tuple[dict[str, object], list[Path]] | 
                 return None
             waiting += _imports(tree, name if spec.submodule_search_locations else parent)
     return found, files
+
+
+def own_modules(names: Iterable[str]) -> tuple[str, ...]:
+    """The user's modules among the names of methods and encoders."""
+    return tuple(sorted({name.partition(":")[0] for name in names if ":" in name}))
 
 
 def training_code(modules: tuple[str, ...]) -> str | None:

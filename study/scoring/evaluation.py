@@ -43,7 +43,14 @@ class Evaluation:
 
     def labelled_feed(self, method: Method) -> Feed:
         tracks = [Track.of(self.data.cohort, entry, self.labels[entry.name]) for entry in self.labelled]
-        return Feed(self.reader, tracks, method.sampler(), method.params.batch_size, self.run.seed)
+        return Feed(
+            self.reader,
+            tracks,
+            method.sampler(),
+            method.params.batch_size,
+            self.run.seed,
+            method.params.recordings_per_batch,
+        )
 
     def _fine_tune(self, method: Method, dim: int) -> FineTuned:
         network = build_network(self.run.network, self.run.params, self.data.signal, self.run.seed)

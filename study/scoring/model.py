@@ -1,14 +1,16 @@
 """A stored run as a model that stages nights."""
 
 import os
+from contextvars import copy_context
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
-from methods.base import Method
+from methods.base import ON_ENCODER, Method
 from methods.params import earlier_values
 from methods.registry import method_class
 from methods.signal import EPOCH_S, N_STAGES, SignalSpec
@@ -22,16 +24,24 @@ from study.record.checkpoints import load_checkpoint
 from study.record.folder import StudyFolder
 from study.scoring.embedding import embed_night
 from study.scoring.probes import State, apply_probe, probe_inputs, scales_by_night
+from study.scoring.weights import Weights, load_weights
 from study.shards.codec import Packed
 
 #: Ten minutes without wake are sleep, and not a stray prediction.
 SUSTAINED = 20
 
 
-def build_network(name: str, params: dict[str, Any], signal: SignalSpec, seed: int = 0) -> Method:
+def build_network(
+    name: str, params: dict[str, Any], signal: SignalSpec, seed: int = 0, start: Weights | None = None
+) -> Method:
+    """Its encoder has the weights `start`, if they are given. Raises ValueError if they do not fit."""
     method = method_class(name)
+    settings = method.Params(**params)  # first, as importing a user's encoder may draw random numbers
     torch.default_generator.manual_seed(seed)
-    return method(method.Params(**params), signal)
+    context = copy_context()
+    if start is not None:
+        context.run(ON_ENCODER.set, partial(load_weights, weights=start))
+    return context.run(method, settings, signal)
 
 
 @dataclass
@@ -112,7 +122,7 @@ def pick_run(study: StudyFolder, run_id: str | None = None) -> Run:
     return run
 
 
-class _Embedder(nn.Module):
+class Embedder(nn.Module):
     def __init__(self, network: Method) -> None:
         super().__init__()
         self.network = network
@@ -127,4 +137,4 @@ def load_encoder(study: str | os.PathLike[str], run_id: str | None = None) -> nn
     It is the study's best model on validation, or that of a `run_id` in its results.
     """
     folder = StudyFolder.open(Location.of(study))
-    return _Embedder(restore(whole_model(folder, pick_run(folder, run_id)))[0].network).eval()
+    return Embedder(restore(whole_model(folder, pick_run(folder, run_id)))[0].network).eval()

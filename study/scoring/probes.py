@@ -13,6 +13,7 @@ from methods.samplers import neighbours
 from methods.signal import N_STAGES
 from study.common import scratch
 from study.scoring.logistic import fit_at_once, fit_in_pieces
+from study.scoring.svm import fit_svm, squared_distances, svm_votes
 
 State = dict[str, Tensor]
 NEIGHBOURS, CONTEXT_EPOCHS = 10, 2
@@ -37,6 +38,8 @@ def probe_inputs(
 
     The `context` probe also sees the mean of the minute before and of the minute after, as a scorer does.
     """
+    if params["probe"] == "rectified":
+        features = features.clip(0)
     if scales_by_night(params):
         scaler = standardiser(torch.from_numpy(features[night]))
         features = (features - scaler["mean"].numpy()) / scaler["scale"].numpy()
@@ -87,6 +90,8 @@ def fit_probe(probe: str, inputs: np.ndarray, stages: np.ndarray, steps: int | N
     features = (features if _is_large(features) else features.clone()).sub_(state["mean"]).div_(state["scale"])
     if probe == "knn":
         return state | {"known": features, "stage": stage}
+    if probe == "svm":
+        return state | fit_svm(features, stage)
     if probe == "mlp":
         return state | _perceptron(features, stage, steps or default_steps(len(stage)), seed)
     return state | _logistic(features, stage)
@@ -100,9 +105,16 @@ def nearest(known: Tensor, queries: Tensor, count: int = NEIGHBOURS) -> Tensor:
 
 def apply_probe(state: State, inputs: np.ndarray) -> np.ndarray:
     """A probability for each stage."""
-    features = (torch.from_numpy(inputs) - state["mean"]) / state["scale"]
+    return torch.cat([probabilities(state, part) for part in torch.from_numpy(inputs).split(256)]).numpy()
+
+
+def probabilities(state: State, inputs: Tensor) -> Tensor:
+    features = (inputs - state["mean"]) / state["scale"]
     if "known" in state:
-        return F.one_hot(state["stage"][nearest(state["known"], features)], N_STAGES).float().mean(1).numpy()
+        near = squared_distances(features, state["known"]).topk(min(NEIGHBOURS, len(state["known"])), largest=False)
+        return F.one_hot(state["stage"][near.indices], N_STAGES).float().mean(1)
+    if "support" in state:
+        return svm_votes(state, features)
     if "hidden_weight" in state:
         features = F.linear(features, state["hidden_weight"], state["hidden_bias"]).relu()
-    return F.linear(features, state["weight"], state["bias"]).softmax(1).numpy()
+    return F.linear(features, state["weight"], state["bias"]).softmax(1)

@@ -1,7 +1,5 @@
 """What an embedding holds besides the stage: who the person is, their age, and how their nights spread."""
 
-import io
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,17 +10,17 @@ from study.shards.manifest import RecordingEntry
 
 MAX_RECORDINGS, EPOCHS_EACH = 40, 150
 NEAREST_SHARE = 0.2
-PICTURE_EPOCHS, PICTURE_DIMS = 900, 32
 
 
-def _rows(entry: RecordingEntry, count: int = EPOCHS_EACH) -> np.ndarray:
+def spaced_rows(entry: RecordingEntry, count: int = EPOCHS_EACH) -> np.ndarray:
     return np.linspace(0, entry.epochs - 1, min(count, entry.epochs)).astype(int)
 
 
-def _identity(nights: list[Tensor], people: np.ndarray) -> dict[str, float]:
+def _identity(nights: list[Tensor], people: np.ndarray, share: float = 1, seed: int = 0) -> dict[str, float]:
     """From other nights if everyone has two; else from each night's first half to its second.
 
     Epochs next to each other are alike for other reasons, so they are never mixed at random.
+    It learns from `share` of the epochs on the known side.
     """
     names, person, nights_each = np.unique(people, return_inverse=True, return_counts=True)
     if len(names) < 2:
@@ -37,7 +35,10 @@ def _identity(nights: list[Tensor], people: np.ndarray) -> dict[str, float]:
     rows, who = torch.cat(nights), torch.from_numpy(np.repeat(person, [len(night) for night in nights]))
     if not query.any():
         return {}
-    right = (who[~query][nearest(rows[~query], rows[query])].mode(1).values == who[query]).float()
+    known = (~query).nonzero()[:, 0]
+    if share < 1:
+        known = known[np.random.default_rng([seed, 6]).permutation(len(known))[: max(1, round(share * len(known)))]]
+    right = (who[known][nearest(rows[known], rows[query])].mode(1).values == who[query]).float()
     recall = [float(right[who[query] == one].mean()) for one in who[query].unique()]
     return {"identity_accuracy": float(np.mean(recall)), "identity_chance": 1 / len(names)}
 
@@ -52,16 +53,19 @@ def _age(known: list[tuple[Tensor, float]], asked: list[tuple[Tensor, float]]) -
     return {"age_error_years": float(np.mean(errors)), "age_error_blind_years": float(np.mean(blind))}
 
 
+def near_distances(night: Tensor, other: Tensor) -> Tensor:
+    """Each epoch's mean distance to the nearest fifth of the other night's epochs, per √dimension."""
+    distances = torch.cdist(night, other).sort(1).values[:, int(night is other) :]
+    return distances[:, : max(1, round(NEAREST_SHARE * len(other)))].mean(1) / night.shape[1] ** 0.5
+
+
 def _spread(nights: list[Tensor], people: np.ndarray) -> dict[str, float]:
-    """The mean distance from an epoch to the nearest fifth of a night's epochs, per √dimension."""
     found: dict[str, list[float]] = {}
     for i, night in enumerate(nights):
         for j, other in enumerate(nights):
-            distances = torch.cdist(night, other).sort(1).values[:, int(i == j) :]
             kind = "within_night" if i == j else "between_nights" if people[i] == people[j] else "between_people"
-            if distances.numel():
-                near = distances[:, : max(1, round(NEAREST_SHARE * len(other)))]
-                found.setdefault(f"spread_{kind}", []).append(float(near.mean()) / night.shape[1] ** 0.5)
+            if len(other) > (i == j):
+                found.setdefault(f"spread_{kind}", []).append(float(near_distances(night, other).mean()))
     return {name: float(np.mean(values)) for name, values in found.items()}
 
 
@@ -74,7 +78,7 @@ def _effective_rank(rows: Tensor) -> float:
 def measure_traits(features: Features, train: list[RecordingEntry], held_out: list[RecordingEntry]) -> dict[str, float]:
     """On the held-out people, with features standardised on the training people."""
     train, held_out = train[:MAX_RECORDINGS], held_out[:MAX_RECORDINGS]
-    nights = {entry.name: torch.from_numpy(features[entry.name][_rows(entry)]) for entry in train + held_out}
+    nights = {entry.name: torch.from_numpy(features[entry.name][spaced_rows(entry)]) for entry in train + held_out}
     scaler = standardiser(torch.cat([nights[entry.name] for entry in train]))
     nights = {name: (rows - scaler["mean"]) / scaler["scale"] for name, rows in nights.items()}
     held, people = [nights[entry.name] for entry in held_out], np.array([entry.subject for entry in held_out])
@@ -83,28 +87,10 @@ def measure_traits(features: Features, train: list[RecordingEntry], held_out: li
     return {"effective_rank": rank, **_identity(held, people), **_age(*aged), **_spread(held[:12], people)}
 
 
-def picture_sample(
-    features: Features, held_out: list[RecordingEntry], night: RecordingEntry, predicted: np.ndarray
-) -> bytes:
-    """What the report draws: some held-out embeddings, and one test night as scored and as predicted."""
+def identity_at(features: Features, held_out: list[RecordingEntry], share: float, seed: int) -> dict[str, float]:
+    """How well a person is recognised by ten neighbours among `share` of the held-out people's known epochs."""
     entries = held_out[:MAX_RECORDINGS]
-    chosen = [_rows(entry, PICTURE_EPOCHS // len(entries)) for entry in entries]
-    rows = torch.from_numpy(np.concatenate([features[e.name][r] for e, r in zip(entries, chosen, strict=True)]))
-    scaler = standardiser(rows)
-    left, values, _ = torch.linalg.svd((rows - scaler["mean"]) / scaler["scale"], full_matrices=False)
-    sizes = [len(part) for part in chosen]
-    clock, stage = night.timeline()
-    buffer = io.BytesIO()
-    np.savez_compressed(
-        buffer,
-        components=(left * values)[:, :PICTURE_DIMS].numpy().astype(np.float16),
-        stage=np.concatenate([e.timeline()[1][r] for e, r in zip(entries, chosen, strict=True)]),
-        person=np.repeat([entry.subject for entry in entries], sizes),
-        night=np.repeat([entry.name for entry in entries], sizes),
-        age=np.repeat([np.nan if entry.age is None else entry.age for entry in entries], sizes),
-        night_name=np.array(night.name),
-        night_clock=clock,
-        night_true=stage,
-        night_predicted=predicted.astype(np.int8),
-    )
-    return buffer.getvalue()
+    nights = [torch.from_numpy(features[entry.name][spaced_rows(entry, 1000)]) for entry in entries]
+    scaler, people = standardiser(torch.cat(nights)), np.array([entry.subject for entry in entries])
+    found = _identity([(night - scaler["mean"]) / scaler["scale"] for night in nights], people, share, seed)
+    return {"identity_at_share": found["identity_accuracy"]} if found else {}

@@ -9,7 +9,7 @@ from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import chain, count, islice
+from itertools import chain, count, cycle, islice
 
 import numpy as np
 import torch
@@ -51,8 +51,18 @@ def to_device(codes: np.ndarray, scale: np.ndarray, offset: np.ndarray, device: 
 
 
 class Feed:
-    def __init__(self, reader: Reader, tracks: list[Track], sampler: Sampler, batch_size: int, seed: int) -> None:
-        self.reader, self.sampler, self.batch_size, self.seed = reader, sampler, batch_size, seed
+    """With `nights`, each batch is drawn from that many recordings, in equal shares."""
+
+    def __init__(
+        self,
+        reader: Reader,
+        tracks: list[Track],
+        sampler: Sampler,
+        batch_size: int,
+        seed: int,
+        nights: int | None = None,
+    ) -> None:
+        self.reader, self.sampler, self.batch_size, self.seed, self.nights = reader, sampler, batch_size, seed, nights
         sizes = [len(sampler.draw(track.clock, track.stage, np.random.default_rng(0)).rows) for track in tracks]
         self.tracks = [track for track, size in zip(tracks, sizes, strict=True) if size]
         self.sizes = np.array([size for size in sizes if size], int)
@@ -91,6 +101,17 @@ class Feed:
                 ahead = pool.submit(next, windows, None)
                 yield window
 
+    def _order(self, sizes: np.ndarray, steps: int, rng: np.random.Generator) -> np.ndarray:
+        """A row of examples for each step. They repeat within a row only where there are too few to fill it."""
+        if not self.nights or self.nights >= len(sizes):
+            return np.resize(rng.permutation(sizes.sum()), (steps, self.batch_size))
+        turns = [cycle(end - 1 - rng.permutation(size)) for end, size in zip(sizes.cumsum(), sizes, strict=True)]
+        order = []
+        for _ in range(steps):
+            chosen = rng.choice(len(sizes), self.nights, replace=False, p=sizes / sizes.sum())
+            order.append([next(turns[night]) for night in np.resize(chosen, self.batch_size)])
+        return np.array(order)
+
     def batches(self, start: int, stop: int, team: Team) -> Generator[Batch]:
         """This worker's share of the batches of steps `start` to `stop`."""
         if not self.tracks:
@@ -101,8 +122,7 @@ class Feed:
                 drawn = [self.sampler.draw(self.tracks[i].clock, self.tracks[i].stage, rng) for i in members]
                 rows, target = (np.concatenate(parts) for parts in zip(*drawn, strict=True))
                 owner = np.repeat(np.arange(len(members)), [len(examples.rows) for examples in drawn])
-                # Examples repeat only where there are too few for one batch.
-                order = np.resize(rng.permutation(len(rows)), (self._steps(members), self.batch_size))
+                order = self._order(self.sizes[members], self._steps(members), rng)
                 for chosen in order[max(0, start - first) : stop - first]:
                     own = np.split(chosen, team.size)[team.rank]
                     signal = _gather(signals, owner[own], rows[own], team.device)

@@ -1,5 +1,7 @@
 """Batch norm's statistics, measured without training."""
 
+import copy
+
 import torch
 from torch.nn.modules.batchnorm import _BatchNorm
 
@@ -53,9 +55,10 @@ def hold_still(method: Method, feed: Feed, team: Team, steps: int) -> None:
             team.seed_step(feed.seed, step)
             method.train().loss(batch)
     else:
+        first = {norm: copy.deepcopy(norm.state_dict()) for norm in _norms(method)}
         _average(method.train(), feed, team, steps)
-        for norm in _norms(method):  # a running average still holds a little of its first value, 0 or 1
-            assert norm.running_mean is not None and norm.running_var is not None
-            left = (1 - (norm.momentum or 1)) ** (int(norm.num_batches_tracked or 0) * steps / MAX_BATCHES)
-            norm.running_mean.mul_(1 - left)
-            norm.running_var.mul_(1 - left).add_(left)
+        for norm, before in first.items():  # a running average still holds a little of its first value
+            calls = int(norm.get_buffer("num_batches_tracked") - before["num_batches_tracked"])
+            left = (1 - (norm.momentum or 1)) ** (calls * steps / MAX_BATCHES)
+            for name in ("running_mean", "running_var"):
+                norm.get_buffer(name).mul_(1 - left).add_(left * before[name])

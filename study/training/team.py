@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from methods.base import Method
 from methods.encoders.base import Encoder
+from methods.encoders.own import OwnEncoder
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class Team:
             return method
         if self.device.type == "cuda":  # torch has no synchronised batch norm for CPUs
             nn.SyncBatchNorm.convert_sync_batchnorm(method)
-        return nn.parallel.DistributedDataParallel(method, forward_sync_buffers=False)
+        spare = any(isinstance(module, OwnEncoder) for module in method.modules())  # as a head that it skips
+        return nn.parallel.DistributedDataParallel(method, forward_sync_buffers=False, find_unused_parameters=spare)
 
     def seed_step(self, run_seed: int, step: int) -> None:
         seed = int(np.random.SeedSequence([run_seed, 5, step, self.rank]).generate_state(1)[0])

@@ -7,12 +7,13 @@ from pathlib import Path
 import torch
 
 from study.common.locations import Location
-from study.engine.facts import gather_facts
+from study.engine.facts import gather_facts, store_views
 from study.engine.job import Job
 from study.plans.config import make_config
 from study.plans.data import open_data
 from study.plans.plan import make_plan
 from study.record.folder import StudyFolder
+from study.scoring.starts import load_starts
 from study.tracking.server import Tracking
 from study.training.reader import Reader
 from study.training.team import Team
@@ -24,13 +25,16 @@ SMALL = {"batch_size": 4, "width": 0.25, "steps": 2}
 
 def planned(data, methods="contrawr", config=None, **options):
     settings = make_config(config, {"methods": methods, "data": data, **options})
-    return make_plan(settings, open_data(settings, Location.of(data)))
+    plan = make_plan(settings, open_data(settings, Location.of(data)))
+    load_starts(plan, Location.of(data))
+    return plan
 
 
 def run_here(folder, data, methods="contrawr", config=None, reuse=False, **options):
     """The product's own plan and jobs, one after another."""
     plan, study, runs = planned(data, methods, config, **options), StudyFolder(Location.of(folder)), {}
     study.save(plan.config, gather_facts(plan, "test"), plan.data.splits)
+    store_views(plan, study)
     while todo := [run for run in plan.wanted(runs) if run.key not in runs]:
         job = [run for run in todo if run.training == todo[0].training]
         Job(job, plan.data, study, Reader(), CPU, lambda run: runs.update({run.key: run}), reuse).execute()

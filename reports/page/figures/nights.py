@@ -53,3 +53,18 @@ def draw_spectra(spectra: dict[str, list[float]]) -> Figure:
     axes.set(xlabel="Hz", ylabel="µV² / Hz")
     axes.legend(ncols=5)
     return figure
+
+
+@styled
+def draw_views(recorded: np.ndarray, views: dict[str, np.ndarray]) -> Figure:
+    """An epoch, and below it each view of it, over the epoch in grey."""
+    figure = Figure((WIDTH_IN, 0.5 + 0.95 * (1 + len(views))), layout="constrained")
+    seconds = np.arange(len(recorded)) * 30 / len(recorded)
+    all_axes = figure.subplots(1 + len(views), sharex=True)
+    for axes, (name, view) in zip(all_axes, ({"as recorded": recorded} | views).items(), strict=True):
+        axes.plot(seconds, recorded, color="#cccccc", linewidth=0.5, rasterized=True)
+        axes.plot(seconds, view, color=COLOURS[0], linewidth=0.5, rasterized=True)
+        axes.set_title(name, loc="left", pad=2)
+    all_axes[-1].set(xlabel="seconds", xlim=(0, 30))
+    figure.supylabel("µV", size=9)
+    return figure

@@ -1,5 +1,8 @@
 """How many labels does pretraining save?"""
 
+import numpy as np
+
+from reports.metrics import TITLES
 from reports.page.figures.scores import Panel, Series, draw_panels
 from reports.page.figures.style import CONTROL_STYLES
 from reports.page.sections.parts import PAIRED, VERDICT_HEADER, Picture, Report, Section, cells
@@ -32,6 +35,34 @@ def _panel(report: Report, arms: list[Arm]) -> Panel:
     return Panel(axis, series, True, arms[0].first.title, controls=report.control_lines(arms[-1], "test")[-1:])
 
 
+def _together(report: Report, curves: list[list[Arm]]) -> list[Picture]:
+    """All methods in one panel, in accuracy and macro-F1; and how well the same neighbours tell the person."""
+    untrained = [other for arm in curves[0] if (other := report.evidence.controls_of(arm).get("random"))]
+    named: list[tuple[str, list[Arm], dict[str, object]]] = [
+        (f"{arms[0].first.title}, {arms[0].first.params['probe']} probe", arms, {}) for arms in curves
+    ]
+    named += [(untrained[0].first.title, untrained, CONTROL_STYLES["random"])] if untrained else []
+    axis, drawn = amounts(report, curves[0])[1], []
+    for metric in dict.fromkeys([report.facts.metric, "macro_f1"]):
+        series = [
+            Series(name, amounts(report, arms)[0], [arm.test.under(metric).estimate() for arm in arms], style=style)
+            for name, arms, style in named
+        ]
+        drawn.append(Panel(axis, series, True, TITLES[metric]))
+    caption = "The methods side by side, with 95 % intervals over people and seeds."
+    if all("identity_at_share" in run.embedding for _, arms, _ in named for arm in arms for run in arm.runs):
+        series = []
+        for name, arms, style in named:
+            runs = [np.array([run.embedding["identity_at_share"] for run in arm.runs]) for arm in arms]
+            series.append(Series(name, amounts(report, arms)[0], [Estimate(own.mean()) for own in runs], runs, style))
+        chance = ("majority", "by chance", curves[0][0].first.embedding["identity_chance"])
+        drawn.append(Panel("% of the known epochs", series, True, "person, balanced accuracy", controls=[chance]))
+        caption += " The last panel tells the held-out people apart, from that share of other epochs of theirs."
+    elif len(curves) == 1:
+        return []
+    return [Picture("labels-methods", caption, draw_panels(drawn, "on held-out people"))]
+
+
 def labels(report: Report) -> Section | None:
     methods = report.facts.methods if report.facts.plan == "labels" else []
     if not (curves := [arms for method in methods if (arms := label_amounts(report.evidence, method))]):
@@ -39,7 +70,7 @@ def labels(report: Report) -> Section | None:
     caption = "Bands are 95 % intervals over people and seeds. For each seed, every curve has the same labels."
     figure = draw_panels([_panel(report, arms) for arms in curves], f"test {report.metric}")
     section, found = (
-        Section("How many labels does it take?", [Picture("labels", caption, figure)]),
+        Section("How many labels does it take?", [*_together(report, curves), Picture("labels", caption, figure)]),
         report.on("scratch"),
     )
     for method in dict.fromkeys(one.method for one in found):

@@ -1,25 +1,15 @@
-"""A closer look at the chosen model: its errors, and what else its embedding holds."""
+"""A closer look at the chosen model: its errors, and how it was trained."""
 
-import numpy as np
+from collections import defaultdict
 
 from reports.metrics import STAGES
-from reports.page.figures.embeddings import MIN_POINTS, draw_maps, project
-from reports.page.figures.nights import draw_confusion, draw_hypnograms, draw_spectra
+from reports.page.figures.nights import draw_confusion, draw_hypnograms, draw_spectra, draw_views
 from reports.page.figures.search import draw_losses
 from reports.page.sections.parts import Picture, Report, Section
 from reports.page.tables import Table
+from reports.page.wording import listing
+from reports.runs import Arrays
 from reports.statistics.choice import best_in_each_fold
-
-_TRAITS = {
-    "identity_accuracy": "person recognised",
-    "identity_chance": "by chance",
-    "age_error_years": "age error, years",
-    "age_error_blind_years": "by guessing the mean",
-    "spread_within_night": "spread within a night",
-    "spread_between_nights": "to their other night",
-    "spread_between_people": "to other people",
-    "effective_rank": "effective rank",
-}
 
 
 def stages(report: Report) -> Section | None:
@@ -46,27 +36,20 @@ def stages(report: Report) -> Section | None:
     return section
 
 
-def embeddings(report: Report) -> Section | None:
-    arms = [arm for arm in report.evidence.leading if arm.first.embedding]
-    if not arms:
-        return None
-    section, sample, run = (Section("What the embedding learned"), report.results.sample, report.evidence.chosen_run)
-    if run and sample and len(sample["components"]) >= MIN_POINTS and sample["components"].shape[1] > 1:
-        caption = (
-            f"Held-out epochs under {run.label}, seed {run.seed}. Distances between t-SNE's clusters mean nothing."
-        )
-        section.blocks.append(Picture("embeddings", caption, draw_maps(project(sample["components"]), sample)))
-    names = [name for name in _TRAITS if all(name in run.embedding for arm in arms for run in arm.runs)]
-    rows: list[list[object]] = [
-        [arm.name, *(float(np.mean([run.embedding[name] for run in arm.runs])) for name in names)] for arm in arms
-    ]
-    caption = (
-        "By nearest neighbours, on held-out people. A person is recognised across nights if all have two, and else "
-        "across the halves of a night. Spread is the distance to a night's nearest fifth, in standard deviations."
-    )
-    section.blocks.append(Table("traits", caption, ["setting", *(_TRAITS[name] for name in names)], rows))
+def training(report: Report) -> Section | None:
+    section, views = Section("Training"), report.results.views
     if curves := [(arm.first.title, arm.runs) for arm in report.evidence.featured if arm.first.loss]:
-        section.blocks.append(
-            Picture("loss", "Training loss of each method's chosen setting, a line a run.", draw_losses(curves))
-        )
+        caption = "Training loss of each method's chosen setting, a line a run."
+        section.blocks.append(Picture("loss", caption, draw_losses(curves)))
+    by_method: dict[str, Arrays] = defaultdict(dict)
+    for key in (key for key in views if "/" in key):
+        title, _, name = key.rpartition("/")
+        by_method[title][name] = views[key]
+    alike: dict[bytes, list[str]] = defaultdict(list)
+    for title, own in by_method.items():
+        alike[b"".join(view.tobytes() for view in own.values())].append(title)
+    for index, titles in enumerate(alike.values(), 1):
+        caption = f"A training epoch of {report.facts.channels[0]} under each augmentation of {listing(titles)}."
+        figure = draw_views(views["recorded"], by_method[titles[0]])
+        section.blocks.append(Picture("augmentations" + f"-{index}" * (len(alike) > 1), caption, figure))
     return section

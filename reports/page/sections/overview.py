@@ -43,6 +43,9 @@ def overview(report: Report) -> Section | None:
             report, "overview", "Means over seeds. All but the validation column are on the test people.", arms
         ),
     ]
+    own = [arm for arm in report.evidence.arms.values() if arm.first.role != "control"]
+    if report.facts.recipe and report.facts.plan == "grid" and len(own) > len(report.evidence.featured):
+        section.blocks.append(score_table(report, "recipe", "The recipe's table: each of its settings.", own))
     if found := report.on("start", "control"):
         rows = [[one.arms[0].name, one.arms[1].label, *cells(one)] for one in found]
         caption = (

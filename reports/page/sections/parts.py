@@ -23,10 +23,13 @@ class Picture:
     figure: Figure
 
 
+Block = str | Picture | Table
+
+
 @dataclass
 class Section:
     title: str
-    blocks: list[str | Picture | Table] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
 
 
 class Report:

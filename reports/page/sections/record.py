@@ -68,11 +68,11 @@ def cautions(report: Report) -> list[str]:
             "take folds as their units."
         )
     departures: dict[str, list[str]] = {}
-    for method, base in facts.base.items():
-        if changed := [f"{name}={spell(value)}" for name, value in base.items() if value != facts.paper[method][name]]:
+    for method in facts.base:
+        if changed := [f"{name}={spell(value)}" for name, value in facts.departures(method).items()]:
             departures.setdefault(", ".join(changed), []).append(report.evidence.title(method))
     said += [
-        f"Unlike the defaults, which follow the paper, the base setting of {listing(titles)} has {changed}."
+        f"Unlike the paper's, the base setting of {listing(titles)} has {changed}."
         for changed, titles in departures.items()
     ]
     if len({run.code_version for run in runs if run.ended}) > 1:

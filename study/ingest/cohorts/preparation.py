@@ -19,6 +19,7 @@ from study.ingest.cohorts.card import Card, card_names, load_card, recognise
 from study.ingest.cohorts.convert import Conversion
 from study.ingest.cohorts.discover import Found, by_card, by_name, list_files, rename_subjects, unused_files
 from study.ingest.cohorts.review import PICTURE_FOLDER, picture_file, write_review
+from study.ingest.cohorts.selection import select
 from study.ingest.cohorts.summary import print_summary
 from study.ingest.epochs import Montage
 from study.ingest.hypnograms.reading import Conventions
@@ -172,6 +173,7 @@ def prepare_cohort(
     unit: str | None = None,
     subjects: int | None = None,
     scored_every: float | None = None,
+    only: str | os.PathLike[str] | None = None,
 ) -> Manifest:
     """Turns a folder of recordings, or an open cohort by its card's name, into shards in `out`.
 
@@ -197,6 +199,7 @@ def prepare_cohort(
     warnings = _settle_people(folder, found, sheets, carded, subject_pattern)
     sheets += [path for path in files if chosen and chosen.people and path.match(chosen.people.file)]
     unused = unused_files(folder, files, found, sheets)
+    found = select(found, os.fspath(only), folder, notes) if only else found
     scored = {one.subject for one in found if one.hypnograms}
     wanted = set(sorted({one.subject for one in found}, key=lambda name: (name not in scored, name))[:subjects])
     found = [one for one in found if one.subject in wanted]

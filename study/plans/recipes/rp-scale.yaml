@@ -4,3 +4,6 @@ plan: scale
 metric: balanced_accuracy
 set: {probe: mlp}
 groups: {validation: 0.1, test: 0.1}
+figures: [scratch]
+earlier:
+  figures: []

@@ -22,7 +22,7 @@ BASE = SMALL | {
     "segment_length": 4,
     "prediction_steps": 2,
 }
-BASE |= {"sigma": 0.3, "margin": 0.9}
+BASE |= {"sigma": 0.3, "margin": 0.9, "projection": 16, "context": 2}
 OTHER = {
     "encoder": "stft",
     "width": 0.5,
@@ -49,6 +49,16 @@ OTHER = {
     "tau_pos": 2,
     "tau_neg": 20,
     "target": "waveform",
+    "recordings_per_batch": 1,
+    "lambda_invariance": 1,
+    "lambda_variance": 1,
+    "lambda_covariance": 9,
+    "lambda_redundancy": 1,
+    "lambda_context": 0,
+    "projection": 8,
+    "horizon": 0.7,
+    "mask_ratio": 0.1,
+    "context": 3,
 }
 
 
@@ -67,24 +77,27 @@ def test_each_parameter_changes_the_weights(tmp_path, tiny, name):
     _, base = train(tmp_path / "base", tiny, name, {})
     assert torch.equal(base, train(tmp_path / "again", tiny, name, {})[1])
     for key in (
-        method_class(name).Params().model_dump().keys() - ProbeParams.model_fields.keys() - {"patience", "schedule"}
+        method_class(name).Params().model_dump().keys()
+        - ProbeParams.model_fields.keys()
+        - {"patience", "schedule", "init"}
     ):
-        assert not torch.equal(base, train(tmp_path / key, tiny, name, {key: OTHER[key]})[1]), key
+        other = "jitter" if (name, key) == ("ts-tcc", "augmentations") else OTHER[key]
+        assert not torch.equal(base, train(tmp_path / key, tiny, name, {key: other})[1]), key
 
 
 @pytest.mark.parametrize("name", ["relative-positioning", "temporal-shuffling"])
 def test_patience_stops_training(tmp_path, tiny, name, monkeypatch):
     monkeypatch.setattr(loop, "MIN_REVIEW_STEPS", 1)
-    stalled = {"steps": 12, "lr": 1e-12, "batch_size": 32, "pretext_subjects": 1}
+    stalled = {"steps": 12, "lr": 1e-12, "batch_size": 64, "width": 0.1}
     assert train(tmp_path, tiny, name, stalled | {"patience": 1})[0].steps < 12
     assert train(tmp_path, tiny, name, stalled | {"patience": 0})[0].steps == 12
 
 
 def test_each_probe_parameter_changes_the_scores_and_none_trains_again(tmp_path, tiny):
-    vary = {"probe": "logistic,logistic-unscaled,mlp,knn,context,finetune", "label_fraction": 0.4}
+    vary = {"probe": "logistic,logistic-unscaled,rectified,mlp,knn,svm,context,finetune", "label_fraction": 0.4}
     study = run_here(
         tmp_path, tiny, plan="sensitivity", seeds=1, set=SMALL | {"label_unit": "epoch", "probe_steps": 2}, vary=vary
     )
     trials = [run for run in study.runs() if run.role == "trial"]
-    assert len({(str(run.test), str(run.validation)) for run in trials}) == len(trials) == 7
+    assert len({(str(run.test), str(run.validation)) for run in trials}) == len(trials) == 9
     assert len(list((tmp_path / "checkpoints").glob("network-*"))) == 1

@@ -112,3 +112,16 @@ def test_the_simulated_cohort_is_seeded_and_marked(tmp_path, tiny):
     again = simulated_cohort(Location.of(tmp_path), people=2, epochs=24)
     np.testing.assert_array_equal(study.load_epochs(tmp_path).signal, study.load_epochs(tiny).signal[:96])
     assert again.manifest.simulated
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_only_the_listed_recordings_are_prepared(tmp_path, encoding):
+    for name in ("anna", "bert", "carl"):
+        write_edf(tmp_path / f"raw/{name}.edf", [("C3", eeg(name, 90))], annotations=staged(["W", "N2", "N2"]))
+    (tmp_path / "raw/list.txt").write_bytes('# chosen\r\n"Anna" \r\n\r\ncarl.edf\r\ndora'.encode(encoding))
+    manifest = study.prepare_cohort(tmp_path / "raw", tmp_path / "out", only="list.txt")
+    assert [entry.subject for entry in manifest.recordings] == ["anna", "carl"]
+    assert "1 are not here: dora" in " ".join(manifest.notes)
+    (tmp_path / "raw/list.txt").write_text("dora")
+    with pytest.raises(study.StudyError, match="names none of these recordings"):
+        study.prepare_cohort(tmp_path / "raw", tmp_path / "out", only="list.txt")

@@ -2,6 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC
 
 import study
 from methods.registry import METHODS
@@ -93,3 +96,13 @@ def test_predict_repeats_the_studys_own_test_score(tmp_path, tiny, method, probe
     assert list(frame.columns) == ["epoch", "onset_s", "stage", "p_W", "p_N1", "p_N2", "p_N3", "p_REM"]
     assert (tmp_path / "n.png").read_bytes().startswith(b"\x89PNG")
     assert len(np.load(tmp_path / "n.npy")) == len(study.load_encoder(tmp_path / "study")(torch.tensor(signal))) == 24
+
+
+@pytest.mark.parametrize("present", [[0, 1, 2, 3, 4], [1, 2, 4], [0, 3]])
+def test_the_svm_votes_as_scikit_learns(present):
+    rng = np.random.default_rng(0)
+    stages = rng.choice(present, 300)
+    features = (rng.normal(size=(300, 6)) + np.eye(6)[stages] * 1.5).astype(np.float32)
+    exact = make_pipeline(StandardScaler(), SVC()).fit(features[:200], stages[:200]).predict(features[200:])
+    state = fit_probe("svm", features[:200], stages[:200], None, 0)
+    assert apply_probe(state, features[200:]).argmax(1).tolist() == exact.tolist()

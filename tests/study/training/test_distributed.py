@@ -10,18 +10,36 @@ from tests.methods.test_methods import TWO, batch_for
 def gradients(team):
     """With dropout and augmentation off, and batch-norm statistics fixed."""
     found = {}
-    for name in ("contrawr", "avg-knn", "simclr", "moco", "muleeg", "sleepdpc"):
-        settings = {"width": 0.25, "augmentations": "none", "top_k": 3}
+    for name in (
+        "contrawr",
+        "avg-knn",
+        "simclr",
+        "moco",
+        "muleeg",
+        "sleepdpc",
+        "vicreg",
+        "barlow-twins",
+        "ts-tcc",
+        "masked",
+        "supervised-pretext",
+        "own",
+    ):
+        settings = {"width": 0.25, "augmentations": "none", "top_k": 3, "projection": 16}
+        if name == "own":  # which has weights that it never uses
+            name, settings["encoder"] = "simclr", "tests.support.encoders:build"
         fields = type(build_network(name, {"width": 0.25}, TWO).params).model_fields
         method = (
             build_network(name, {key: value for key, value in settings.items() if key in fields}, TWO).double().eval()
         )
         whole = batch_for(method, 8)
+        method.choose = lambda signal: signal[:, 0, :30] > 0  # what `masked` hides must not depend on the worker
+        torch.manual_seed(0)
         model = team.adopt(method)
         model(
             Batch(whole.signal.double().chunk(team.size)[team.rank], whole.target.chunk(team.size)[team.rank])
         ).backward()
-        found[name] = torch.cat([weight.grad.flatten() for weight in method.parameters() if weight.requires_grad])
+        gradient = [weight.grad.flatten() for weight in method.parameters() if weight.grad is not None]
+        found[name, method.params.encoder] = torch.cat(gradient)
         if name == "moco":
             found["queue"] = method.queue
     return found

@@ -89,7 +89,7 @@ def test_bfloat16_follows_float32(tiny, encoder):
         method, outputs = build_network("supervised", {"encoder": encoder, "width": 0.25}, TWO), []
         method.encoder.register_forward_hook(lambda _, __, out: outputs.append(out.detach()))
         for layer in method.encoder.layers.modules() if rounded else []:
-            layer.register_forward_hook(lambda _, __, out: out.bfloat16().float())
+            layer.register_forward_hook(lambda _, __, out: out.bfloat16().float() if torch.is_tensor(out) else out)
         training = Training(method, make_feed(tiny), Team(CPU.device, precision=precision), 1)
         training.step(Batch(signals(training.feed, 0, 1)[0, :, None], torch.arange(8) % 5))
         gradient = torch.cat([weight.grad.flatten() for weight in method.encoder.parameters()])
@@ -127,3 +127,15 @@ def test_a_diverged_or_collapsed_run_is_reported_and_the_rest_go_on(tmp_path, ti
     )
     assert "loss was nan" in runs["Diverges"].message
     assert "collapsed" in runs["Collapses"].message
+
+
+@pytest.mark.parametrize("nights", [1, 3])
+def test_a_batch_comes_from_so_many_recordings_and_repeats_no_epoch(tiny, nights):
+    epochs, cohort = study.load_epochs(tiny), Cohort.open(Location.of(tiny))
+    tracks, owners, seen = [Track.of(cohort, entry) for entry in cohort.manifest.recordings], set(), 0
+    for batch in Feed(Reader(), tracks, Epochs(), 12, 0, nights).batches(0, 80, CPU):
+        rows = torch.cdist(batch.signal[:, 0, :20], torch.from_numpy(epochs.signal[:, 0, :20])).argmin(1).numpy()
+        assert len(set(rows)) == 12
+        assert np.unique(epochs.recording[rows], return_counts=True)[1].tolist() == [12 // nights] * nights
+        owners, seen = owners | set(epochs.recording[rows]), seen + 1
+    assert (len(owners), seen) == (14, 80)

@@ -1,0 +1,37 @@
+"""Barlow Twins (Zbontar et al. 2021), on ContraWR's encoder and augmentations."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+from torch import Tensor
+
+from methods.base import expander
+from methods.gather import gather
+from methods.params import Explore, Weight
+from methods.siamese import Siamese, SiameseParams
+from methods.signal import Batch, SignalSpec
+
+
+def barlow_loss(first: Tensor, second: Tensor, redundancy: float) -> Tensor:
+    """The correlations between the two views' features should be the identity matrix."""
+    first, second = ((view - view.mean(0)) / (view.var(0, correction=0) + 1e-5).sqrt() for view in (first, second))
+    correlation = first.T @ second / len(first)
+    own = correlation.diagonal()
+    return (1 - own).square().sum() + redundancy * (correlation - own.diag()).square().sum()
+
+
+class BarlowTwins(Siamese):
+    title = "Barlow Twins"
+
+    class Params(SiameseParams):
+        lambda_redundancy: Annotated[
+            Weight, Field(description="weight of correlations between features"), Explore(5e-4, 0.05, log=True)
+        ] = 5e-3
+        projection: Annotated[int, Field(ge=2, le=8192, description="size of the projector")] = 512
+
+    def __init__(self, params: Any, signal: SignalSpec) -> None:
+        super().__init__(params, signal)
+        self.projector = expander(self.encoder.dim, params.projection)
+
+    def loss(self, batch: Batch) -> Tensor:
+        return barlow_loss(gather(self.project(batch)), gather(self.project(batch)), self.params.lambda_redundancy)

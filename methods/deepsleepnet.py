@@ -1,0 +1,60 @@
+"""DeepSleepNet (Supratak et al. 2017), a supervised baseline of SleepDPC's. It trains in one stage, on short runs."""
+
+import math
+from typing import Annotated, Any, ClassVar
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from methods.base import Method
+from methods.encoders.base import Encoder, scaled
+from methods.encoders.layers import Dropout, conv_norm, max_pool, relu
+from methods.params import BatchSize, EncoderName, ShapesNetwork
+from methods.signal import N_STAGES, SignalSpec
+from methods.supervised import Supervised
+
+
+class _Branches(nn.ModuleList):
+    def forward(self, image: Tensor) -> Tensor:
+        return torch.cat([branch(image) for branch in self], 1)
+
+
+class TwoScales(Encoder):
+    """Filters of half a second and of four seconds, side by side. It reads µV as they are."""
+
+    def __init__(self, signal: SignalSpec, width: float) -> None:
+        super().__init__()
+        first, deep, branches = scaled(64, width), scaled(128, width), _Branches()
+        for seconds, stride_s, pool, kernel, last_pool in ((0.5, 1 / 16, 8, 8, 4), (4, 0.5, 4, 6, 2)):
+            size, stride = (max(1, math.floor(signal.rate_hz * span)) for span in (seconds, stride_s))
+            layers = [*conv_norm(signal.channels, first, size, stride), relu(), max_pool(pool, pool), Dropout(0.5)]
+            for inputs in (first, deep, deep):
+                layers += [*conv_norm(inputs, deep, kernel), relu()]
+            branches.append(nn.Sequential(*layers, max_pool(last_pool, last_pool), nn.Flatten()))
+        self.layers = nn.Sequential(branches, nn.Dropout(0.5))
+        with torch.no_grad():
+            self.dim = self.eval()(torch.zeros(1, signal.channels, signal.samples)).shape[1]
+        self.train()
+
+
+class DeepSleepNet(Supervised):
+    title = "DeepSleepNet"
+    quick: ClassVar = {**Method.quick, "batch_size": 16, "width": 0.25}
+
+    class Params(Supervised.Params):
+        encoder: EncoderName = "deepsleepnet"
+        batch_size: BatchSize = 100
+        context: Annotated[
+            int, Field(ge=1, le=25, description="epochs read, up to the one staged"), ShapesNetwork()
+        ] = 5
+
+    def __init__(self, params: Any, signal: SignalSpec) -> None:
+        super().__init__(params, signal)
+        self.context, hidden = params.context, scaled(512, params.width)
+        self.memory = nn.LSTM(self.encoder.dim, hidden, 2, batch_first=True, dropout=0.5, bidirectional=True)
+        self.shortcut = nn.Sequential(nn.Linear(self.encoder.dim, 2 * hidden), nn.BatchNorm1d(2 * hidden), nn.ReLU())
+        self.head = nn.Sequential(nn.Dropout(0.5), nn.Linear(2 * hidden, N_STAGES))
+
+    def summarise(self, embeddings: Tensor) -> Tensor:
+        return self.memory(embeddings)[0][:, -1] + self.shortcut(embeddings[:, -1])

@@ -1,0 +1,42 @@
+"""VICReg (Bardes, Ponce and LeCun 2022), on ContraWR's encoder and augmentations. Terms are scaled as in their code."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+from torch import Tensor
+from torch.nn import functional as F
+
+from methods.base import expander
+from methods.gather import gather
+from methods.params import Explore, Weight
+from methods.siamese import Siamese, SiameseParams
+from methods.signal import Batch, SignalSpec
+
+
+def vicreg_loss(first: Tensor, second: Tensor, invariance: float, variance: float, covariance: float) -> Tensor:
+    loss = invariance * F.mse_loss(first, second)
+    for view in (first, second):
+        centred = view - view.mean(0)
+        matrix = centred.T @ centred / (len(view) - 1)
+        spread = matrix.diagonal()
+        loss = loss + variance * (1 - (spread + 1e-4).sqrt()).relu().mean() / 2
+        loss = loss + covariance * (matrix - spread.diag()).square().sum() / len(matrix)
+    return loss
+
+
+class VICReg(Siamese):
+    title = "VICReg"
+
+    class Params(SiameseParams):
+        lambda_invariance: Annotated[Weight, Field(description="λ: views agree"), Explore(1, 100, log=True)] = 25
+        lambda_variance: Annotated[Weight, Field(description="μ: each feature varies"), Explore(1, 100, log=True)] = 25
+        lambda_covariance: Annotated[Weight, Field(description="ν: features differ"), Explore(0.1, 10, log=True)] = 1
+        projection: Annotated[int, Field(ge=2, le=8192, description="size of the expander")] = 512
+
+    def __init__(self, params: Any, signal: SignalSpec) -> None:
+        super().__init__(params, signal)
+        self.projector = expander(self.encoder.dim, params.projection)
+
+    def loss(self, batch: Batch) -> Tensor:
+        weights = self.params.lambda_invariance, self.params.lambda_variance, self.params.lambda_covariance
+        return vicreg_loss(gather(self.project(batch)), gather(self.project(batch)), *weights)

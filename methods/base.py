@@ -29,6 +29,8 @@ class Method(nn.Module):
     passes: ClassVar[int] = 100
     #: Replaces the defaults on the simulated cohort, so that a run takes seconds on a CPU.
     quick: ClassVar[dict[str, Any]] = {"steps": 200, "batch_size": 64, "lr": 1e-3}
+    #: Replaces those again on the demo's cohort.
+    demo: ClassVar[dict[str, Any]] = {}
     #: Trains on the labels of the `train` group, not on the `pretext` group, and has a `classify`.
     supervised: ClassVar[bool] = False
     #: Its sampler gets the stages of the `pretext` group. Such a method is a supervised baseline, and is named so.

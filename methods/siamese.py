@@ -28,6 +28,7 @@ class MomentumParams(SiameseParams):
 
 class Siamese(Method):
     Params: ClassVar[type[SiameseParams]] = SiameseParams
+    demo: ClassVar = {"steps": 240, "batch_size": 32, "lr": 3e-3, "ema": 0.9}
 
     def __init__(self, params: SiameseParams, signal: SignalSpec) -> None:
         super().__init__(params, signal)

@@ -72,6 +72,8 @@ class Run(BaseModel):
     epochs_seen: int = 0
     train_s: float = 0
     wait_s: float = 0
+    #: Its share of what its job took beyond training.
+    probe_s: float = 0
     device: str = ""
     precision: str = ""
     loss: dict[int, float] = {}
@@ -138,6 +140,8 @@ class Facts(BaseModel):
     negligible: float = 0.01
     #: How often the study may look at its findings to decide whether to go on.
     looks: int = 1
+    #: The limit of `--until-decided`.
+    most_seeds: int | None = None
     expected_runs: int
     simulated: bool
     cohort: str
@@ -151,6 +155,8 @@ class Facts(BaseModel):
     fingerprint: str
     #: People in each group; with folds, in the first.
     groups: dict[str, int]
+    scored_people: int = 0
+    versions: dict[str, str] = {}
     #: By method: the paper's parameters, those that the study starts from, and for each that it varies,
     #: whether its axis is logarithmic.
     paper: dict[str, dict[str, Any]]
@@ -179,6 +185,7 @@ class Results:
     #: The text of `study.yaml`, and the command that repeats the study from it.
     config: str = ""
     command: str = ""
+    folder: str = "STUDY"
     #: For the chosen run: a sample of its embeddings, and one night's true and predicted stages.
     sample: Arrays = field(default_factory=dict)
     #: The same, by run key, for the run that is shown for each method.

@@ -13,6 +13,7 @@ _HOMES = {
     "run_sweep": "study.engine.sweep",
     "load_results": "study.record.results",
     "load_findings": "study.record.findings",
+    "load_optuna": "study.record.searches",
     "build_report": "study.record.publish",
     "load_encoder": "study.scoring.model",
     "predict_night": "study.scoring.night",

@@ -1,4 +1,4 @@
-"""Stages a night with a study's best model on validation. Needs no Ray."""
+"""Stages a night, or a folder of them, with a study's best model on validation. Needs no Ray."""
 
 import sys
 
@@ -10,8 +10,9 @@ def main(argv: list[str] | None = None) -> int:
     parser = Parser("predict", __doc__)
     add = parser.add_argument
     add("study", metavar="STUDY_DIR")
-    add("recording", metavar="NIGHT.edf", help="in any format that `prepare` reads")
-    add("--out", required=True, metavar="FILE.csv", help="a hypnogram is drawn beside it, as FILE.png")
+    add("recording", metavar="NIGHT.edf|DIR", help="in any format that `prepare` reads")
+    add("--out", required=True, metavar="FILE.csv|DIR", help="a hypnogram is drawn beside each table")
+    add("--annotations", action="store_true", help="also write the stages as EDF+, in FILE-predicted.edf")
     add("--embeddings", metavar="FILE.npy", help="also write the features, a row an epoch")
     add("--run-id", help="use this run of results.csv instead")
     add("--channels", metavar="A,B", help="this night's names for the model's channels, in their order")

@@ -1,4 +1,4 @@
-"""Rebuilds a study's report from its stored results, without training."""
+"""Rebuilds a study's report from its stored results, without training. Of several studies, sets them side by side."""
 
 import sys
 
@@ -6,20 +6,22 @@ import study
 from study.common.command import Parser, run
 
 
-def _report(folder: str) -> None:
+def _report(folders: list[str], out: str | None) -> None:
     from study.common.locations import Location
     from study.tracking.orphans import close_orphans
 
-    if Location.of(folder).exists():
-        close_orphans(Location.of(folder))
-    print(f"Report: {study.build_report(folder)}")
+    for folder in map(Location.of, folders):
+        if folder.exists():
+            close_orphans(folder)
+    print(f"Report: {study.build_report(*folders, out=out)}")
 
 
 def main(argv: list[str] | None = None) -> int:
     parser = Parser("report", __doc__)
-    parser.add_argument("study", metavar="STUDY_DIR", help="WORKSPACE/NAME, finished or not")
+    parser.add_argument("study", nargs="+", metavar="STUDY_DIR", help="WORKSPACE/NAME, finished or not")
+    parser.add_argument("--out", metavar="DIR", help="for several studies (default: WORKSPACE/_comparisons/…)")
     options = parser.parse_args(argv)
-    return run(lambda: _report(options.study))
+    return run(lambda: _report(options.study, options.out))
 
 
 if __name__ == "__main__":

@@ -34,6 +34,9 @@ def _parser() -> Parser:
     add("--plan", choices=["search", "grid", "sensitivity", "scale", "labels", "ablation"], help="default: search")
     add("--trials", type=int, metavar="N", help="for each method of a search (default: 30; simulated, 8)")
     add("--seeds", type=int, metavar="N", help="repeats of each setting, or of a search's winner (default: 3)")
+    add(
+        "--until-decided", type=int, metavar="MAX_SEEDS", help="add seeds where a question is open, while they can help"
+    )
     add("--steps", type=int, metavar="N", help="optimiser steps a run (default: the paper's passes)")
     add("--passes", type=float, metavar="N", help="passes over each run's own data, in place of --steps")
     add("--set", action=_Pairs, metavar="KEY=VALUE", help="fix a parameter, or METHOD.KEY for one method; repeatable")
@@ -47,7 +50,7 @@ def _parser() -> Parser:
     add("--config", metavar="FILE", help="settings in YAML, or a recipe's name; flags override it")
     add("--dry-run", action="store_true", help="print the runs, steps and resources, and train nothing")
     add = parser.add_argument_group("data").add_argument
-    add("--data", help="shards, a folder of recordings or a card's name (default: $STUDY_DATA, else simulated)")
+    add("--data", help="shards, a folder of recordings or a card's name (default: $STUDY_DATA, else demo)")
     add("--subjects", type=int, metavar="N", help="prepare only the first N people of --data")
     add("--pretext-data", metavar="DATA", help="another cohort to pretrain on")
     add("--split", metavar="FILE", help="lists of people: pretext, train, validation, test")

@@ -6,30 +6,30 @@ from pathlib import Path
 import jinja2
 
 from reports.page.figures.style import to_bytes
+from reports.page.next_steps import next_step
 from reports.page.sections.ablation import ablation
 from reports.page.sections.comparison import comparison
 from reports.page.sections.embedding import embeddings
 from reports.page.sections.labels import labels
 from reports.page.sections.model import stages, training
 from reports.page.sections.overview import overview
-from reports.page.sections.parts import Picture, Report
+from reports.page.sections.parts import Picture, Report, Section
+from reports.page.sections.protocol import protocol
 from reports.page.sections.published import published
 from reports.page.sections.record import cautions, every_finding, record
 from reports.page.sections.scale import scale
 from reports.page.sections.search import search
 from reports.page.sections.sensitivity import sensitivity
-from reports.page.tables import Table, show
+from reports.page.tables import Table
 from reports.page.wording import headlines, sentence
 from reports.runs import Results
 
 ANSWERS = (sensitivity, scale, labels, ablation, comparison, search, overview)
-SECTIONS = (*ANSWERS, published, stages, embeddings, training, every_finding, record)
+SECTIONS = (*ANSWERS, published, stages, embeddings, training, protocol, every_finding, record)
 
 
-def render(results: Results) -> dict[str, str | bytes]:
-    """The content of each file, by its path within the study."""
-    report, simulated = Report(results), results.facts.simulated
-    sections = [section for build in SECTIONS if (section := build(report))]
+def lay_out(template: str, sections: list[Section], simulated: bool, **values: object) -> dict[str, str | bytes]:
+    """The content of each file, by its path within the report's folder."""
     files: dict[str, str | bytes] = {}
     images = {}
     for block in (block for section in sections for block in section.blocks):
@@ -41,14 +41,18 @@ def render(results: Results) -> dict[str, str | bytes]:
             files[f"tables/{block.name}.tex"] = block.latex(simulated)
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    files["report.html"] = environment.get_template("page.html").render(
-        results=results,
-        facts=results.facts,
-        sections=sections,
-        answers=[sentence(finding, report.facts) for finding in headlines(report.findings)],
-        cautions=cautions(report),
-        images=images,
-        show=show,
-        versions=sorted({run.code_version for run in results.runs} - {""}),
+    filled = [section for section in sections if section.blocks]
+    files["report.html"] = environment.get_template(template).render(
+        sections=filled, images=images, simulated=simulated, **values
     )
     return files
+
+
+def render(results: Results) -> dict[str, str | bytes]:
+    report, facts = Report(results), results.facts
+    sections = [section for build in SECTIONS if (section := build(report))]
+    answers = [
+        (sentence(one, facts), next_step(one, report.evidence, results.folder)) for one in headlines(report.findings)
+    ]
+    values = {"title": facts.name, "results": results, "facts": facts, "answers": answers, "cautions": cautions(report)}
+    return lay_out("study.html", sections, facts.simulated, **values)

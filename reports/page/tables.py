@@ -35,9 +35,15 @@ def to_csv(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     return text.getvalue()
 
 
-def show(cell: object) -> str:
+class Exact(float):
+    """A p-value or a published figure: it keeps three decimals beside any interval."""
+
+
+def show(cell: object, decimals: int = 3) -> str:
+    if isinstance(cell, Exact):
+        return "< 0.001" if cell < 0.001 else show(float(cell))
     if isinstance(cell, float):
-        return "–" if cell != cell else f"{cell:.3f}".replace("-", "−")
+        return "–" if cell != cell else f"{cell:.{decimals}f}".replace("-", "−")
     return "–" if cell is None else f"{cell:,}" if isinstance(cell, int) else str(cell)
 
 
@@ -49,6 +55,11 @@ class Table:
     rows: list[list[object]]
     #: Long tables start folded on the page.
     folded: bool = False
+
+    def shown(self, row: Sequence[object]) -> list[str]:
+        """A bare number gets the decimals of an estimate in its row, and else two."""
+        decimals = min((cell.decimals for cell in row if isinstance(cell, Estimate)), default=2)
+        return [show(cell, decimals) for cell in row]
 
     def csv(self, simulated: bool) -> str:
         """An estimate becomes three columns of numbers."""
@@ -69,7 +80,7 @@ class Table:
             return "".join(_LATEX.get(character, character) for character in show(cell).replace("\n", " "))
 
         cells: list[Sequence[object]] = [self.header, *self.rows]
-        header, *rows = (" & ".join(map(escape, row)) + r" \\" for row in cells)
+        header, *rows = (" & ".join(map(escape, self.shown(row))) + r" \\" for row in cells)
         lines = [
             "% Needs \\usepackage{booktabs}",
             r"\begin{table}\centering\small",

@@ -136,6 +136,24 @@ def sentence(finding: Finding, facts: Facts) -> str:
     return _difference(finding, facts)
 
 
+def question(finding: Finding) -> str:
+    """A few words that point to a difference or an effect."""
+    if finding.kind == "effect":
+        return f"whether {finding.about} matters"
+    return f"{finding.arms[0].name} against {finding.arms[1].name}"
+
+
+def changes(arm: Arm, facts: Facts) -> str:
+    """What differs from the paper's setting, with the paper's values."""
+    paper = facts.paper[arm.first.method]
+    own = {name: value for name, value in arm.first.point.items() if value != paper.get(name)}
+    return (
+        listing(f"{name} {spell(value)} (paper: {spell(paper.get(name))})" for name, value in own.items())
+        if own
+        else "nothing"
+    )
+
+
 def headlines(findings: list[Finding]) -> list[Finding]:
     """The plan's own answers, those with a verdict first; then how the leading method stands against its controls."""
     asked = [one for one in findings if one.topic not in ("score", "start", "control")]

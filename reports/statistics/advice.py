@@ -61,3 +61,15 @@ def advise(gap: Sample, people: int, negligible: float, alpha_yes: float, alpha_
     best = np.unravel_index(np.where(enough, cost, np.inf).argmin(), cost.shape)
     more = math.ceil(seeds * (more_seeds[best] - 1)), math.ceil(people * (more_people[best] - 1))
     return Needs(*more, rough=gap.units < 3 or (seeds < 3 and not gap.steady), folds=few_folds)
+
+
+def seeds_help(gap: Sample, most: int, alpha: float) -> bool:
+    """Whether `most` seeds would narrow its interval by a tenth. If not, people are the limit."""
+    if gap.steady or gap.units < 2 or len(gap.seeds) >= most:
+        return False
+    if not gap.complete:
+        return not gap.knows_seeds
+    (by_seeds, _), (by_people, freedom) = gap.parts
+    share = len(gap.seeds) / most
+    then = [(by_seeds * share, most - 1), (by_people - gap.interaction * (1 - share), freedom)]
+    return bool(critical(then, alpha)[0] < 0.9 * critical(gap.parts, alpha)[0])

@@ -40,11 +40,15 @@ class Estimate:
         """With the interval cut to the values that are possible."""
         return replace(self, low=float(np.maximum(self.low, low)), high=float(np.minimum(self.high, high)))
 
+    @property
+    def decimals(self) -> int:
+        """No more than the interval can bear."""
+        return 2 if self.high - self.low > 0.03 else 3
+
     def spell(self, sign: str = "") -> str:
-        """With no more decimals than the interval can bear."""
         if math.isnan(self.value):
             return "–"
-        form = f"{sign}.{2 if self.high - self.low > 0.06 else 3}f"
+        form = f"{sign}.{self.decimals}f"
         bounds = f" ({self.low:{form}} to {self.high:{form}})" if self.low < self.high else ""
         return f"{self.value:{form}}{bounds}".replace("-", "−")
 

@@ -1,42 +1,75 @@
-"""Which parameters a search's trials point to."""
+"""Which parameters a search's trials point to, where there are enough of them to tell."""
 
 import warnings
+from dataclasses import dataclass
+from typing import Any
 
-from reports.runs import Run, spell
+import numpy as np
 
-MIN_TRIALS = 8
+from reports.runs import order
+from reports.statistics.estimates import Estimate
 
-
-def comparable(runs: list[Run]) -> tuple[list[Run], list[float], str]:
-    """Trials that trained equally long: those that finished, or if they are few, all at the first rung."""
-    finished = [run for run in runs if run.status == "finished"]
-    probed = [run for run in runs if run.rungs]
-    if len(finished) < MIN_TRIALS <= len(probed) and len({min(run.rungs) for run in probed}) == 1:
-        step = min(probed[0].rungs)
-        return probed, [run.rungs[step] for run in probed], f" at step {step}"
-    return finished, [run.validation_score() for run in finished], ""
+LEAST_TRIALS, TRIALS_EACH, RESAMPLES = 20, 6, 40
+#: The share of the variance in held-out trials that a forest must explain before it is asked anything.
+LEAST_EXPLAINED = 0.25
+MOST_TRIALS = 500
 
 
-def importance(values: dict[str, list[object]], logs: dict[str, bool], scores: list[float]) -> dict[str, float]:
-    """Optuna's functional analysis of variance, largest share first."""
-    import optuna
-    from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
+def trials_needed(parameters: int) -> int:
+    return max(LEAST_TRIALS, TRIALS_EACH * parameters)
 
-    optuna.logging.set_verbosity(optuna.logging.WARNING)
-    distributions: dict[str, BaseDistribution] = {}
-    columns: dict[str, list[object]] = {}
-    for name, column in values.items():
-        numbers = [value for value in column if isinstance(value, int | float)]
-        if len(numbers) == len(column):
-            distributions[name] = FloatDistribution(min(numbers), max(numbers), log=logs[name] and min(numbers) > 0)
-            columns[name] = column
-        else:
-            distributions[name] = CategoricalDistribution(sorted(set(map(spell, column))))
-            columns[name] = list(map(spell, column))
-    study = optuna.create_study(direction="maximize")
-    for index, score in enumerate(scores):
-        params = {name: column[index] for name, column in columns.items()}
-        study.add_trial(optuna.trial.create_trial(params=params, distributions=distributions, value=score))
+
+def unit_scale(column: list[Any], log: bool) -> np.ndarray:
+    """From 0 to 1 on the parameter's own scale; values that are no numbers, by their order."""
+    if all(isinstance(value, int | float) for value in column):
+        values = np.log(column) if log and min(column) > 0 else np.array(column, float)
+    else:
+        levels = sorted(set(column), key=order)
+        values = np.array([levels.index(value) for value in column], float)
+    return (values - values.min()) / np.ptp(values)
+
+
+def importance(places: np.ndarray, scores: np.ndarray) -> tuple[float, list[Estimate]]:
+    """How much a random forest explains of trials that it has not seen, and each column's permutation importance.
+
+    That is the share of the variance which goes unexplained once the column is shuffled among the unseen trials.
+    Intervals are percentiles over bootstrap samples of the trials.
+    """
+    from sklearn.ensemble import RandomForestRegressor
+
+    rng, found = np.random.default_rng(0), []
+    for _ in range(RESAMPLES):
+        seen = rng.integers(len(scores), size=len(scores))
+        unseen = np.tile(np.setdiff1d(np.arange(len(scores)), seen), 8)
+        forest = RandomForestRegressor(16, min_samples_leaf=2, random_state=0).fit(places[seen], scores[seen])
+        columns = np.arange(places.shape[1])
+        inputs = [np.where(columns == one, rng.permutation(places[unseen]), places[unseen]) for one in (-1, *columns)]
+        found.append([np.square(forest.predict(rows) - scores[unseen]).mean() / scores.var() for rows in inputs])
+    errors = np.array(found)
+    rises = (errors[:, 1:] - errors[:, :1]) / 2  # shuffling adds a main effect's variance twice
+    return float(1 - errors[:, 0].mean()), [
+        Estimate(rise.mean(), *np.quantile(rise, [0.025, 0.975])) for rise in rises.T
+    ]
+
+
+@dataclass(frozen=True)
+class Surface:
+    """On a grid from 0 to 1 along two parameters: the expected score, and half the width of its 95 % interval."""
+
+    mean: np.ndarray
+    reach: np.ndarray
+
+
+def surface(places: np.ndarray, scores: np.ndarray, size: int = 30) -> Surface:
+    """A Gaussian process, to which the other parameters are noise."""
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+    kernel = kernels.ConstantKernel() * kernels.Matern([0.5, 0.5], (0.15, 5), nu=2.5) + kernels.WhiteKernel(
+        0.3, (0.01, 2)
+    )
     with warnings.catch_warnings(action="ignore"):
-        evaluator = optuna.importance.FanovaImportanceEvaluator(n_trees=32, seed=0)
-        return optuna.importance.get_param_importances(study, evaluator=evaluator)
+        model = GaussianProcessRegressor(kernel, normalize_y=True).fit(places[:MOST_TRIALS], scores[:MOST_TRIALS])
+    grid = np.stack(np.meshgrid(*[np.linspace(0, 1, size)] * 2), -1).reshape(-1, 2)
+    mean, spread = model.predict(grid, return_std=True)
+    own = (spread**2 - model.kernel_.k2.noise_level * scores[:MOST_TRIALS].var()).clip(0)
+    return Surface(mean.reshape(size, size), 1.96 * np.sqrt(own).reshape(size, size))

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import secrets
 import signal
 import sys
 import threading
@@ -10,6 +11,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock
 
 from study.cluster.machine import cluster_address, cores
 from study.common.errors import StudyError
@@ -39,6 +42,11 @@ def private_home() -> Path:
     home = cache_folder() / "ray-home"
     home.mkdir(parents=True, exist_ok=True, mode=0o700)
     Location.of(home / "ray_bootstrap_config.yaml").write("{}\n")
+    (home / ".ray").mkdir(exist_ok=True, mode=0o700)
+    with FileLock(home / ".ray/lock"):
+        if not (token := home / ".ray/auth_token").exists():  # Ray would make one, and say so past any redirection
+            Location.of(token).write(secrets.token_hex(32))
+            token.chmod(0o600)
     for name in _LINKED_FROM_HOME:
         if (target := Path.home() / name).exists() and not home.is_relative_to(target):
             with suppress(FileExistsError):

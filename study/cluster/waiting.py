@@ -3,9 +3,10 @@
 import re
 import time
 
+from reports.units import duration
 from study.cluster.resources import Cluster, NoRoom, Request, Resources, allot, cluster_nodes
 from study.common.errors import StudyError
-from study.common.terminal import duration, say
+from study.common.terminal import say
 
 DEFAULT_MINUTES = 30
 #: Starting a worker takes a while anywhere, so a shorter wait goes unmentioned.

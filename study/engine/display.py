@@ -1,9 +1,11 @@
 """What `sweep` prints before it starts and after it ends."""
 
+import shlex
 from collections import Counter
 
 from reports.metrics import TITLES
-from reports.page.wording import headlines, sentence, spell_needs
+from reports.page.next_steps import next_step
+from reports.page.wording import headlines, question, sentence, spell_needs
 from reports.runs import Facts, Run, spell
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import find
@@ -54,11 +56,11 @@ def print_runs(runs: list[Run], holders: dict[str, str]) -> None:
     _print_reuse(holders, "will be")
 
 
-def print_outcome(evidence: Evidence) -> None:
+def print_outcome(evidence: Evidence, folder: str, report: str) -> None:
     facts, runs, metric = evidence.facts, evidence.runs, TITLES[evidence.facts.metric]
     rows = []
     for arm in evidence.leading[:MAX_ROWS]:
-        validation = f"{arm.validation.score():.3f}" if arm.validation else "–"
+        validation = f"{arm.validation.score():.2f}" if arm.validation else "–"
         rows.append([arm.name, str(arm.seeds), validation, str(evidence.score(arm))])
     if rows:
         show_table(
@@ -68,6 +70,15 @@ def print_outcome(evidence: Evidence) -> None:
     _print_reuse({run.training: run.reused_from for run in runs if run.reused_from}, "were")
     if failures := Counter(run.message for run in runs if run.status == "failed"):
         say(f"Failed: {some(failures, 3)}", "red")
-    for finding in headlines(find(evidence)):
+    say("")
+    for finding in (found := headlines(find(evidence))):
         needs = spell_needs(finding.needs, finding.group)
-        say(sentence(finding, facts) + f" It needs {needs}." * bool(needs))
+        say(
+            sentence(finding, facts) + f" It needs {needs}." * bool(needs), "bold" if finding.verdict == "yes" else None
+        )
+    say(f"\nReport: {report}", "bold")
+    open_ones = sorted((one for one in found if one.needs), key=lambda one: bool(one.needs and one.needs.people))
+    if open_ones and (step := next_step(open_ones[0], evidence, folder)):
+        say(f"Next, to settle {question(open_ones[0])}. {step.words}\n  {step.command}")
+    else:
+        say(f"Next, to compare the runs:\n  sleepsweep ui --workspace {shlex.quote(folder.rpartition('/')[0])}")

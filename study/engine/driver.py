@@ -2,13 +2,14 @@
 
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
 
 from reports.runs import Facts
 from reports.statistics.evidence import Evidence
+from reports.statistics.sequel import open_settings
 from study.cluster.machine import cluster_address, cores
 from study.cluster.resources import Request, Resources, allot, cluster_nodes, local_nodes
 from study.cluster.session import chatter_to, on_node, ray_is_running, ray_session
@@ -101,40 +102,58 @@ def _expected(plan: Plan, study: StudyFolder) -> Expected:
     return Expected(versions(), modules, list(dict.fromkeys(shards)), study.config_file)
 
 
-def _train(plan: Plan, study: StudyFolder, mirror: Mirror) -> Ledger:
+def _train(ray: Any, plan: Plan, study: StudyFolder, mirror: Mirror) -> Ledger:
     config, (asked, networks) = plan.config, _request(plan)
-    with ray_session() as ray:
-        from study.engine.dispatch import Dispatcher
-        from study.engine.tuner import run_jobs
-        from study.engine.worker import Shared
+    from study.engine.dispatch import Dispatcher
+    from study.engine.tuner import run_jobs
+    from study.engine.worker import Shared
 
-        mailbox = ray.remote(Mailbox).options(**on_node(ray.get_runtime_context().get_node_id())).remote()
-        try:
-            resources = await_room(asked, networks, config.wait)
-            say(str(resources))
-            check_nodes(expected := _expected(plan, study))
-            reader = _reader(ray, plan.data)
-            shared = Shared(plan.data, study, reader, expected, config.precision, mailbox, config.reuse)
-            ledger = Ledger(plan, study, mirror, code_version())
-            ledger.widen(resources.parallel)
-            dispatcher = Dispatcher(ledger, mailbox, resources, lambda: allot(asked, cluster_nodes(), networks))
-            with progress_bar("Running", 1) as show:
-                try:
-                    run_jobs(dispatcher, shared, show)
-                finally:
-                    with suppress(OSError):
-                        ledger.publish()
-        finally:
-            ray.kill(mailbox)
+    mailbox = ray.remote(Mailbox).options(**on_node(ray.get_runtime_context().get_node_id())).remote()
+    try:
+        resources = await_room(asked, networks, config.wait)
+        say(str(resources))
+        check_nodes(expected := _expected(plan, study))
+        reader = _reader(ray, plan.data)
+        shared = Shared(plan.data, study, reader, expected, config.precision, mailbox, config.reuse)
+        ledger = Ledger(plan, study, mirror, code_version())
+        ledger.widen(resources.parallel)
+        dispatcher = Dispatcher(ledger, mailbox, resources, lambda: allot(asked, cluster_nodes(), networks))
+        with progress_bar("Running", 1) as show:
+            try:
+                run_jobs(dispatcher, shared, show)
+            finally:
+                with suppress(OSError):
+                    ledger.publish()
+    finally:
+        ray.kill(mailbox)
     return ledger
 
 
 def _complete(plan: Plan, study: StudyFolder) -> bool:
-    """Whether the stored runs are all that the plan asks for, so that Ray need not start."""
+    """Whether the stored runs hold all that the plan asks for, so that Ray need not start."""
     stored = {run.key: run for run in study.runs()}
-    if not stored or any(run.retry or not run.ended for run in stored.values()):
-        return False
-    return all(run.key in stored for run in plan.wanted(stored))
+    return all(run.key in stored and stored[run.key].ended and not stored[run.key].retry for run in plan.wanted(stored))
+
+
+def _run_all(plan: Plan, facts: Facts, study: StudyFolder, mirror: Mirror) -> Ledger:
+    """Under `--until-decided`, each look sees only the runs named before it, so a resumed study decides as it did."""
+    config = plan.config
+    with ExitStack() as stack:
+
+        def run() -> Ledger:
+            if _complete(plan, study):
+                return Ledger(plan, study, mirror, code_version())
+            return _train(stack.enter_context(ray_session()), plan, study, mirror)
+
+        ledger = run()
+        for seeds in (count for count in config.looks_at if count > config.seeds):
+            named = in_order([ledger.runs[key] for key in ledger.wanted])
+            if not (arms := open_settings(Evidence(facts, named), max(config.looks_at))):
+                break
+            plan.add_seeds(ledger.runs, arms, seeds)
+            say(f"Questions are open that seeds may settle, so their settings go on to {seeds} seeds.")
+            ledger = run()
+    return ledger
 
 
 @contextmanager
@@ -161,9 +180,7 @@ def drive(plan: Plan, facts: Facts, study: StudyFolder, workspace: Location) -> 
         store_views(plan, study)
         study.save(plan.config, facts, plan.data.splits)
         with _mirrored(study, Mirror(tracking, facts, plan.config)) as mirror:
-            ledger = (
-                Ledger(plan, study, mirror, code_version()) if _complete(plan, study) else _train(plan, study, mirror)
-            )
+            ledger = _run_all(plan, facts, study, mirror)
             facts.expected_runs = len(ledger.runs)
             study.save(plan.config, facts, plan.data.splits)
             mirror.wait()
@@ -172,7 +189,6 @@ def drive(plan: Plan, facts: Facts, study: StudyFolder, workspace: Location) -> 
             evidence = Evidence(facts, runs)
             report = build_report(study.root)
             mirror.finish(study, evidence)
-    print_outcome(evidence)
-    say(f"Report: {report}", "bold")
+    print_outcome(evidence, study.root.uri, report)
     if not any(run.status == "finished" for run in runs if run.role != "control"):
         raise StudyError(f"no run finished; the reasons are in the report, and tracebacks in {study.log}.")

@@ -24,6 +24,7 @@ from study.scoring.samples import augmented_views, packed
 from study.shards.codec import Packed, read_table
 
 SPECTRUM_NIGHTS, SPECTRUM_EPOCHS = 8, 40
+LIBRARIES = ("torch", "scikit-learn", "ray", "optuna")
 
 
 @functools.cache
@@ -108,6 +109,10 @@ def gather_facts(plan: Plan, name: str) -> Facts:
         seeds=config.seeds,
         metric=config.metric,
         negligible=config.negligible,
+        looks=max(1, len(config.looks_at)),
+        most_seeds=config.until_decided,
+        scored_people=sum(counts.any() for counts in data.cohort.subjects.values()),
+        versions={name: importlib.metadata.version(name).partition("+")[0] for name in LIBRARIES},
         folds=len(data.splits),
         expected_runs=len(plan.initial) + len(plan.unnamed()),
         simulated=data.simulated,

@@ -47,7 +47,7 @@ class Job:
     posted_at: float = 0
 
     def execute(self) -> None:
-        first = self.runs[0]
+        first, began = self.runs[0], time.monotonic()
         for run in self.runs:
             run.device = self.team.device.type
             run.precision = self.team.arithmetic[0] if run.budget else "float32"
@@ -68,7 +68,10 @@ class Job:
             self._abandon("failed", str(error))
             return
         entries = {entry.name: entry for evaluation in evaluations for entry in evaluation.entries(*GROUPS)}
+        began = time.monotonic() if first.budget else began
         features = embed_all(method, self.data.cohort, list(entries.values()), self.reader, self.team)
+        for run in self.runs:
+            run.probe_s = (time.monotonic() - began) / len(self.runs)
         for evaluation in evaluations if self.team.leads else []:
             try:
                 self._probe(method, features, evaluation)
@@ -160,7 +163,7 @@ class Job:
             self.study.snapshot(self.runs[0], step).write(packed(embedding_sample(features, held_out)))
 
     def _probe(self, method: Method, features: Features, evaluation: Evaluation) -> None:
-        run, manifest = evaluation.run, self.data.cohort.manifest
+        run, manifest, began = evaluation.run, self.data.cohort.manifest, time.monotonic()
         stager, features = evaluation.fit(method, features, GROUPS)
         run.validation, run.test = (evaluation.score(stager, features, group) for group in GROUPS[1:])
         run.labelled_epochs, run.majority = int(evaluation.counts.sum()), int(evaluation.counts.argmax())
@@ -177,7 +180,7 @@ class Job:
         self.study.sample(run).write(packed(sample))
         montage = Montage(manifest.channels, manifest.aliases, manifest.rate_hz, manifest.unit)
         save_checkpoint(self.study.model(run), describe_model(run, stager, montage, self.data))
-        remarks = []
+        remarks, run.probe_s = [], run.probe_s + time.monotonic() - began
         if run.budget and run.embedding["effective_rank"] < LOW_RANK:
             remarks.append("the embedding nearly collapsed, to one direction")
         if run.steps < run.budget:

@@ -14,7 +14,7 @@ from study.record.results import write_results
 from study.tracking.mirror import Mirror
 
 #: What probing a run costs, roughly, in training steps. It only steadies the estimate of the time left.
-PROBE_STEPS = 10
+PROBE_STEPS = 40
 #: How often in a row a job may lose its workers without having advanced.
 RESTARTS = 3
 #: Rewriting `results.csv` takes at most this share of the driver's time.

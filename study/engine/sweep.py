@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from study.cluster.machine import default_workspace
-from study.common.locations import Location, digest
-from study.plans.config import FORMAT_VERSION, make_config
+from study.common.locations import Location
+from study.plans.config import make_config
 
 
 def run_sweep(
@@ -29,31 +29,12 @@ def run_sweep(
     from study.engine.display import print_plan
     from study.engine.driver import drive, rehearse
     from study.engine.facts import gather_facts
-    from study.engine.resume import as_begun, take_up
-    from study.plans.data import open_data
-    from study.plans.plan import make_plan
-    from study.plans.space import make_spaces
-    from study.record.folder import StudyFolder
-    from study.scoring.starts import load_starts
+    from study.engine.resume import as_begun, find_study
 
     if settings.name:
-        settings = as_begun(StudyFolder(root / settings.name), settings, config, options)
-    settings.format_version = FORMAT_VERSION  # a file's version is not a new study's
-    make_spaces(settings, simulated=False)
-    data = open_data(settings, root, download=not dry_run)
-    plan = make_plan(settings, data)
-    load_starts(plan, root)
-    if not settings.name:
-        starts = sorted(start.origin.digest for start in data.starts.values())
-        identity = (settings.identity(), data.fingerprint, data.splits, *starts)
-        first = settings.methods[0].rpartition(":")[2] + "-and-others" * (len(settings.methods) > 1)
-        settings.name = f"{first}-{settings.plan}-{digest(identity, length=6)}"
-    study = StudyFolder(root / settings.name)
-    if study.exists():
-        take_up(study, settings, data)
-        notes, plan = plan.notes, make_plan(settings, data)
-        plan.notes = notes
-    facts = gather_facts(plan, settings.name)
+        settings = as_begun(root / settings.name, settings, config, options)
+    plan, study = find_study(settings, root, download=not dry_run)
+    facts = gather_facts(plan, study.root.name)
     print_plan(plan, facts)
     if dry_run:
         rehearse(plan, study)

@@ -42,10 +42,18 @@ FREE_ON_RESUME = {
     "recipe",
     "starts",
     "figures",
+    "until_decided",
+    "looks_at",
 }
 #: Figures that a report draws only when asked, as they take time or room.
 Extra = Literal["stage-map", "maps", "spread", "forming", "scratch"]
 Count = Annotated[int, Field(ge=1, le=100_000)]
+
+
+def demo_seed(source: str) -> int | None:
+    """Of `demo` or `demo:SEED`, unless a folder has that name."""
+    named = re.fullmatch(r"demo(?::(\d{1,9}))?", source)
+    return int(named[1] or 0) if named and not Path(source).exists() else None
 
 
 def _plain(value: Any) -> list[float | str]:
@@ -86,6 +94,9 @@ class StudyConfig(BaseModel):
     plan: Literal["search", "grid", "sensitivity", "scale", "labels", "ablation"] = "search"
     trials: Count | None = None
     seeds: Annotated[int, Field(ge=1, le=1000)] = 3
+    until_decided: Annotated[int, Field(ge=2, le=1000)] | None = None
+    #: The numbers of seeds at which it may stop. It keeps every one that it has ever had.
+    looks_at: list[int] = []
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
     metric: Annotated[
         Literal["macro_f1", "accuracy", "balanced_accuracy", "kappa"],
@@ -133,6 +144,8 @@ class StudyConfig(BaseModel):
             raise ValueError(f"--trials is for the search plan; the {self.plan} plan takes --vary and --seeds")
         if self.folds and self.plan == "search":
             raise ValueError("a search over --folds would choose on people whom other folds test; use --plan grid")
+        if self.until_decided and self.until_decided < self.seeds and not self.looks_at:
+            raise ValueError(f"--until-decided {self.until_decided} is the most seeds, and --seeds is {self.seeds}")
         if self.split and self.groups:
             raise ValueError("give --split or --groups, not both")
         if self.workers > 1 and 0 < (self.gpus_per_worker or 0) < 1:
@@ -147,9 +160,6 @@ class StudyConfig(BaseModel):
     def identity(self) -> dict[str, Any]:
         """What must stay the same for a study to be resumed. `1e-3` and `0.001` are the same."""
         found = self.model_dump(exclude=FREE_ON_RESUME)
-        for preparation in found["prepare"].values():  # keys that came later name a study only where they are used
-            if not preparation["only"]:
-                del preparation["only"]
         if self.figures:
             found["figures"] = sorted(self.figures)
         if self.plan == "search" and self.metric != "macro_f1":  # other plans only report it

@@ -13,11 +13,14 @@ from study.common.errors import StudyError, some
 from study.common.locations import Location, digest
 from study.common.terminal import say
 from study.ingest.cohorts.card import card_names, load_card, recognise
-from study.plans.config import StudyConfig
-from study.plans.splits import Split, check_split, cut_folds, draw_split, nested_sample
+from study.plans.config import StudyConfig, demo_seed
+from study.plans.splits import Groups, Split, check_split, cut_folds, draw_split, nested_sample
 from study.shards import simulated
 from study.shards.manifest import MANIFEST, SHARD_FOLDER, Cohort, RecordingEntry
 from study.shards.night import find_copies
+
+#: Ten test people, and few others with labels, as probing costs the demo as much as training does.
+DEMO_GROUPS = Groups(train=0.15, validation=0.1, test=0.25)
 
 
 def labelled_count(fraction: float, available: int) -> int:
@@ -76,11 +79,11 @@ class StudyData:
 
 def open_cohort(source: str, workspace: Location, config: StudyConfig, subjects: int | None, download: bool) -> Cohort:
     """Prepared shards as they are. Recordings, a card's cohort and the simulated one are prepared first."""
-    if source == "simulated":
-        folder = workspace / "_data" / simulated.NAME
+    if source == "simulated" or (seed := demo_seed(source)) is not None:
+        folder = workspace / "_data" / (simulated.NAME if source == "simulated" else f"simulated-demo-{seed}")
         if not (folder / MANIFEST).exists():
             say("Making the simulated cohort.")
-        return simulated.simulated_cohort(folder)
+        return simulated.simulated_cohort(folder) if source == "simulated" else simulated.demo_cohort(folder, seed or 0)
     place = Location.of(source)
     if place.remote or (place / MANIFEST).exists() or any(Path(place, SHARD_FOLDER).glob("*.parquet")):
         if subjects:
@@ -89,7 +92,7 @@ def open_cohort(source: str, workspace: Location, config: StudyConfig, subjects:
     if not place.exists() and source not in card_names():
         raise StudyError(
             f"--data {source} does not exist. Give shards, a folder of recordings, or one of "
-            f"simulated, {', '.join(card_names())}."
+            f"demo, simulated, {', '.join(card_names())}."
         )
     from study.ingest.cohorts.discover import list_files
     from study.ingest.cohorts.preparation import download_folder, prepare_cohort
@@ -117,7 +120,8 @@ def strangers(cohort: Cohort, other: Cohort, held_out: list[str], people: list[s
 def _make_splits(config: StudyConfig, cohort: Cohort, pretext_cohort: Cohort) -> list[Split]:
     if config.split:
         check_split(config.split, cohort.subjects, pretext_cohort.subjects)
-    split = config.split or draw_split(cohort.subjects, config.groups, config.seed)
+    demo = demo_seed(config.data or "") is not None and not config.folds
+    split = config.split or draw_split(cohort.subjects, config.groups or (DEMO_GROUPS if demo else None), config.seed)
     splits = [split]
     if config.folds and config.split:
         splits = cut_folds(split.test + split.validation + split.train, split.pretext, config.folds)
@@ -144,7 +148,7 @@ def _lasting(source: str) -> str:
 
 
 def data_source(given: str | None) -> str:
-    return _lasting(given or os.environ.get("STUDY_DATA") or "simulated")
+    return _lasting(given or os.environ.get("STUDY_DATA") or "demo:0")
 
 
 def open_data(config: StudyConfig, workspace: Location, download: bool = True) -> StudyData:

@@ -7,6 +7,7 @@ from typing import Any
 from methods.params import Explore, marker
 from reports.runs import Run
 from reports.statistics.choice import search_winner
+from reports.statistics.sequel import look_schedule
 from study.common.errors import StudyError
 from study.plans.config import StudyConfig
 from study.plans.data import StudyData
@@ -46,6 +47,8 @@ class Plan:
         #: What a reader should know of its first weights.
         self.notes: list[str] = []
         self.initial = self._initial()
+        #: What `--until-decided` has added.
+        self.added: list[Run] = []
 
     def _initial(self) -> list[Run]:
         points: list[Points] = [PLANS[self.config.plan](space, self.data) for space in self.spaces]
@@ -64,7 +67,22 @@ class Plan:
 
     def wanted(self, stored: Mapping[str, Run]) -> list[Run]:
         """Every run that can be named now, ended or not."""
-        return self.initial
+        return self.initial + self.added
+
+    def add_seeds(self, stored: Mapping[str, Run], arms: set[str], seeds: int) -> None:
+        """Brings these arms, and no others, to so many seeds."""
+        named, spaces = {run.key: run for run in self.wanted(stored)}, {space.name: space for space in self.spaces}
+        settings = {
+            run.arm: run for run in named.values() if run.arm in arms and run.role != "control" and run.trial is None
+        }
+        made = (
+            run
+            for one in settings.values()
+            for run in self.maker.repeated(spaces[one.method], one.point, one.role, seeds)
+        )
+        self.added += [run for run in _unique(made) if run.arm in arms and run.key not in named]
+        if len(named) + len(self.added) > MAX_RUNS:
+            raise too_many(len(named) + len(self.added))
 
     def follow_up(self, stored: Mapping[str, Run]) -> list[Run]:
         """The runs that can be named now, and could not when this or `wanted` was last called."""
@@ -151,7 +169,7 @@ class Search(Plan):
         self._stored_trials = {(run.method, run.trial): run for run in stored.values()}
         self.follow_up(stored)
         # The base setting's confirmation waits on nothing, so it fills the gaps while trials wait on each other.
-        groups = [*self._trials.values(), *self._confirmations.values(), self.initial]
+        groups = [*self._trials.values(), *self._confirmations.values(), self.initial, self.added]
         return _unique(run for group in groups for run in group)
 
     def unnamed(self) -> list[int]:
@@ -169,4 +187,6 @@ def make_plan(config: StudyConfig, data: StudyData) -> Plan:
         config.set.setdefault("patience", 0)  # stopping early would give the sizes unequal steps
     if config.plan == "labels" and len(data.splits[0].train) < 4:
         config.set.setdefault("label_unit", "epoch")
+    if config.until_decided:
+        config.looks_at = sorted({*config.looks_at, *look_schedule(config.seeds, config.until_decided)})
     return (Search if config.plan == "search" else Plan)(config, data)

@@ -236,11 +236,11 @@ class RunMaker:
         """One of a search's trials. They share a seed, so that they differ in their setting alone."""
         return self._run(space, changes, "trial", self.config.seed, 0, number)
 
-    def repeated(self, space: Space, changes: dict[str, Any], role: Role) -> list[Run]:
+    def repeated(self, space: Space, changes: dict[str, Any], role: Role, seeds: int | None = None) -> list[Run]:
         """A setting on every seed and fold, with its controls. A confirmation's seeds are fresh."""
         first = self.config.seed + (role == "confirmation")
         runs = []
-        for seed in range(first, first + self.config.seeds):
+        for seed in range(first, first + (seeds or self.config.seeds)):
             for fold in range(len(self.data.splits)):
                 run = self._run(space, changes, role, seed, fold)
                 controls = self._controls(space, run)

@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 from methods.params import Explore, earlier_values, marker
 from methods.registry import method_class
 from study.common.errors import StudyError, explain
-from study.plans.config import StudyConfig
+from study.plans.config import StudyConfig, demo_seed
 
 LEVELS = 5
 Axis = Explore | list[Any]
@@ -49,6 +49,8 @@ class Space:
         self.title = vars(self.method).get("title") or self.method.__name__
         self.names = [name for name, field in self.method.Params.model_fields.items() if not field.exclude]
         quick = dict(self.method.quick) if self.simulated else {}
+        if self.simulated and demo_seed(self.config.data or "") is not None:
+            quick |= self.method.demo
         if self.config.passes:
             quick.pop("steps", None)
         own = {key.removeprefix(f"{self.name}."): value for key, value in self.config.set.items() if "." in key}

@@ -1,7 +1,8 @@
-"""A seeded, simulated cohort: two nights a person, each one sleep cycle long.
+"""Seeded, simulated cohorts, whose nights are one sleep cycle long.
 
-It has the textbook marks of each stage, buried in differences between people, nights and epochs.
-It is for trying the tool and testing it. It says nothing about real sleep.
+They have the textbook marks of each stage, buried in differences between people, nights and epochs.
+They are for trying the tool and testing it, and say nothing about real sleep. Stored studies know them by their
+fingerprints, so neither may change.
 """
 
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from study.shards.codec import write_shard
 from study.shards.manifest import MANIFEST, SHARD_FOLDER, Cohort, Manifest
 from study.shards.night import Night
 
-NAME = "simulated-1"
+NAME, DEMO_TITLE = "simulated-1", "simulated demo"
 RATE_HZ = 100
 TIME_S = np.arange(EPOCH_S * RATE_HZ) / RATE_HZ
 FREQUENCY_HZ = np.fft.rfftfreq(len(TIME_S), 1 / RATE_HZ)
@@ -29,6 +30,26 @@ EVENTS = np.array([[0, 0, 2.0], [0.1, 0.1, 0.3], [2.0, 0.9, 0], [0.7, 0.4, 0], [
 
 
 @dataclass(frozen=True)
+class Physiology:
+    rhythms_uv: np.ndarray
+    events: np.ndarray
+    #: The standard deviations of a rhythm's logarithm, between people and between epochs.
+    people: float
+    epochs: float
+
+
+PLAIN = Physiology(RHYTHMS_UV, EVENTS, 0.15, 0.22)
+#: As for a scorer, N1, N2 and REM have much the same background and are told by their events. The fourth kind is a
+#: train of sawtooth waves, and the fifth a burst of muscle.
+DEMO = Physiology(
+    np.array([[6, 5, 7, 4, 3], [7, 6, 4.5, 3, 2.5], [8, 6, 4, 3, 2.3], [18, 7, 3.5, 2.6, 2], [7, 6, 4.5, 3, 2.2]]),
+    np.array([[0, 0, 1.5, 0, 4], [0.1, 0.1, 0.2, 0, 0.4], [5, 1.5, 0, 0, 0], [1, 0.5, 0, 0, 0], [0, 0, 4, 3, 0]]),
+    0.4,
+    0.3,
+)
+
+
+@dataclass(frozen=True)
 class Person:
     age: float
     gain: float
@@ -36,13 +57,14 @@ class Person:
     alpha_hz: float
     spindle_hz: float
     rhythms: np.ndarray
+    kind: Physiology
 
     @classmethod
-    def draw(cls, rng: np.random.Generator) -> "Person":
+    def draw(cls, rng: np.random.Generator, kind: Physiology = PLAIN) -> "Person":
         age = rng.uniform(20, 80)
-        rhythms = rng.lognormal(0, 0.15, 5) * [1.3 - 0.006 * age, 1, 1, 1, 1]
+        rhythms = rng.lognormal(0, kind.people, 5) * [1.3 - 0.006 * age, 1, 1, 1, 1]
         alpha_hz = rng.normal(11 - 0.02 * age, 0.5)
-        return cls(age, rng.lognormal(0, 0.15), rng.normal(0.75, 0.05), alpha_hz, rng.normal(13, 0.6), rhythms)
+        return cls(age, rng.lognormal(0, 0.15), rng.normal(0.75, 0.05), alpha_hz, rng.normal(13, 0.6), rhythms, kind)
 
 
 def _hypnogram(epochs: int, rng: np.random.Generator) -> np.ndarray:
@@ -59,8 +81,8 @@ def _background(person: Person, stage: np.ndarray, rng: np.random.Generator) -> 
     shapes = np.exp(-0.5 * ((FREQUENCY_HZ - peaks[:, :1]) / peaks[:, 1:]) ** 2)
     shapes = np.vstack([shapes, (FREQUENCY_HZ + 1) ** (-2 * person.slope)]) * (FREQUENCY_HZ > 0.3)
     # Stages shade into each other, so an epoch takes a little after its neighbours.
-    levels = np.pad(np.log(RHYTHMS_UV[stage]), ((1, 1), (0, 0)), mode="edge")
-    levels = 0.7 * levels[1:-1] + 0.15 * (levels[:-2] + levels[2:]) + rng.normal(0, 0.22, (len(stage), 5))
+    levels = np.pad(np.log(person.kind.rhythms_uv[stage]), ((1, 1), (0, 0)), mode="edge")
+    levels = 0.7 * levels[1:-1] + 0.15 * (levels[:-2] + levels[2:]) + rng.normal(0, person.kind.epochs, (len(stage), 5))
     rhythms = np.exp(levels)[:, None] * person.rhythms * TOPOGRAPHY
     amplitude = np.concatenate([rhythms, np.full((len(stage), 2, 1), 11.0)], -1)
     power = amplitude**2 @ (shapes / shapes.sum(1, keepdims=True))
@@ -69,14 +91,18 @@ def _background(person: Person, stage: np.ndarray, rng: np.random.Generator) -> 
 
 
 def _add_events(epoch: np.ndarray, stage: int, person: Person, rng: np.random.Generator) -> None:
-    for kind in np.repeat(range(3), rng.poisson(EVENTS[stage])):
+    for kind in np.repeat(range(person.kind.events.shape[1]), rng.poisson(person.kind.events[stage])):
         t = TIME_S - rng.uniform(1, EPOCH_S - 1)
         if kind == 0:
             wave, reach = (22 * np.exp(-((t / 0.45) ** 2)) * np.sin(2 * np.pi * person.spindle_hz * t), (1, 0.8))
         elif kind == 1:
             wave, reach = 130 * t / 0.3 * np.exp(-((t / 0.3) ** 2)), (1, 0.5)
-        else:
+        elif kind == 2:
             wave, reach = rng.choice([-45, 45]) * np.exp(-np.abs(t) / np.where(t < 0, 0.06, 0.5)), (1, 0.1)
+        elif kind == 3:
+            wave, reach = 50 * np.exp(-((t / 0.9) ** 2)) * (3 * t % 1 - 0.5), (1, 0.6)
+        else:
+            wave, reach = 20 * np.exp(-((t / 0.4) ** 2)) * np.diff(rng.normal(size=len(t) + 1)), (1, 0.7)
         epoch += rng.lognormal(0, 0.25) * np.outer(reach, wave)
 
 
@@ -89,21 +115,29 @@ def simulate_night(person: Person, epochs: int, rng: np.random.Generator) -> Nig
     return Night(signal.astype(np.float32), np.arange(epochs), stage)
 
 
-def simulated_cohort(folder: Location, people: int = 20, epochs: int = 180) -> Cohort:
-    """Opens the cohort in `folder`, making it first if it is not there."""
+def _cohort(folder: Location, people: int, epochs: int, nights: int, kind: Physiology, seed: int) -> Cohort:
     if (folder / MANIFEST).exists():
         return Cohort.open(folder)
     entries = []
     for number in range(1, people + 1):
-        rng = np.random.default_rng([2023, number])
-        person, subject = Person.draw(rng), f"sim{number:02}"
-        for name in (f"{subject}-1", f"{subject}-2"):
+        rng = np.random.default_rng([seed, number])
+        person, subject = Person.draw(rng, kind), f"sim{number:02}"
+        for name in (f"{subject}-{night + 1}" for night in range(nights)):
             entry, packed = simulate_night(person, epochs, rng).pack(name, subject, "simulated")
             entry.age, entry.shard = float(round(person.age)), f"{name}.parquet"
             write_shard(folder / SHARD_FOLDER / entry.shard, entry, packed)
             entries.append(entry)
-    manifest = Manifest(
-        cohort="simulated", simulated=True, channels=["Fpz-Cz", "Pz-Oz"], rate_hz=RATE_HZ, recordings=entries
-    )
+    title = "simulated" if kind is PLAIN else DEMO_TITLE
+    manifest = Manifest(cohort=title, simulated=True, channels=["Fpz-Cz", "Pz-Oz"], rate_hz=RATE_HZ, recordings=entries)
     manifest.save(folder)
     return Cohort(folder, manifest)
+
+
+def simulated_cohort(folder: Location, people: int = 20, epochs: int = 180) -> Cohort:
+    """Two nights a person. Opens the cohort in `folder`, making it first if it is not there."""
+    return _cohort(folder, people, epochs, 2, PLAIN, 2023)
+
+
+def demo_cohort(folder: Location, seed: int) -> Cohort:
+    """More people, with a night each, whose stages band power tells less well."""
+    return _cohort(folder, 40, 160, 1, DEMO, 3000 + seed)

@@ -11,6 +11,7 @@ from typing import Self
 
 from reports.page.wording import headlines, sentence
 from reports.runs import Facts, Run
+from reports.statistics.choice import best_in_each_fold
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import find
 from study.common.terminal import say
@@ -18,12 +19,14 @@ from study.plans.config import StudyConfig
 from study.record.folder import StudyFolder
 from study.record.publish import REPORT, REPORT_FOLDERS
 from study.tracking.server import Tracking
-from study.tracking.writer import Writer
+from study.tracking.writer import HEADLINE, Writer
 
 RETRY_S, PATIENCE_S, LAST_PATIENCE_S = 2, 120, 15
 
 
 def _log_outputs(study: StudyFolder, evidence: Evidence, writer: Writer) -> None:
+    from mlflow.exceptions import MlflowException
+
     from study.tracking.flavor import save_model
 
     files = [(study.root / name, "") for name in (REPORT, "results.csv", "findings.csv", "study.yaml", "split.json")]
@@ -36,6 +39,19 @@ def _log_outputs(study: StudyFolder, evidence: Evidence, writer: Writer) -> None
             save_model(study, best, Path(staging, "model"))
             writer.client.set_tag(writer.parent_id, "best_run_id", best.run_id)
         writer.client.log_artifacts(writer.parent_id, staging)
+        if best and Path(staging, "model").exists():
+            try:
+                writer.log_model(best, str(Path(staging, "model")))
+            except MlflowException as error:
+                if error.error_code != "ENDPOINT_NOT_FOUND":  # a server from before MLflow 3
+                    raise
+    if arm := best_in_each_fold(evidence.featured, evidence.facts.folds):
+        metric, score = evidence.facts.metric, evidence.score(arm)
+        scores = {
+            f"test_{metric}{end}": x for end, x in (("", score.value), ("_low", score.low), ("_high", score.high))
+        }
+        scores |= dict.fromkeys([f"val_{metric}", HEADLINE], arm.validation.score()) if arm.validation else {}
+        writer.headline(scores, len(evidence.runs))
     writer.describe([sentence(finding, evidence.facts) for finding in headlines(find(evidence))])
 
 

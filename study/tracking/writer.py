@@ -1,5 +1,7 @@
 """Brings MLflow up to date with a run. Doing so twice, or after a failure half-way, changes nothing more."""
 
+import json
+import math
 import re
 import time
 from typing import Any
@@ -9,12 +11,26 @@ from study.plans.config import StudyConfig
 from study.tracking.server import Tracking
 
 KEY, STATUS, PARENT = "sleepsweep.key", "status", "mlflow.parentRunId"
+#: MLflow's compare view opens on the metric that sorts first, and capitals do.
+HEADLINE = "Validation score"
 _STATES = {"running": "RUNNING", "finished": "FINISHED", "failed": "FAILED", "pruned": "KILLED", "waiting": "KILLED"}
 
 
 def run_name(run: Run, folds: int) -> str:
     place = f"trial {run.trial}" if run.trial is not None else f"seed {run.seed}" + f" fold {run.fold}" * (folds > 1)
     return f"{run.label} · {place}" if run.role == "trial" else f"{run.label} · {run.role} {place}"
+
+
+def _dataset(facts: Facts, config: StudyConfig) -> Any:
+    from mlflow.entities import Dataset, DatasetInput, InputTag
+
+    profile = json.dumps(
+        {"people": facts.groups, "channels": facts.channels, "rate_hz": facts.rate_hz}, ensure_ascii=False
+    )
+    cohort = Dataset(
+        facts.cohort[:250], facts.fingerprint[:36], "local", json.dumps({"uri": config.data}), profile=profile
+    )
+    return DatasetInput(cohort, [InputTag("mlflow.data.context", "training")])
 
 
 class Writer:
@@ -26,7 +42,10 @@ class Writer:
             "simulated": str(facts.simulated).lower(),
             "cohort": facts.cohort,
             "data_fingerprint": facts.fingerprint,
+            "mlflow.source.name": "sleepsweep sweep",
+            "mlflow.source.type": "LOCAL",
         }
+        self.dataset = _dataset(facts, config)
         self.experiment = tracking.experiment(self.client, facts.name)
         key = facts.token
         self.parent = self._find(f"tags.`{KEY}` = '{key}'").get(key) or self._create(facts.name, {KEY: key})
@@ -48,7 +67,9 @@ class Writer:
 
     def _create(self, name: str, tags: dict[str, str]) -> Any:
         name = "[simulated] " * self.facts.simulated + name
-        return self.client.create_run(self.experiment, tags=self.tags | tags, run_name=name[:250])
+        made = self.client.create_run(self.experiment, tags=self.tags | tags, run_name=name[:250])
+        self.client.log_inputs(made.info.run_id, [self.dataset])
+        return made
 
     def _log(
         self,
@@ -80,6 +101,7 @@ class Writer:
     def write(self, run: Run) -> None:
         if run.key not in self.children:
             tags = {KEY: run.key, PARENT: self.parent_id, "role": run.role, "code_version": run.code_version}
+            tags["arm"] = run.label[:250] + " (search trial)" * (run.trial is not None)
             self.children[run.key] = self._create(run_name(run, self.facts.folds), tags)
         stored = self.children[run.key]
         run_id, status = stored.info.run_id, stored.data.tags.get(STATUS)
@@ -90,6 +112,8 @@ class Writer:
             final = {
                 name: value for name, value in run.figures().items() if run.status == "finished" or "val_" not in name
             }
+            if run.status == "finished" and (score := final.get(f"val_{self.facts.metric}")) is not None:
+                final[HEADLINE] = score
             series |= {name: {run.steps: value} for name, value in final.items()}
         metrics = [point for name, points in series.items() for point in self._unlogged(stored, name, points)]
         if status == run.status == "running":
@@ -116,6 +140,21 @@ class Writer:
         """MLflow shows the parent's description as Markdown, in which users' names must stay text."""
         lines = [re.sub(r"([\\`*_<>\[\]#|~&])", r"\\\1", line) for line in sentences]
         self._log(self.parent_id, tags={"mlflow.note.content": "\n\n".join(lines)[:5000]})
+
+    def headline(self, scores: dict[str, float], step: int) -> None:
+        """The parent's own metrics. `step` rises as the study grows, so that the latest are the ones shown."""
+        self._log(self.parent_id, [(name, step, value) for name, value in scores.items() if math.isfinite(value)])
+
+    def log_model(self, run: Run, folder: str) -> None:
+        from mlflow.entities import LoggedModelOutput
+
+        condition = f"tags.`{KEY}` = '{self.facts.token}-{run.key}' AND status = 'READY'"
+        if not self.client.search_logged_models([self.experiment], condition):
+            tags, params = {KEY: f"{self.facts.token}-{run.key}"}, {"arm": run.label[:250], "seed": str(run.seed)}
+            model = self.client.create_logged_model(self.experiment, "stager", self.parent_id, tags, params)
+            self.client.log_model_artifacts(model.model_id, folder)
+            self.client.log_outputs(self.parent_id, [LoggedModelOutput(model.model_id, 0)])
+            self.client.finalize_logged_model(model.model_id, "READY")
 
     def close(self, status: str) -> None:
         close_study(self.client, self.experiment, self.parent_id, status)

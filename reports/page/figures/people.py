@@ -1,5 +1,7 @@
 """What an embedding holds of the person."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -13,7 +15,7 @@ def draw_shortcut(groups: list[tuple[str, bool, np.ndarray]], chance: float, sco
     figure, [axes] = panels(1, 4.2)
     for index, (name, control, points) in enumerate(groups):
         colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
-        fill = {"facecolors": "none", "edgecolors": GREY} if control else {"color": colour}
+        fill: dict[str, Any] = {"facecolors": "none", "edgecolors": GREY} if control else {"color": colour}
         axes.scatter(
             points[:, 0],
             points[:, 1],
@@ -23,7 +25,7 @@ def draw_shortcut(groups: list[tuple[str, bool, np.ndarray]], chance: float, sco
             linewidths=0.9,
             rasterized=len(points) > 500,
             **fill,
-        )  # type: ignore[arg-type]
+        )
     axes.axvline(chance, color=GREY, linestyle=":", label="by chance")
     axes.set(xlabel="person recognised, balanced accuracy", ylabel=score)
     shared_legend(figure)
@@ -37,7 +39,7 @@ def draw_spread(first: np.ndarray, second: np.ndarray, age: np.ndarray) -> Figur
     aged, ends = bool(np.isfinite(age).all()), (np.nanmin([first, second]), np.nanmax([first, second]))
     for axes, title, x, y in zip(all_axes, ("all epochs", *STAGES), first.T, second.T, strict=True):
         axes.plot(ends, ends, color=GREY, linewidth=0.7, zorder=0)
-        dots = axes.scatter(x, y, s=20, **({"c": age, "cmap": "cividis"} if aged else {}))  # type: ignore[arg-type]
+        dots = axes.scatter(x, y, s=20, c=age if aged else None, cmap="cividis" if aged else None)
         axes.set_title(title)
     figure.supxlabel("spread within the first night", size=9)
     figure.supylabel("spread within the second night", size=9)

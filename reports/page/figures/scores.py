@@ -50,7 +50,7 @@ def _positions(panel: Panel, axes: Axes) -> dict[Any, float]:
     values = list(dict.fromkeys(value for series in panel.series for value in series.x))
     if all(isinstance(value, int | float) for value in values):
         return {value: value for value in [*values, panel.paper] if isinstance(value, int | float)}
-    axes.set_xticks(range(len(values)), [spell(value) for value in values], rotation=30, ha="right")
+    axes.set_xticks(range(len(values)), [spell(value)[-24:] for value in values], rotation=35, ha="right")
     axes.set_xlim(-0.5, len(values) - 0.5)
     for series in panel.series:
         series.joined = False
@@ -80,6 +80,8 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
         axes.axvline(at[panel.paper], color=COLOURS[4], linewidth=1.2, zorder=0, label="paper's value")
     if panel.log and None not in at and min(at.values(), default=0) > 0:
         log_axis(axes.xaxis)
+    elif all(value == place for value, place in at.items()):
+        axes.locator_params("x", nbins=4)
     axes.set(xlabel=panel.parameter, title=panel.title)
 
 

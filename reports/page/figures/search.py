@@ -1,14 +1,13 @@
 """How a search went, and how training did."""
 
-from contextlib import suppress
-from itertools import accumulate, combinations
+from itertools import accumulate
 
 import numpy as np
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from reports.page.figures.style import COLOURS, GREY, panels, shared_legend, styled
 from reports.runs import Run
+from reports.statistics.importance import Surface
 
 
 @styled
@@ -24,26 +23,23 @@ def draw_best_so_far(trials: dict[str, list[Run]], metric: str) -> Figure:
     return figure
 
 
-def _unit(axis: Axis, name: str, values: np.ndarray, log: bool) -> np.ndarray:
-    marks = (np.geomspace if log else np.linspace)(values.min(), values.max(), 4)
-    axis.set_ticks(np.linspace(0, 1, 4), [f"{mark:.2g}" if mark < 100 else f"{mark:.0f}" for mark in marks])
-    axis.set_label_text(name)
-    scaled = np.log(values) if log else values
-    return (scaled - scaled.min()) / np.ptp(scaled)
-
-
 @styled
-def draw_contours(values: dict[str, np.ndarray], logs: dict[str, bool], scores: np.ndarray, score: str) -> Figure:
-    pairs = list(combinations(values, 2))
-    figure, all_axes = panels(len(pairs), 2.8, columns=3)
-    levels = np.linspace(scores.min(), scores.max() + 1e-9, 9)
-    for axes, (across, up) in zip(all_axes, pairs, strict=True):
-        # Each axis runs from 0 to 1 on its own scale, so that the surface is interpolated as the eye sees it.
-        x, y = (_unit(axis, name, values[name], logs[name]) for axis, name in ((axes.xaxis, across), (axes.yaxis, up)))
-        with suppress(ValueError, RuntimeError):  # points on one line have no surface between them
-            axes.tricontourf(x, y, scores, levels=levels, cmap="cividis", alpha=0.7)
-        dots = axes.scatter(x, y, c=scores, cmap="cividis", edgecolors="black", s=24, clip_on=False)
-    figure.colorbar(dots, ax=all_axes, label=score)
+def draw_contours(
+    values: dict[str, np.ndarray], logs: dict[str, bool], places: np.ndarray, fit: Surface, score: str
+) -> Figure:
+    """`places` has the trials' two parameters, each from 0 to 1 on its own scale."""
+    figure, all_axes = panels(2, 3.2)
+    along = np.linspace(0, 1, len(fit.mean))
+    for axes, height, colours, title in zip(
+        all_axes, (fit.mean, fit.reach), ("cividis", "Greys"), (score, "± at 95 %"), strict=True
+    ):
+        figure.colorbar(axes.contourf(along, along, height, 7, cmap=colours), ax=axes)
+        axes.scatter(places[:, 0], places[:, 1], s=12, color="white", edgecolors="black", linewidths=0.6, clip_on=False)
+        axes.set_title(title)
+        for axis, (name, column) in zip((axes.xaxis, axes.yaxis), values.items(), strict=True):
+            marks = (np.geomspace if logs[name] else np.linspace)(column.min(), column.max(), 4)
+            axis.set_ticks(np.linspace(0, 1, 4), [f"{mark:.2g}" if mark < 100 else f"{mark:.0f}" for mark in marks])
+            axis.set_label_text(name)
     return figure
 
 
@@ -56,5 +52,6 @@ def draw_losses(curves: list[tuple[str, list[Run]]]) -> Figure:
             axes.plot(list(run.loss), list(run.loss.values()), color=COLOURS[0], linewidth=0.9, alpha=0.7)
         axes.set(xlabel="step", title=title)
         axes.tick_params(colors=GREY)
+        axes.locator_params(nbins=4)
     figure.supylabel("training loss", size=9)
     return figure

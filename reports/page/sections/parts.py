@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from matplotlib.figure import Figure
 
 from reports.metrics import TITLES
-from reports.page.tables import Table
+from reports.page.tables import Exact, Table
 from reports.page.wording import spell_needs
 from reports.runs import Results
 from reports.statistics.arms import Arm
@@ -51,4 +51,4 @@ class Report:
 
 def cells(finding: Finding) -> list[object]:
     """Under `VERDICT_HEADER`."""
-    return [finding.estimate, finding.p, finding.verdict, spell_needs(finding.needs, finding.group)]
+    return [finding.estimate, Exact(finding.p), finding.verdict, spell_needs(finding.needs, finding.group)]

@@ -4,7 +4,7 @@ from itertools import groupby
 
 from reports.metrics import TITLES
 from reports.page.sections.parts import Report, Section
-from reports.page.tables import Table
+from reports.page.tables import Exact, Table
 from reports.statistics.published import matches
 
 
@@ -19,7 +19,7 @@ def published(report: Report) -> Section | None:
     )
     for (paper, protocol), found in groupby(matches(report.evidence), lambda match: (match.paper, match.protocol)):
         rows: list[list[object]] = [
-            [one.arm.label, TITLES[one.metric], one.published, one.arm.test.under(one.metric).estimate()]
+            [one.arm.label, TITLES[one.metric], Exact(one.published), one.arm.test.under(one.metric).estimate()]
             for one in found
         ]
         caption, header = f"{paper}. Their protocol: {protocol}", ["setting", "metric", "published", "here"]

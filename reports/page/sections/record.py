@@ -5,10 +5,11 @@ from collections import Counter
 import numpy as np
 
 from reports.metrics import STAGES
+from reports.page.next_steps import next_step
 from reports.page.sections.overview import score_table
 from reports.page.sections.parts import Report, Section
 from reports.page.tables import Table
-from reports.page.wording import listing, sentence, spell_needs
+from reports.page.wording import listing, question, sentence, spell_needs
 from reports.runs import spell
 
 FEW_PEOPLE = 5
@@ -62,6 +63,8 @@ def cautions(report: Report) -> list[str]:
             f"In some settings a control does no better than the majority class ({listing(weak)}), "
             "so beating it there shows little. It may need more steps or labels."
         )
+    if facts.looks > 1:
+        said.append(f"Seeds were added while questions stayed open, so verdicts allow for {facts.looks} looks.")
     if facts.folds > 1:
         said.append(
             f"Scores pool {facts.folds} folds. Each chooses on its own validation people, and intervals "
@@ -86,7 +89,12 @@ def every_finding(report: Report) -> Section | None:
     ]
     caption = "All that this study says, as in findings.csv"
     table = Table("findings", caption, ["finding", "verdict", "needs"], rows, folded=True)
-    return Section("Every finding", [table]) if rows else None
+    steps = [(one, next_step(one, report.evidence, report.results.folder)) for one in report.findings]
+    rows_open: list[list[object]] = [[question(one), *step] for one, step in steps if step]
+    commands = Table(
+        "open-questions", "What would settle each open question", ["question", "needs", "command"], rows_open, True
+    )
+    return Section("Every finding", [table, commands] if rows_open else [table]) if rows else None
 
 
 def record(report: Report) -> Section | None:

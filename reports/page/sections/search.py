@@ -7,10 +7,10 @@ from reports.page.figures.search import draw_best_so_far, draw_contours
 from reports.page.figures.style import COLOURS, GREY
 from reports.page.sections.parts import PAIRED, VERDICT_HEADER, Picture, Report, Section, cells
 from reports.page.tables import Table
-from reports.page.wording import listing
+from reports.page.wording import changes, listing
 from reports.runs import Run
 from reports.statistics.estimates import Estimate
-from reports.statistics.importance import MIN_TRIALS, comparable, importance
+from reports.statistics.importance import LEAST_EXPLAINED, importance, surface, trials_needed, unit_scale
 
 
 def _confirmation(report: Report, section: Section, methods: list[str]) -> None:
@@ -23,37 +23,60 @@ def _confirmation(report: Report, section: Section, methods: list[str]) -> None:
                 f"{winner.label} leads the search but is not confirmed on fresh seeds, so no figure is quoted."
             )
     if found := report.on("tuning"):
-        rows = [[one.arms[0].label, *map(report.evidence.score, one.arms), *cells(one)] for one in found]
+        rows = [
+            [
+                one.arms[0].first.title,
+                changes(one.arms[0], report.facts),
+                *map(report.evidence.score, one.arms),
+                *cells(one),
+            ]
+            for one in found
+        ]
         caption = f"Test {report.metric} on fresh seeds, since a winner's own trial flatters it. {PAIRED}"
         section.blocks.append(
-            Table("confirmation", caption, ["winner", "its score", "base setting", *VERDICT_HEADER], rows)
+            Table(
+                "confirmation",
+                caption,
+                ["method", "the winner's changes", "its score", "base setting", *VERDICT_HEADER],
+                rows,
+            )
         )
 
 
 def _structure(report: Report, section: Section, method: str, runs: list[Run], tag: str) -> None:
     logs, title = report.facts.axes[method], report.evidence.title(method)
-    runs, scores, when = comparable(runs)
-    score = f"validation {report.metric}{when}"
+    runs, score = [run for run in runs if run.status == "finished"], f"validation {report.metric}"
     values = {name: column for name in logs if len(set(column := [run.params[name] for run in runs])) > 1}
-    if len(runs) < MIN_TRIALS or len(values) < 2 or np.ptp(scores) == 0:
+    scores, instead = np.array([run.validation_score() for run in runs]), "The sensitivity plan tests each parameter."
+    if len(runs) < trials_needed(len(logs)) or len(values) < 2 or np.ptp(scores) == 0:
         if len(logs) > 1:
-            section.blocks.append(
-                f"{title} has {len(runs)} comparable trials; ranking its parameters takes {MIN_TRIALS}."
-            )
+            few = f"{len(runs)} of {title}'s trials trained to the end, and ranking its parameters takes"
+            section.blocks.append(f"{few} {trials_needed(len(logs))}. {instead}")
         return
-    shares = importance(values, logs, scores)
+    places = {name: unit_scale(column, logs[name]) for name, column in values.items()}
+    explained, found = importance(np.stack(list(places.values()), 1), scores)
+    if explained < LEAST_EXPLAINED:
+        section.blocks.append(
+            f"{title}'s parameters do not predict its trials' scores, so they are not ranked. {instead}"
+        )
+        return
+    ranked = sorted(zip(values, found, strict=True), key=lambda pair: -pair[1].value)
     caption = (
-        f"{title}: shares of the variation in {score} over {len(runs)} trials, by fANOVA. The trials have one seed, "
-        "so this ranks the parameters without showing that any matters; the sensitivity plan does that."
+        f"{title}: each parameter's share of the variance in {score} over {len(runs)} finished trials, by "
+        f"permutation in a random forest that explains {explained:.0%} of it in trials that it has not seen. "
+        f"Intervals are a bootstrap's. The trials have one seed, so this ranks without proving. {instead}"
     )
-    section.blocks.append(
-        Table(f"importance{tag}", caption, ["parameter", "importance"], [[n, float(s)] for n, s in shares.items()])
-    )
-    numeric = [name for name in shares if all(isinstance(value, int | float) for value in values[name])][:3]
+    section.blocks.append(Table(f"importance{tag}", caption, ["parameter", "importance"], [[*pair] for pair in ranked]))
+    numeric = [name for name, _ in ranked if all(isinstance(value, int | float) for value in values[name])][:2]
     if len(numeric) > 1:
-        arrays = {name: np.array(values[name], float) for name in numeric}
-        figure = draw_contours(arrays, {n: logs[n] and arrays[n].min() > 0 for n in numeric}, np.array(scores), score)
-        caption = f"{title}: {listing(numeric)} in pairs. Only the dots were run; other parameters vary too."
+        arrays, pair = (
+            {name: np.array(values[name], float) for name in numeric},
+            np.stack([places[n] for n in numeric], 1),
+        )
+        figure = draw_contours(
+            arrays, {n: logs[n] and arrays[n].min() > 0 for n in numeric}, pair, surface(pair, scores), score
+        )
+        caption = f"{title}: a Gaussian process over {listing(numeric)}, and how unsure it is. Only the dots were run."
         section.blocks.append(Picture(f"contours{tag}", caption, figure))
 
 

@@ -1,0 +1,61 @@
+"""For an open question, the command that would settle it, and about what that would cost."""
+
+import math
+import shlex
+from typing import NamedTuple
+
+from reports.page.wording import spell_needs
+from reports.runs import Run
+from reports.statistics.evidence import Evidence
+from reports.statistics.findings import Finding
+from reports.statistics.sequel import deciding_arms
+from reports.units import duration
+
+#: Looking several times costs some power, so the limit is set this much above the seeds that one look would need.
+SPARE_SEEDS = 1.5
+#: No advice takes more than this share of a cohort's people out of training.
+MOST_HELD_OUT = 0.7
+
+
+class Step(NamedTuple):
+    words: str
+    command: str
+
+
+def _seconds(runs: list[Run]) -> float:
+    return sum({run.training: run.train_s for run in runs}.values()) + sum(run.probe_s for run in runs)
+
+
+def _cost(seconds: float) -> str:
+    return f" That takes about {duration(seconds)} of one worker:" if seconds >= 1 else " Run:"
+
+
+def next_step(finding: Finding, evidence: Evidence, folder: str) -> Step | None:
+    if not (finding.needs and finding.gap):
+        return None
+    facts, needs, seeds = evidence.facts, finding.needs, len(finding.gap.seeds)
+    workspace, _, name = folder.rpartition("/")
+    command = ["sleepsweep", "sweep", "--config", f"{folder}/study.yaml", "--workspace", workspace or "."]
+    words, seconds = f"It needs {spell_needs(needs, finding.group)}.", _seconds(evidence.runs)
+    most = min(1000, max(math.ceil(SPARE_SEEDS * (seeds + needs.seeds)), facts.seeds + 1, (facts.most_seeds or 0) + 1))
+    more_seeds = ["--until-decided", str(most)] * bool(needs.seeds)
+    if not (needs.people or needs.folds):
+        varying = [arm for arm in dict.fromkeys(deciding_arms(evidence, finding)) if not arm.test.steady]
+        seconds = sum(_seconds(arm.runs) / arm.seeds for arm in varying) * needs.seeds
+        return Step(words + _cost(seconds), shlex.join([*command, "--name", name, *more_seeds]))
+    command += ["--name", f"{name[:90]}-wider", *more_seeds]
+    seconds *= 1 + needs.seeds / max(seeds, 1)
+    if facts.folds > 1:
+        command += ["--folds", str(max(2 * facts.folds, 5))] * needs.folds
+        command += ["--data", "LARGER_COHORT"] * bool(needs.people)
+        return Step(words + _cost(seconds * (1 + needs.folds)), shlex.join(command))
+    groups = {
+        group: max(1, facts.groups[group]) + needs.people * (group == finding.group) for group in ("validation", "test")
+    }
+    people = facts.scored_people or facts.groups["train"] + facts.groups["validation"] + facts.groups["test"]
+    if sum(groups.values()) > MOST_HELD_OUT * people:
+        people += needs.people
+        words += f" This cohort has too few to spare, so it takes one of {people:,} scored people or more."
+        command += ["--data", "LARGER_COHORT"]
+    shares = ",".join(f"{group}={count / people:.3g}" for group, count in groups.items())
+    return Step(words + _cost(seconds), shlex.join([*command, "--groups", shares]))

@@ -53,6 +53,8 @@ class Run(BaseModel):
     still_steps: int = 0
     #: The steps that schedules and early stopping count as a pass; 0 for a pass over its own set.
     review_steps: int = 0
+    #: What `--figures` asks of it.
+    extras: list[str] = []
     #: The steps after which a sample of its embeddings is kept.
     snapshots: list[int] = []
     #: What a search optimises.
@@ -92,6 +94,11 @@ class Run(BaseModel):
     @property
     def label(self) -> str:
         return " ".join([self.title, *(f"{name}={spell(value)}" for name, value in self.point.items())])
+
+    @property
+    def name(self) -> str:
+        """Short enough for a sentence."""
+        return f"tuned {self.title}" if self.role == "confirmation" and len(self.point) > 1 else self.label
 
     @property
     def steady(self) -> bool:

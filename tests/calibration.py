@@ -11,6 +11,7 @@ import numpy as np
 
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import find
+from reports.statistics.sequel import look_schedule, open_settings
 from tests.reports.tables_of_results import Noise, results
 
 SIZES = (3, 6, 12, 25, 50)
@@ -60,6 +61,23 @@ def advice_settles(noise):
     return happens
 
 
+def until_decided(verdict, plan, truths, noise, most=24):
+    """As `--until-decided` does it, from the seeds of `noise` on."""
+
+    def happens(rng):
+        looks = look_schedule(noise.seeds, most)
+        made = results(plan, truths, replace(noise, seeds=most), rng, controls={}, looks=len(looks))
+        seeds = dict.fromkeys((run.arm for run in made.runs), noise.seeds)
+        for following in [*looks[1:], None]:
+            evidence = Evidence(made.facts, [run for run in made.runs if run.seed < seeds[run.arm]])
+            if not (following and (arms := open_settings(evidence, most))):
+                return any(one.verdict == verdict for one in find(evidence))
+            seeds |= dict.fromkeys(arms, following)
+        raise AssertionError
+
+    return happens
+
+
 FLAT = (0.7,) * 4
 FOUR = [(name, {}, 0.7) for name in "abcd"]
 SAME = dict.fromkeys(["random", "random-start", "band-power", "hand-features"], 0.7)
@@ -96,6 +114,11 @@ WORLDS = {
     "forecast holds, S-shaped": (forecast_covers(lambda n: 0.5 + 0.2 * n**2 / (n**2 + 35**2)), NEARLY_ALWAYS),
     "forecast holds, bending upwards": (forecast_covers(lambda n: 0.5 + 0.01 * np.log2(n / 3) ** 2), MOSTLY),
     "forecast holds, past its peak": (forecast_covers(lambda n: 0.75 - 0.01 * np.log2(n / 12) ** 2), MOSTLY),
+    "until decided: false difference": (until_decided("yes", *pair(0), Noise(run=0.02, people=12)), RARELY),
+    "until decided: false effect": (until_decided("yes", "sensitivity", levels(*FLAT), Noise(run=0.02), 12), RARELY),
+    "until decided: false sameness": (until_decided("no", *pair(0.01), Noise(people=40, run=0.005), 12), RARELY),
+    "until decided: 0.03 found": (until_decided("yes", *pair(0.03), Noise(run=0.02, people=12)), MOSTLY),
+    "0.03 missed by three seeds": (says("undecided", *pair(0.03), Noise(run=0.02, people=12)), MOSTLY),
     "advice settles it, seeds scarce": (advice_settles(Noise(run=0.02, people=12)), MOSTLY),
     "advice settles it, people scarce": (advice_settles(Noise(suits=0.03, seeds=4, run=0.002)), MOSTLY),
 }

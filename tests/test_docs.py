@@ -1,12 +1,16 @@
 """The manual's commands, as printed. A sweep is planned but not trained; tests/study trains them."""
 
+import inspect
 import re
 import shlex
 import shutil
 
 import pytest
 
+import study
+from methods.registry import METHODS
 from study.__main__ import main
+from study.plans.config import recipe_names
 from tests.support.files import eeg, staged, write_edf
 from tests.support.studies import ROOT
 
@@ -26,6 +30,7 @@ def test_the_commands_run(page, tmp_path, monkeypatch, request):
         write_edf(tmp_path / f"recordings/{person}.edf", signals, annotations=staged(["W", "N2"] * 5))
     shutil.copy(tmp_path / "recordings/a.edf", tmp_path / "night.edf")
     shutil.copytree(ROOT / "tests/formats/v1/study", tmp_path / "runs/NAME")
+    shutil.copytree(ROOT / "tests/formats/v2/study", tmp_path / "runs/OTHER")
     (tmp_path / "docs").symlink_to(ROOT / "docs")
     (tmp_path / "sleep-edf").symlink_to("recordings")  # in place of the download
     if page.name == "worked-study.md":
@@ -39,3 +44,22 @@ def test_the_commands_run(page, tmp_path, monkeypatch, request):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_documented_signature_is_the_functions():
+    written = {call for page in PAGES for call in re.findall(r"`(?:study\.)?(\w+)\(([a-z*][^`]*)\)`", page.read_text())}
+    ours = {(name, text) for name, text in written if name in study.__all__}
+    assert {name for name, _ in ours} == set(study.__all__) - {"StudyError"}
+    for name, text in ours:
+        real = inspect.signature(getattr(study, name))
+        bare = real.replace(
+            parameters=[one.replace(annotation=one.empty) for one in real.parameters.values()],
+            return_annotation=real.empty,
+        )
+        assert str(bare)[1:].startswith(text.removesuffix("…") if text.endswith("…") else text + ")"), name
+
+
+def test_the_examples_and_recipes_are_those_in_the_manual():
+    manual = "".join(page.read_text() for page in PAGES)
+    assert [file.name for file in (ROOT / "docs/examples").glob("*.py") if file.read_text() not in manual] == []
+    assert [name for name in (*recipe_names(), *METHODS) if not re.search(f"`{name}[` ]", manual)] == []

@@ -30,12 +30,16 @@ def _cost(seconds: float) -> str:
     return f" That takes about {duration(seconds)} of one worker:" if seconds >= 1 else " Run:"
 
 
-def next_step(finding: Finding, evidence: Evidence, folder: str) -> Step | None:
+def next_step(finding: Finding, evidence: Evidence, folder: str, inside: bool = True) -> Step | None:
+    """With `inside`, the command is to be run in the study's folder, wherever that has been moved."""
     if not (finding.needs and finding.gap):
         return None
     facts, needs, seeds = evidence.facts, finding.needs, len(finding.gap.seeds)
     workspace, _, name = folder.rpartition("/")
-    command = ["sleepsweep", "sweep", "--config", f"{folder}/study.yaml", "--workspace", workspace or "."]
+    config, workspace = (
+        ("study.yaml", "..") if inside and "://" not in folder else (f"{folder}/study.yaml", workspace or "/")
+    )
+    command = ["sleepsweep", "sweep", "--config", config, "--workspace", workspace]
     words, seconds = f"It needs {spell_needs(needs, finding.group)}.", _seconds(evidence.runs)
     most = min(1000, max(math.ceil(SPARE_SEEDS * (seeds + needs.seeds)), facts.seeds + 1, (facts.most_seeds or 0) + 1))
     more_seeds = ["--until-decided", str(most)] * bool(needs.seeds)

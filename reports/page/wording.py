@@ -150,12 +150,12 @@ def changes(arm: Arm, facts: Facts) -> str:
     return (
         listing(f"{name} {spell(value)} (paper: {spell(paper.get(name))})" for name, value in own.items())
         if own
-        else "nothing"
+        else "the paper's values"
     )
 
 
 def headlines(findings: list[Finding]) -> list[Finding]:
-    """The plan's own answers, those with a verdict first; then how the leading method stands against its controls."""
+    """The plan's own answers, and the leading method against its controls. Open ones come last."""
     asked = [one for one in findings if one.topic not in ("score", "start", "control")]
     controlled = [one for one in findings if one.topic in ("start", "control")]
     leader = next((one.arms[0] for one in findings if one.topic in ("methods", "start", "control")), None)
@@ -167,7 +167,8 @@ def headlines(findings: list[Finding]) -> list[Finding]:
     first = sorted(asked, key=lambda one: (one.verdict == "undecided", one is not asked[-1]))[
         : MAX_HEADLINES - len(last)
     ]
-    return [one for one in asked if any(one is other for other in first)] + last
+    chosen = [one for one in asked if any(one is other for other in first)] + last
+    return sorted(chosen, key=lambda one: one.verdict == "undecided")
 
 
 def rows(findings: list[Finding], facts: Facts) -> list[list[object]]:

@@ -33,8 +33,7 @@ class Arm:
     @property
     def name(self) -> str:
         """Short enough for a sentence."""
-        tuned = self.first.role == "confirmation" and len(self.first.point) > 1
-        return f"tuned {self.first.title}" if tuned else self.label
+        return self.label if self.mixed else self.first.name
 
     @property
     def seeds(self) -> int:

@@ -78,7 +78,7 @@ def print_outcome(evidence: Evidence, folder: str, report: str) -> None:
         )
     say(f"\nReport: {report}", "bold")
     open_ones = sorted((one for one in found if one.needs), key=lambda one: bool(one.needs and one.needs.people))
-    if open_ones and (step := next_step(open_ones[0], evidence, folder)):
+    if open_ones and (step := next_step(open_ones[0], evidence, folder, inside=False)):
         say(f"Next, to settle {question(open_ones[0])}. {step.words}\n  {step.command}")
     else:
         say(f"Next, to compare the runs:\n  sleepsweep ui --workspace {shlex.quote(folder.rpartition('/')[0])}")

@@ -175,7 +175,7 @@ class Job:
         night = max(evaluation.entries("test"), key=lambda entry: entry.epochs)
         sample = embedding_sample(features, held_out) | night_sample(night, evaluation.predict(stager, features, night))
         for name, measure in (("stage-map", stage_sample), ("spread", spread_sample)):
-            if run.role != "control" and name in self.study.facts().figures:
+            if name in run.extras:
                 sample |= measure(features, held_out)
         self.study.sample(run).write(packed(sample))
         montage = Montage(manifest.channels, manifest.aliases, manifest.rate_hz, manifest.unit)

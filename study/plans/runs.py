@@ -145,7 +145,8 @@ class RunMaker:
         run.training = digest(space.name, learning, sees, seed, trial)
         if not run.budget and params.get("init", RANDOM) != RANDOM:
             run.title = "Given weights"
-        if "forming" in self.config.figures and run.budget and role != "control" and trial is None:
+        run.extras = list(self.config.figures) if role != "control" and trial is None else []
+        if "forming" in run.extras and run.budget:
             run.snapshots = sorted({max(1, round(share * run.budget)) for share in SNAPSHOT_SHARES} - {run.budget})
         return run
 

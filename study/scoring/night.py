@@ -148,7 +148,7 @@ def _predict_folder(predictor: _Predictor, folder: Path, out: Place | None, anno
         ]
         (Location.of(out) / STATISTICS).write(to_csv(["recording", *columns, "skipped"], rows))
         _show(statistics)
-        say(f"{len(frames)} of {len(found)} nights staged by {predictor.run.label}, seed {predictor.run.seed}: {out}")
+        say(f"{len(frames)} of {len(found)} nights staged by {predictor.run.name}, seed {predictor.run.seed}: {out}")
     return pd.concat(frames, names=["recording"]).reset_index(level=0).reset_index(drop=True)
 
 
@@ -189,5 +189,5 @@ def predict_night(
     if out:
         picture = predictor.write(staged, path.name, os.fspath(out), annotations)
         _show({path.name: sleep_statistics(staged.clock, staged.stage)})
-        say(f"{len(staged.clock)} epochs staged by {run.label}, seed {run.seed}: {out} and {picture}")
+        say(f"{len(staged.clock)} epochs staged by {run.name}, seed {run.seed}: {out} and {picture}")
     return staged.frame()

@@ -34,17 +34,17 @@ class Physiology:
     rhythms_uv: np.ndarray
     events: np.ndarray
     #: The standard deviations of a rhythm's logarithm, between people and between epochs.
-    people: float
+    people: np.ndarray | float
     epochs: float
 
 
 PLAIN = Physiology(RHYTHMS_UV, EVENTS, 0.15, 0.22)
-#: As for a scorer, N1, N2 and REM have much the same background and are told by their events. The fourth kind is a
-#: train of sawtooth waves, and the fifth a burst of muscle.
+#: As for a scorer, N1, N2 and REM have much the same background and are told by their events and by muscle
+#: tone. The fourth kind of event is a train of sawtooth waves, and the fifth a burst of muscle.
 DEMO = Physiology(
-    np.array([[6, 5, 7, 4, 3], [7, 6, 4.5, 3, 2.5], [8, 6, 4, 3, 2.3], [18, 7, 3.5, 2.6, 2], [7, 6, 4.5, 3, 2.2]]),
-    np.array([[0, 0, 1.5, 0, 4], [0.1, 0.1, 0.2, 0, 0.4], [5, 1.5, 0, 0, 0], [1, 0.5, 0, 0, 0], [0, 0, 4, 3, 0]]),
-    0.4,
+    np.array([[7, 5, 7, 4, 11], [7, 6, 4.5, 4.5, 6.5], [9, 6, 4, 4.5, 4], [22, 8, 4.5, 4.5, 4], [7, 6, 4.5, 5.5, 1]]),
+    np.array([[0, 0, 1.5, 0, 1.5], [0.1, 0.1, 0.3, 0, 0.3], [2, 1, 0, 0, 0], [1, 0.5, 0, 0, 0], [0, 0, 2, 1, 0]]),
+    np.array([0.3, 0.45, 0.45, 0.45, 0.1]),
     0.3,
 )
 

@@ -63,19 +63,19 @@ def shared_legend(figure: Figure) -> None:
         label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     if entries:
-        figure.legend(
-            entries.values(),
-            entries,
-            loc="outside lower center",
-            ncols=min(len(entries), 3 + 2 * (len(figure.axes) > 1)),
-        )
+        fitting = int(12.5 * figure.get_figwidth() / (6 + max(map(len, entries))))
+        columns = max(1, min(len(entries), 5, fitting))
+        figure.set_figheight(figure.get_figheight() + 0.2 * (math.ceil(len(entries) / columns) - 1))
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
 
 
 def log_axis(axis: Any) -> None:
     """Plain numbers, at a few round places. Call it once the data is drawn."""
     getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
     low, high = axis.get_view_interval()
-    room = 7 if axis.axis_name == "y" or len(axis.axes.figure.axes) == 1 else 4
+    letters = 2 + max(len(f"{float(f'{end:.1g}'):g}") for end in (low, high))
+    across = axis.axes.get_subplotspec().get_gridspec().ncols
+    room = 7 if axis.axis_name == "y" else min(7, max(2, 84 // across // letters))
     decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     for steps in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
         ticks = [tick for decade in decades for step in steps if low <= (tick := step * 10.0**decade) <= high]

@@ -30,9 +30,7 @@ def _mappable(sample: Arrays, name: str = "components") -> bool:
 
 def _maps(run: Run, sample: Arrays, tag: str) -> Iterator[Block]:
     if _mappable(sample):
-        caption = (
-            f"Held-out epochs under {run.label}, seed {run.seed}. Distances between t-SNE's clusters mean nothing."
-        )
+        caption = f"Held-out epochs under {run.name}, seed {run.seed}. Distances between t-SNE's clusters mean nothing."
         yield Picture(f"embeddings{tag}", caption, draw_maps(project(sample["components"]), sample))
 
 
@@ -51,7 +49,7 @@ def _spread(run: Run, sample: Arrays, tag: str) -> Block:
     first, second = np.transpose(pairs)
     spread, age = sample["spread"], sample["spread_age"][first]
     caption = (
-        f"{run.label}: an epoch's mean distance to the nearest fifth of its night, a dot a held-out person. Over "
+        f"{run.name}: an epoch's mean distance to the nearest fifth of its night, a dot a held-out person. Over "
         f"{len(pairs)} people, the correlation between nights is {_correlation(spread[first, 0], spread[second, 0])}, "
         f"and that with age {_correlation(spread[first, 0] + spread[second, 0], age)}."
     )
@@ -66,27 +64,26 @@ def _asked_for(report: Report) -> Iterator[Block]:
         if "maps" in report.facts.figures and not (chosen and chosen.key == run.key):
             yield from _maps(run, sample, f"-{index}")
         if _mappable(sample, "stages_components"):
-            caption = (
-                f"t-SNE under {run.label}, of up to 1,000 held-out epochs of each stage, with their distributions."
-            )
+            caption = f"t-SNE under {run.name}, of up to 1,000 held-out epochs of each stage, with their distributions."
             figure = draw_stage_map(tsne(sample["stages_components"]), sample["stages_stage"])
             yield Picture(f"stage-map{tag}", caption, figure)
         if "spread" in sample:
             yield _spread(run, sample, tag)
         steps = results.snapshots.get(run.key, {}) | {run.steps: sample}
         if len(steps := {step: own for step, own in steps.items() if _mappable(own)}) > 1:
-            caption = f"t-SNE of the same held-out epochs as {run.label} trains. Each map has axes of its own."
+            caption = f"t-SNE of the same held-out epochs as {run.name} trains. Each map has axes of its own."
             yield Picture(f"forming{tag}", caption, draw_forming(steps))
 
 
 def _shortcut(report: Report) -> Iterator[Block]:
     runs = [run for run in report.runs if run.status == "finished" and "identity_accuracy" in run.embedding]
-    by_setting = len({run.label for run in runs if run.role != "control"}) <= MAX_GROUPS
+    by_setting = len({run.arm for run in runs if run.role != "control" and run.trial is None}) <= MAX_GROUPS
     groups: dict[tuple[str, bool], list[tuple[float, float]]] = defaultdict(list)
     side = "validation" if all(run.validation for run in runs) else "test"  # a reader will choose by this picture
     for run in runs:
         control = run.role == "control"
-        name = run.label if by_setting and not control and run.trial is None else run.title
+        name = run.name if by_setting and not control else run.title
+        name = name if run.trial is None else f"trials of {run.title}"
         groups[name, control].append(
             (run.embedding["identity_accuracy"], getattr(run, side).metrics()[report.facts.metric])
         )

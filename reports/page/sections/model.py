@@ -18,7 +18,7 @@ def stages(report: Report) -> Section | None:
         return None
     section = Section("Stage by stage")
     if best := best_in_each_fold(report.evidence.featured, report.facts.folds):
-        caption = f"{best.name} on the test people: shares of each scored stage, and epochs, averaged over seeds."
+        caption = f"The test people under {best.name}: shares of each scored stage, and epochs, averaged over seeds."
         section.blocks.append(Picture("confusion", caption, draw_confusion(best.test.matrices.sum(1).mean(0))))
     rows: list[list[object]] = [
         [arm.name, *(arm.test.under(f"f1_{stage}").score() for stage in STAGES)] for arm in arms
@@ -28,7 +28,9 @@ def stages(report: Report) -> Section | None:
     )
     if sample := report.results.sample:
         nights = {f"{sample['night_name']}, as scored": sample["night_true"], "as predicted": sample["night_predicted"]}
-        caption = "The longest test night, by the run that `predict` uses. Blank stretches have no scored signal."
+        caption = (
+            "The longest test night, by the run that the predict command uses. Blank stretches have no scored signal."
+        )
         section.blocks.append(Picture("hypnogram", caption, draw_hypnograms(sample["night_clock"], nights)))
     if report.facts.spectra:
         caption = f"Median spectra of {report.facts.channels[0]} in some training nights: a check on units and labels."

@@ -23,10 +23,12 @@ def _confirmation(report: Report, section: Section, methods: list[str]) -> None:
                 f"{winner.label} leads the search but is not confirmed on fresh seeds, so no figure is quoted."
             )
     if found := report.on("tuning"):
+        section.blocks += [
+            f"The winner of {one.arms[0].first.title} has {changes(one.arms[0], report.facts)}." for one in found
+        ]
         rows = [
             [
-                one.arms[0].first.title,
-                changes(one.arms[0], report.facts),
+                one.arms[0].name,
                 *map(report.evidence.score, one.arms),
                 *cells(one),
             ]
@@ -37,7 +39,7 @@ def _confirmation(report: Report, section: Section, methods: list[str]) -> None:
             Table(
                 "confirmation",
                 caption,
-                ["method", "the winner's changes", "its score", "base setting", *VERDICT_HEADER],
+                ["winner", "its score", "base setting", *VERDICT_HEADER],
                 rows,
             )
         )

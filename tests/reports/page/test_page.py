@@ -1,11 +1,17 @@
 import html
 import re
+from itertools import pairwise
 
+import numpy as np
 import pytest
 
+from reports.page.figures.scores import Panel, Series, draw_panels
 from reports.page.render import render
+from reports.page.sections.parts import Report
+from reports.page.sections.protocol import protocol
 from reports.page.tables import Table
 from reports.page.wording import rows
+from reports.statistics.estimates import Estimate
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import find
 from tests.calibration import SIZES
@@ -105,3 +111,44 @@ def test_the_page_is_offline_marked_and_inert():
     assert all("imulated" in str(content) for content in files.values())
     assert "\n'=<script>" in files["tables/overview.csv"]
     assert r"a\_b \& 5\%" in Table("t", "", ["x"], [["a_b & 5%"]]).latex(False)
+
+
+def searched(count):
+    rng = np.random.default_rng(0)
+    points = [{"sigma": 10 ** rng.uniform(-4, -2.5), "margin": rng.uniform(0.01, 0.39)} for _ in range(count)]
+    found = results("search", [("m", point, 0.5 + point["margin"]) for point in points], Noise(seeds=1), controls={})
+    for number, run in enumerate(found.runs):
+        run.trial, run.steps, run.rungs = number, 200, {25: 0.5}
+    return found
+
+
+def test_importances_wait_for_enough_trials_and_have_intervals():
+    assert not {"tables/importance.csv", "figures/contours.svg"} & render(searched(8)).keys()
+    files = render(searched(30))
+    assert re.match(r"parameter,importance,importance low,importance high\nmargin,", files["tables/importance.csv"])
+    assert "figures/contours.svg" in files
+
+
+@pytest.mark.parametrize("ends", [(1e-4, 3e-3), (0.5, 10), (256, 16384), (2, 3), (1e-6, 1e3)])
+@pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.parametrize("log", [True, False])
+def test_tick_labels_keep_apart(ends, count, log):
+    figure = draw_panels(
+        [Panel("x", [Series("m", list(ends), [Estimate(0.5)] * 2)], log) for _ in range(count)], "score"
+    )
+    figure.draw_without_rendering()
+    low, high = figure.axes[0].get_xlim()
+    boxes = [
+        one.get_window_extent() for one in figure.axes[0].get_xticklabels() if low <= one.get_position()[0] <= high
+    ]
+    assert len(boxes) > 1
+    assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
+
+
+def test_the_methods_paragraph_is_the_records():
+    found = results(
+        "grid", [("vicreg", {}, 0.7)], Noise(folds=3, seeds=4), citation="Kemp 2000", versions={"torch": "9"}
+    )
+    [paragraph] = protocol(Report(found)).blocks
+    facts = ("Kemp 2000", "in 3 folds", "64 people for", "LeCun 2022", "perceptron", "4 seeds", "Holm", "torch 9")
+    assert [fact for fact in facts if fact not in paragraph] == []

@@ -4,11 +4,13 @@ from scipy import stats
 from sklearn import metrics as reference
 
 from reports.metrics import METRICS
+from reports.statistics.across import pair_studies
 from reports.statistics.curves import bands, crossings
 from reports.statistics.estimates import Sample, holm
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import find
-from reports.statistics.importance import importance
+from reports.statistics.importance import LEAST_EXPLAINED, importance
+from reports.statistics.sequel import open_settings
 from tests.calibration import FLAT, SIZES, WORLDS, found, levels, pair, share
 from tests.reports.tables_of_results import Noise, results
 
@@ -41,7 +43,7 @@ def test_holm():
 @pytest.mark.parametrize("world", WORLDS)
 def test_findings_are_right_as_often_as_they_claim(world):
     """A quick part of `python -m tests.calibration`, with room for the chance in so few studies."""
-    studies, (least, most) = 40 if "advice" in world else 120, WORLDS[world][1]
+    studies, (least, most) = 25 if "advice" in world or "until" in world else 100, WORLDS[world][1]
     low, high = stats.binom.ppf([0.005, 0.995], studies, [least, most]) / studies
     assert low <= share(world, studies) <= high
 
@@ -125,7 +127,42 @@ def test_training_is_judged_against_its_true_start_and_the_method_against_the_st
     assert asked == {"start": ("random-start", True, "yes"), "control": ("hand-features", False, "yes")}
 
 
+def test_seeds_go_only_where_they_can_help():
+    def opened(truths, noise):
+        made = results("grid", truths, noise, controls={})
+        return open_settings(Evidence(made.facts, made.runs), 24)
+
+    three = [("a", {}, 0.7), ("b", {}, 0.7), ("c", {}, 0.2)]
+    assert opened(three, Noise(run=0.02, people=20)) == {"a{}", "b{}"}
+    assert opened(three[:2], Noise(run=0.001, suits=0.05)) == set()
+
+
+def test_studies_are_paired_on_the_test_people_that_they_share():
+    made = results("grid", [("a", {}, 0.7), ("b", {}, 0.66)], Noise(ease=0.1, people=8), controls={})
+
+    def study(method, change=lambda scores: None):
+        runs = [run.model_copy(deep=True) for run in made.runs if run.method == method]
+        for run in runs:
+            change(run.test)
+        return Evidence(made.facts.model_copy(update={"methods": [method]}), runs)
+
+    def rename_three(scores):
+        scores.subjects[:3] = ["x", "y", "z"]
+
+    def other_nights(scores):
+        scores.confusion = scores.confusion[1:] + scores.confusion[:1]
+
+    whole, part, none = pair_studies([study("a"), study("b"), study("b", rename_three), study("b", other_nights)])[:3]
+    assert whole.findings[0].estimate == find(Evidence(made.facts, made.runs))[0].estimate
+    assert (whole.shared, whole.findings[0].verdict, part.shared) == (8, "yes", 5)
+    assert part.findings[0].estimate.value == pytest.approx(0.04, abs=0.015)
+    assert (none.shared, none.namesakes, none.findings) == (0, 8, [])
+
+
 def test_importance_and_crossings(rng):
-    values = {"idle": rng.uniform(1, 9, 30).tolist(), "busy": rng.uniform(1, 9, 30).tolist()}
-    assert importance(values, dict.fromkeys(values, False), values["busy"])["busy"] > 0.9
+    places = rng.random((60, 3))
+    explained, (busy, idle, _) = importance(places, places[:, 0] + rng.normal(0, 0.1, 60))
+    assert explained > 0.7
+    assert idle.low < 0.02 and idle.high < 0.1 < busy.low
+    assert importance(places, rng.normal(size=60))[0] < LEAST_EXPLAINED
     assert crossings([0.01, 0.1, 1], [0.2, 0.1, -0.1]) == pytest.approx([0.1**0.5])

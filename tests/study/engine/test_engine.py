@@ -1,5 +1,6 @@
 """Real Ray, Tune, Train and MLflow. These tests share one Ray, started as the product starts it."""
 
+import shlex
 import subprocess
 import sys
 
@@ -11,11 +12,14 @@ import torch
 
 import study
 from methods.samplers import Epochs
+from reports.statistics.sequel import look_schedule
+from study.__main__ import main
 from study.cluster.session import ray_session
 from study.common.locations import Location
 from study.engine import driver
 from study.record.lock import exclusive
 from study.shards.manifest import Cohort
+from study.tracking.links import latest_trials
 from study.tracking.server import Tracking
 from study.training import feed as feeding
 from study.training import reader
@@ -69,10 +73,36 @@ def test_a_search_is_tracked_extended_and_guarded(sweep, tmp_path):
     assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).strip() == "(3, 6)"
     assert "report.html" in {item.path for item in client.list_artifacts(parent.info.run_id)}
 
+    [logged] = client.search_logged_models(
+        [parent.info.experiment_id], "tags.`sleepsweep.key` LIKE '%" + stored(folder).evidence().chosen_run.key + "'"
+    )
+    assert "MLmodel" in {item.path for item in client.list_logged_model_artifacts(logged.model_id)}
+    assert parent.data.metrics["test_macro_f1"] == stored(folder).evidence().featured[0].test.score()
+    assert {run.inputs.dataset_inputs[0].dataset.name for run in (parent, *children)} == {"simulated"}
+    assert all(child.data.tags["arm"] for child in children)
+    link = latest_trials(Tracking.of(Location.of(sweep.workspace)), Location.of(sweep.workspace))[1]
+    assert {run_id for run_id in table.index if run_id in link} == set(
+        table.query("role == 'trial' and status == 'finished'").index
+    )
+
     with pytest.raises(study.StudyError, match="other settings: set was"):
         sweep("contrawr", "search", plan="search")
     with exclusive(Location.of(folder)), pytest.raises(study.StudyError, match="another driver"):
         sweep("contrawr", "search", **settings)
+
+
+def test_the_printed_command_adds_seeds_to_open_questions_alone_and_resumes(sweep, capsys):
+    options = {"seeds": 1, "set": {"probe": "mlp", "probe_steps": 3}, "groups": {"validation": 0.15, "test": 0.5}}
+    folder = sweep("random band-power", "open", **options)
+    words = shlex.split(capsys.readouterr().out.splitlines()[-1])
+    assert words[:2] == ["sleepsweep", "sweep"]
+    assert main(words[1:]) == 0
+    grown, evidence = outcome(folder), stored(folder).evidence()
+    most = int(words[words.index("--until-decided") + 1])
+    assert evidence.facts.looks == len(look_schedule(1, most))
+    assert 1 < max(arm.seeds for arm in evidence.featured) <= most
+    sweep("random band-power", "open", **options)
+    assert (outcome(folder), stored(folder).facts().looks) == (grown, evidence.facts.looks)
 
 
 def test_ui_serves_the_workspace_and_leaves_nothing_running(tmp_path):

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from reports.runs import Scores
 from study.common.errors import StudyError
 from study.common.locations import Location
+from study.engine.facts import gather_facts
+from study.engine.resume import find_study
 from study.plans.config import make_config
 from study.plans.splits import cut_folds, draw_split
 from study.shards.simulated import simulated_cohort
@@ -129,3 +131,25 @@ def test_band_power_is_not_crippled_by_an_unscaled_probe(tiny, tmp_path):
         return next(run.test for run in runs if run.method == "band-power")
 
     assert control("logistic-unscaled") == control("logistic")
+
+
+@pytest.mark.parametrize("name", [None, "named"])
+def test_a_study_begun_when_simulated_was_the_default_is_found_again(tmp_path, name):
+    workspace = Location.of(tmp_path)
+    simulated_cohort(workspace / "_data/simulated-1", people=5, epochs=12)
+    plan, begun = find_study(
+        make_config(None, {"methods": "contrawr", "data": "simulated", "name": name}), workspace, False
+    )
+    begun.save(plan.config, gather_facts(plan, begun.root.name), plan.data.splits)
+    again, found = find_study(make_config(None, {"methods": "contrawr", "name": name}), workspace, False)
+    assert (found, again.initial) == (begun, plan.initial)
+    fresh = find_study(make_config(None, {"methods": "simclr"}), workspace, False)[0]
+    assert (fresh.config.data, len(fresh.data.splits[0].test)) == ("demo:0", 10)
+
+
+def test_seeds_are_added_to_the_arms_that_are_named_and_no_others(tiny):
+    plan = planned(tiny, plan="grid", seeds=2, vary={"sigma": "1,2"}, until_decided=5)
+    [arm, start] = plan.initial[0].arm, plan.initial[0].controls["random-start"]
+    plan.add_seeds({}, {arm, start}, 4)
+    assert sorted((run.arm, run.seed) for run in plan.added) == sorted((a, s) for a in (arm, start) for s in (2, 3))
+    assert plan.config.looks_at == [2, 4, 5]

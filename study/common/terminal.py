@@ -37,6 +37,7 @@ class Countdown:
         self.first: tuple[float, float] | None = None
         self.end_s: float | None = None
         self.asked_s, self.shown_s = 0.0, math.inf
+        self.done, self.moved_s, self.lump_s = 0.0, 0.0, 0.0
 
     def left_s(self, done: float, total: float, now_s: float) -> float | None:
         """None until a twentieth of the work, or two minutes of it, have shown the pace."""
@@ -44,10 +45,17 @@ class Countdown:
             self.first = (now_s, done)  # start-up, and work done before a resume, say nothing of the pace
         if not (self.first and self.first[1] < done < total):
             return None
-        spent_s, made = now_s - self.first[0], done - self.first[1]
+        if done > self.done:
+            self.done, self.moved_s, self.lump_s = (
+                done,
+                now_s,
+                max(0.9 * self.lump_s, now_s - (self.moved_s or self.first[0])),
+            )
+        unseen_s = min(now_s - self.moved_s, self.lump_s)  # work goes on for so long without showing
+        spent_s, made = now_s - unseen_s - self.first[0], done - self.first[1]
         if spent_s < 5 or (made < total / 20 and spent_s < 120):
             return None
-        left_s = (total - done) * spent_s / made
+        left_s = (total - done) * spent_s / made - unseen_s
         pull = 1 - math.exp((self.asked_s - now_s) / max(3, min(left_s, spent_s) / 4))
         self.end_s = now_s + left_s if self.end_s is None else self.end_s + pull * (now_s + left_s - self.end_s)
         self.asked_s, left_s = now_s, max(self.end_s - now_s, 5)

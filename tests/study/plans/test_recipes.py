@@ -106,7 +106,7 @@ def test_every_recipe_runs_at_a_tiny_budget(recipe, tmp_path_factory, tmp_path):
     small = (
         SMALL | {"steps": 1, "probe_steps": 1, "width": 0.1} | ({"tau_pos": 2, "tau_neg": 4} if "rp" in recipe else {})
     )
-    options = {"folds": 2} if "sleepdpc" in recipe else {}
+    options = {"folds": 2} if "sleepdpc" in recipe or "shhs" in recipe else {}
     small |= {"steps": 2} if recipe == "rp-embeddings" else {}
     runs = run_here(tmp_path, data, None, recipe, seeds=1, set=small, **options).runs()
     assert {run.status for run in runs} == {"finished"}

@@ -130,7 +130,7 @@ class Search(Plan):
         from study.plans import search
 
         earlier, ranges = self._trials[space.name], self._ranges[space.name]
-        rule = search.RULES["median"]
+        rule = search.RULE
         for attempt in range(20):
             seed = self.config.seed + attempt * 2**31
             changes = search.suggest(space, ranges, [] if attempt else known, earlier, seed, rule) if earlier else {}

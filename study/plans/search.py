@@ -40,7 +40,8 @@ class Rule:
     keep: float = 1 / 2
 
 
-RULES = {"median": Rule()}
+#: No other that `tests.bench.replay` tries does better. A new one must leave begun studies with this.
+RULE = Rule()
 
 
 def distribution(space: Space, name: str, axis: Axis) -> BaseDistribution:

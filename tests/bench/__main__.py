@@ -19,6 +19,7 @@ import study
 from study.cluster.machine import cores
 from study.common.locations import Location
 from study.shards.simulated import simulated_cohort
+from tests.bench import replay
 from tests.bench.studies import timed
 from tests.support.files import eeg, staged, write_edf
 from tests.support.studies import ROOT, call
@@ -181,12 +182,9 @@ class Bench:
         first_s, second_s = (self.sweep_s("reuse", *words, "--set", f"probe={name}") for name in ("logistic", "knn"))
         show("A study that changes only the probe, against the first", second_s, first_s, "s")
 
-    def pruning(self):
-        for seed in range(3):
-            searches = [start("product.search", self.small, seed, prune) for prune in (True, False)]
-            (steps, score), (all_steps, full_score) = map(result, searches)
-            best = f"best {score:.3f} against {full_score:.3f}"
-            print(f"Pruning, seed {seed}: {steps / all_steps:.0%} of the steps; {best}", flush=True)
+    def search(self):
+        for table in ("contrawr", "moco"):
+            replay.report(table, list(replay.RULES), 200)
 
     def prepare(self):
         """Nights in Sleep-EDF's shape: 22 hours, three channels at 100 Hz and four at 1 Hz."""
@@ -221,7 +219,7 @@ class Bench:
             print(f"sweep {' '.join(words)}: {timed(lambda words=words: call('sweep', *words)):.2f} s", flush=True)
 
 
-PARTS = ("help", "prepare", "memory", "training", "methods", "data", "sweep", "pruning")
+PARTS = ("help", "prepare", "memory", "training", "methods", "data", "sweep", "search")
 PARTS += ("start", "probe", "teams", "ledger", "bucket", "reuse")
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """The product's side of each figure. Each function runs in a process of its own."""
 
 import resource
-import tempfile
 import time
 from pathlib import Path
 
@@ -72,18 +71,6 @@ def data_path(small, large, steps):
         for way in ways:
             found[way] = {name: sum(one[way][name] for one in rounds) / len(rounds) for name in rounds[0][way]}
     return found
-
-
-def search(shards, seed, prune):
-    """Steps spent on 16 trials, and the best validation score."""
-    from study.engine.worker import tune_process
-    from tests.support.studies import run_here
-
-    tune_process(1)
-    settings = {"steps": 160, "batch_size": 16}
-    runs = run_here(tempfile.mkdtemp(), shards, trials=16, seeds=1, seed=seed, prune=prune, set=settings).runs()
-    trials = [run for run in runs if run.role == "trial"]
-    return sum(run.steps for run in trials), max(run.validation_score() for run in trials if run.status == "finished")
 
 
 def prepare(folder, out):

@@ -24,7 +24,7 @@ SAMPLERS = {
     "gp": search.Rule(lambda seed: optuna.samplers.GPSampler(seed=seed, n_startup_trials=search.RANDOM_TRIALS), True),
 }
 PRUNERS = {"": {"rungs": ()}, "+halving": {"rungs": (1 / 4, 1 / 2), "keep": 1 / 3}}
-RULES = {"median": search.RULES["median"]}
+RULES = {"ours": search.RULE, "ours+liar": replace(search.RULE, liar=True)}
 RULES |= {a + b: replace(rule, **pruner) for a, rule in SAMPLERS.items() for b, pruner in PRUNERS.items()}
 
 
@@ -75,7 +75,7 @@ def report(method, names, seeds):
     table = Table(method)
     print(f"{method}, {len(table.curves)} curves: regret ± standard error after {BUDGETS} trials' steps")
     for name in names:
-        cells, count = [], seeds // 10 if name.startswith("gp") else seeds  # it is some thirty times slower
+        cells, count = [], seeds // 10 if name.startswith("gp") else seeds  # it is some ten times slower
         for parallel in (1, 8):
             found = np.array([table.regrets(RULES[name], parallel, seed) for seed in range(count)])
             cells += [

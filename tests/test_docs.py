@@ -19,6 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def commands(page):
     blocks = "".join(re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)).replace("\\\n", "")
+    blocks = re.sub(r"(s3|gs)://|~/", "", blocks)  # folders here stand for buckets and the home
     lines = [shlex.split(line, comments=True) for line in blocks.splitlines() if line.startswith("sleepsweep ")]
     return [words[1:] for words in lines if words[1] != "ui"]  # it serves until stopped
 
@@ -41,6 +42,7 @@ def test_the_commands_run(page, tmp_path, monkeypatch, request):
     for words in commands(page):
         if words[0] == "check" and "--workers" not in words:  # it takes a minute, and another page's does more
             continue
+        assert not any("://" in word for word in words)
         assert main(words + ["--dry-run"] * (words[0] == "sweep")) == 0, words
 
 

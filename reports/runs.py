@@ -173,6 +173,8 @@ class Facts(BaseModel):
     recipe: dict[str, dict[str, Any]] = {}
     #: By the value of `init`.
     starts: dict[str, Origin] = {}
+    #: For each method or encoder of the user's, a digest of each module that it consists of.
+    own_code: dict[str, dict[str, str]] = {}
     figures: list[str] = []
     equal_passes: bool = False
     notes: list[str] = []

@@ -39,6 +39,9 @@ def _width(network: nn.Module, signal: SignalSpec) -> int:
         if not (isinstance(out, Tensor) and out.dim() == 2 and len(out) == count and out.is_floating_point()):
             gave = f"shape {tuple(out.shape)} in {out.dtype}" if isinstance(out, Tensor) else f"a {type(out).__name__}"
             raise ValueError(f"gives {gave} for {given}, and must give a vector for each: ({count}, width)")
+        if out.dtype != torch.float32 or not out.isfinite().all():
+            gave = "NaN or infinity" if out.dtype == torch.float32 else str(out.dtype)
+            raise ValueError(f"gives {gave} for noise of 30 µV, and must give finite numbers in torch.float32")
         found.append(out)
     if found[0].shape[1] != found[1].shape[1] or (found[0][0] - found[1][0]).norm() > 1e-2 * found[0][0].norm():
         raise ValueError(
@@ -60,6 +63,12 @@ class OwnEncoder(Encoder):
             cause = error if isinstance(error, ValueError) else f"fails with {type(error).__name__}: {error}"
             raise ValueError(f"encoder={name} {str(cause).splitlines()[0].rstrip('.')}") from error
         self.layers = nn.Sequential(network).train()
+
+    def learns(self, signal: SignalSpec) -> bool:
+        """Whether a gradient reaches any of its weights. Call it in evaluation mode."""
+        weights = [one for one in self.parameters() if one.requires_grad]
+        with torch.enable_grad():
+            return bool(weights and self(weights[0].new_ones(1, signal.channels, signal.samples)).requires_grad)
 
     def prepare(self, signal: Tensor) -> Tensor:
         return signal.clone()  # it may work in place, and the batch may be used twice

@@ -118,7 +118,8 @@ def find(evidence: Evidence) -> list[Finding]:
     facts = evidence.facts
     found = list(_effects(evidence)) if facts.plan in ("sensitivity", "grid") else []
     found += [finding for method in facts.methods for finding in _of_the_plan(evidence, method)]
-    ranked = sorted(evidence.featured, key=lambda arm: -arm.test.score())
+    validated = all(arm.validation for arm in evidence.featured)
+    ranked = sorted(evidence.featured, key=lambda arm: -((validated and arm.validation) or arm.test).score())
     for first, second in combinations(ranked, 2):
         tries = evidence.candidates(first) * evidence.candidates(second)
         found.append(compare("methods", first, second, evidence.alpha, tries))

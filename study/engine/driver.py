@@ -96,8 +96,7 @@ def _reader(ray: Any, data: StudyData) -> Reader:
 
 
 def _expected(plan: Plan, study: StudyFolder) -> Expected:
-    names = [name for space in plan.spaces for name in (space.name, *space.values("encoder"))]
-    modules = [module.partition(".")[0] for module in own_modules(names)]
+    modules = [module.partition(".")[0] for module in own_modules(plan.networks)]
     shards = [cohort.shard(cohort.manifest.recordings[0]) for cohort in (plan.data.cohort, plan.data.pretext_cohort)]
     return Expected(versions(), modules, list(dict.fromkeys(shards)), study.config_file)
 

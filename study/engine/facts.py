@@ -17,7 +17,7 @@ from study.plans.data import StudyData
 from study.plans.plan import Plan
 from study.plans.space import Space
 from study.record.folder import StudyFolder
-from study.record.source import ROOT, source_hash
+from study.record.source import ROOT, own_code, source_hash
 from study.scoring.model import build_network
 from study.scoring.probes import NIGHT_EPOCHS, scales_by_night
 from study.scoring.samples import augmented_views, packed
@@ -131,6 +131,7 @@ def gather_facts(plan: Plan, name: str) -> Facts:
         axes=plan.axes,
         recipe=_recipe_settings(plan),
         starts={init: start.origin for init, start in data.starts.items()},
+        own_code={name: own_code(name) for name in plan.networks if ":" in name},
         figures=list(config.figures),
         equal_passes=config.passes is not None,
         notes=notes + plan.notes,

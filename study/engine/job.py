@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from methods.base import Method
+from methods.encoders.own import OwnEncoder
 from methods.params import RANDOM
 from reports.runs import Run
 from study.ingest.epochs import Montage
@@ -183,6 +184,9 @@ class Job:
         remarks, run.probe_s = [], run.probe_s + time.monotonic() - began
         if run.budget and run.embedding["effective_rank"] < LOW_RANK:
             remarks.append("the embedding nearly collapsed, to one direction")
+        encoder = getattr(method.eval(), "encoder", None)
+        if run.budget and isinstance(encoder, OwnEncoder) and not encoder.learns(self.data.signal):
+            remarks.append("no gradient reaches the encoder's weights, so training did not change them")
         if run.steps < run.budget:
             remarks.append(f"stopped early on the pretext task, at step {run.steps}")
         self._tell(run, "finished", "; ".join(remarks))

@@ -5,7 +5,8 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from ray import tune
@@ -13,7 +14,7 @@ from ray import tune
 from study.cluster.session import environment
 from study.common.command import Terminated
 from study.engine.dispatch import Dispatcher
-from study.engine.worker import Shared, run_order, summary
+from study.engine.worker import Shared, run_order
 
 POLL_S = 0.2
 #: A trial that only steers Ray Train takes no CPU from its workers, and stays off spot nodes.
@@ -56,8 +57,10 @@ class _Watcher(tune.Callback):
         self.dispatcher.trial_ended(trial.trial_id, None)
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
-        error = trial.get_pickled_error()
-        self.dispatcher.trial_ended(trial.trial_id, summary(error) if error else "see the log")
+        cause = "see the log"
+        with suppress(OSError, TypeError, IndexError):  # `get_error` reads a copy that is not made yet
+            cause = Path(trial.error_file).read_text().strip().splitlines()[-1][:300]
+        self.dispatcher.trial_ended(trial.trial_id, cause)
 
 
 class _Stopper(tune.Stopper):

@@ -65,6 +65,11 @@ class Plan:
             runs += made
         return _unique(runs)
 
+    @property
+    def networks(self) -> list[str]:
+        """The names of its methods and their encoders."""
+        return [name for space in self.spaces for name in (space.name, *space.values("encoder"))]
+
     def wanted(self, stored: Mapping[str, Run]) -> list[Run]:
         """Every run that can be named now, ended or not."""
         return self.initial + self.added

@@ -7,6 +7,7 @@ import importlib.metadata
 import importlib.util
 import sys
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 
@@ -80,35 +81,48 @@ def _library(top: str, file: Path) -> list[str] | None:
     return [digest(text) for text in lists if text] or None
 
 
-@functools.cache
-def _follow(modules: tuple[str, ...]) -> tuple[dict[str, object], list[Path]] | None:
-    """What the user's modules consist of, with all that they import; and the files among that."""
-    own_tops, waiting = {name.partition(".")[0] for name in modules}, list(modules)
-    found: dict[str, object] = {}
-    files = []
+def _walk(modules: tuple[str, ...]) -> Iterator[tuple[str, Path | list[str] | None]]:
+    """The user's modules and all that they import: each with its file, or its library's listing, or nothing."""
+    own_tops, waiting, seen = {name.partition(".")[0] for name in modules}, list(modules), set()
     while waiting:
         name = waiting.pop()
         top, parent = name.partition(".")[0], name.rpartition(".")[0]
-        if name in found or top in OWN_PACKAGES or (top in sys.stdlib_module_names and top not in own_tops):
+        if name in seen or top in OWN_PACKAGES or (top in sys.stdlib_module_names and top not in own_tops):
             continue
-        found[name], spec = None, _find(name)
+        seen.add(name)
         waiting += [parent] * bool(parent)
-        if not (spec and spec.origin and spec.has_location):
-            if name in modules:  # it was defined in a script or a notebook
-                return None
+        if not ((spec := _find(name)) and spec.origin and spec.has_location):
+            yield name, None
             continue
         file = Path(spec.origin)
-        if top not in own_tops and (listed := _library(top, file)):
-            found[name] = listed
-            continue
-        content = file.read_bytes()
-        found[name] = hashlib.sha256(content).hexdigest()
-        files.append(file)
-        if file.suffix == ".py":
-            if _reaches_out(tree := ast.parse(content)):
-                return None
-            waiting += _imports(tree, name if spec.submodule_search_locations else parent)
-    return found, files
+        listed = None if top in own_tops else _library(top, file)
+        yield name, listed or file
+        if file.suffix == ".py" and not listed:
+            waiting += _imports(ast.parse(file.read_bytes()), name if spec.submodule_search_locations else parent)
+
+
+@functools.cache
+def _follow(modules: tuple[str, ...]) -> tuple[dict[str, object], list[Path]] | None:
+    """What the user's modules consist of, and the files among that; None if it may be more."""
+    found: dict[str, object] = dict(_walk(modules))
+    files = {name: file for name, file in found.items() if isinstance(file, Path)}
+    if any(found.get(name, "ours") is None for name in modules):  # it was defined in a script or a notebook
+        return None
+    if any(file.suffix == ".py" and _reaches_out(ast.parse(file.read_bytes())) for file in files.values()):
+        return None
+    hashes = {name: hashlib.sha256(file.read_bytes()).hexdigest() for name, file in files.items()}
+    return found | hashes, list(files.values())
+
+
+def own_code(name: str) -> dict[str, str]:
+    """For a user's method or encoder, a digest of each of their modules that it uses, without comments and layout."""
+    with suppress(OSError, SyntaxError, ImportError, ValueError):
+        return {
+            module: digest(ast.unparse(ast.parse(file.read_bytes())))
+            for module, file in _walk(own_modules([name]))
+            if isinstance(file, Path) and file.suffix == ".py"
+        }
+    return {}
 
 
 def own_modules(names: Iterable[str]) -> tuple[str, ...]:

@@ -75,10 +75,18 @@ class Stager:
         return probabilities, features
 
 
+@torch.no_grad()
+def _witness(stager: Stager, montage: Montage) -> torch.Tensor:
+    """What the network makes of fixed noise, on a CPU. Weights alone do not say what a user's code does with them."""
+    signal = SignalSpec(len(montage.channels), montage.rate_hz)
+    noise = torch.randn(4, signal.channels, signal.samples, generator=torch.Generator().manual_seed(0))
+    return stager.network.embed(torch.tensor([3.0, 10, 30, 100])[:, None, None] * noise + noise.cumsum(-1))
+
+
 def describe_model(run: Run, stager: Stager, montage: Montage, data: StudyData) -> dict[str, Any]:
     """What a run stores. Weights that it shares with other runs stay in the training's checkpoint."""
     own = run.params["probe"] == "finetune" or not run.budget
-    return {
+    content = {
         "network": run.network,
         "params": run.params,
         "montage": vars(montage),
@@ -87,6 +95,9 @@ def describe_model(run: Run, stager: Stager, montage: Montage, data: StudyData) 
         "probe": stager.state,
         "method": stager.network.state_dict() if own else None,
     }
+    if ":" in run.network + run.params.get("encoder", ""):
+        content["witness"] = _witness(*restore(content | {"method": stager.network.state_dict()}))
+    return content
 
 
 def whole_model(study: StudyFolder, run: Run) -> dict[str, Any]:
@@ -106,8 +117,19 @@ def restore(content: dict[str, Any]) -> tuple[Stager, Montage]:
         raise StudyError(str(error)) from error
     if content["params"]["probe"] == "finetune":
         network = FineTuned(network, nn.Linear(content["method"]["head.weight"].shape[1], N_STAGES))
-    network.load_state_dict(content["method"])
-    return Stager(network.eval(), content["params"], content["probe"], content.get("trim_wake_minutes")), montage
+    stager = Stager(network.eval(), content["params"], content["probe"], content.get("trim_wake_minutes"))
+    try:
+        network.load_state_dict(content["method"])
+        same = (was := content.get("witness")) is None or (_witness(stager, montage) - was).norm() <= 1e-3 * was.norm()
+    except RuntimeError:
+        same = False
+    if not same:
+        names = " or ".join(name for name in (content["network"], params.get("encoder", "")) if ":" in name)
+        raise StudyError(
+            f"the code of {names or content['network']} no longer computes what it did when this model was made. "
+            "Put that code back, or run the study again under another --name."
+        )
+    return stager, montage
 
 
 def pick_run(study: StudyFolder, run_id: str | None = None) -> Run:

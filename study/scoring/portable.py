@@ -85,7 +85,8 @@ def _as_onnx(program: torch.export.ExportedProgram, about: dict[str, object]) ->
     converted.model.metadata_props[ABOUT] = json.dumps(about)
     content = converted.model_proto.SerializeToString()
     onnxruntime.disable_telemetry_events()
-    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    (quiet := onnxruntime.SessionOptions()).log_severity_level = 3
+    session = onnxruntime.InferenceSession(content, quiet, providers=["CPUExecutionProvider"])
     return content, lambda signal: torch.from_numpy(session.run(None, {"signal_uv": signal.numpy()})[0])
 
 

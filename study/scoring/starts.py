@@ -17,7 +17,7 @@ from study.plans.data import Start, StudyData, strangers
 from study.plans.plan import Plan
 from study.plans.splits import Split, nested_sample
 from study.record.folder import StudyFolder
-from study.scoring.model import build_network, pick_run, whole_model
+from study.scoring.model import build_network, pick_run, restore, whole_model
 from study.scoring.weights import Weights
 from study.shards.manifest import Cohort
 
@@ -86,7 +86,9 @@ def _from_study(study: StudyFolder, data: StudyData, notes: list[str]) -> Start:
             f"its network reads {', '.join(facts.channels)} at {facts.rate_hz:g} Hz. Prepare this data alike, with "
             "--channels and --rate."
         )
-    state = {key.removeprefix("network."): value for key, value in whole_model(study, run)["method"].items()}
+    if "witness" in (model := whole_model(study, run)) and ":" in run.params.get("encoder", ""):
+        restore(model)  # refuses an encoder that has been edited since
+    state = {key.removeprefix("network."): value for key, value in model["method"].items()}
     if not (weights := {key: value for key, value in state.items() if key.startswith("encoder.")}):
         raise StudyError(f"its chosen run, {run.label}, has no encoder.")
     before = facts.starts.get(run.params.get("init", RANDOM), Origin(digest="", known=True))
@@ -105,6 +107,8 @@ def _from_study(study: StudyFolder, data: StudyData, notes: list[str]) -> Start:
         notes.append(f"The shards of {name} are gone, so its people were told from those held out here by name alone.")
     if judged := sorted(tested & {person for split in study.splits() for person in split["validation"]}):
         notes.append(f"The network of {name} was chosen on {some(judged)}, who are tested here. That flatters it.")
+    if len(facts.methods) > 1:
+        notes.append(f"The network of {name} is that of {run.label}, its best on validation.")
     if facts.simulated and not data.simulated:
         notes.append(f"The network of {name} was trained on SIMULATED data.")
     if facts.channels != data.cohort.manifest.channels:
@@ -125,7 +129,7 @@ def load_starts(plan: Plan, workspace: Location) -> None:
     data, notes = plan.data, plan.notes
     for space in plan.spaces:
         for name in dict.fromkeys(space.values("init")).keys() - {RANDOM}:
-            hint = "Give the encoder and width that they were trained with"
+            hint = "If keys or shapes differ, give the encoder and width that they were trained with"
             try:
                 place = _find(name, plan, workspace)
                 if name not in data.starts:

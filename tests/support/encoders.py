@@ -47,3 +47,15 @@ def gives_a_tensor(channels, samples, rate_hz):
 
 def takes_nothing():
     return nn.Flatten()
+
+
+def in_float64(channels, samples, rate_hz):
+    return _Function(lambda signal: signal.flatten(1).double())
+
+
+def not_finite(channels, samples, rate_hz):
+    return _Function(lambda signal: signal.flatten(1).log())
+
+
+def detached(channels, samples, rate_hz):
+    return nn.Sequential(Plain(channels), _Function(torch.detach))

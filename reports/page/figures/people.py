@@ -15,7 +15,7 @@ def draw_shortcut(groups: list[tuple[str, bool, np.ndarray]], chance: float, sco
     figure, [axes] = panels(1, 4.2)
     for index, (name, control, points) in enumerate(groups):
         colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
-        fill: dict[str, Any] = {"facecolors": "none", "edgecolors": GREY} if control else {"color": colour}
+        fill: dict[str, Any] = {"facecolors": "none", "edgecolors": colour} if control else {"color": colour}
         axes.scatter(
             points[:, 0],
             points[:, 1],

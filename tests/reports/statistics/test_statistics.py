@@ -127,6 +127,16 @@ def test_training_is_judged_against_its_true_start_and_the_method_against_the_st
     assert asked == {"start": ("random-start", True, "yes"), "control": ("hand-features", False, "yes")}
 
 
+def test_the_leading_method_is_the_best_on_validation():
+    made = results("grid", [("a", {}, 0.7), ("b", {}, 0.6)])
+    for one, other in zip(*([run for run in made.runs if run.method == name] for name in "ab"), strict=True):
+        one.validation, other.validation = other.validation, one.validation
+    evidence = Evidence(made.facts, made.runs)
+    first = find(evidence)[0]
+    assert (first.method, evidence.chosen_run.method, first.verdict) == ("b", "b", "yes")
+    assert first.estimate.high < 0
+
+
 def test_seeds_go_only_where_they_can_help():
     def opened(truths, noise):
         made = results("grid", truths, noise, controls={})

@@ -16,7 +16,7 @@ from reports.statistics.sequel import look_schedule
 from study.__main__ import main
 from study.cluster.session import ray_session
 from study.common.locations import Location
-from study.engine import driver
+from study.engine import driver, ledger
 from study.record.lock import exclusive
 from study.shards.manifest import Cohort
 from study.tracking.links import latest_trials
@@ -166,3 +166,10 @@ def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep):
 def test_a_cuda_error_fails_its_own_run_and_no_later_one(sweep):
     folder = sweep("tests.support.faulty:Poisons", "poison", vary={"temperature": "5,6,7"}, parallel=1)
     assert [run.status for run in stored(folder).runs() if run.role == "trial"] == ["failed", "finished", "finished"]
+
+
+def test_what_stops_a_team_is_in_its_runs_message(sweep, monkeypatch):
+    monkeypatch.setattr(ledger, "RESTARTS", 0)
+    with pytest.raises(study.StudyError, match="no run finished"):
+        sweep("tests.support.faulty:Crashes", "team", workers=2)
+    assert "KeyError" in next(run for run in stored(sweep.workspace / "team").runs() if run.role == "trial").message

@@ -51,8 +51,11 @@ def lay_out(template: str, sections: list[Section], simulated: bool, **values: o
 def render(results: Results) -> dict[str, str | bytes]:
     report, facts = Report(results), results.facts
     sections = [section for build in SECTIONS if (section := build(report))]
-    answers = [
-        (sentence(one, facts), next_step(one, report.evidence, results.folder)) for one in headlines(report.findings)
+    leading = headlines(report.findings)
+    steps = [next_step(one, report.evidence, results.folder) for one in leading]
+    answers = [  # questions in a row that one step would settle share it
+        (sentence(one, facts), None if step == later else step)
+        for one, step, later in zip(leading, steps, [*steps[1:], None], strict=False)
     ]
     values = {"title": facts.name, "results": results, "facts": facts, "answers": answers, "cautions": cautions(report)}
     return lay_out("study.html", sections, facts.simulated, **values)

@@ -164,9 +164,12 @@ def headlines(findings: list[Finding]) -> list[Finding]:
     last = [one for one in scores if leader in (None, one.arms[0])][:1] + [
         one for one in controlled if one.arms[0] is leader
     ]
-    first = sorted(asked, key=lambda one: (one.verdict == "undecided", one is not asked[-1]))[
-        : MAX_HEADLINES - len(last)
-    ]
+
+    def rank(one: Finding) -> tuple[bool, bool, float]:
+        """A plan's last question is its main one; among parameters none is."""
+        return one.verdict == "undecided", one is not asked[-1] or one.kind == "effect", -abs(one.estimate.value)
+
+    first = sorted(asked, key=rank)[: MAX_HEADLINES - len(last)]
     chosen = [one for one in asked if any(one is other for other in first)] + last
     return sorted(chosen, key=lambda one: one.verdict == "undecided")
 

@@ -106,11 +106,11 @@ class Bench:
     def sweep(self):
         """The baseline runs two trials or more, each as a process."""
         rounds = -(-2 // (processes := self.best_way[0]))
-        baseline_s = timed(lambda: [self.baseline("trial", 256, 200) for _ in range(rounds)]) / (rounds * processes)
+        baseline_s = timed(lambda: [self.baseline("trial", 256, 100) for _ in range(rounds)]) / (rounds * processes)
         words = ["contrawr", "--data", self.shards, "--workspace", self.folder, "--name", "sweep", "--plan", "grid"]
-        words += ["--seeds", 1, "--steps", 200, "--set", "batch_size=256", "--vary", "sigma=1,2,3,4,5,6,7,8"]
+        words += ["--seeds", 1, "--steps", 100, "--set", "batch_size=256", "--vary", "sigma=1,2,3,4,5,6,7,8"]
         ours_s = timed(lambda: call("sweep", *words).check_returncode())
-        show("A sweep of 8 trials × 200 steps, report included", 8 * 3600 / ours_s, 3600 / baseline_s, "trials/h")
+        show("A sweep of 8 trials × 100 steps, report included", 8 * 3600 / ours_s, 3600 / baseline_s, "trials/h")
         table = study.load_results(self.folder / "sweep").query("role == 'trial'")
         ends = sorted(file.stat().st_mtime for file in (self.folder / "sweep/checkpoints").glob("network-*"))
         period_s = (sum(ends[-cores() :]) - sum(ends[: cores()])) / (8 - cores())

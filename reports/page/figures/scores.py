@@ -50,7 +50,9 @@ def _positions(panel: Panel, axes: Axes) -> dict[Any, float]:
     values = list(dict.fromkeys(value for series in panel.series for value in series.x))
     if all(isinstance(value, int | float) for value in values):
         return {value: value for value in [*values, panel.paper] if isinstance(value, int | float)}
-    axes.set_xticks(range(len(values)), [spell(value)[-24:] for value in values], rotation=35, ha="right")
+    names = [spell(value)[-24:] for value in values]
+    slant = {"rotation": 35, "ha": "right"} if len(names) * max(map(len, names)) > 12 else {}
+    axes.set_xticks(range(len(names)), names, **slant)
     axes.set_xlim(-0.5, len(values) - 0.5)
     for series in panel.series:
         series.joined = False

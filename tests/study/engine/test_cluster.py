@@ -24,9 +24,10 @@ def submit(environment, *words, flags=("--working-dir", ".")):
     return done.stdout
 
 
-def test_a_submitted_jobs_results_outlive_its_folder_on_one_cpu(tiny):
+def test_a_submitted_job_with_its_own_encoder_outlives_its_folder_on_one_cpu(tiny):
     with ray_head("--num-cpus=1", STUDY_WORKSPACE="", STUDY_DATA=tiny) as (_, submitting):
-        printed = submit(submitting, "contrawr", "--trials", 2, "--name", "submitted", *QUICK)
+        own = ["--set", "encoder=tests.support.encoders:build"]
+        printed = submit(submitting, "contrawr", "--trials", 2, "--name", "submitted", *own, *QUICK)
     folder = Path(submitting["HOME"], "sleepsweep/runs/submitted")
     assert f"Report: {folder}/report.html" in printed
     assert {run.status for run in stored(folder).runs()} == {"finished"}

@@ -1,13 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-faults test-clusters lint bench
+.PHONY: demo test test-engine test-rest test-faults test-clusters lint bench
 
 demo: .venv/.installed
 	$(BIN)/python -m study.sweep contrawr
 
+# Two halves of about equal length, side by side. All tests that start Ray are in the first.
+ENGINE := tests/study/engine tests/test_docs.py
+
 test: .venv/.installed
-	$(BIN)/python -m pytest
+	$(MAKE) --jobs 2 --output-sync --keep-going --no-print-directory test-engine test-rest
+
+test-engine: .venv/.installed
+	$(BIN)/python -m pytest $(ENGINE)
+
+test-rest: .venv/.installed
+	$(BIN)/python -m pytest $(addprefix --ignore=,$(ENGINE))
 
 test-faults: .venv/.installed
 	$(BIN)/python -m pytest -m faults

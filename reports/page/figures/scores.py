@@ -51,8 +51,8 @@ def _positions(panel: Panel, axes: Axes) -> dict[Any, float]:
     if all(isinstance(value, int | float) for value in values):
         return {value: value for value in [*values, panel.paper] if isinstance(value, int | float)}
     names = [spell(value)[-24:] for value in values]
-    slant = {"rotation": 35, "ha": "right"} if len(names) * max(map(len, names)) > 12 else {}
-    axes.set_xticks(range(len(names)), names, **slant)
+    slant = len(names) * max(map(len, names)) > 12
+    axes.set_xticks(range(len(names)), names, rotation=35 * slant, ha="right" if slant else "center")
     axes.set_xlim(-0.5, len(values) - 0.5)
     for series in panel.series:
         series.joined = False

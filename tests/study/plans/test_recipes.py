@@ -9,7 +9,7 @@ import pytest
 import study
 from study.common.locations import Location
 from study.engine.facts import gather_facts
-from study.plans.config import recipe_names
+from study.plans.config import make_config, recipe_names
 from study.record.folder import StudyFolder
 from study.shards.manifest import Cohort
 from study.shards.simulated import simulated_cohort
@@ -106,7 +106,7 @@ def test_every_recipe_runs_at_a_tiny_budget(recipe, tmp_path_factory, tmp_path):
     small = (
         SMALL | {"steps": 1, "probe_steps": 1, "width": 0.1} | ({"tau_pos": 2, "tau_neg": 4} if "rp" in recipe else {})
     )
-    options = {"folds": 2} if "sleepdpc" in recipe or "shhs" in recipe else {}
+    options = {"folds": 2} if make_config(recipe, {}).folds else {}
     small |= {"steps": 2} if recipe == "rp-embeddings" else {}
     runs = run_here(tmp_path, data, None, recipe, seeds=1, set=small, **options).runs()
     assert {run.status for run in runs} == {"finished"}

@@ -33,7 +33,12 @@ def _parser() -> Parser:
     add = parser.add_argument_group("what to run").add_argument
     add("--plan", choices=["search", "grid", "sensitivity", "scale", "labels", "ablation"], help="default: search")
     add("--trials", type=int, metavar="N", help="for each method of a search (default: 30; simulated, 8)")
-    add("--seeds", type=int, metavar="N", help="repeats of each setting, or of a search's winner (default: 3)")
+    add(
+        "--seeds",
+        type=int,
+        metavar="N",
+        help="repeats of each setting, or of a search's winner (default: 3; the demo's, 5)",
+    )
     add(
         "--until-decided", type=int, metavar="MAX_SEEDS", help="add seeds where a question is open, while they can help"
     )

@@ -57,9 +57,9 @@ class Table:
     folded: bool = False
 
     def shown(self, row: Sequence[object]) -> list[str]:
-        """A bare number gets the decimals of an estimate in its row, and else two."""
+        """A bare number gets the decimals of an estimate in its row; else two, or from 10 on one."""
         decimals = min((cell.decimals for cell in row if isinstance(cell, Estimate)), default=2)
-        return [show(cell, decimals) for cell in row]
+        return [show(cell, 1 if isinstance(cell, float) and abs(cell) >= 10 else decimals) for cell in row]
 
     def csv(self, simulated: bool) -> str:
         """An estimate becomes three columns of numbers."""

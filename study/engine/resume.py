@@ -11,7 +11,7 @@ from study.plans.data import StudyData, open_data
 from study.plans.plan import Plan, make_plan
 from study.plans.space import make_spaces
 from study.record.folder import StudyFolder
-from study.record.source import own_code
+from study.record.source import own_code, own_names
 from study.scoring.starts import load_starts
 from study.shards import simulated
 
@@ -30,7 +30,7 @@ def _refuse_edited_code(study: StudyFolder) -> None:
     """Seeds from before and after an edit would be averaged as one network's. Code that has made nothing may change."""
     for name, before in study.facts().own_code.items():
         if edited := sorted({module for module, _ in before.items() ^ own_code(name).items()} if before else ()):
-            made = (run for run in study.runs() if name in (run.network, run.params.get("encoder")))
+            made = (run for run in study.runs() if name in own_names(run.network, run.params))
             if any(run.status in ("finished", "pruned") or study.checkpoint(run).exists() for run in made):
                 raise StudyError(
                     f"{study.root} has runs of {name} from before your edit of {some(edited)}. "

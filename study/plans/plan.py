@@ -9,13 +9,15 @@ from reports.runs import Run
 from reports.statistics.choice import search_winner
 from reports.statistics.sequel import look_schedule
 from study.common.errors import StudyError
-from study.plans.config import StudyConfig
+from study.plans.config import StudyConfig, demo_seed
 from study.plans.data import StudyData
 from study.plans.points import MAX_RUNS, PLANS, Points, too_many
 from study.plans.runs import RunMaker
 from study.plans.space import Axis, Space, make_spaces
 
 TRIALS, SIMULATED_TRIALS = 30, 8
+#: Five seeds give intervals half as wide as three do, for a third more time.
+DEMO_SEEDS = 5
 
 
 def _unique(runs: Iterable[Run]) -> list[Run]:
@@ -192,6 +194,8 @@ def make_plan(config: StudyConfig, data: StudyData) -> Plan:
         config.set.setdefault("patience", 0)  # stopping early would give the sizes unequal steps
     if config.plan == "labels" and len(data.splits[0].train) < 4:
         config.set.setdefault("label_unit", "epoch")
+    if config.plan == "search" and demo_seed(config.data or "") is not None and "seeds" not in config.model_fields_set:
+        config.seeds = min(DEMO_SEEDS, config.until_decided or DEMO_SEEDS)
     if config.until_decided:
         config.looks_at = sorted({*config.looks_at, *look_schedule(config.seeds, config.until_decided)})
     return (Search if config.plan == "search" else Plan)(config, data)

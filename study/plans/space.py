@@ -51,6 +51,8 @@ class Space:
         quick = dict(self.method.quick) if self.simulated else {}
         if self.simulated and demo_seed(self.config.data or "") is not None:
             quick |= self.method.demo
+            if self.config.plan == "search" and not self.config.vary:  # it finds a rate itself, from the paper's on
+                quick.pop("lr", None)
         if self.config.passes:
             quick.pop("steps", None)
         own = {key.removeprefix(f"{self.name}."): value for key, value in self.config.set.items() if "." in key}

@@ -18,7 +18,7 @@ from study.common.locations import Location, digest
 from study.plans.data import StudyData
 from study.record.checkpoints import load_checkpoint, save_checkpoint
 from study.record.folder import StudyFolder
-from study.record.source import own_modules, training_code
+from study.record.source import own_modules, own_names, training_code
 from study.shards.manifest import RecordingEntry
 
 
@@ -29,7 +29,7 @@ def _signals(entries: list[RecordingEntry]) -> list[tuple[str, str]]:
 
 def network_identity(run: Run, data: StudyData, arithmetic: tuple[str, str, int]) -> str | None:
     """All that decides a trained network. `arithmetic` is its precision, kind of device and number of workers."""
-    code = training_code(own_modules([run.network, run.params.get("encoder", "")]))
+    code = training_code(own_modules(own_names(run.network, run.params)))
     if not (code and run.budget) or run.snapshots:
         return None
     method, split, cohort = method_class(run.network), data.splits[run.fold], data.cohort

@@ -6,10 +6,11 @@ import hashlib
 import importlib.metadata
 import importlib.util
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -123,6 +124,11 @@ def own_code(name: str) -> dict[str, str]:
             if isinstance(file, Path) and file.suffix == ".py"
         }
     return {}
+
+
+def own_names(network: str, params: Mapping[str, Any]) -> list[str]:
+    """Those of a run's method and encoder that are the user's."""
+    return [name for name in (network, params.get("encoder", "")) if ":" in name]
 
 
 def own_modules(names: Iterable[str]) -> tuple[str, ...]:

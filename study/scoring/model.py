@@ -1,6 +1,7 @@
 """A stored run as a model that stages nights."""
 
 import os
+from contextlib import suppress
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
@@ -22,6 +23,7 @@ from study.ingest.epochs import Montage
 from study.plans.data import StudyData
 from study.record.checkpoints import load_checkpoint
 from study.record.folder import StudyFolder
+from study.record.source import own_names
 from study.scoring.embedding import embed_night
 from study.scoring.probes import State, apply_probe, probe_inputs, scales_by_night
 from study.scoring.weights import Weights, load_weights
@@ -95,8 +97,9 @@ def describe_model(run: Run, stager: Stager, montage: Montage, data: StudyData) 
         "probe": stager.state,
         "method": stager.network.state_dict() if own else None,
     }
-    if ":" in run.network + run.params.get("encoder", ""):
-        content["witness"] = _witness(*restore(content | {"method": stager.network.state_dict()}))
+    if own_names(run.network, run.params):
+        with suppress(StudyError):  # a network that cannot be built again still has its scores
+            content["witness"] = _witness(*restore(content | {"method": stager.network.state_dict()}))
     return content
 
 
@@ -118,15 +121,21 @@ def restore(content: dict[str, Any]) -> tuple[Stager, Montage]:
     if content["params"]["probe"] == "finetune":
         network = FineTuned(network, nn.Linear(content["method"]["head.weight"].shape[1], N_STAGES))
     stager = Stager(network.eval(), content["params"], content["probe"], content.get("trim_wake_minutes"))
+    was = content.get("witness")
     try:
         network.load_state_dict(content["method"])
-        same = (was := content.get("witness")) is None or (_witness(stager, montage) - was).norm() <= 1e-3 * was.norm()
+        same = was is None or (_witness(stager, montage) - was).norm() <= 1e-3 * was.norm()
     except RuntimeError:
         same = False
     if not same:
-        names = " or ".join(name for name in (content["network"], params.get("encoder", "")) if ":" in name)
+        names = " or ".join(own_names(content["network"], params)) or content["network"]
+        if was is None:
+            raise StudyError(
+                f"the stored weights do not fit a new {names}. Its code has been edited, or it adds or resizes "
+                "tensors as it trains."
+            )
         raise StudyError(
-            f"the code of {names or content['network']} no longer computes what it did when this model was made. "
+            f"the code of {names} no longer computes what it did when this model was made. "
             "Put that code back, or run the study again under another --name."
         )
     return stager, montage

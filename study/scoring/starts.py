@@ -17,6 +17,7 @@ from study.plans.data import Start, StudyData, strangers
 from study.plans.plan import Plan
 from study.plans.splits import Split, nested_sample
 from study.record.folder import StudyFolder
+from study.record.source import own_names
 from study.scoring.model import build_network, pick_run, restore, whole_model
 from study.scoring.weights import Weights
 from study.shards.manifest import Cohort
@@ -86,7 +87,9 @@ def _from_study(study: StudyFolder, data: StudyData, notes: list[str]) -> Start:
             f"its network reads {', '.join(facts.channels)} at {facts.rate_hz:g} Hz. Prepare this data alike, with "
             "--channels and --rate."
         )
-    if "witness" in (model := whole_model(study, run)) and ":" in run.params.get("encoder", ""):
+    if "witness" in (model := whole_model(study, run)) and run.params.get("encoder") in own_names(
+        run.network, run.params
+    ):
         restore(model)  # refuses an encoder that has been edited since
     state = {key.removeprefix("network."): value for key, value in model["method"].items()}
     if not (weights := {key: value for key, value in state.items() if key.startswith("encoder.")}):

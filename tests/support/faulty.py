@@ -28,6 +28,11 @@ class Crashes(SimCLR):
         raise KeyError("a slip of the <user>'s")
 
 
+class Grows(SimCLR):
+    def after_step(self):
+        self.register_buffer("history", torch.zeros(1))
+
+
 class _Peeking(Epochs):
     def draw(self, clock, stage, rng):
         if (stage >= 0).any():

@@ -77,10 +77,11 @@ def log_axis(axis: Any) -> None:
     across = axis.axes.get_subplotspec().get_gridspec().ncols
     room = 7 if axis.axis_name == "y" else min(7, max(2, 84 // across // letters))
     decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    ticks: list[float] = []
     for steps in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
-        ticks = [tick for decade in decades for step in steps if low <= (tick := step * 10.0**decade) <= high]
-        if len(ticks) <= room:
-            break
+        fewer = [tick for decade in decades for step in steps if low <= (tick := step * 10.0**decade) <= high]
+        if not ticks or (len(ticks) > room and len(fewer) > 1):  # one label alone gives no scale
+            ticks = fewer
     axis.set_ticks(ticks[:: math.ceil(len(ticks) / room) or 1] or [float(f"{math.sqrt(low * high):.2g}")])
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())

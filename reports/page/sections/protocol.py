@@ -1,26 +1,18 @@
 """A paragraph of methods, written from the study's record."""
 
+from reports.page.references import CITED, cited_in
 from reports.page.sections.parts import Report, Section
+from reports.page.tables import Table
 from reports.page.wording import count, listing
 from reports.runs import spell
 
-_PAPERS = {
-    "contrawr contrawr-plain avg-knn": "Yang et al. 2023",
-    "moco": "He et al. 2020",
-    "simclr": "Chen et al. 2020",
-    "byol": "Grill et al. 2020",
-    "simsiam": "Chen and He 2021",
-    "muleeg single-view cmc simple-fusion supervised-pretext": "Kumar, Reddy et al. 2022",
-    "sleepdpc autoencoder": "Xiao et al. 2021",
-    "relative-positioning temporal-shuffling": "Banville et al. 2020; Moutakanni and Bonnet 2021",
-    "vicreg": "Bardes, Ponce and LeCun 2022",
-    "barlow-twins": "Zbontar et al. 2021",
-    "ts-tcc": "Eldele et al. 2021",
-    "masked": "after Chien et al. 2022",
-    "deepsleepnet": "Supratak et al. 2017",
-    "hand-features": "after Vallat and Walker 2021",
+_CONTROLS = {
+    "random": "the untrained encoder",
+    "random-start": "the first weights with batch norm fed as in training",
+    "band-power": "relative power in five bands",
+    "hand-features": f"hand-made features ({CITED['hand-features']})",
+    "supervised": "supervised training from scratch",
 }
-_CITED = {method: paper for methods, paper in _PAPERS.items() for method in methods.split()}
 _PROBES = {
     "logistic": "logistic regression on the frozen, standardised embedding",
     "logistic-unscaled": "logistic regression on the frozen embedding",
@@ -62,7 +54,7 @@ def _training(report: Report) -> list[str]:
         ]
         if not runs:
             continue
-        name = runs[0].title + (f" ({_CITED[method]})" if method in _CITED else "")
+        name = runs[0].title + (f" ({CITED[method]})" if method in CITED else "")
         unlike = [f"{key}={spell(value)}" for key, value in facts.departures(method).items() if key != "steps"]
         trained = (
             f"was trained for {_span({run.budget for run in runs})} steps"
@@ -76,8 +68,9 @@ def _training(report: Report) -> list[str]:
     if trials := [run for run in report.runs if run.trial is not None]:
         pruned = sum(run.status == "pruned" for run in trials)
         said.append(
-            f"Optuna (Akiba et al. 2019) proposed {count(len(trials), 'trial')}, of which {pruned} were pruned on "
-            f"validation {report.metric}; each winner and its base setting were then trained again on fresh seeds."
+            f"We searched with Optuna (Akiba et al. 2019), from the base setting on, for {count(len(trials), 'trial')} "
+            f"on one seed, and pruned {pruned or 'none'} on validation {report.metric}. Each winner and its base "
+            "setting were then trained again on fresh seeds, and only those runs are reported."
         )
     return said
 
@@ -85,15 +78,15 @@ def _training(report: Report) -> list[str]:
 def _statistics(report: Report) -> list[str]:
     facts, arms = report.facts, report.evidence.arms.values()
     seeds = {arm.seeds for arm in arms if arm.first.role != "control"} or {facts.seeds}
-    controls = dict.fromkeys(arm.first.title for arm in arms if arm.first.role == "control")
+    controls = dict.fromkeys(_CONTROLS.get(arm.first.method, arm.name) for arm in arms if arm.first.role == "control")
     return [
-        f"Each setting ran on {_span(seeds)} seed{'s' * (seeds != {1})}.",
-        *([f"The controls were: {'; '.join(controls)}."] if controls else []),
+        f"Each reported setting ran on {_span(seeds)} seed{'s' * (seeds != {1})}.",
+        *([f"The controls were {listing([*controls, 'the majority class'])}."] if controls else []),
         f"We report test {report.metric} with 95 % intervals that take seeds and "
         f"{'folds' if facts.folds > 1 else 'people'} as crossed random effects: the variance over seeds plus a "
-        "jackknife's, with Satterthwaite's (1946) degrees of freedom. Differences were paired by both, and p-values "
-        f"corrected by Holm's (1979) method over {count(sum(bool(one.gap) for one in report.findings), 'question')}"
-        + f" and by Bonferroni's over {facts.looks} planned looks, at which seeds were added" * (facts.looks > 1)
+        "jackknife's, with approximate degrees of freedom (Satterthwaite 1946). Differences were paired by both, and "
+        f"p-values corrected for {count(sum(bool(one.gap) for one in report.findings), 'question')} (Holm 1979)"
+        + f" and, by Bonferroni's rule, for {facts.looks} planned looks at which seeds were added" * (facts.looks > 1)
         + f". A difference whose interval lay within ±{facts.negligible:g} counted as none.",
     ]
 
@@ -104,4 +97,6 @@ def protocol(report: Report) -> Section | None:
     code = sorted({run.code_version for run in report.runs} - {""})
     tools = [f"sleepsweep ({'; '.join(code)})" if code else "sleepsweep", *map(" ".join, report.facts.versions.items())]
     said = [*_data(report), *_training(report), *_statistics(report), f"The software was {listing(tools)}."]
-    return Section("Methods, for a paper", [" ".join(said)])
+    paragraph = " ".join(said)
+    works = Table("references", "The works that it cites", ["cited as", "work"], cited_in(paragraph), folded=True)
+    return Section("Methods, for a paper", [paragraph, works])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from reports.page.figures.scores import Panel, Series, draw_panels
+from reports.page.references import CITED, cited_in
 from reports.page.render import render
 from reports.page.sections.parts import Report
 from reports.page.sections.protocol import protocol
@@ -129,7 +130,7 @@ def test_importances_wait_for_enough_trials_and_have_intervals():
     assert "figures/contours.svg" in files
 
 
-@pytest.mark.parametrize("ends", [(1e-4, 3e-3), (0.5, 10), (256, 16384), (2, 3), (1e-6, 1e3)])
+@pytest.mark.parametrize("ends", [(1e-4, 3e-3), (1.4e-4, 3e-3), (0.5, 10), (256, 16384), (2, 3), (1e-6, 1e3)])
 @pytest.mark.parametrize("count", [1, 4])
 @pytest.mark.parametrize("log", [True, False])
 def test_tick_labels_keep_apart(ends, count, log):
@@ -149,6 +150,11 @@ def test_the_methods_paragraph_is_the_records():
     found = results(
         "grid", [("vicreg", {}, 0.7)], Noise(folds=3, seeds=4), citation="Kemp 2000", versions={"torch": "9"}
     )
-    [paragraph] = protocol(Report(found)).blocks
+    paragraph, works = protocol(Report(found)).blocks
     facts = ("Kemp 2000", "in 3 folds", "64 people for", "LeCun 2022", "perceptron", "4 seeds", "Holm", "torch 9")
     assert [fact for fact in facts if fact not in paragraph] == []
+    assert [name.split()[0] for name, _ in works.rows] == ["Bardes,", "Holm", "Satterthwaite", "Vallat"]
+
+
+def test_every_work_that_a_method_cites_is_listed():
+    assert [work for work in CITED.values() if len(cited_in(work)) != len(work.split(";"))] == []

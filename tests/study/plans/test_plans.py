@@ -145,6 +145,8 @@ def test_a_study_begun_when_simulated_was_the_default_is_found_again(tmp_path, n
     assert (found, again.initial) == (begun, plan.initial)
     fresh = find_study(make_config(None, {"methods": "simclr"}), workspace, False)[0]
     assert (fresh.config.data, len(fresh.data.splits[0].test)) == ("demo:0", 10)
+    given = find_study(make_config(None, {"methods": "simclr", "seeds": 3}), workspace, False)[0]
+    assert (again.config.seeds, fresh.config.seeds, given.config.seeds) == (3, 5, 3)
 
 
 def test_seeds_are_added_to_the_arms_that_are_named_and_no_others(tiny):

@@ -103,6 +103,13 @@ def test_an_edit_is_not_mixed_with_what_the_old_code_made(tiny, tmp_path, monkey
             use()
 
 
+def test_a_method_that_cannot_be_built_again_is_still_scored(tiny, tmp_path):
+    folder = run_here(tmp_path / "s", tiny, "tests.support.faulty:Grows", **ONCE, set=SMALL)
+    assert {run.status for run in folder.runs()} == {"finished"}
+    with pytest.raises(study.StudyError, match="adds or resizes tensors"):
+        study.load_encoder(folder.root.uri)
+
+
 @pytest.fixture
 def network():
     torch.manual_seed(5)

@@ -42,8 +42,9 @@ class Estimate:
 
     @property
     def decimals(self) -> int:
-        """No more than the interval can bear."""
-        return 2 if self.high - self.low > 0.03 else 3
+        """No more than the interval can bear, unless that would hide on which side of zero it ends."""
+        near_zero = any(0 < abs(end) < 0.005 for end in (self.low, self.high))
+        return 2 if self.high - self.low > 0.03 and not near_zero else 3
 
     def spell(self, sign: str = "") -> str:
         if math.isnan(self.value):

@@ -29,9 +29,9 @@ def latest_trials(tracking: Tracking, workspace: Location) -> tuple[str, str] | 
             ]
             ids, experiments = (quote(json.dumps(values, separators=(",", ":"))) for values in (runs, place))
             path = (
-                f"compare-runs?runs={ids}&experiments={experiments}"
+                f"compare-runs?runs={ids}&experiments={experiments}&"
                 if len(runs) > 1
-                else f"experiments/{place[0]}/runs"
+                else f"experiments/{place[0]}/runs?"
             )
-            return facts["name"], f"/#/{path}"
+            return facts["name"], f"/#/{path}workflowType=machine_learning"
     return None

@@ -11,7 +11,7 @@ from study.plans.config import StudyConfig
 from study.tracking.server import Tracking
 
 KEY, STATUS, PARENT = "sleepsweep.key", "status", "mlflow.parentRunId"
-#: MLflow's compare view opens on the metric that sorts first, and capitals do.
+#: MLflow's compare view opens on the metric that was logged first, and its charts on the one that sorts first.
 HEADLINE = "Validation score"
 _STATES = {"running": "RUNNING", "finished": "FINISHED", "failed": "FAILED", "pruned": "KILLED", "waiting": "KILLED"}
 
@@ -107,7 +107,8 @@ class Writer:
         run_id, status = stored.info.run_id, stored.data.tags.get(STATUS)
         if status == run.status and run.ended and stored.data.tags.get("message", "") == run.message:
             return
-        series = {"loss": run.loss, f"pruning_val_{run.metric}": run.rungs}
+        # The score takes its place before the loss, as NaN until it is known.
+        series = {HEADLINE: {0: math.nan} if run.loss else {}, "loss": run.loss, f"pruning_val_{run.metric}": run.rungs}
         if run.ended:  # a pruned run's last probe is no final score, so it stays out of the compare view
             final = {
                 name: value for name, value in run.figures().items() if run.status == "finished" or "val_" not in name

@@ -67,6 +67,9 @@ def test_a_search_is_tracked_extended_and_guarded(sweep, tmp_path):
         assert child.data.tags["simulated"] == "true"
         assert child.data.metrics.get("test_macro_f1", np.nan) == pytest.approx(row.test_macro_f1, nan_ok=True)
         assert len(client.get_metric_history(child.info.run_id, "loss")) == row.steps
+        first = next(iter(client.get_run(child.info.run_id).data.metrics.items()))  # the compare view opens on it
+        score = row.val_macro_f1 if row.status == "finished" else np.nan
+        assert first == ("Validation score", pytest.approx(score, nan_ok=True))
 
     model = client.download_artifacts(parent.info.run_id, "model", str(tmp_path))
     script = f"import mlflow, numpy; print(mlflow.pyfunc.load_model({model!r}).predict(numpy.ones((3, 2, 3000))).shape)"

@@ -22,8 +22,9 @@ class Step(NamedTuple):
     command: str
 
 
-def _seconds(runs: list[Run]) -> float:
-    return sum({run.training: run.train_s for run in runs}.values()) + sum(run.probe_s for run in runs)
+def _seconds(runs: list[Run], growth: float = 1) -> float:
+    """With `growth` times as many people to embed and score."""
+    return sum({run.training: run.train_s for run in runs}.values()) + growth * sum(run.probe_s for run in runs)
 
 
 def _cost(seconds: float) -> str:
@@ -40,7 +41,10 @@ def next_step(finding: Finding, evidence: Evidence, folder: str, inside: bool = 
         ("study.yaml", "..") if inside and "://" not in folder else (f"{folder}/study.yaml", workspace or "/")
     )
     command = ["sleepsweep", "sweep", "--config", config, "--workspace", workspace]
-    words, seconds = f"It needs {spell_needs(needs, finding.group)}.", _seconds(evidence.runs)
+    if evidence.ended < facts.expected_runs:
+        left_s = _seconds(evidence.runs) * (facts.expected_runs / evidence.ended - 1)
+        return Step("First finish the study." + _cost(left_s), shlex.join([*command, "--name", name]))
+    words = f"It needs {spell_needs(needs, finding.group)}."
     most = min(1000, max(math.ceil(SPARE_SEEDS * (seeds + needs.seeds)), facts.seeds + 1, (facts.most_seeds or 0) + 1))
     more_seeds = ["--until-decided", str(most)] * bool(needs.seeds)
     if not (needs.people or needs.folds):
@@ -48,7 +52,8 @@ def next_step(finding: Finding, evidence: Evidence, folder: str, inside: bool = 
         seconds = sum(_seconds(arm.runs) / arm.seeds for arm in varying) * needs.seeds
         return Step(words + _cost(seconds), shlex.join([*command, "--name", name, *more_seeds]))
     command += ["--name", f"{name[:90]}-wider", *more_seeds]
-    seconds *= 1 + needs.seeds / max(seeds, 1)
+    probed = facts.groups["train"] + facts.groups["validation"] + facts.groups["test"]
+    seconds = _seconds(evidence.runs, 1 + needs.people / probed) * (1 + needs.seeds / max(seeds, 1))
     if facts.folds > 1:
         command += ["--folds", str(max(2 * facts.folds, 5))] * needs.folds
         command += ["--data", "LARGER_COHORT"] * bool(needs.people)
@@ -56,7 +61,7 @@ def next_step(finding: Finding, evidence: Evidence, folder: str, inside: bool = 
     groups = {
         group: max(1, facts.groups[group]) + needs.people * (group == finding.group) for group in ("validation", "test")
     }
-    people = facts.scored_people or facts.groups["train"] + facts.groups["validation"] + facts.groups["test"]
+    people = facts.scored_people or probed
     if sum(groups.values()) > MOST_HELD_OUT * people:
         people += needs.people
         words += f" This cohort has too few to spare, so it takes one of {people:,} scored people or more."

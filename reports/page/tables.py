@@ -43,7 +43,7 @@ def show(cell: object, decimals: int = 3) -> str:
     if isinstance(cell, Exact):
         return "< 0.001" if cell < 0.001 else show(float(cell))
     if isinstance(cell, float):
-        return "–" if cell != cell else f"{cell:.{decimals}f}".replace("-", "−")
+        return "–" if cell != cell else f"{cell:z.{decimals}f}".replace("-", "−")
     return "–" if cell is None else f"{cell:,}" if isinstance(cell, int) else str(cell)
 
 

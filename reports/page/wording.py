@@ -130,9 +130,9 @@ def sentence(finding: Finding, facts: Facts) -> str:
     if finding.kind == "effect" and finding.curve:
         return _effect(finding, finding.curve, facts)
     if finding.kind == "forecast" and finding.curve:
-        doubled = f"Doubling the {NOUNS[finding.about]} from {spell(max(finding.curve.levels))}"
+        doubled = f"doubling the {NOUNS[finding.about]} from {spell(max(finding.curve.levels))}"
         unsure = "; with one seed or one test person that has no interval" * math.isnan(finding.estimate.low)
-        return f"{doubled} may bring {finding.arms[0].first.title} {_figure(finding, facts)}{unsure}."
+        return f"For {finding.arms[0].first.title}, {doubled} may bring {_figure(finding, facts)}{unsure}."
     return _difference(finding, facts)
 
 

@@ -42,16 +42,16 @@ class Estimate:
 
     @property
     def decimals(self) -> int:
-        """No more than the interval can bear, unless that would hide on which side of zero it ends."""
-        near_zero = any(0 < abs(end) < 0.005 for end in (self.low, self.high))
-        return 2 if self.high - self.low > 0.03 and not near_zero else 3
+        """No more than the interval can bear."""
+        return 2 if self.high - self.low > 0.03 else 3
 
     def spell(self, sign: str = "") -> str:
         if math.isnan(self.value):
             return "–"
-        form = f"{sign}.{self.decimals}f"
-        bounds = f" ({self.low:{form}} to {self.high:{form}})" if self.low < self.high else ""
-        return f"{self.value:{form}}{bounds}".replace("-", "−")
+        # An end that would round to zero keeps a digit more, as a verdict turns on its side.
+        low, high = (f"{end:{sign}.{3 if 0 < abs(end) < 0.005 else self.decimals}f}" for end in (self.low, self.high))
+        bounds = f" ({low} to {high})" if self.low < self.high else ""
+        return f"{self.value:{sign}z.{self.decimals}f}{bounds}".replace("-", "−")
 
 
 def critical(parts: Sequence[tuple[Any, Any]], alpha: float) -> tuple[Any, Any]:

@@ -12,6 +12,7 @@ from reports.statistics.estimates import ALPHA, Estimate, pooled_variance
 class Evidence:
     def __init__(self, facts: Facts, runs: list[Run]) -> None:
         self.facts, self.runs = facts, runs
+        self.ended = sum(run.ended for run in runs)
         self.arms = make_arms(runs, facts.folds, facts.metric)
         #: A study that may look at its results several times divides its error rate among the looks.
         self.alpha = ALPHA / facts.looks

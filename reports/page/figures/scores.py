@@ -22,6 +22,9 @@ from reports.page.figures.style import (
 from reports.runs import spell
 from reports.statistics.estimates import Estimate
 
+#: A majority class that lies further below all else would flatten the picture, so the legend gives its score.
+FAR_BELOW = 0.15
+
 
 @dataclass
 class Series:
@@ -59,7 +62,7 @@ def _positions(panel: Panel, axes: Axes) -> dict[Any, float]:
     return {value: index for index, value in enumerate(values)}
 
 
-def _draw_panel(axes: Axes, panel: Panel) -> None:
+def _draw_panel(axes: Axes, panel: Panel, floor: float) -> None:
     at = _positions(panel, axes)
     for index, series in enumerate(panel.series):
         style: dict[str, Any] = {
@@ -77,7 +80,10 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
         for place, scores in zip(x, series.seeds, strict=False):
             axes.plot([place] * len(scores), scores, ".", color=style["color"], alpha=0.5, markersize=4)
     for method, label, score in panel.controls:
-        axes.axhline(score, label=label, linewidth=1.1, **CONTROL_STYLES[method])
+        if method == "majority" and score < floor:
+            axes.plot([], [], " ", label=f"{label}: {score:.2f}, not drawn")
+        else:
+            axes.axhline(score, label=label, linewidth=1.1, **CONTROL_STYLES[method])
     if panel.paper in at:
         axes.axvline(at[panel.paper], color=COLOURS[4], linewidth=1.2, zorder=0, label="paper's value")
     if panel.log and None not in at and min(at.values(), default=0) > 0:
@@ -90,8 +96,10 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
 @styled
 def draw_panels(drawn: list[Panel], score: str) -> Figure:
     figure, all_axes = panels(len(drawn), 2.7 if len(drawn) > 1 else 3.4, sharey=True)
+    lowest = [np.fmin(one.value, one.low) for panel in drawn for series in panel.series for one in series.y]
+    lowest += [score for panel in drawn for method, _, score in panel.controls if method != "majority"]
     for axes, panel in zip(all_axes, drawn, strict=True):
-        _draw_panel(axes, panel)
+        _draw_panel(axes, panel, min(lowest, default=0) - FAR_BELOW)
     figure.supylabel(score, size=9)
     shared_legend(figure)
     return figure

@@ -78,7 +78,7 @@ def log_axis(axis: Any) -> None:
     room = 7 if axis.axis_name == "y" else min(7, max(2, 84 // across // letters))
     decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     ticks: list[float] = []
-    for steps in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
+    for steps in ((1, 1.5, 2, 3, 5, 7) if high < 3 * low else (1, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
         fewer = [tick for decade in decades for step in steps if low <= (tick := step * 10.0**decade) <= high]
         if not ticks or (len(ticks) > room and len(fewer) > 1):  # one label alone gives no scale
             ticks = fewer

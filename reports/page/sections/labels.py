@@ -22,7 +22,7 @@ def amounts(report: Report, arms: list[Arm]) -> tuple[list[float], str]:
 
 def _panel(report: Report, arms: list[Arm]) -> Panel:
     evidence, (places, axis) = report.evidence, amounts(report, arms)
-    series = [Series(f"{arms[0].first.params['probe']} probe", places, list(map(evidence.score, arms)))]
+    series = [Series(f"the method, {arms[0].first.params['probe']} probe", places, list(map(evidence.score, arms)))]
     for control, label in CONTROLS.items():
         own = {
             at: other for at, arm in zip(places, arms, strict=True) if (other := evidence.controls_of(arm).get(control))

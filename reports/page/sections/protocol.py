@@ -8,7 +8,7 @@ from reports.runs import spell
 
 _CONTROLS = {
     "random": "the untrained encoder",
-    "random-start": "the first weights with batch norm fed as in training",
+    "random-start": "the starting network (its batch norm fitted to the data)",
     "band-power": "relative power in five bands",
     "hand-features": f"hand-made features ({CITED['hand-features']})",
     "supervised": "supervised training from scratch",

@@ -44,7 +44,7 @@ def _people(report: Report) -> list[str]:
 def cautions(report: Report) -> list[str]:
     facts, runs = report.facts, report.runs
     statuses, said = Counter(run.status for run in runs), []
-    if (ended := sum(run.ended for run in runs)) < facts.expected_runs:
+    if (ended := report.evidence.ended) < facts.expected_runs:
         said.append(f"The study is not finished: {ended} of about {facts.expected_runs} runs have ended.")
     if statuses["failed"]:
         reasons = Counter(run.message.partition(" by step")[0] for run in runs if run.status == "failed")

@@ -50,6 +50,7 @@ def test_a_page_fits_and_asks_for_nothing(name, browser, tmp_path):
         page.emulate_media(media=media)
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= width, media
+        assert page.evaluate("Math.max(...[...document.images].map(image => image.width))") < width, media
     assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
     assert page.evaluate("[...document.querySelectorAll('nav a')].every(link => document.querySelector(link.hash))")
     assert [event for event in events if not str(event).startswith("data:")] == [file.as_uri()]

@@ -1,17 +1,20 @@
 import html
 import re
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pytest
 
 from reports.page.figures.scores import Panel, Series, draw_panels
+from reports.page.next_steps import next_step
 from reports.page.references import CITED, cited_in
 from reports.page.render import render
 from reports.page.sections.parts import Report
 from reports.page.sections.protocol import protocol
 from reports.page.tables import Table
 from reports.page.wording import rows
+from reports.statistics.advice import Needs
 from reports.statistics.estimates import Estimate
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import find
@@ -54,7 +57,7 @@ def test_failed_runs_are_shown_and_not_compared():
 
 
 def test_scale_labels_and_ablation():
-    assert "Doubling the pretraining people from 50 may bring m +0.0" in text(results("scale", GROWING))
+    assert "For m, doubling the pretraining people from 50 may bring +0.0" in text(results("scale", GROWING))
     shares = {0.01: (0.5, 0.3), 0.1: (0.6, 0.5), 0.9: (0.6, 0.7)}
     truths = [
         (m, {"label_fraction": f}, t)
@@ -158,3 +161,31 @@ def test_the_methods_paragraph_is_the_records():
 
 def test_every_work_that_a_method_cites_is_listed():
     assert [work for work in CITED.values() if len(cited_in(work)) != len(work.split(";"))] == []
+
+
+def test_the_next_step_of_an_unfinished_study_is_to_finish_it():
+    found = results("grid", [("a", {}, 0.7), ("b", {}, 0.7)])
+    assert "It needs" in text(found)
+    found.facts.expected_runs += 1
+    assert "First finish the study" in text(found) and "It needs" not in text(found)
+
+
+@pytest.mark.parametrize(("majority", "drawn"), [(0.1, False), (0.55, True), (0.9, True)])
+def test_a_majority_class_far_below_is_named_and_not_drawn(majority, drawn):
+    series = Series("m", [1, 2], [Estimate(0.6), Estimate(0.7)])
+    figure = draw_panels([Panel("x", [series], controls=[("majority", "Majority", majority)])], "score")
+    low, high = figure.axes[0].get_ylim()
+    assert (low <= majority <= high) == drawn
+    assert ("Majority: 0.10" in figure.legends[0].texts[-1].get_text()) != drawn
+
+
+def test_the_cost_of_more_people_counts_their_probing():
+    found = results("grid", [("a", {}, 0.7), ("b", {}, 0.7)], controls={})
+    for run in found.runs:
+        run.probe_s = 600 / len(found.runs)
+    evidence, probed = (
+        Evidence(found.facts, found.runs),
+        sum(found.facts.groups.values()) - found.facts.groups["pretext"],
+    )
+    [question] = [one for one in find(evidence) if one.topic == "methods"]
+    assert "about 40 min" in next_step(replace(question, needs=Needs(people=3 * probed)), evidence, "runs/s").words

@@ -6,7 +6,7 @@ from sklearn import metrics as reference
 from reports.metrics import METRICS
 from reports.statistics.across import pair_studies
 from reports.statistics.curves import bands, crossings
-from reports.statistics.estimates import Sample, holm
+from reports.statistics.estimates import Estimate, Sample, holm
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import find
 from reports.statistics.importance import LEAST_EXPLAINED, importance
@@ -176,3 +176,15 @@ def test_importance_and_crossings(rng):
     assert idle.low < 0.02 and idle.high < 0.1 < busy.low
     assert importance(places, rng.normal(size=60))[0] < LEAST_EXPLAINED
     assert crossings([0.01, 0.1, 1], [0.2, 0.1, -0.1]) == pytest.approx([0.1**0.5])
+
+
+@pytest.mark.parametrize(
+    ("figures", "spelt"),
+    [
+        ((0.6412, 0.5731, 0.7093), "+0.64 (+0.57 to +0.71)"),
+        ((0.0764, 0.0042, 0.1486), "+0.08 (+0.004 to +0.15)"),
+        ((-0.0123, -0.0214, -0.0032), "−0.012 (−0.021 to −0.003)"),
+    ],
+)
+def test_decimals_follow_the_interval_and_keep_its_side_of_zero(figures, spelt):
+    assert Estimate(*figures).spell("+") == spelt

@@ -2,10 +2,12 @@
 
 import math
 import shlex
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from reports.page.wording import spell_needs
 from reports.runs import Run
+from reports.statistics.advice import Needs
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import Finding
 from reports.statistics.sequel import deciding_arms
@@ -15,56 +17,86 @@ from reports.units import duration
 SPARE_SEEDS = 1.5
 #: No advice takes more than this share of a cohort's people out of training.
 MOST_HELD_OUT = 0.7
+#: Stands in a command for data that the user has yet to find.
+LARGER = "LARGER_COHORT"
 
 
 class Step(NamedTuple):
-    words: str
+    needs: str
+    cost: str
     command: str
 
+    @property
+    def words(self) -> str:
+        return f"{self.needs} {self.cost}"
 
-def _seconds(runs: list[Run], growth: float = 1) -> float:
-    """With `growth` times as many people to embed and score."""
-    return sum({run.training: run.train_s for run in runs}.values()) + growth * sum(run.probe_s for run in runs)
+    @property
+    def at_hand(self) -> bool:
+        return LARGER not in self.command
+
+
+def _training_s(runs: Iterable[Run]) -> float:
+    return sum({run.training: run.train_s for run in runs}.values())
 
 
 def _cost(seconds: float) -> str:
-    return f" That takes about {duration(seconds)} of one worker:" if seconds >= 1 else " Run:"
+    return f"That takes about {duration(seconds)} of one worker:" if seconds >= 1 else "Run:"
 
 
-def next_step(finding: Finding, evidence: Evidence, folder: str, inside: bool = True) -> Step | None:
-    """With `inside`, the command is to be run in the study's folder, wherever that has been moved."""
-    if not (finding.needs and finding.gap):
-        return None
-    facts, needs, seeds = evidence.facts, finding.needs, len(finding.gap.seeds)
-    workspace, _, name = folder.rpartition("/")
-    config, workspace = (
-        ("study.yaml", "..") if inside and "://" not in folder else (f"{folder}/study.yaml", workspace or "/")
-    )
-    command = ["sleepsweep", "sweep", "--config", config, "--workspace", workspace]
-    if evidence.ended < facts.expected_runs:
-        left_s = _seconds(evidence.runs) * (facts.expected_runs / evidence.ended - 1)
-        return Step("First finish the study." + _cost(left_s), shlex.join([*command, "--name", name]))
-    words = f"It needs {spell_needs(needs, finding.group)}."
-    most = min(1000, max(math.ceil(SPARE_SEEDS * (seeds + needs.seeds)), facts.seeds + 1, (facts.most_seeds or 0) + 1))
-    more_seeds = ["--until-decided", str(most)] * bool(needs.seeds)
-    if not (needs.people or needs.folds):
-        varying = [arm for arm in dict.fromkeys(deciding_arms(evidence, finding)) if not arm.test.steady]
-        seconds = sum(_seconds(arm.runs) / arm.seeds for arm in varying) * needs.seeds
-        return Step(words + _cost(seconds), shlex.join([*command, "--name", name, *more_seeds]))
-    command += ["--name", f"{name[:90]}-wider", *more_seeds]
-    probed = facts.groups["train"] + facts.groups["validation"] + facts.groups["test"]
-    seconds = _seconds(evidence.runs, 1 + needs.people / probed) * (1 + needs.seeds / max(seeds, 1))
-    if facts.folds > 1:
-        command += ["--folds", str(max(2 * facts.folds, 5))] * needs.folds
-        command += ["--data", "LARGER_COHORT"] * bool(needs.people)
-        return Step(words + _cost(seconds * (1 + needs.folds)), shlex.join(command))
-    groups = {
-        group: max(1, facts.groups[group]) + needs.people * (group == finding.group) for group in ("validation", "test")
-    }
-    people = facts.scored_people or probed
-    if sum(groups.values()) > MOST_HELD_OUT * people:
-        people += needs.people
-        words += f" This cohort has too few to spare, so it takes one of {people:,} scored people or more."
-        command += ["--data", "LARGER_COHORT"]
-    shares = ",".join(f"{group}={count / people:.3g}" for group, count in groups.items())
-    return Step(words + _cost(seconds), shlex.join([*command, "--groups", shares]))
+class Adviser:
+    """With `inside`, its commands are to be run in the study's folder, wherever that has been moved."""
+
+    def __init__(self, evidence: Evidence, findings: list[Finding], folder: str, inside: bool = True) -> None:
+        self.evidence, self.facts = evidence, evidence.facts
+        workspace, _, self.name = folder.rpartition("/")
+        here = inside and "://" not in folder
+        config, workspace = ("study.yaml", "..") if here else (f"{folder}/study.yaml", workspace or "/")
+        self.sweep = ["sleepsweep", "sweep", "--config", config, "--workspace", workspace]
+        self.training_s, self.probing_s = _training_s(evidence.runs), sum(run.probe_s for run in evidence.runs)
+        self.open_seed_s = self._seed_s(one for one in findings if one.needs)
+
+    def _seed_s(self, questions: Iterable[Finding]) -> float:
+        """What one more seed costs, for all the settings behind them."""
+        arms = dict.fromkeys(arm for one in questions for arm in deciding_arms(self.evidence, one))
+        runs = [run for arm in arms if not arm.test.steady for run in arm.runs if run.seed == arm.first.seed]
+        return _training_s(runs) + sum(run.probe_s for run in runs)
+
+    def step(self, finding: Finding) -> Step | None:
+        if not (finding.needs and finding.gap):
+            return None
+        facts, needs, seeds = self.facts, finding.needs, len(finding.gap.seeds)
+        again = [*self.sweep, "--name", self.name]
+        if (ended := self.evidence.ended) < facts.expected_runs:
+            left_s = (self.training_s + self.probing_s) * (facts.expected_runs / ended - 1)
+            return Step("First finish the study.", _cost(left_s), shlex.join(again))
+        words = f"It needs {spell_needs(needs, finding.group)}."
+        most = min(
+            1000, max(math.ceil(SPARE_SEEDS * (seeds + needs.seeds)), facts.seeds + 1, (facts.most_seeds or 0) + 1)
+        )
+        more_seeds = ["--until-decided", str(most)] * bool(needs.seeds)
+        if needs.people or needs.folds:
+            cost, flags = self._widen(finding.group, needs, 1 + needs.seeds / max(seeds, 1))
+            return Step(words, cost, shlex.join([*self.sweep, *flags, *more_seeds]))
+        own_s, all_s = self._seed_s([finding]) * needs.seeds, self.open_seed_s * (most - seeds)
+        cost = _cost(own_s)
+        if all_s > 2 * own_s >= 2:
+            cost = f"{cost[:-1]}, and up to {duration(all_s)} while it or other questions stay open:"
+        return Step(words, cost, shlex.join([*again, *more_seeds]))
+
+    def _widen(self, group: str, needs: Needs, repeats: float) -> tuple[str, list[str]]:
+        """The cost and the flags of a new study, with more people in `group` or more folds."""
+        facts = self.facts
+        probed = facts.groups["train"] + facts.groups["validation"] + facts.groups["test"]
+        seconds = repeats * (self.training_s + self.probing_s * (1 + needs.people / probed))
+        suffix = "-".join([f"{needs.people}-more-{group}"] * bool(needs.people) + ["more-folds"] * needs.folds)
+        flags = ["--name", f"{self.name[:60]}-{suffix}"]
+        if facts.folds > 1:
+            flags += ["--folds", str(max(2 * facts.folds, 5))] * needs.folds + ["--data", LARGER] * bool(needs.people)
+            return _cost(seconds * (1 + needs.folds)), flags
+        sizes = {name: max(1, facts.groups[name]) + needs.people * (name == group) for name in ("validation", "test")}
+        people, cost = facts.scored_people or probed, _cost(seconds)
+        if sum(sizes.values()) > MOST_HELD_OUT * people:
+            people += needs.people
+            cost = f"This cohort has too few to spare, so it takes one of {people:,} scored people or more. {cost}"
+            flags += ["--data", LARGER]
+        return cost, [*flags, "--groups", ",".join(f"{name}={size / people:.3g}" for name, size in sizes.items())]

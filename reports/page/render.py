@@ -6,7 +6,6 @@ from pathlib import Path
 import jinja2
 
 from reports.page.figures.style import to_bytes
-from reports.page.next_steps import next_step
 from reports.page.sections.ablation import ablation
 from reports.page.sections.comparison import comparison
 from reports.page.sections.embedding import embeddings
@@ -52,7 +51,7 @@ def render(results: Results) -> dict[str, str | bytes]:
     report, facts = Report(results), results.facts
     sections = [section for build in SECTIONS if (section := build(report))]
     leading = headlines(report.findings)
-    steps = [next_step(one, report.evidence, results.folder) for one in leading]
+    steps = [report.adviser.step(one) for one in leading]
     answers = [  # questions in a row that one step would settle share it
         (sentence(one, facts), None if step == later else step)
         for one, step, later in zip(leading, steps, [*steps[1:], None], strict=False)

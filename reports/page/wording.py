@@ -75,17 +75,31 @@ def _figure(finding: Finding, facts: Facts) -> str:
     return figure
 
 
-def _difference(finding: Finding, facts: Facts) -> str:
+def ablated(arm: Arm, facts: Facts) -> str:
+    """A subset of the augmentations is named by what it lacks."""
+    run = arm.first
+    if run.point.keys() == {"augmentations"}:
+        full, kept = (params["augmentations"].split("+") for params in (facts.base[run.method], run.params))
+        if set(kept) < set(full):
+            return f"{run.title} without {listing(name for name in full if name not in kept)}"
+    return arm.name
+
+
+def _sides(finding: Finding, facts: Facts) -> tuple[str, str]:
     first, second = finding.arms
-    name, other = first.name, second.name
     if finding.topic in ("start", "control", "scratch"):
-        other = CONTROLS["random-start" if finding.topic == "start" else second.first.method]
+        return first.name, CONTROLS["random-start" if finding.topic == "start" else second.first.method]
+    if finding.topic == "ablation":
+        return ablated(first, facts), "the full method"
+    return first.name, second.name
+
+
+def _difference(finding: Finding, facts: Facts) -> str:
+    first, (name, other) = finding.arms[0], _sides(finding, facts)
     if finding.topic == "control":
         other = f"the strongest control, {other}"
     elif finding.topic == "scratch":
         name = f"with {amount(first, facts)}, {first.first.title}"
-    elif finding.topic == "ablation":
-        other = "the full method"
     elif finding.topic == "tuning":
         method = first.first.method
         changed = [key for key in facts.axes[method] if facts.base[method][key] != facts.paper[method][key]]
@@ -136,11 +150,11 @@ def sentence(finding: Finding, facts: Facts) -> str:
     return _difference(finding, facts)
 
 
-def question(finding: Finding) -> str:
+def question(finding: Finding, facts: Facts) -> str:
     """A few words that point to a difference or an effect."""
     if finding.kind == "effect":
         return f"whether {finding.about} matters"
-    return f"{finding.arms[0].name} against {finding.arms[1].name}"
+    return " against ".join(_sides(finding, facts))
 
 
 def changes(arm: Arm, facts: Facts) -> str:

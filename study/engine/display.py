@@ -4,7 +4,7 @@ import shlex
 from collections import Counter
 
 from reports.metrics import TITLES
-from reports.page.next_steps import next_step
+from reports.page.next_steps import Adviser
 from reports.page.wording import headlines, question, sentence, spell_needs
 from reports.runs import Facts, Run, spell
 from reports.statistics.evidence import Evidence
@@ -71,14 +71,14 @@ def print_outcome(evidence: Evidence, folder: str, report: str) -> None:
     if failures := Counter(run.message for run in runs if run.status == "failed"):
         say(f"Failed: {some(failures, 3)}", "red")
     say("")
-    for finding in (found := headlines(find(evidence))):
+    for finding in (found := headlines(findings := find(evidence))):
         needs = spell_needs(finding.needs, finding.group)
         say(
             sentence(finding, facts) + f" It needs {needs}." * bool(needs), "bold" if finding.verdict == "yes" else None
         )
     say(f"\nReport: {report}", "bold")
     open_ones = sorted((one for one in found if one.needs), key=lambda one: bool(one.needs and one.needs.people))
-    if open_ones and (step := next_step(open_ones[0], evidence, folder, inside=False)):
-        say(f"Next, to settle {question(open_ones[0])}. {step.words}\n  {step.command}")
+    if open_ones and (step := Adviser(evidence, findings, folder, inside=False).step(open_ones[0])):
+        say(f"Next, to settle {question(open_ones[0], facts)}. {step.words}\n  {step.command}")
     else:
         say(f"Next, to compare the runs:\n  sleepsweep ui --workspace {shlex.quote(folder.rpartition('/')[0])}")

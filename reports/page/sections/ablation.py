@@ -3,15 +3,18 @@
 from reports.page.figures.scores import draw_forest
 from reports.page.sections.parts import PAIRED, VERDICT_HEADER, Picture, Report, Section, cells
 from reports.page.tables import Table
+from reports.page.wording import ablated
 
 
 def ablation(report: Report) -> Section | None:
     if not (found := sorted(report.on("ablation"), key=lambda one: one.estimate.value)):
         return None
     figure = draw_forest(
-        [(one.arms[0].label, one.estimate, False) for one in found], f"change in test {report.metric}", zero=True
+        [(ablated(one.arms[0], report.facts), one.estimate, False) for one in found],
+        f"change in test {report.metric}",
+        zero=True,
     )
-    rows = [[one.arms[0].label, one.arms[0].test.score(), *cells(one)] for one in found]
+    rows = [[ablated(one.arms[0], report.facts), one.arms[0].test.score(), *cells(one)] for one in found]
     table = Table(
         "ablation", f"Against the full method. {PAIRED}", ["setting", f"test {report.metric}", *VERDICT_HEADER], rows
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from matplotlib.figure import Figure
 
 from reports.metrics import TITLES
+from reports.page.next_steps import Adviser
 from reports.page.tables import Exact, Table
 from reports.page.wording import spell_needs
 from reports.runs import Results
@@ -39,6 +40,7 @@ class Report:
         self.results, self.facts, self.runs = results, results.facts, results.runs
         self.evidence = Evidence(self.facts, self.runs)
         self.findings = find(self.evidence)
+        self.adviser = Adviser(self.evidence, self.findings, results.folder)
         self.metric = TITLES[self.facts.metric]
 
     def on(self, *topics: str) -> list[Finding]:

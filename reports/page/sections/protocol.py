@@ -4,8 +4,9 @@ from reports.page.references import CITED, cited_in
 from reports.page.sections.parts import Report, Section
 from reports.page.tables import Table
 from reports.page.wording import count, listing
-from reports.runs import spell
+from reports.runs import order, spell
 
+MOST_LISTED = 6
 _CONTROLS = {
     "random": "the untrained encoder",
     "random-start": "the starting network (its batch norm fitted to the data)",
@@ -28,6 +29,14 @@ _PROBES = {
 
 def _span(values: set[int]) -> str:
     return f"{min(values):,}" + f" to {max(values):,}" * (len(values) > 1)
+
+
+def _levels(values: set[object]) -> str:
+    spelt = [spell(value) for value in sorted(values, key=order)]
+    if len(spelt) <= MOST_LISTED:
+        return ", ".join(spelt)
+    numeric = all(isinstance(value, int | float) for value in values)
+    return f"{len(spelt)} values" + f" from {spelt[0]} to {spelt[-1]}" * numeric
 
 
 def _data(report: Report) -> list[str]:
@@ -62,7 +71,9 @@ def _training(report: Report) -> list[str]:
             else "was not trained"
         )
         setting = f", at its default setting but for {listing(unlike)}" if unlike else ", at its default setting"
-        varied = f"; we varied {listing(axes)}" if (axes := facts.axes.get(method)) else ""
+        tried = [run for run in report.runs if run.method == method and run.role != "control"]
+        axes = [f"{key} ({_levels({run.params[key] for run in tried})})" for key in facts.axes.get(method, ())]
+        varied = f"; we varied {listing(axes)}" if axes else ""
         probes = listing(_PROBES[probe] for probe in dict.fromkeys(run.params["probe"] for run in runs))
         said.append(f"{name} {trained}{setting}{varied}. It was evaluated by {probes}.")
     if trials := [run for run in report.runs if run.trial is not None]:

@@ -5,7 +5,6 @@ from collections import Counter
 import numpy as np
 
 from reports.metrics import STAGES
-from reports.page.next_steps import next_step
 from reports.page.sections.overview import score_table
 from reports.page.sections.parts import Report, Section
 from reports.page.tables import Table
@@ -89,8 +88,10 @@ def every_finding(report: Report) -> Section | None:
     ]
     caption = "All that this study says, as in findings.csv"
     table = Table("findings", caption, ["finding", "verdict", "needs"], rows, folded=True)
-    steps = [(one, next_step(one, report.evidence, report.results.folder)) for one in report.findings]
-    rows_open: list[list[object]] = [[question(one), *step] for one, step in steps if step]
+    steps = [(one, report.adviser.step(one)) for one in report.findings]
+    rows_open: list[list[object]] = [
+        [question(one, report.facts), step.words, step.command] for one, step in steps if step
+    ]
     commands = Table(
         "open-questions", "What would settle each open question", ["question", "needs", "command"], rows_open, True
     )

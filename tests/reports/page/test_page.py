@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from reports.page.figures.scores import Panel, Series, draw_panels
-from reports.page.next_steps import next_step
+from reports.page.next_steps import Adviser
 from reports.page.references import CITED, cited_in
 from reports.page.render import render
 from reports.page.sections.parts import Report
@@ -179,13 +179,29 @@ def test_a_majority_class_far_below_is_named_and_not_drawn(majority, drawn):
     assert ("Majority: 0.10" in figure.legends[0].texts[-1].get_text()) != drawn
 
 
-def test_the_cost_of_more_people_counts_their_probing():
-    found = results("grid", [("a", {}, 0.7), ("b", {}, 0.7)], controls={})
+def priced(truths, needs):
+    """The step for the first ablation, where each run takes a minute, all of it in probing."""
+    found = results("ablation", truths, controls={})
     for run in found.runs:
-        run.probe_s = 600 / len(found.runs)
-    evidence, probed = (
-        Evidence(found.facts, found.runs),
-        sum(found.facts.groups.values()) - found.facts.groups["pretext"],
-    )
-    [question] = [one for one in find(evidence) if one.topic == "methods"]
-    assert "about 40 min" in next_step(replace(question, needs=Needs(people=3 * probed)), evidence, "runs/s").words
+        run.probe_s = 60
+    evidence = Evidence(found.facts, found.runs)
+    questions = [replace(one, needs=needs) for one in find(evidence) if one.topic == "ablation"]
+    return Adviser(evidence, questions, "runs/s").step(questions[0])
+
+
+def test_a_cost_counts_new_peoples_probing_and_the_other_questions_that_get_seeds():
+    groups = results("ablation", SENSITIVE).facts.groups
+    fourfold = Needs(people=3 * (groups["train"] + groups["validation"] + groups["test"]))
+    assert "about 24 min" in priced(SENSITIVE[:2], fourfold).cost
+    assert priced(SENSITIVE[:2], Needs(seeds=9)).cost == "That takes about 18 min of one worker:"
+    step = priced(SENSITIVE, Needs(seeds=9))
+    assert step.command.endswith("--until-decided 18")
+    assert "about 18 min of one worker, and up to 75 min" in step.cost
+
+
+def test_an_ablation_is_named_by_what_it_lacks():
+    base = {"m": BASE | {"augmentations": "noise+shift+flip"}}
+    found = results("ablation", [("m", {}, 0.7), ("m", {"augmentations": "shift"}, 0.4)], base=base, paper=base)
+    for run in found.runs:
+        run.params = base["m"] | run.params
+    assert "m without noise and flip is worse than the full method" in text(found)

@@ -5,7 +5,7 @@ from reports.page.figures.scores import draw_forest
 from reports.page.render import lay_out
 from reports.page.sections.parts import Picture, Section
 from reports.page.tables import Exact, Table
-from reports.page.wording import MAX_HEADLINES, count, listing
+from reports.page.wording import MAX_HEADLINES, listing
 from reports.runs import spell
 from reports.statistics.across import Pairing, pair_studies
 from reports.statistics.evidence import Evidence
@@ -21,20 +21,27 @@ def _sentence(finding: Finding, first: str, second: str, study: Evidence) -> str
     return f"In {first}, {a.name} {relation} {b.name} in {second}: {finding.estimate.spell('+')} in {TITLES[a.metric]}."
 
 
-def _caution(pairing: Pairing, studies: list[Evidence], names: list[str]) -> str | None:
-    both = f"{names[pairing.first]} and {names[pairing.second]}"
+def _partly_paired(pairing: Pairing, studies: list[Evidence], names: list[str]) -> str | None:
     tested = [len(studies[place].featured[0].test.people) for place in (pairing.first, pairing.second)]
-    namesakes = f" They have {count(pairing.namesakes, 'name')} in common, on other epochs or labels." * bool(
-        pairing.namesakes
-    )
-    if not pairing.shared:
-        return (
-            f"{both} share no test people, so they are not paired and get no verdict: their scores differ by the "
-            f"people too.{namesakes} To compare them, run both on the same data with one --split."
+    if not 0 < pairing.shared < max(tested):
+        return None
+    both = f"{names[pairing.first]} and {names[pairing.second]}"
+    return f"{both} tested {listing(tested)} people, and are paired on the {pairing.shared} in both."
+
+
+def _unpaired(pairings: list[Pairing], names: list[str]) -> list[str]:
+    strangers: dict[int, list[str]] = {}
+    for pairing in (one for one in pairings if not one.shared):
+        strangers.setdefault(pairing.second, []).append(names[pairing.first])
+    said = [f"{names[place]} shares no test people with {listing(others)}." for place, others in strangers.items()]
+    if said:
+        said.append(
+            "Such studies are not paired and get no verdict, as their scores differ by the people too. To compare "
+            "them, run them on the same data with one --split."
         )
-    if pairing.shared < max(tested):
-        return f"{both} tested {listing(tested)} people, and are paired on the {pairing.shared} in both.{namesakes}"
-    return None
+    if any(pairing.namesakes for pairing in pairings):
+        said.append("Some test people have the same name but other epochs or labels, and count as different people.")
+    return [" ".join(said)] if said else []
 
 
 def _about(study: Evidence) -> list[object]:
@@ -51,7 +58,8 @@ def side_by_side(studies: list[Evidence], names: list[str]) -> tuple[dict[str, s
     found = [(one, names[p.first], names[p.second], p.shared) for p in pairings for one in p.findings]
     leading = sorted(found, key=lambda row: row[0].verdict == "undecided")[:MAX_HEADLINES]
     answers = [_sentence(one, first, second, studies[0]) for one, first, second, _ in leading]
-    answers += [said for pairing in pairings if (said := _caution(pairing, studies, names))]
+    answers += [said for pairing in pairings if (said := _partly_paired(pairing, studies, names))]
+    answers += _unpaired(pairings, names)
     cautions = [f"{name}: {note}" for name, study in zip(names, studies, strict=True) for note in study.facts.notes]
     scores = [
         (f"{name}: {arm.name}", study.score(arm), arm.first.role == "control")
@@ -61,10 +69,13 @@ def side_by_side(studies: list[Evidence], names: list[str]) -> tuple[dict[str, s
     ]
     caption = f"Test {metric} with 95 % intervals, each on its own study's test people."
     rows: list[list[object]] = [
-        [f"{a}: {one.arms[0].name}", f"{b}: {one.arms[1].name}", shared, one.estimate, Exact(one.p), one.verdict]
+        [
+            *(f"{a}: {one.arms[0].name}", f"{b}: {one.arms[1].name}", shared, one.gap and len(one.gap.seeds)),
+            *(one.estimate, Exact(one.p), one.verdict),
+        ]
         for one, a, b, shared in found
     ]
-    header = ["first", "second", "people", "difference", "corrected p", "verdict"]
+    header = ["first", "second", "people", "seeds", "difference", "corrected p", "verdict"]
     paired = Table("pairs", "Paired by seed and person. Each p is corrected for all rows of this table.", header, rows)
     about = [[name, *_about(study)] for name, study in zip(names, studies, strict=True)]
     sections = [

@@ -35,10 +35,18 @@ def _on(counts: Counts, people: list[str], folded: Counts) -> Counts:
     )
 
 
+def _renumbered(counts: Counts, like: Counts) -> Counts:
+    """A search's seeds start at 1 and other plans' at 0. Those without a namesake are paired in order, and not lost."""
+    own, other = set(counts.seeds), set(like.seeds)
+    names = dict(zip(sorted(own - other), sorted(other - own), strict=False))
+    seeds = [names.get(seed, seed) for seed in counts.seeds]
+    return replace(counts, seeds=tuple(sorted(seeds)), matrices=counts.matrices[np.argsort(seeds)])
+
+
 def _compare(first: Arm, second: Arm, people: list[str], alpha: float, tries: int) -> Finding:
     """Where either has folds, the coarser ones are the units."""
     folded = min(first.test, second.test, key=lambda counts: counts.sample.units + (counts.folds is None) * 1e9)
-    gap = difference(*(_on(arm.test, people, folded).sample for arm in (first, second)))
+    gap = difference(*(_on(one, people, folded).sample for one in (first.test, _renumbered(second.test, first.test))))
     estimate = gap.estimate(alpha / tries).clipped(-2, 2)
     return Finding("methods", first.first.method, "", estimate, [first, second], gap.p * tries, gap=gap, tries=tries)
 

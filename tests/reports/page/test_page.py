@@ -12,6 +12,7 @@ from reports.page.references import CITED, cited_in
 from reports.page.render import render
 from reports.page.sections.parts import Report
 from reports.page.sections.protocol import protocol
+from reports.page.side_by_side import side_by_side
 from reports.page.tables import Table
 from reports.page.wording import rows
 from reports.statistics.advice import Needs
@@ -205,3 +206,12 @@ def test_an_ablation_is_named_by_what_it_lacks():
     for run in found.runs:
         run.params = base["m"] | run.params
     assert "m without noise and flip is worse than the full method" in text(found)
+
+
+def test_studies_of_other_people_are_set_side_by_side_without_a_verdict():
+    made = [results("grid", [("m", {}, 0.7)], rng=np.random.default_rng(seed)) for seed in (0, 0, 1)]
+    _, answers = side_by_side([Evidence(one.facts, one.runs) for one in made], ["a", "b", "c"])
+    assert [answer.split(":")[0].split(". ")[0] for answer in answers] == [
+        "In a, m is within 0.01 of m in b",
+        "c shares no test people with a and b",
+    ]

@@ -167,6 +167,9 @@ def test_studies_are_paired_on_the_test_people_that_they_share():
     assert (whole.shared, whole.findings[0].verdict, part.shared) == (8, "yes", 5)
     assert part.findings[0].estimate.value == pytest.approx(0.04, abs=0.015)
     assert (none.shared, none.namesakes, none.findings) == (0, 8, [])
+    later = [run.model_copy(update={"seed": run.seed or 3}) for run in study("b").runs]  # as a search numbers them
+    [shifted] = pair_studies([study("a"), Evidence(study("b").facts, later)])
+    assert shifted.findings[0].estimate == whole.findings[0].estimate
 
 
 def test_importance_and_crossings(rng):

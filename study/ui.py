@@ -11,12 +11,12 @@ from typing import Any
 from study.common.command import Parser, run
 
 
-def _print_link(tracking: Any, root: Any, address: str) -> None:
-    from study.tracking.links import latest_trials
+def _print_links(tracking: Any, root: Any, address: str) -> None:
+    from study.tracking.links import latest_links
 
     with suppress(Exception):  # MLflow is worth opening whatever is wrong with one study
-        if found := latest_trials(tracking, root):
-            print(f"The trials of {found[0]}, side by side: {address.rstrip('/')}{found[1]}", flush=True)
+        for title, path in latest_links(tracking, root).items():
+            print(f"{title}: {address.rstrip('/')}{path}", flush=True)
 
 
 def _serve(workspace: str | None, port: int) -> None:
@@ -32,7 +32,7 @@ def _serve(workspace: str | None, port: int) -> None:
         close_orphans(study)
     if not tracking.artifacts:
         print(f"MLflow is already served, at {tracking}")
-        _print_link(tracking, root, str(tracking))
+        _print_links(tracking, root, str(tracking))
         return
     if tracking.database and not tracking.database.exists():
         raise StudyError(f"there is no {tracking.database}. Run a sweep first, or give its --workspace.")
@@ -41,7 +41,7 @@ def _serve(workspace: str | None, port: int) -> None:
     except (OSError, OverflowError) as error:
         raise StudyError(f"port {port} cannot be used ({error}). Give another --port.") from error
     print(f"MLflow will be at http://127.0.0.1:{port} in a few seconds. Ctrl-C stops it.", flush=True)
-    _print_link(tracking, root, f"http://127.0.0.1:{port}")
+    _print_links(tracking, root, f"http://127.0.0.1:{port}")
     command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", tracking.uri, "--host", "127.0.0.1"]
     options = [
         "--port",

@@ -52,6 +52,7 @@ def _log_outputs(study: StudyFolder, evidence: Evidence, writer: Writer) -> None
         }
         scores |= dict.fromkeys([f"val_{metric}", HEADLINE], arm.validation.score()) if arm.validation else {}
         writer.headline(scores, len(evidence.runs))
+    writer.save_view()
     writer.describe([sentence(finding, evidence.facts) for finding in headlines(find(evidence))])
 
 

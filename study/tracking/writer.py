@@ -13,6 +13,8 @@ from study.tracking.server import Tracking
 KEY, STATUS, PARENT = "sleepsweep.key", "status", "mlflow.parentRunId"
 #: MLflow's compare view opens on the metric that was logged first, and its charts on the one that sorts first.
 HEADLINE = "Validation score"
+VIEW = "scores"
+VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
 _STATES = {"running": "RUNNING", "finished": "FINISHED", "failed": "FAILED", "pruned": "KILLED", "waiting": "KILLED"}
 
 
@@ -145,6 +147,19 @@ class Writer:
     def headline(self, scores: dict[str, float], step: int) -> None:
         """The parent's own metrics. `step` rises as the study grows, so that the latest are the ones shown."""
         self._log(self.parent_id, [(name, step, value) for name, value in scores.items() if math.isfinite(value)])
+
+    def save_view(self) -> None:
+        """MLflow's table shows no metric until it is told to. This view has the scores, averaged by arm."""
+        score = f"metrics.`val_{self.facts.metric}`"
+        state = {
+            "searchFilter": f"tags.{STATUS} = 'finished'",
+            "orderByKey": score,
+            "orderByAsc": False,
+            "selectedColumns": [score, f"metrics.`test_{self.facts.metric}`"],
+            "groupBy": {"aggregateFunction": "average", "groupByKeys": [{"mode": "tag", "groupByData": "arm"}]},
+        }
+        view = {"name": "Scores by arm", "createdAt": self.parent.info.start_time, "state": json.dumps(state)}
+        self.client.set_experiment_tag(self.experiment, VIEW_TAG, json.dumps(view))
 
     def log_model(self, run: Run, folder: str) -> None:
         from mlflow.entities import LoggedModelOutput

@@ -19,7 +19,7 @@ from study.common.locations import Location
 from study.engine import driver, ledger
 from study.record.lock import exclusive
 from study.shards.manifest import Cohort
-from study.tracking.links import latest_trials
+from study.tracking.links import latest_links
 from study.tracking.server import Tracking
 from study.training import feed as feeding
 from study.training import reader
@@ -83,7 +83,8 @@ def test_a_search_is_tracked_extended_and_guarded(sweep, tmp_path):
     assert parent.data.metrics["test_macro_f1"] == stored(folder).evidence().featured[0].test.score()
     assert {run.inputs.dataset_inputs[0].dataset.name for run in (parent, *children)} == {"simulated"}
     assert all(child.data.tags["arm"] for child in children)
-    link = latest_trials(Tracking.of(Location.of(sweep.workspace)), Location.of(sweep.workspace))[1]
+    link, view = latest_links(Tracking.of(Location.of(sweep.workspace)), Location.of(sweep.workspace)).values()
+    assert "viewStateShareKey" in view
     assert {run_id for run_id in table.index if run_id in link} == set(
         table.query("role == 'trial' and status == 'finished'").index
     )

@@ -26,6 +26,7 @@ def _own_surroundings(tmp_path_factory):
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         patch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
+        patch.setenv("OMP_WAIT_POLICY", "PASSIVE")  # idle threads would spin on the core that other tests are using
         patch.setenv("NO_PROXY", "127.0.0.1")
         yield
 

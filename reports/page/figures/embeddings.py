@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
 
 from reports.metrics import STAGES
 from reports.page.figures.style import COLOURS, MARKERS, STAGE_COLOURS, WIDTH_IN, styled
@@ -19,7 +20,8 @@ def tsne(components: np.ndarray) -> np.ndarray:
     from sklearn.manifold import TSNE
 
     model = TSNE(perplexity=min(30, len(components) / 4), max_iter=500, random_state=0)
-    return model.fit_transform(components.astype(np.float32))
+    with threadpool_limits(1):  # its threads wait for each other so often that one busy core makes it five times slower
+        return model.fit_transform(components.astype(np.float32))
 
 
 def project(components: np.ndarray) -> dict[str, np.ndarray]:

@@ -163,6 +163,10 @@ class Facts(BaseModel):
     #: People in each group; with folds, in the first.
     groups: dict[str, int]
     scored_people: int = 0
+    #: The limit of `--subjects`.
+    subjects: int | None = None
+    #: Whether the train group is kept out of pretraining.
+    train_apart: bool = False
     versions: dict[str, str] = {}
     #: By method: the paper's parameters, those that the study starts from, and for each that it varies,
     #: whether its axis is logarithmic.
@@ -191,9 +195,8 @@ class Facts(BaseModel):
 class Results:
     facts: Facts
     runs: list[Run]
-    #: The text of `study.yaml`, and the command that repeats the study from it.
+    #: The text of `study.yaml`.
     config: str = ""
-    command: str = ""
     folder: str = "STUDY"
     #: For the chosen run: a sample of its embeddings, and one night's true and predicted stages.
     sample: Arrays = field(default_factory=dict)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from reports.page.wording import spell_needs
-from reports.runs import Run
+from reports.runs import Facts, Run
 from reports.statistics.advice import Needs
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import Finding
@@ -15,8 +15,8 @@ from reports.units import duration
 
 #: Looking several times costs some power, so the limit is set this much above the seeds that one look would need.
 SPARE_SEEDS = 1.5
-#: No advice takes more than this share of a cohort's people out of training.
-MOST_HELD_OUT = 0.7
+#: No advice takes more than this share of the people out of training.
+MOST_TAKEN = 0.5
 #: Stands in a command for data that the user has yet to find.
 LARGER = "LARGER_COHORT"
 
@@ -43,6 +43,27 @@ def _cost(seconds: float) -> str:
     return f"That takes about {duration(seconds)} of one worker:" if seconds >= 1 else "Run:"
 
 
+def _new_split(facts: Facts, group: str, more: int) -> tuple[str, list[str]]:
+    """The words and flags for `more` people in `group`. A train group that was of a set size keeps it."""
+    probed = facts.groups["train"] + facts.groups["validation"] + facts.groups["test"]
+    people = facts.scored_people or probed
+    sizes = {name: max(1, facts.groups[name]) + more * (name == group) for name in ("validation", "test")}
+    taken = sum(sizes.values()) - facts.groups["validation"] - facts.groups["test"]
+    donors, spare = ("pretraining", people - probed) if people > probed else ("train", facts.groups["train"])
+    if people > probed and facts.pretext_cohort:
+        donors = "unused"
+    if people > probed or facts.train_apart:
+        sizes = {"train": facts.groups["train"]} | sizes
+    words, flags = f"They come out of the {donors} group, in a new split.", []
+    if facts.folds > 1 or taken > MOST_TAKEN * spare:
+        words = f"Too few people here can be spared, so it takes a new split of {people + taken:,} scored people."
+        flags += ["--subjects", str(facts.subjects + taken)] if facts.subjects else []
+        flags += [] if facts.subjects == people else ["--data", LARGER]
+        people += taken
+    digits = len(str(people)) + 1
+    return words, [*flags, "--groups", ",".join(f"{name}={size / people:.{digits}g}" for name, size in sizes.items())]
+
+
 class Adviser:
     """With `inside`, its commands are to be run in the study's folder, wherever that has been moved."""
 
@@ -54,6 +75,10 @@ class Adviser:
         self.sweep = ["sleepsweep", "sweep", "--config", config, "--workspace", workspace]
         self.training_s, self.probing_s = _training_s(evidence.runs), sum(run.probe_s for run in evidence.runs)
         self.open_seed_s = self._seed_s(one for one in findings if one.needs)
+
+    @property
+    def repeat(self) -> str:
+        return shlex.join([*self.sweep, "--name", f"{self.name[:90]}-again", "--no-reuse"])
 
     def _seed_s(self, questions: Iterable[Finding]) -> float:
         """What one more seed costs, for all the settings behind them."""
@@ -90,13 +115,9 @@ class Adviser:
         seconds = repeats * (self.training_s + self.probing_s * (1 + needs.people / probed))
         suffix = "-".join([f"{needs.people}-more-{group}"] * bool(needs.people) + ["more-folds"] * needs.folds)
         flags = ["--name", f"{self.name[:60]}-{suffix}"]
-        if facts.folds > 1:
-            flags += ["--folds", str(max(2 * facts.folds, 5))] * needs.folds + ["--data", LARGER] * bool(needs.people)
-            return _cost(seconds * (1 + needs.folds)), flags
-        sizes = {name: max(1, facts.groups[name]) + needs.people * (name == group) for name in ("validation", "test")}
-        people, cost = facts.scored_people or probed, _cost(seconds)
-        if sum(sizes.values()) > MOST_HELD_OUT * people:
-            people += needs.people
-            cost = f"This cohort has too few to spare, so it takes one of {people:,} scored people or more. {cost}"
-            flags += ["--data", LARGER]
-        return cost, [*flags, "--groups", ",".join(f"{name}={size / people:.3g}" for name, size in sizes.items())]
+        if needs.folds and facts.folds > 1:
+            flags, seconds = [*flags, "--folds", str(max(2 * facts.folds, 5))], 2 * seconds
+        if not needs.people:
+            return _cost(seconds), flags
+        words, split = _new_split(facts, group, needs.people)
+        return f"{words} {_cost(seconds)}", [*flags, *split]

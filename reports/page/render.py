@@ -57,4 +57,4 @@ def render(results: Results) -> dict[str, str | bytes]:
         for one, step, later in zip(leading, steps, [*steps[1:], None], strict=False)
     ]
     values = {"title": facts.name, "results": results, "facts": facts, "answers": answers, "cautions": cautions(report)}
-    return lay_out("study.html", sections, facts.simulated, **values)
+    return lay_out("study.html", sections, facts.simulated, repeat=report.adviser.repeat, **values)

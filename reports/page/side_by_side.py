@@ -61,6 +61,11 @@ def side_by_side(studies: list[Evidence], names: list[str]) -> tuple[dict[str, s
     answers += [said for pairing in pairings if (said := _partly_paired(pairing, studies, names))]
     answers += _unpaired(pairings, names)
     cautions = [f"{name}: {note}" for name, study in zip(names, studies, strict=True) for note in study.facts.notes]
+    if any(p.shared and studies[p.first].facts.fingerprint != studies[p.second].facts.fingerprint for p in pairings):
+        cautions.append(
+            "Studies that are paired here were not made on the same shards. People count as the same if their names "
+            "and their epochs in each stage are; their signals were not compared."
+        )
     scores = [
         (f"{name}: {arm.name}", study.score(arm), arm.first.role == "control")
         for name, study in zip(names, studies, strict=True)

@@ -88,7 +88,8 @@ def ablated(arm: Arm, facts: Facts) -> str:
 def _sides(finding: Finding, facts: Facts) -> tuple[str, str]:
     first, second = finding.arms
     if finding.topic in ("start", "control", "scratch"):
-        return first.name, CONTROLS["random-start" if finding.topic == "start" else second.first.method]
+        untrained = finding.topic == "start" and second.first.method == "random"  # as under fine-tuning
+        return first.name, "its true start, the untrained encoder" if untrained else CONTROLS[second.first.method]
     if finding.topic == "ablation":
         return ablated(first, facts), "the full method"
     return first.name, second.name
@@ -116,9 +117,10 @@ def _difference(finding: Finding, facts: Facts) -> str:
     elif finding.verdict == "no":
         relation = f"is within {facts.negligible:g} of {other}"
     else:
-        alone = finding.estimate.low > 0 or finding.estimate.high < 0
-        relation = f"cannot yet be told from {other}" + ", given the study's other questions" * alone
-    return f"{_opening(name)} {relation}: {_figure(finding, facts)}."
+        relation = f"cannot yet be told from {other}"
+    alone = finding.verdict == "undecided" and (finding.estimate.low > 0 or finding.estimate.high < 0)
+    caveat = "; that leaves out zero, but with this many questions it could by chance" * alone
+    return f"{_opening(name)} {relation}: {_figure(finding, facts)}{caveat}."
 
 
 def _effect(finding: Finding, curve: Curve, facts: Facts) -> str:
@@ -178,6 +180,8 @@ def headlines(findings: list[Finding]) -> list[Finding]:
     last = [one for one in scores if leader in (None, one.arms[0])][:1] + [
         one for one in controlled if one.arms[0] is leader
     ]
+    if not any(one.topic == "start" for one in last):  # the leader is not trained, so add the best that is
+        last += [one for one in controlled if one.topic == "start"][:1]
 
     def rank(one: Finding) -> tuple[bool, bool, float]:
         """A plan's last question is its main one; among parameters none is."""

@@ -47,7 +47,8 @@ def _compare(first: Arm, second: Arm, people: list[str], alpha: float, tries: in
     """Where either has folds, the coarser ones are the units."""
     folded = min(first.test, second.test, key=lambda counts: counts.sample.units + (counts.folds is None) * 1e9)
     gap = difference(*(_on(one, people, folded).sample for one in (first.test, _renumbered(second.test, first.test))))
-    estimate = gap.estimate(alpha / tries).clipped(-2, 2)
+    most = 1 - first.test.lowest
+    estimate = gap.estimate(alpha / tries).clipped(-most, most)
     return Finding("methods", first.first.method, "", estimate, [first, second], gap.p * tries, gap=gap, tries=tries)
 
 

@@ -1,4 +1,4 @@
-"""Estimates for new people and new seeds. Epochs are never resampled.
+"""Estimates for new people and new seeds. Epochs give only a floor under a score's interval.
 
 Seeds and people are crossed random effects. The variance of a score, or of any contrast of scores, is that of its
 mean over seeds plus a jackknife's over people; contrasts are paired by both. With folds, the jackknife leaves out a
@@ -195,7 +195,24 @@ class Counts:
         return self.sample.value
 
     def estimate(self, others: tuple[float, int] = (0, 0)) -> Estimate:
-        return self.sample.estimate(others=others).clipped(-1 if self.metric == "kappa" else 0, 1)
+        """Two or three people can tie by luck, so the interval is never narrower than their epochs allow."""
+        found = self.sample.estimate(others=others)
+        if self.sample.complete:
+            least = float(special.ndtri(1 - ALPHA / 2)) * math.sqrt(self._epoch_variance())
+            found = Estimate(found.value, min(found.low, found.value - least), max(found.high, found.value + least))
+        return found.clipped(self.lowest, 1)
+
+    @property
+    def lowest(self) -> int:
+        return -1 if self.metric == "kappa" else 0
+
+    def _epoch_variance(self) -> float:
+        """The least that the mean over seeds can have: a jackknife's, were all epochs and seeds independent."""
+        totals = self.matrices.sum(1)
+        counts = totals.reshape(-1, 25)
+        without = METRICS[self.metric]((totals[:, None] - np.eye(25, dtype=int).reshape(25, 5, 5)).clip(0))
+        centre = np.nansum(counts * without, 1, keepdims=True) / counts.sum(1, keepdims=True)
+        return float(np.nansum(counts * (without - centre) ** 2)) / len(counts) / (1 if self.steady else len(counts))
 
 
 def pooled_variance(levels: Sequence[np.ndarray]) -> tuple[float, int]:

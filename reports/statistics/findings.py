@@ -43,7 +43,7 @@ class Finding:
 def compare(topic: Topic, first: Arm, second: Arm, alpha: float, tries: int = 1) -> Finding:
     """A setting that was chosen from several, on these seeds, is tested as if all of them had been."""
     gap = difference(first.test.sample, second.test.sample)
-    most = 2 if first.metric == "kappa" else 1
+    most = 1 - first.test.lowest
     estimate, about = gap.estimate(alpha / tries).clipped(-most, most), f"{first.label} vs {second.label}"
     return Finding(topic, first.first.method, about, estimate, [first, second], gap.p * tries, gap=gap, tries=tries)
 

@@ -12,6 +12,8 @@ from study.common.errors import StudyError
 W, N1, N2, N3, REM = range(len(STAGES))
 UNSCORED = -1
 EPOCH_S = 30
+#: What marks the files of `predict`: a table's columns, and the equipment in an EDF header.
+PROBABILITIES, PREDICTOR = tuple(f"p_{stage}" for stage in STAGES), "sleepsweep"
 #: Rechtschaffen and Kales' numbers, as NSRR, Profusion and Sleep-EDF use them. Stage 4 joins N3.
 RK_CODES: dict[int | str, int] = {0: W, 1: N1, 2: N2, 3: N3, 4: N3, 5: REM}
 

@@ -77,8 +77,9 @@ def print_outcome(evidence: Evidence, folder: str, report: str) -> None:
             sentence(finding, facts) + f" It needs {needs}." * bool(needs), "bold" if finding.verdict == "yes" else None
         )
     say(f"\nReport: {report}", "bold")
-    open_ones = sorted((one for one in found if one.needs), key=lambda one: bool(one.needs and one.needs.people))
-    if open_ones and (step := Adviser(evidence, findings, folder, inside=False).step(open_ones[0])):
-        say(f"Next, to settle {question(open_ones[0], facts)}. {step.words}\n  {step.command}")
+    adviser = Adviser(evidence, findings, folder, inside=False)
+    if steps := [(one, step) for one in found if (step := adviser.step(one))]:
+        one, step = min(steps, key=lambda pair: (not pair[1].at_hand, bool(pair[0].needs and pair[0].needs.people)))
+        say(f"Next, to settle {question(one, facts)}. {step.words}\n  {step.command}")
     else:
         say(f"Next, to compare the runs:\n  sleepsweep ui --workspace {shlex.quote(folder.rpartition('/')[0])}")

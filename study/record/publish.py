@@ -2,7 +2,6 @@
 
 import io
 import os
-import shlex
 
 import numpy as np
 
@@ -74,8 +73,7 @@ def build_report(
 
     evidence = folder.evidence()
     runs = evidence.runs
-    command = f"sleepsweep sweep --config study.yaml --name {shlex.quote(folder.root.name[:90] + '-again')}"
-    results = Results(evidence.facts, runs, folder.config_file.read().decode(), command, folder.root.uri)
+    results = Results(evidence.facts, runs, folder.config_file.read().decode(), folder.root.uri)
     results.views = _arrays(folder.views)
     if best := evidence.chosen_run:
         results.sample = _arrays(folder.sample(best))

@@ -17,7 +17,7 @@ from reports.page.figures.style import to_bytes
 from reports.page.tables import to_csv
 from study.common.errors import StudyError
 from study.common.locations import Location
-from study.common.stages import EPOCH_S
+from study.common.stages import EPOCH_S, PROBABILITIES
 from study.common.terminal import say, show_table
 from study.ingest.cohorts.discover import by_name, list_files
 from study.ingest.epochs import cut_night
@@ -48,7 +48,7 @@ class _Staged:
         frame = pd.DataFrame(
             {"epoch": self.clock, "onset_s": self.clock * EPOCH_S, "stage": np.array(STAGES)[self.stage]}
         )
-        frame[[f"p_{name}" for name in STAGES]] = self.probabilities
+        frame[list(PROBABILITIES)] = self.probabilities
         return frame
 
 
@@ -121,6 +121,10 @@ def _predict_folder(predictor: _Predictor, folder: Path, out: Place | None, anno
     found, frames, statistics, faults = by_name(folder, list_files(folder), []), {}, {}, {}
     if not found:
         raise StudyError(f"{folder} holds no recordings. It should hold EDF, BDF or WFDB files, at any depth.")
+    tables = {one.name: f"{os.fspath(out)}/{one.name}-stages.csv" for one in found} if out else {}
+    for table in map(Location.of, tables.values()):
+        if table.exists() and PROBABILITIES[-1].encode() not in table.read()[:200]:
+            raise StudyError(f"{table} is no earlier prediction, and would be written over. Give another --out.")
     for one in found:
         try:
             staged = predictor.stage(one.path)
@@ -130,7 +134,7 @@ def _predict_folder(predictor: _Predictor, folder: Path, out: Place | None, anno
             continue
         frames[one.name], statistics[one.name] = staged.frame(), sleep_statistics(staged.clock, staged.stage)
         if out:
-            predictor.write(staged, one.name, f"{os.fspath(out)}/{one.name}-stages.csv", annotations)
+            predictor.write(staged, one.name, tables[one.name], annotations)
     if not frames:
         raise StudyError(f"none of the {len(found)} recordings in {folder} can be staged; the reasons are above.")
     if out:

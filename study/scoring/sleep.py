@@ -7,7 +7,7 @@ import edfio
 import numpy as np
 
 from reports.metrics import STAGES
-from study.common.stages import EPOCH_S, REM, W
+from study.common.stages import EPOCH_S, PREDICTOR, REM, W
 
 MINUTES = EPOCH_S / 60
 #: As Sleep-EDF and the EDF+ standard word them.
@@ -41,4 +41,5 @@ def as_edf(clock: np.ndarray, stage: np.ndarray, start: datetime.time | None) ->
         edfio.EdfAnnotation(int(clock[first]) * EPOCH_S, int(length) * EPOCH_S, ANNOTATIONS[stage[first]])
         for first, length in zip(firsts, np.diff(firsts, append=len(clock)), strict=True)
     ]
-    return edfio.Edf([], annotations=annotations, starttime=start).to_bytes()
+    maker = edfio.Recording(equipment_code=PREDICTOR)
+    return edfio.Edf([], recording=maker, annotations=annotations, starttime=start).to_bytes()

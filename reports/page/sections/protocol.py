@@ -3,17 +3,18 @@
 from reports.page.references import CITED, cited_in
 from reports.page.sections.parts import Report, Section
 from reports.page.tables import Table
-from reports.page.wording import count, listing
-from reports.runs import order, spell
+from reports.page.wording import count, labelled_people, listing
+from reports.runs import Run, order, spell
 
 MOST_LISTED = 6
 _CONTROLS = {
     "random": "the untrained encoder",
     "random-start": "the starting network (its batch norm fitted to the data)",
     "band-power": "relative power in five bands",
-    "hand-features": f"hand-made features ({CITED['hand-features']})",
+    "hand-features": f"hand-made features ({CITED['hand-features']}; standardised within each night)",
     "supervised": "supervised training from scratch",
 }
+_FEATURES = ("band-power", "hand-features")
 _PROBES = {
     "logistic": "logistic regression on the frozen, standardised embedding",
     "logistic-unscaled": "logistic regression on the frozen embedding",
@@ -39,6 +40,18 @@ def _levels(values: set[object]) -> str:
     return f"{len(spelt)} values" + f" from {spelt[0]} to {spelt[-1]}" * numeric
 
 
+def _labels_used(report: Report) -> str:
+    """Nothing if every setting had them all."""
+    arms = [arm for arm in report.evidence.arms.values() if arm.first.role != "control"]
+    if all(arm.first.params["label_fraction"] == 1 for arm in arms):
+        return ""
+    people = {labelled_people(arm, report.facts) for arm in arms if arm.first.params["label_unit"] == "subject"}
+    shares = {100 * arm.first.params["label_fraction"] for arm in arms if arm.first.params["label_unit"] == "epoch"}
+    used = [f"{_span(people)} of them"] if people else []
+    used += [f"{_levels({*shares})} % of their epochs"] if shares else []
+    return f" (with the labels of {' or '.join(used)})"
+
+
 def _data(report: Report) -> list[str]:
     facts, groups = report.facts, report.facts.groups
     cohort = "a simulated cohort" if facts.simulated else f"the {facts.cohort} cohort"
@@ -50,9 +63,34 @@ def _data(report: Report) -> list[str]:
         f"{facts.rate_hz:g} Hz, in 30 s epochs scored as W, N1, N2, N3 or REM, with {wake}.",
         "The split was by person" + f", in {facts.folds} folds. In the first fold" * (facts.folds > 1) + ": "
         f"{count(groups['pretext'], 'person', 'people')}{source} for pretraining, {groups['train']} for fitting the "
-        f"classifier, {groups['validation']} for validation and {groups['test']} for testing. "
-        "Validation and test people were in no other group, and no choice was made on the test people.",
+        f"classifier{_labels_used(report)}, {groups['validation']} for validation and {groups['test']} for testing.",
+        ("Within a fold, validation" if facts.folds > 1 else "Validation")
+        + " and test people were in no other group, and no choice was made on the test people.",
     ]
+
+
+def _evaluation(runs: list[Run]) -> str:
+    probes = listing(_PROBES[probe] for probe in dict.fromkeys(run.params["probe"] for run in runs))
+    scaled = {run.params.get("probe_scaling") == "night" for run in runs}
+    where = "in some settings " * (len(scaled) > 1)
+    return probes + f", {where}after standardising within each night without labels" * (True in scaled)
+
+
+def _choices(report: Report) -> list[str]:
+    """What the reported setting was, where there were several, and whose scores an effect rests on."""
+    evidence, said = report.evidence, []
+    if chosen := {evidence.candidates(arm) for arm in evidence.featured} - {1}:
+        said.append(
+            f"Of a method's {_span(chosen)} settings we report the best on validation"
+            + ", chosen within each fold" * (report.facts.folds > 1)
+            + ", with Bonferroni's correction for that choice."
+        )
+    if groups := dict.fromkeys(one.group for one in report.on("effect")):
+        said.append(
+            f"A parameter's effect is the range of its levels' means on the {listing(groups)} people, "
+            "with Bonferroni's correction over the pairs of levels."
+        )
+    return said
 
 
 def _training(report: Report) -> list[str]:
@@ -68,14 +106,13 @@ def _training(report: Report) -> list[str]:
         trained = (
             f"was trained for {_span({run.budget for run in runs})} steps"
             if any(run.budget for run in runs)
-            else "was not trained"
+            else "was used without training"
         )
         setting = f", at its default setting but for {listing(unlike)}" if unlike else ", at its default setting"
         tried = [run for run in report.runs if run.method == method and run.role != "control"]
         axes = [f"{key} ({_levels({run.params[key] for run in tried})})" for key in facts.axes.get(method, ())]
         varied = f"; we varied {listing(axes)}" if axes else ""
-        probes = listing(_PROBES[probe] for probe in dict.fromkeys(run.params["probe"] for run in runs))
-        said.append(f"{name} {trained}{setting}{varied}. It was evaluated by {probes}.")
+        said.append(f"{name} {trained}{setting}{varied}. It was evaluated by {_evaluation(runs)}.")
     if trials := [run for run in report.runs if run.trial is not None]:
         pruned = sum(run.status == "pruned" for run in trials)
         said.append(
@@ -90,9 +127,14 @@ def _statistics(report: Report) -> list[str]:
     facts, arms = report.facts, report.evidence.arms.values()
     seeds = {arm.seeds for arm in arms if arm.first.role != "control"} or {facts.seeds}
     controls = dict.fromkeys(_CONTROLS.get(arm.first.method, arm.name) for arm in arms if arm.first.role == "control")
+    own = {arm.first.params["probe"] for arm in arms if arm.first.role != "control"}
+    features = [arm.first for arm in arms if arm.first.method in _FEATURES and arm.first.role == "control"]
+    apart = [run for run in features if run.params["probe"] not in own]
+    probes = listing(dict.fromkeys(_PROBES[run.params["probe"]] for run in apart)) if apart else ""
     return [
         f"Each reported setting ran on {_span(seeds)} seed{'s' * (seeds != {1})}.",
         *([f"The controls were {listing([*controls, 'the majority class'])}."] if controls else []),
+        *([f"The sets of features were evaluated by {probes}."] if apart else []),
         f"We report test {report.metric} with 95 % intervals that take seeds and "
         f"{'folds' if facts.folds > 1 else 'people'} as crossed random effects: the variance over seeds plus a "
         "jackknife's, with approximate degrees of freedom (Satterthwaite 1946). Differences were paired by both, and "
@@ -107,7 +149,7 @@ def protocol(report: Report) -> Section | None:
         return None
     code = sorted({run.code_version for run in report.runs} - {""})
     tools = [f"sleepsweep ({'; '.join(code)})" if code else "sleepsweep", *map(" ".join, report.facts.versions.items())]
-    said = [*_data(report), *_training(report), *_statistics(report), f"The software was {listing(tools)}."]
-    paragraph = " ".join(said)
+    said = [*_data(report), *_training(report), *_statistics(report), *_choices(report)]
+    paragraph = " ".join([*said, f"The software was {listing(tools)}."])
     works = Table("references", "The works that it cites", ["cited as", "work"], cited_in(paragraph), folded=True)
     return Section("Methods, for a paper", [paragraph, works])

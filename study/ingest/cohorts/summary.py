@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 
+from reports.page.wording import count
 from study.common.errors import some
 from study.common.locations import Location
 from study.common.stages import STAGES
@@ -85,9 +86,10 @@ def print_summary(manifest: Manifest, out: Location, earlier: Manifest | None) -
     _capped([f"Doubtful: {line}" for line in _by_remark([(e.name, doubt) for e in entries for doubt in e.doubts])])
     _capped([f"Skipped {line}" for line in _by_remark([(one.source, one.reason) for one in manifest.skipped])])
     _capped(manifest.warnings + (_changes(manifest, earlier) if earlier else []), "bold yellow")
-    people = len({entry.subject for entry in entries})
+    nights = count(len(entries), "recording")
+    people = count(len({entry.subject for entry in entries}), "person", "people")
     say(
-        f"{total:,} epochs of {', '.join(manifest.channels)} at {manifest.rate_hz:g} Hz, from {len(entries)} "
-        f"recordings of {people} people ({len(manifest.skipped)} skipped), are in {out}"
+        f"{total:,} epochs of {', '.join(manifest.channels)} at {manifest.rate_hz:g} Hz, from {nights} "
+        f"of {people} ({len(manifest.skipped)} skipped), are in {out}"
     )
     say(f"Look at the nights: {out / REVIEW}")

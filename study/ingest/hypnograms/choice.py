@@ -10,7 +10,7 @@ from study.common.errors import StudyError
 from study.common.stages import EPOCH_S, UNSCORED
 from study.ingest.hypnograms.formats import read_hypnogram, read_within
 from study.ingest.hypnograms.marks import Markers
-from study.ingest.hypnograms.reading import Conventions, NoStages, Reading
+from study.ingest.hypnograms.reading import Conventions, NoStages, Predicted, Reading
 from study.ingest.hypnograms.timeline import Scoring, place
 from study.ingest.hypnograms.times import nearest_date, read_dates
 from study.ingest.recordings.source import DAY_S, Source
@@ -44,7 +44,8 @@ def find_scoring(source: Source, files: list[Path], told: Conventions, name: str
         try:
             scoring = _read(path, source, told, name)
         except (StudyError, OSError) as error:
-            if not isinstance(error, NoStages) or NAMED_AS_ONE.search(path.name):
+            meant = not isinstance(error, NoStages) or NAMED_AS_ONE.search(path.name)
+            if meant and not isinstance(error, Predicted):
                 raise StudyError(f"hypnogram {path.name}: {error}") from error
             source.notes.append(f"{path.name} was passed over: {error}")
             continue

@@ -7,14 +7,23 @@ import numpy as np
 from defusedxml import ElementTree
 
 from study.common.errors import StudyError
-from study.common.stages import EPOCH_S, RK_CODES, UNSCORED, Codes, stage_from_words, stage_name
+from study.common.stages import (
+    EPOCH_S,
+    PREDICTOR,
+    PROBABILITIES,
+    RK_CODES,
+    UNSCORED,
+    Codes,
+    stage_from_words,
+    stage_name,
+)
 from study.common.text import read_small, read_tables, to_text
 from study.ingest.hypnograms.labels import read_labels
 from study.ingest.hypnograms.lists import json_sheet, numpy_sheet
 from study.ingest.hypnograms.marks import read_marks
-from study.ingest.hypnograms.reading import Bout, Hypnogram, NoStages, Reading
+from study.ingest.hypnograms.reading import Bout, Hypnogram, NoStages, Predicted, Reading
 from study.ingest.hypnograms.tables import read_table
-from study.ingest.recordings.edf import is_edf, read_edf
+from study.ingest.recordings.edf import is_edf, made_by, read_edf
 from study.ingest.recordings.formats import MATLAB_RATE_HZ, library_errors, matlab_array, matlab_names
 from study.ingest.recordings.source import Annotation, Source
 
@@ -67,6 +76,8 @@ def read_within(source: Source, reading: Reading, usual: Codes | None = None) ->
 
 
 def _edf(path: Path, reading: Reading) -> Hypnogram:
+    if made_by(path, PREDICTOR):
+        raise Predicted
     source = read_edf(path)
     found = read_within(source, reading, _RK if path.suffix.lower() == ".hyp" else None)
     found.start = source.start
@@ -116,6 +127,8 @@ def _matlab(path: Path, reading: Reading) -> Hypnogram:
 
 def _tables(path: Path, reading: Reading, sheets: list[list[list[str]]]) -> Hypnogram:
     """From the first sheet that holds one. A `.STA` without a 5 may well have REM as 4."""
+    if any(set(PROBABILITIES) <= set(cells) for sheet in sheets for cells in sheet[:3]):
+        raise Predicted
     failure = NoStages("it is empty.")
     for sheet in sheets:
         fives = path.suffix.lower() == ".sta" and any("5" in " ".join(cells).split()[1:] for cells in sheet)

@@ -17,6 +17,13 @@ class NoStages(StudyError):
     """The file holds nothing like a hypnogram."""
 
 
+class Predicted(NoStages):
+    """The file is one that `predict` wrote. As labels, it would test a model against a model."""
+
+    def __init__(self) -> None:
+        super().__init__("it holds the stages that `predict` gave, which are no labels.")
+
+
 class Bout(NamedTuple):
     onset_s: float
     duration_s: float

@@ -1,7 +1,7 @@
 """EDF, EDF+ and BDF.
 
 The libraries close up the gaps of EDF+D and refuse annotations that are not UTF-8, so this is our own.
-The header's patient field is read only by `patient_field`, and the recording field never.
+The header's patient field is read only by `patient_field`, and the recording field only by `made_by`.
 """
 
 import datetime
@@ -42,6 +42,12 @@ def patient_field(path: Path) -> str:
     """For comparing in memory. It must not be stored or printed."""
     with path.open("rb") as file:
         return _text(file.read(88)[8:])
+
+
+def made_by(path: Path, equipment: str) -> bool:
+    """Whether the recording field names that equipment, in the place that EDF+ gives it."""
+    with path.open("rb") as file:
+        return _text(file.read(168)[88:]).split()[4:5] == [equipment]
 
 
 def _text(field: bytes) -> str:

@@ -14,7 +14,7 @@ from reports.page.sections.parts import Report
 from reports.page.sections.protocol import protocol
 from reports.page.side_by_side import side_by_side
 from reports.page.tables import Table
-from reports.page.wording import rows
+from reports.page.wording import headlines, rows
 from reports.statistics.advice import Needs
 from reports.statistics.estimates import Estimate
 from reports.statistics.evidence import Evidence
@@ -158,6 +158,31 @@ def test_the_methods_paragraph_is_the_records():
     facts = ("Kemp 2000", "in 3 folds", "64 people for", "LeCun 2022", "perceptron", "4 seeds", "Holm", "torch 9")
     assert [fact for fact in facts if fact not in paragraph] == []
     assert [name.split()[0] for name, _ in works.rows] == ["Bardes,", "Holm", "Satterthwaite", "Vallat"]
+
+
+def test_the_methods_paragraph_tells_the_labels_used_and_what_was_chosen():
+    tuned = {"label_fraction": 0.02, "probe": "finetune", "probe_scaling": "night"}
+    found = results("grid", [("m", {"sigma": 1}, 0.7), ("m", {"sigma": 3}, 0.6)], Noise(folds=3))
+    for run in found.runs:
+        run.params |= tuned if run.role == "trial" else {"probe": "logistic"}
+    paragraph = protocol(Report(found)).blocks[0]
+    facts = (
+        "100 for fitting the classifier (with the labels of 2 of them)",
+        "2 settings we report the best on validation, chosen within each fold",
+        "levels' means on the test people",
+        "after standardising within each night",
+        "features were evaluated by logistic regression",
+    )
+    assert [fact for fact in facts if fact not in paragraph] == []
+
+
+def test_the_answers_say_whether_training_helped_though_the_leader_is_not_trained():
+    found = results("grid", [("m", {}, 0.4), ("psd", {}, 0.7)])
+    for run in found.runs:
+        if run.method == "psd":
+            del run.controls["random-start"]
+    leading = headlines(find(Evidence(found.facts, found.runs)))
+    assert [one.method for one in leading if one.topic == "start"] == ["m"]
 
 
 def test_every_work_that_a_method_cites_is_listed():

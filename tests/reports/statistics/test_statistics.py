@@ -6,7 +6,7 @@ from sklearn import metrics as reference
 from reports.metrics import METRICS
 from reports.statistics.across import pair_studies
 from reports.statistics.curves import bands, crossings
-from reports.statistics.estimates import Estimate, Sample, holm
+from reports.statistics.estimates import Counts, Estimate, Sample, holm
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import find
 from reports.statistics.importance import LEAST_EXPLAINED, importance
@@ -191,3 +191,15 @@ def test_importance_and_crossings(rng):
 )
 def test_decimals_follow_the_interval_and_keep_its_side_of_zero(figures, spelt):
     assert Estimate(*figures).spell("+") == spelt
+
+
+def test_two_people_who_tie_get_no_narrower_interval_than_their_epochs_allow():
+    night = np.diag([16] * 5) + np.roll(np.diag([4] * 5), 1, 1)
+    found = Counts((0,), ("a", "b"), np.array([[night, night]]), "accuracy", steady=True).estimate()
+    assert (found.low, found.high) == pytest.approx(stats.norm.interval(0.95, 0.8, (0.8 * 0.2 / 200) ** 0.5), abs=1e-3)
+
+
+def test_a_difference_between_studies_stays_within_what_is_possible(rng):
+    made = results("grid", [("a", {}, 0.7), ("b", {}, 0.5)], Noise(seeds=2, people=2, run=0.2, suits=0.2), rng)
+    [pairing] = pair_studies([Evidence(made.facts, made.runs)] * 2)
+    assert max(max(-one.estimate.low, one.estimate.high) for one in pairing.findings) == 1

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import study
+from reports.metrics import STAGES
 from study.predict import main
 from study.scoring.sleep import sleep_statistics
 from tests.support.files import eeg, staged, write_edf
@@ -42,3 +43,32 @@ def test_a_folder_is_staged_around_a_broken_night_and_mne_opens_the_annotations(
     words = np.repeat([text.split()[-1] for text in read.description], (read.duration / 30).astype(int))
     assert (words.tolist(), read.onset[0]) == (stages.replace("REM", "R").tolist(), 0)
     assert stages.nunique() > 2
+
+
+@pytest.mark.parametrize("saved", ["as written", "renamed", "by a spreadsheet"])
+def test_prepare_never_takes_a_prediction_for_labels(tiny, tmp_path, saved):
+    folder, signal = run_here(tmp_path / "s", tiny, "band-power", plan="grid", seeds=1), study.load_epochs(tiny).signal
+    raw, scored = tmp_path / "raw", ["N2", "REM", "W"] * 8
+    for name, rows in (("anna", signal[:24]), ("bert", signal[24:48])):
+        write_edf(raw / f"{name}.edf", [("Fpz-Cz", rows[:, 0].ravel()), ("Pz-Oz", rows[:, 1].ravel())])
+    (raw / "anna.txt").write_text("\n".join(scored))
+    study.predict_night(folder.root, raw, out=raw, annotations=True)
+    if saved == "renamed":
+        (raw / "bert-stages-predicted.edf").rename(raw / "bert-Hypnogram.edf")
+        (raw / "anna-stages.csv").rename(raw / "anna.csv")
+    elif saved == "by a spreadsheet":
+        pd.read_csv(raw / "bert-stages.csv").to_excel(raw / "bert-stages.xlsx", index=False)
+        pd.read_csv(raw / "anna-stages.csv").to_csv(raw / "anna-stages.csv", sep=";", decimal=",", encoding="utf-16")
+    anna, bert = study.prepare_cohort(raw, tmp_path / "shards").recordings
+    assert anna.timeline()[1].tolist() == [STAGES.index(word) for word in scored]
+    assert not any(bert.counts.values())
+    assert "`predict` gave" in bert.notes[0]
+
+
+def test_staging_a_folder_writes_over_no_hypnogram(tiny, tmp_path):
+    folder = run_here(tmp_path / "s", tiny, "band-power", plan="grid", seeds=1)
+    write_edf(tmp_path / "raw/anna.edf", [("Fpz-Cz", eeg("a")), ("Pz-Oz", eeg("b"))])
+    (own := tmp_path / "raw/anna-stages.csv").write_text("W\n" * 6)
+    with pytest.raises(study.StudyError, match="would be written over"):
+        study.predict_night(folder.root, own.parent, out=own.parent)
+    assert own.read_text() == "W\n" * 6

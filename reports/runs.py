@@ -167,6 +167,8 @@ class Facts(BaseModel):
     subjects: int | None = None
     #: Whether the train group is kept out of pretraining.
     train_apart: bool = False
+    #: Whether `--split` named the people.
+    named_split: bool = False
     versions: dict[str, str] = {}
     #: By method: the paper's parameters, those that the study starts from, and for each that it varies,
     #: whether its axis is logarithmic.

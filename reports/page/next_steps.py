@@ -60,6 +60,8 @@ def _new_split(facts: Facts, group: str, more: int) -> tuple[str, list[str]]:
         flags += ["--subjects", str(facts.subjects + taken)] if facts.subjects else []
         flags += [] if facts.subjects == people else ["--data", LARGER]
         people += taken
+    if facts.folds > 1 and "train" not in sizes and not facts.named_split:
+        return words, flags  # the folds take everyone
     digits = len(str(people)) + 1
     return words, [*flags, "--groups", ",".join(f"{name}={size / people:.{digits}g}" for name, size in sizes.items())]
 

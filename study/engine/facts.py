@@ -113,6 +113,7 @@ def gather_facts(plan: Plan, name: str) -> Facts:
         most_seeds=config.until_decided,
         scored_people=sum(counts.any() for counts in data.cohort.subjects.values()),
         subjects=config.subjects,
+        named_split=config.split is not None,
         train_apart=not config.pretext_data and set(data.splits[0].train).isdisjoint(data.splits[0].pretext),
         versions={name: importlib.metadata.version(name).partition("+")[0] for name in LIBRARIES},
         folds=len(data.splits),

@@ -55,7 +55,9 @@ def test_a_limit_on_the_people_is_raised(cohort, tmp_path):
     assert after.groups == before.groups | {"test": before.groups["test"] + 12}
 
 
-@pytest.mark.parametrize("design", [{}, {"split": NAMED}])
+@pytest.mark.parametrize(
+    "design", [{}, {"split": NAMED}, {"split": NAMED | {"pretext": [*"abcdefgh"], "train": [*"abcdefgh"]}}]
+)
 def test_folds_test_the_new_people(cohort, tmp_path, design):
     before, after = follow(planned(cohort(12), plan="grid", set=SMALL, folds=3, **design), 6, cohort(18), tmp_path)
     tested = [sum(facts.groups.values()) - facts.groups["pretext"] for facts in (before, after)]

@@ -43,16 +43,20 @@ def _cost(seconds: float) -> str:
     return f"That takes about {duration(seconds)} of one worker:" if seconds >= 1 else "Run:"
 
 
+def _probed(facts: Facts) -> int:
+    return facts.groups["train"] + facts.groups["validation"] + facts.groups["test"]
+
+
 def _new_split(facts: Facts, group: str, more: int) -> tuple[str, list[str]]:
     """The words and flags for `more` people in `group`. A train group that was of a set size keeps it."""
-    probed = facts.groups["train"] + facts.groups["validation"] + facts.groups["test"]
-    people = facts.scored_people or probed
+    people = facts.scored_people or _probed(facts)
+    idle = people - _probed(facts)
     sizes = {name: max(1, facts.groups[name]) + more * (name == group) for name in ("validation", "test")}
     taken = sum(sizes.values()) - facts.groups["validation"] - facts.groups["test"]
-    donors, spare = ("pretraining", people - probed) if people > probed else ("train", facts.groups["train"])
-    if people > probed and facts.pretext_cohort:
-        donors = "unused"
-    if people > probed or facts.train_apart:
+    donors, spare = "train", facts.groups["train"]
+    if idle:
+        donors, spare = "unused" if facts.pretext_cohort else "pretraining", idle
+    if idle or facts.train_apart:
         sizes = {"train": facts.groups["train"]} | sizes
     words, flags = f"They come out of the {donors} group, in a new split.", []
     if facts.folds > 1 or taken > MOST_TAKEN * spare:
@@ -113,8 +117,7 @@ class Adviser:
     def _widen(self, group: str, needs: Needs, repeats: float) -> tuple[str, list[str]]:
         """The cost and the flags of a new study, with more people in `group` or more folds."""
         facts = self.facts
-        probed = facts.groups["train"] + facts.groups["validation"] + facts.groups["test"]
-        seconds = repeats * (self.training_s + self.probing_s * (1 + needs.people / probed))
+        seconds = repeats * (self.training_s + self.probing_s * (1 + needs.people / _probed(facts)))
         suffix = "-".join([f"{needs.people}-more-{group}"] * bool(needs.people) + ["more-folds"] * needs.folds)
         flags = ["--name", f"{self.name[:60]}-{suffix}"]
         if needs.folds and facts.folds > 1:

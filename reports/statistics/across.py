@@ -8,7 +8,7 @@ import numpy as np
 from reports.statistics.arms import Arm
 from reports.statistics.estimates import ALPHA, Counts, difference
 from reports.statistics.evidence import Evidence
-from reports.statistics.findings import Finding, judge
+from reports.statistics.findings import Finding, compare, judge
 
 
 @dataclass
@@ -47,9 +47,7 @@ def _compare(first: Arm, second: Arm, people: list[str], alpha: float, tries: in
     """Where either has folds, the coarser ones are the units."""
     folded = min(first.test, second.test, key=lambda counts: counts.sample.units + (counts.folds is None) * 1e9)
     gap = difference(*(_on(one, people, folded).sample for one in (first.test, _renumbered(second.test, first.test))))
-    most = 1 - first.test.lowest
-    estimate = gap.estimate(alpha / tries).clipped(-most, most)
-    return Finding("methods", first.first.method, "", estimate, [first, second], gap.p * tries, gap=gap, tries=tries)
+    return compare("methods", first, second, alpha, tries, gap)
 
 
 def pair_studies(studies: list[Evidence]) -> list[Pairing]:

@@ -198,7 +198,7 @@ class Counts:
         """Two or three people can tie by luck, so the interval is never narrower than their epochs allow."""
         found = self.sample.estimate(others=others)
         if self.sample.complete:
-            least = float(special.ndtri(1 - ALPHA / 2)) * math.sqrt(self._epoch_variance())
+            least = float(special.ndtri(1 - ALPHA / 2)) * math.sqrt(self._epoch_variance)
             found = Estimate(found.value, min(found.low, found.value - least), max(found.high, found.value + least))
         return found.clipped(self.lowest, 1)
 
@@ -206,6 +206,7 @@ class Counts:
     def lowest(self) -> int:
         return -1 if self.metric == "kappa" else 0
 
+    @cached_property
     def _epoch_variance(self) -> float:
         """The least that the mean over seeds can have: a jackknife's, were all epochs and seeds independent."""
         totals = self.matrices.sum(1)

@@ -40,9 +40,12 @@ class Finding:
         return self.topic if self.topic in ("score", "effect", "forecast") else "difference"
 
 
-def compare(topic: Topic, first: Arm, second: Arm, alpha: float, tries: int = 1) -> Finding:
-    """A setting that was chosen from several, on these seeds, is tested as if all of them had been."""
-    gap = difference(first.test.sample, second.test.sample)
+def compare(topic: Topic, first: Arm, second: Arm, alpha: float, tries: int = 1, gap: Sample | None = None) -> Finding:
+    """A setting that was chosen from several, on these seeds, is tested as if all of them had been.
+
+    `gap` is their difference, for arms that must first be brought onto the same people.
+    """
+    gap = gap or difference(first.test.sample, second.test.sample)
     most = 1 - first.test.lowest
     estimate, about = gap.estimate(alpha / tries).clipped(-most, most), f"{first.label} vs {second.label}"
     return Finding(topic, first.first.method, about, estimate, [first, second], gap.p * tries, gap=gap, tries=tries)

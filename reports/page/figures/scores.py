@@ -98,8 +98,9 @@ def draw_panels(drawn: list[Panel], score: str) -> Figure:
     figure, all_axes = panels(len(drawn), 2.7 if len(drawn) > 1 else 3.4, sharey=True)
     lowest = [np.fmin(one.value, one.low) for panel in drawn for series in panel.series for one in series.y]
     lowest += [score for panel in drawn for method, _, score in panel.controls if method != "majority"]
+    floor = min(lowest, default=0) - FAR_BELOW
     for axes, panel in zip(all_axes, drawn, strict=True):
-        _draw_panel(axes, panel, min(lowest, default=0) - FAR_BELOW)
+        _draw_panel(axes, panel, floor)
     figure.supylabel(score, size=9)
     shared_legend(figure)
     return figure

@@ -129,12 +129,11 @@ def _statistics(report: Report) -> list[str]:
     controls = dict.fromkeys(_CONTROLS.get(arm.first.method, arm.name) for arm in arms if arm.first.role == "control")
     own = {arm.first.params["probe"] for arm in arms if arm.first.role != "control"}
     features = [arm.first for arm in arms if arm.first.method in _FEATURES and arm.first.role == "control"]
-    apart = [run for run in features if run.params["probe"] not in own]
-    probes = listing(dict.fromkeys(_PROBES[run.params["probe"]] for run in apart)) if apart else ""
+    probes = dict.fromkeys(_PROBES[run.params["probe"]] for run in features if run.params["probe"] not in own)
     return [
         f"Each reported setting ran on {_span(seeds)} seed{'s' * (seeds != {1})}.",
         *([f"The controls were {listing([*controls, 'the majority class'])}."] if controls else []),
-        *([f"The sets of features were evaluated by {probes}."] if apart else []),
+        *([f"The sets of features were evaluated by {listing(probes)}."] if probes else []),
         f"We report test {report.metric} with 95 % intervals that take seeds and "
         f"{'folds' if facts.folds > 1 else 'people'} as crossed random effects: the variance over seeds plus a "
         "jackknife's, with approximate degrees of freedom (Satterthwaite 1946). Differences were paired by both, and "

@@ -1,5 +1,6 @@
 """Baselines without a network."""
 
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -7,11 +8,16 @@ from torch import Tensor
 
 from methods.base import Method
 from methods.params import ProbeParams
-from methods.signal import SignalSpec, welch, z_score
+from methods.signal import SignalSpec, clear_of_mains, welch, z_score
 
 BANDS_HZ = ((0.5, 4.5), (4.5, 8.5), (8.5, 11.5), (11.5, 15.5), (15.5, 30.0))
 WELCH_LENGTH = 256
 COMPONENTS = 128
+SPECTRUM_WINDOW_S = 4
+#: Quarter octaves from 0.5 Hz on, rounded to 0.5 Hz. With narrower bands, a probe with few labels overfits.
+SPECTRUM_EDGES_HZ = sorted({round(2 ** (quarters / 4)) / 2 for quarters in range(50)})
+#: In µV². It keeps the logarithm of a flat epoch, or of a band that a filter has emptied, near the others.
+SPECTRUM_FLOOR = 1e-4
 
 
 class BandPower(Method):
@@ -30,6 +36,24 @@ class BandPower(Method):
     def embed(self, signal: Tensor) -> Tensor:
         power = welch(z_score(signal), WELCH_LENGTH)
         return (power / power.sum(-1, keepdim=True).clamp_min(1e-12) @ self.bands).flatten(1)
+
+
+class LogSpectrum(Method):
+    """The logarithm of each channel's Welch spectrum, in narrow bands up to half the rate, without the mains."""
+
+    title = "Log spectrum"
+    Params = ProbeParams
+    bands: Tensor
+
+    def __init__(self, params: Any, signal: SignalSpec) -> None:
+        super().__init__(params, signal)
+        self.window = round(SPECTRUM_WINDOW_S * signal.rate_hz)
+        hz = torch.fft.rfftfreq(self.window, 1 / signal.rate_hz)
+        bands = [(hz >= low) & (hz < high) & clear_of_mains(hz) for low, high in pairwise(SPECTRUM_EDGES_HZ)]
+        self.register_buffer("bands", torch.stack([band for band in bands if band.any()], 1).float(), persistent=False)
+
+    def embed(self, signal: Tensor) -> Tensor:
+        return (welch(signal, self.window) @ self.bands + SPECTRUM_FLOOR).log().flatten(1)
 
 
 class PSD(Method):

@@ -1,10 +1,15 @@
 """Lets a loss see the whole batch, however many workers share it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+_ALONE = ContextVar("alone", default=False)
 
 
 class _Gather(torch.autograd.Function):
@@ -24,6 +29,16 @@ class _Gather(torch.autograd.Function):
 
 def gather(rows: Tensor) -> Tensor:
     """The rows of every worker, in rank order. Everything computed from them must be the same on all."""
-    if not dist.is_initialized() or dist.get_world_size() == 1:
+    if _ALONE.get() or not dist.is_initialized() or dist.get_world_size() == 1:
         return rows
     return _Gather.apply(rows.contiguous())
+
+
+@contextmanager
+def on_this_worker_alone() -> Iterator[None]:
+    """Makes `gather` return its own rows, so that a loss can be computed without the other workers."""
+    token = _ALONE.set(True)
+    try:
+        yield
+    finally:
+        _ALONE.reset(token)

@@ -16,7 +16,7 @@ from methods.encoders.base import SequenceEncoder, scaled
 from methods.encoders.layers import AlongTime
 from methods.encoders.norm import BatchNorm
 from methods.gather import gather
-from methods.params import BatchSize, EncoderName, Explore, LearningRate, TrainingParams
+from methods.params import BatchSize, Earlier, EncoderName, Explore, LearningRate, TrainingParams, Weight
 from methods.signal import EPOCH_S, Batch, SignalSpec, spectrum_parts
 
 HEADS, DECODER_DIM = 4, 32
@@ -72,6 +72,9 @@ class Masked(Method):
         mask_ratio: Annotated[
             float, Field(gt=0, lt=1, description="share of the seconds hidden"), Explore(0.1, 0.9)
         ] = 0.5
+        lambda_visible: Annotated[
+            Weight, Field(description="weight of rebuilding the seconds that are not hidden"), Earlier(0, until=2)
+        ] = 1
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:
         super().__init__(params, signal)
@@ -96,4 +99,7 @@ class Masked(Method):
         tokens = self.inlet(self.encoder.sequence(self.hide(batch.signal, hidden)))
         seconds = nn.functional.adaptive_avg_pool1d(tokens.transpose(1, 2), EPOCH_S).transpose(1, 2)  # of any encoder
         rebuilt, spectra = self.decoder(self.places(seconds)), log_spectra(batch.signal).transpose(1, 2)
-        return masked_loss(gather(rebuilt), gather(spectra), gather(hidden.to(spectra.dtype)))
+        rebuilt, spectra, hidden = gather(rebuilt), gather(spectra), gather(hidden.to(spectra.dtype))
+        # A probe reads an epoch with nothing hidden, so the tokens of visible seconds need a loss of their own.
+        visible_loss = masked_loss(rebuilt, spectra, 1 - hidden)
+        return masked_loss(rebuilt, spectra, hidden) + self.params.lambda_visible * visible_loss

@@ -28,6 +28,8 @@ class Earlier:
     """Marks a parameter that earlier studies did not have, and gives the value that they in effect ran with."""
 
     value: Any
+    #: The last format of studies that lacked it.
+    until: int = 1
 
 
 def _known_encoder(name: str) -> str:
@@ -120,5 +122,7 @@ def marker(params: type[ProbeParams], name: str, kind: type) -> Any:
     return next((item for item in params.model_fields[name].metadata if isinstance(item, kind)), None)
 
 
-def earlier_values(params: type[ProbeParams]) -> dict[str, Any]:
-    return {name: found.value for name in params.model_fields if (found := marker(params, name, Earlier))}
+def earlier_values(params: type[ProbeParams], format_version: int = 1) -> dict[str, Any]:
+    """Returns the parameters that studies of this format lacked, with the values that they in effect ran with."""
+    markers = {name: marker(params, name, Earlier) for name in params.model_fields}
+    return {name: found.value for name, found in markers.items() if found and format_version <= found.until}

@@ -36,6 +36,7 @@ METHODS = {
     "pca": "methods.features:PCA",
     "psd": "methods.features:PSD",
     "band-power": "methods.features:BandPower",
+    "log-spectrum": "methods.features:LogSpectrum",
     "hand-features": "methods.hand_features:HandFeatures",
 }
 

@@ -8,6 +8,9 @@ from torch import Tensor
 
 EPOCH_S = 30
 N_STAGES = 5
+#: Recordings do not say which of these their mains had, so features leave out both, with their harmonics.
+MAINS_HZ = (50, 60)
+MAINS_MARGIN_HZ = 2
 
 
 @dataclass(frozen=True)
@@ -55,3 +58,12 @@ def welch(signal: Tensor, size: int) -> Tensor:
     power = torch.view_as_real(spectra).square().sum(-1).mean(-2) / (size * window.square().sum())
     power[..., 1 : (size + 1) // 2] *= 2
     return power
+
+
+def clear_of_mains(hz: Tensor) -> Tensor:
+    """Returns, for each frequency, whether it lies more than 2 Hz from every multiple of 50 and 60 Hz."""
+    clear = torch.ones_like(hz, dtype=torch.bool)
+    for mains in MAINS_HZ:
+        nearest_harmonic = (hz / mains).round().clamp_min(1) * mains
+        clear &= (hz - nearest_harmonic).abs() > MAINS_MARGIN_HZ
+    return clear

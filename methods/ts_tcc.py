@@ -1,7 +1,7 @@
 """TS-TCC (Eldele et al. 2021): each view's past predicts the other view's future, and the two contexts agree."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import torch
 from pydantic import Field
@@ -15,6 +15,7 @@ from methods.gather import gather
 from methods.losses.contrastive import nt_xent
 from methods.params import (
     BatchSize,
+    Earlier,
     EncoderName,
     Explore,
     LearningRate,
@@ -31,9 +32,14 @@ HIDDEN, MAX_PIECES = 64, 11
 PARTS = 6
 
 
-def scale(signal: Tensor) -> Tensor:
-    """A gain of 2 ± 1.5 for each sample."""
+def scale_samples(signal: Tensor) -> Tensor:
+    """Multiplies each sample by its own gain of 2 ± 1.5, as the authors' code does. That is mostly noise."""
     return signal * (2 + 1.5 * torch.randn_like(signal[:, :1]))
+
+
+def scale_epochs(signal: Tensor) -> Tensor:
+    """Multiplies each epoch by one gain of 2 ± 1.5."""
+    return signal * (2 + 1.5 * torch.randn_like(signal[:, :1, :1]))
 
 
 def jitter(signal: Tensor) -> Tensor:
@@ -50,7 +56,8 @@ def permute(signal: Tensor) -> Tensor:
     return signal.gather(-1, (place * samples + time).argsort(1)[:, None].expand_as(signal))
 
 
-WEAK, STRONG = {"scale": scale}, {"permute": permute, "jitter": jitter}
+WEAK = ("scale",)
+STRONG = ("permute", "jitter")
 
 
 def temporal_loss(predicted: Tensor, future: Tensor) -> Tensor:
@@ -76,7 +83,7 @@ class ThreeBlocks(SequenceEncoder):
 class TSTCC(Method):
     title = "TS-TCC"
     passes = 40
-    quick: ClassVar = {**Method.quick, "batch_size": 32, "width": 0.25}
+    quick: ClassVar = {**Method.quick, "batch_size": 32, "width": 0.25, "gain_per": "epoch"}
 
     class Params(TrainingParams):
         encoder: EncoderName = "ts-tcc"
@@ -91,6 +98,9 @@ class TSTCC(Method):
             0.4
         )
         augmentations: Annotated[str, subset_of(*WEAK, *STRONG), Field(description="transforms to apply")] = "all"
+        gain_per: Annotated[
+            Literal["sample", "epoch"], Field(description="what `scale` draws a gain for"), Earlier("sample", until=2)
+        ] = "sample"
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:
         super().__init__(params, signal)
@@ -113,9 +123,11 @@ class TSTCC(Method):
         return self.adam(betas=(0.9, 0.99))
 
     def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
-        return {name: one for name, one in (WEAK | STRONG).items() if name in self.params.augmentations.split("+")}
+        scale = scale_epochs if self.params.gain_per == "epoch" else scale_samples
+        every = {"scale": scale, "permute": permute, "jitter": jitter}
+        return {name: transform for name, transform in every.items() if name in self.params.augmentations.split("+")}
 
-    def steps(self, signal: Tensor, family: dict[str, Any]) -> Tensor:
+    def steps(self, signal: Tensor, family: tuple[str, ...]) -> Tensor:
         """A view's vectors along time, of unit length."""
         for name, transform in self.transforms().items():
             signal = transform(signal) if name in family else signal

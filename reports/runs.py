@@ -6,10 +6,24 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from reports.metrics import METRICS
+from reports.metrics import METRICS, TITLES
 
 Arrays = dict[str, np.ndarray]
+#: By name, a few numbers that stand for what some code computed on a fixed input.
+Outputs = dict[str, list[float]]
 Role = Literal["trial", "control", "confirmation"]
+#: The methods that compute fixed features of the signal, with no network and nothing drawn at random.
+FEATURE_METHODS = ("band-power", "hand-features", "log-spectrum", "psd")
+#: The parameters that define a network before it is trained, and how it is probed.
+UNTRAINED_PARAMS = (
+    *("probe", "label_fraction", "label_unit", "probe_steps", "probe_scaling"),
+    *("encoder", "width", "init", "segment_length", "prediction_steps", "context"),
+)
+
+
+def scales_by_night(params: dict[str, Any]) -> bool:
+    """Returns whether the embedding is standardised within each night before it is probed."""
+    return params.get("probe_scaling") == "night" and params["probe"] not in ("head", "finetune")
 
 
 class Scores(BaseModel):
@@ -61,6 +75,10 @@ class Run(BaseModel):
     metric: str = "macro_f1"
     #: At each of these steps, the validation score that it needs to go on.
     prune_below: dict[int, float] = {}
+    #: Whether it is also probed under the other `probe_scaling`.
+    tries_other_scaling: bool = False
+    #: The parameters of the hand features that its embedding is also probed with, if it is.
+    hand_features: dict[str, Any] | None = None
 
     status: Literal["waiting", "running", "finished", "pruned", "failed"] = "waiting"
     message: str = ""
@@ -85,11 +103,25 @@ class Run(BaseModel):
     majority: int = 0
     validation: Scores | None = None
     test: Scores | None = None
+    test_other_scaling: Scores | None = None
+    test_with_hand_features: Scores | None = None
     embedding: dict[str, float] = {}
 
     @property
     def ended(self) -> bool:
         return self.status in ("finished", "pruned", "failed")
+
+    @property
+    def failed_by_setting(self) -> bool:
+        """Whether it diverged or collapsed. That is a result: the same seed would do so again."""
+        return self.status == "failed" and not self.retry
+
+    @property
+    def used_params(self) -> dict[str, Any]:
+        """Its parameters, without those of training for a control that does not train."""
+        if self.method != "random-start":
+            return self.params
+        return {name: value for name, value in self.params.items() if name in UNTRAINED_PARAMS or name in self.point}
 
     @property
     def label(self) -> str:
@@ -104,7 +136,7 @@ class Run(BaseModel):
     def steady(self) -> bool:
         """Whether every seed would give the same."""
         plain = self.params.get("label_fraction", 1) == 1 and self.params.get("probe") != "mlp"
-        return plain and self.method in ("band-power", "hand-features", "psd")
+        return plain and self.method in FEATURE_METHODS
 
     def validation_score(self, metric: str | None = None) -> float:
         """−1 where there is none, so that it ranks last."""
@@ -119,6 +151,11 @@ class Run(BaseModel):
             found["data_wait_share"] = self.wait_s / self.train_s
         for prefix, scores in (("val", self.validation), ("test", self.test)):
             found |= {f"{prefix}_{name}": value for name, value in (scores.metrics() if scores else {}).items()}
+        for suffix in ("other_scaling", "with_hand_features"):
+            scores = getattr(self, f"test_{suffix}")
+            if scores:
+                metrics = scores.metrics()
+                found |= {f"{suffix}_test_{name}": metrics[name] for name in TITLES}
         return {name: value for name, value in found.items() if np.isfinite(value)}
 
 
@@ -129,6 +166,19 @@ class Origin(BaseModel):
     #: Whose recordings they learned from, as far as that is known.
     people: list[str] = []
     known: bool = False
+
+
+class Code(BaseModel):
+    """The code of a method at one setting, as its outputs and its source identify it."""
+
+    network: str
+    params: dict[str, Any]
+    outputs: Outputs
+    #: A digest of its source without comments and names, and the revision of sleepsweep that made the digest.
+    source: str = ""
+    revision: int = 0
+    #: A digest of each module that the source is in.
+    modules: dict[str, str] = {}
 
 
 class Facts(BaseModel):
@@ -150,6 +200,8 @@ class Facts(BaseModel):
     #: The limit of `--until-decided`.
     most_seeds: int | None = None
     expected_runs: int
+    #: Whether the driver had runs left to make when it last wrote this. A search knows their number only roughly.
+    in_progress: bool = False
     simulated: bool
     cohort: str
     card: str | None = None
@@ -179,7 +231,11 @@ class Facts(BaseModel):
     recipe: dict[str, dict[str, Any]] = {}
     #: By the value of `init`.
     starts: dict[str, Origin] = {}
-    #: For each method or encoder of the user's, a digest of each module that it consists of.
+    #: The code that its runs were made with.
+    code: list[Code] = []
+    #: The modules that were edited between its runs, under `--accept-edit`.
+    accepted_edits: list[str] = []
+    #: In place of `code` in format 2: for each method or encoder of the user's, a digest of each of its modules.
     own_code: dict[str, dict[str, str]] = {}
     figures: list[str] = []
     equal_passes: bool = False

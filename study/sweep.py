@@ -48,6 +48,7 @@ def _parser() -> Parser:
     add("--vary", action=_Pairs, metavar="KEY=a,b,c|low:high[:log]", help="vary a parameter; repeatable")
     add("--no-prune", dest="prune", action="store_false", default=None, help="train every trial of a search to the end")
     add("--no-reuse", dest="reuse", action="store_false", default=None, help="train what another study has trained")
+    add("--accept-edit", action="store_true", help="go on with a study after an edit that changes none of its results")
     add("--metric", help="macro_f1 (default), accuracy, balanced_accuracy or kappa: what is optimised and tested")
     add("--negligible", type=float, metavar="D", help="a difference shown to be smaller is none (default: 0.01)")
     add("--figures", metavar="A,B", help="more to draw: stage-map, maps, spread, forming, scratch")

@@ -12,13 +12,16 @@ import numpy as np
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import find
 from reports.statistics.sequel import look_schedule, open_settings
-from tests.reports.tables_of_results import Noise, results
+from tests.reports.tables_of_results import Noise, results, with_failures
 
 SIZES = (3, 6, 12, 25, 50)
 
 
-def found(rng, plan, truths, noise, **options):
+def found(rng, plan, truths, noise, fails=None, retry=False, **options):
+    """`fails` gives the chance that a run fails."""
     made = results(plan, truths, noise, rng, **{"controls": {}} | options)
+    if fails:
+        with_failures(made, fails, rng, retry)
     return find(Evidence(made.facts, made.runs))
 
 
@@ -69,7 +72,8 @@ def until_decided(verdict, plan, truths, noise, most=24):
         made = results(plan, truths, replace(noise, seeds=most), rng, controls={}, looks=len(looks))
         seeds = dict.fromkeys((run.arm for run in made.runs), noise.seeds)
         for following in [*looks[1:], None]:
-            evidence = Evidence(made.facts, [run for run in made.runs if run.seed < seeds[run.arm]])
+            runs = [run for run in made.runs if run.seed < seeds[run.arm]]
+            evidence = Evidence(made.facts.model_copy(update={"expected_runs": len(runs)}), runs)
             if not (following and (arms := open_settings(evidence, most))):
                 return any(one.verdict == verdict for one in find(evidence))
             seeds |= dict.fromkeys(arms, following)
@@ -78,6 +82,31 @@ def until_decided(verdict, plan, truths, noise, most=24):
     return happens
 
 
+def calls_better(method, topic, plan, truths, noise, **options):
+    """Whether a verdict on this topic puts the method ahead."""
+
+    def happens(rng):
+        decided = [one for one in found(rng, plan, truths, noise, **options) if one.verdict == "yes"]
+        return any(one.topic == topic and one.arms[one.estimate.value < 0].first.method == method for one in decided)
+
+    return happens
+
+
+def often(method, chance):
+    return lambda run: chance if run.method == method else 0
+
+
+def in_one_cell(run):
+    return run.point == {"sigma": 4, "margin": 0.3}
+
+
+def at_one_level(run):
+    return run.point == {"sigma": 4}
+
+
+SQUARE = [("m", {"sigma": sigma, "margin": margin}, 0.7) for sigma in (1, 4) for margin in (0.1, 0.3)]
+QUIET = Noise(seeds=8, people=40, run=0.002)
+NEVER = (0, 0)
 FLAT = (0.7,) * 4
 FOUR = [(name, {}, 0.7) for name in "abcd"]
 SAME = dict.fromkeys(["random", "random-start", "band-power", "hand-features"], 0.7)
@@ -119,6 +148,51 @@ WORLDS = {
     "until decided: false sameness": (until_decided("no", *pair(0.01), Noise(people=40, run=0.005), 12), RARELY),
     "until decided: 0.03 found": (until_decided("yes", *pair(0.03), Noise(run=0.02, people=12)), MOSTLY),
     "0.03 missed by three seeds": (says("undecided", *pair(0.03), Noise(run=0.02, people=12)), MOSTLY),
+    "failures: no effect claimed, one cell of a grid fails": (
+        says("no", "grid", SQUARE, QUIET, fails=in_one_cell),
+        NEVER,
+    ),
+    "failures: effect found, one cell of a grid fails": (
+        says("yes", "grid", SQUARE, Noise(), fails=in_one_cell),
+        MOSTLY,
+    ),
+    "failures: effect found, one level fails": (
+        says("yes", "sensitivity", levels(*FLAT), Noise(), fails=at_one_level),
+        MOSTLY,
+    ),
+    "failures: best by its survivors, 7 in 10 fail": (
+        calls_better("a", "methods", *pair(0.05), Noise(seeds=10), fails=often("a", 0.7)),
+        RARELY,
+    ),
+    "failures: the reliable method wins, 7 in 10 fail": (
+        calls_better("b", "methods", *pair(0.05), Noise(seeds=10), fails=often("a", 0.7)),
+        MOSTLY,
+    ),
+    "failures: false difference, both fail 3 in 10": (says("yes", *pair(0), Noise(), fails=lambda run: 0.3), RARELY),
+    "failures: false difference, both fail 3 in 10, ten seeds": (
+        says("yes", *pair(0), Noise(seeds=10), fails=lambda run: 0.3),
+        RARELY,
+    ),
+    "failures: false effect, all levels fail 2 in 10": (
+        says("yes", "sensitivity", levels(*FLAT), Noise(seeds=5), fails=lambda run: 0.2),
+        RARELY,
+    ),
+    "failures: beats its controls, the strongest fails": (
+        calls_better(
+            "m",
+            "control",
+            "grid",
+            [("m", {}, 0.7)],
+            Noise(),
+            fails=often("hand-features", 0.7),
+            controls={"band-power": 0.5, "hand-features": 0.8},
+        ),
+        NEVER,
+    ),
+    "failures: any verdict, 1 in 2 workers is lost": (
+        says("yes", *pair(0.1), Noise(seeds=10), fails=lambda run: 0.5, retry=True),
+        NEVER,
+    ),
     "advice settles it, seeds scarce": (advice_settles(Noise(run=0.02, people=12)), MOSTLY),
     "advice settles it, people scarce": (advice_settles(Noise(suits=0.03, seeds=4, run=0.002)), MOSTLY),
 }

@@ -1,18 +1,21 @@
 """The manual's commands, as printed. A sweep is planned but not trained; tests/study trains them."""
 
 import inspect
+import json
 import re
 import shlex
 import shutil
 
+import numpy as np
 import pytest
+import torch
 
 import study
 from methods.registry import METHODS
 from study.__main__ import main
 from study.plans.config import recipe_names
 from tests.support.files import eeg, staged, write_edf
-from tests.support.studies import ROOT
+from tests.support.studies import ROOT, SMALL, run_here, stored
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -69,3 +72,30 @@ def test_the_examples_and_recipes_are_those_in_the_manual():
     manual = "".join(page.read_text() for page in PAGES)
     assert [file.name for file in (ROOT / "docs/examples").glob("*.py") if file.read_text() not in manual] == []
     assert [name for name in (*recipe_names(), *METHODS) if not re.search(f"`{name}[` ]", manual)] == []
+
+
+def python_example(page, containing):
+    [code] = [one for one in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) if containing in one]
+    return code
+
+
+def test_the_example_of_results_gives_each_settings_own_mean(tiny, tmp_path, monkeypatch):
+    def small_sweep(methods, steps, **options):
+        return run_here(tmp_path, tiny, methods, seeds=2, set=SMALL, **options).root.uri
+
+    monkeypatch.setattr(study, "run_sweep", small_sweep)
+    *statements, last = python_example(ROOT / "docs/architecture.md", "groupby").splitlines()
+    exec("\n".join(statements), names := {})
+    trials = [run for run in stored(tmp_path).runs() if run.method == "contrawr"]
+    expected = {s: np.mean([run.validation_score() for run in trials if run.params["sigma"] == s]) for s in (1, 2)}
+    assert eval(last, names).to_dict() == pytest.approx(expected)
+
+
+def test_the_example_of_an_exported_model_gives_the_encoders_embedding(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    study.export_model(ROOT / "tests/formats/v2/study", "model.pt2")
+    exec(python_example(ROOT / "docs/studies.md", "torch.export.load"), names := {"torch": torch})
+    epochs = torch.from_numpy(study.load_epochs(ROOT / "tests/formats/v2/shards").signal[:3])
+    expected = study.load_encoder(ROOT / "tests/formats/v2/study")(epochs)
+    assert (names["model"](epochs) - expected).norm() < 0.02 * expected.norm()
+    assert json.loads(names["about"]["sleepsweep.json"])["rate_hz"] == 100

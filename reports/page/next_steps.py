@@ -10,7 +10,6 @@ from reports.runs import Facts, Run
 from reports.statistics.advice import Needs
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import Finding
-from reports.statistics.sequel import deciding_arms
 from reports.units import duration
 
 #: Looking several times costs some power, so the limit is set this much above the seeds that one look would need.
@@ -88,18 +87,22 @@ class Adviser:
 
     def _seed_s(self, questions: Iterable[Finding]) -> float:
         """What one more seed costs, for all the settings behind them."""
-        arms = dict.fromkeys(arm for one in questions for arm in deciding_arms(self.evidence, one))
+        arms = dict.fromkeys(arm for one in questions for arm in one.all_arms)
         runs = [run for arm in arms if not arm.test.steady for run in arm.runs if run.seed == arm.first.seed]
         return _training_s(runs) + sum(run.probe_s for run in runs)
+
+    def finish(self) -> Step:
+        """Returns the step that completes an incomplete study."""
+        evidence = self.evidence
+        done = evidence.ended - len(evidence.interrupted)
+        left_s = (self.training_s + self.probing_s) * (evidence.expected - done) / max(done, 1)
+        return Step("First finish the study.", _cost(left_s), shlex.join([*self.sweep, "--name", self.name]))
 
     def step(self, finding: Finding) -> Step | None:
         if not (finding.needs and finding.gap):
             return None
         facts, needs, seeds = self.facts, finding.needs, len(finding.gap.seeds)
         again = [*self.sweep, "--name", self.name]
-        if (ended := self.evidence.ended) < facts.expected_runs:
-            left_s = (self.training_s + self.probing_s) * (facts.expected_runs / ended - 1)
-            return Step("First finish the study.", _cost(left_s), shlex.join(again))
         words = f"It needs {spell_needs(needs, finding.group)}."
         most = min(
             1000, max(math.ceil(SPARE_SEEDS * (seeds + needs.seeds)), facts.seeds + 1, (facts.most_seeds or 0) + 1)

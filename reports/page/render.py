@@ -20,7 +20,7 @@ from reports.page.sections.scale import scale
 from reports.page.sections.search import search
 from reports.page.sections.sensitivity import sensitivity
 from reports.page.tables import Table
-from reports.page.wording import headlines, sentence
+from reports.page.wording import headlines, incomplete_notice, sentence
 from reports.runs import Results
 
 ANSWERS = (sensitivity, scale, labels, ablation, comparison, search, overview)
@@ -56,5 +56,7 @@ def render(results: Results) -> dict[str, str | bytes]:
         (sentence(one, facts), None if step == later else step)
         for one, step, later in zip(leading, steps, [*steps[1:], None], strict=False)
     ]
+    if not report.evidence.complete:
+        answers.insert(0, (incomplete_notice(report.evidence), report.adviser.finish()))
     values = {"title": facts.name, "results": results, "facts": facts, "answers": answers, "cautions": cautions(report)}
     return lay_out("study.html", sections, facts.simulated, repeat=report.adviser.repeat, **values)

@@ -5,7 +5,15 @@ from reports.page.figures.scores import draw_forest
 from reports.page.render import lay_out
 from reports.page.sections.parts import Picture, Section
 from reports.page.tables import Exact, Table
-from reports.page.wording import MAX_HEADLINES, listing
+from reports.page.wording import (
+    MAX_HEADLINES,
+    OBSTACLES,
+    failure_note,
+    incomplete_notice,
+    listing,
+    pairing_note,
+    scaling_note,
+)
 from reports.runs import spell
 from reports.statistics.across import Pairing, pair_studies
 from reports.statistics.evidence import Evidence
@@ -18,7 +26,13 @@ def _sentence(finding: Finding, first: str, second: str, study: Evidence) -> str
         "no": f"is within {study.facts.negligible:g} of",
     }.get(finding.verdict or "", "cannot yet be told from")
     a, b = finding.arms
-    return f"In {first}, {a.name} {relation} {b.name} in {second}: {finding.estimate.spell('+')} in {TITLES[a.metric]}."
+    figure = f"{finding.estimate.spell('+')} in {TITLES[a.metric]}"
+    if finding.obstacle:
+        sides, reason = f"{a.name} in {first} against {b.name} in {second}", OBSTACLES[finding.obstacle][0]
+        said = f"There is no verdict on {sides}, as {reason}. They differ by {figure}."
+    else:
+        said = f"In {first}, {a.name} {relation} {b.name} in {second}: {figure}."
+    return said + pairing_note(finding, "people and seeds") + scaling_note(finding) + failure_note(finding)
 
 
 def _partly_paired(pairing: Pairing, studies: list[Evidence], names: list[str]) -> str | None:
@@ -57,7 +71,10 @@ def side_by_side(studies: list[Evidence], names: list[str]) -> tuple[dict[str, s
     pairings, metric = pair_studies(studies), TITLES[studies[0].facts.metric]
     found = [(one, names[p.first], names[p.second], p.shared) for p in pairings for one in p.findings]
     leading = sorted(found, key=lambda row: row[0].verdict == "undecided")[:MAX_HEADLINES]
-    answers = [_sentence(one, first, second, studies[0]) for one, first, second, _ in leading]
+    answers = [
+        f"{name}: {incomplete_notice(study)}" for name, study in zip(names, studies, strict=True) if not study.complete
+    ]
+    answers += [_sentence(one, first, second, studies[0]) for one, first, second, _ in leading]
     answers += [said for pairing in pairings if (said := _partly_paired(pairing, studies, names))]
     answers += _unpaired(pairings, names)
     cautions = [f"{name}: {note}" for name, study in zip(names, studies, strict=True) for note in study.facts.notes]

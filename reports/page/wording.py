@@ -1,6 +1,7 @@
 """Findings as sentences and rows. It draws nothing, so the terminal and MLflow use it too."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 
 from reports.metrics import TITLES
@@ -8,18 +9,29 @@ from reports.runs import Facts, spell
 from reports.statistics.advice import Needs
 from reports.statistics.arms import Arm
 from reports.statistics.curves import Curve
+from reports.statistics.evidence import Evidence
 from reports.statistics.findings import Finding
 
 COLUMNS = ("kind", "method", "about", "metric", "estimate", "low", "high", "p", "verdict", "needs", "sentence")
-MAX_HEADLINES = 6
+MAX_HEADLINES = 7
 NOUNS = {"pretext_subjects": "pretraining people", "width": "width", "steps": "steps"}
 CONTROLS = {
     "random": "the untrained encoder",
     "random-start": "its true start",
     "band-power": "band power",
     "hand-features": "hand features",
+    "log-spectrum": "the log spectrum",
     "supervised": "training from scratch",
 }
+#: For each obstacle to a verdict: the reason as a sentence gives it, and what the question needs.
+OBSTACLES = {
+    "incomplete": ("runs are missing", "the rest of the study's runs"),
+    "failed control": ("a control failed", "controls that do not fail"),
+    "failed runs": ("runs failed", "settings that do not fail"),
+    "unequal scaling": ("the two were scaled differently", "the study's command run again, which scales them alike"),
+    "unequal labels": ("supervised pretraining had every label", "a method that pretrains without labels"),
+}
+MAX_FAILED_ARMS = 4
 
 
 def listing(items: Iterable[object]) -> str:
@@ -59,6 +71,54 @@ def spell_needs(needs: Needs | None, group: str) -> str:
     return f"{'at least' if needs.rough else 'about'} {listing(wanted)}"
 
 
+def needs_of(finding: Finding) -> str:
+    """Returns what would settle an undecided finding, or nothing."""
+    if finding.obstacle:
+        return OBSTACLES[finding.obstacle][1]
+    return spell_needs(finding.needs, finding.group)
+
+
+def incomplete_notice(evidence: Evidence) -> str:
+    """Returns what an incomplete study says before all else. For a complete one that is nothing."""
+    if evidence.complete:
+        return ""
+    done = evidence.ended - len(evidence.interrupted)
+    if done < evidence.expected:
+        about = "about " if evidence.facts.plan == "search" and not evidence.all_ended else ""
+        said = [f"The study is incomplete: {done:,} of {about}{evidence.expected:,} runs have a result."]
+    else:
+        said = ["The study is incomplete: its command has not ended."]
+    if evidence.interrupted:
+        [(message, _)] = Counter(run.message for run in evidence.interrupted).most_common(1)
+        said.append(f"{count(len(evidence.interrupted), 'run')} failed with an error ({message.rstrip('.')}).")
+        said.append("If that happens again, mend its cause, or start a study without that setting.")
+    if not evidence.can_judge:
+        said.append("There are no verdicts until it is complete.")
+    return " ".join(said)
+
+
+def failure_note(finding: Finding) -> str:
+    """Returns the words that follow a finding which rests on failed runs."""
+    failed = sorted((arm for arm in finding.all_arms if arm.failures), key=lambda arm: -arm.failures)
+    if not failed:
+        return ""
+    listed = [f"{arm.name} failed in {arm.failures} of {count(len(arm.runs), 'run')}" for arm in failed]
+    if len(failed) > MAX_FAILED_ARMS:
+        rest = sum(arm.failures for arm in failed[MAX_FAILED_ARMS:])
+        listed[MAX_FAILED_ARMS:] = [f"other settings in {rest} more"]
+    return f" {_opening(listing(listed))}; a failed run scores as the majority class."
+
+
+def pairing_note(finding: Finding, shared: str = "seeds") -> str:
+    """Returns the words that follow a difference which is not that of the two arms' own scores."""
+    if not (finding.paired_scores and finding.gap):
+        return ""
+    first, second = (f"{score:.{finding.estimate.decimals}f}".replace("-", "−") for score in finding.paired_scores)
+    if shared == "seeds":
+        shared = count(len(finding.gap.seeds), "seed")
+    return f" That is on the {shared} that both have, where they score {first} and {second}; the tables use all."
+
+
 def _opening(name: str) -> str:
     """Our own words take a capital; a name such as mulEEG keeps its spelling."""
     return name[0].upper() + name[1:] if name.startswith(("with ", "on fresh ", "tuned ")) else name
@@ -68,8 +128,6 @@ def _figure(finding: Finding, facts: Facts) -> str:
     figure, gap = f"{finding.estimate.spell('+')} in {TITLES[facts.metric]}", finding.gap
     if gap and gap.units == 1 and (alone := gap.over_seeds()).low < alone.high:
         figure += f"; for the one person who was scored, {alone.spell('+')} over seeds"
-    if gap and not gap.steady and any(not arm.test.steady and arm.seeds != len(gap.seeds) for arm in finding.arms):
-        figure += f", on {count(len(gap.seeds), 'seed')} of each"
     if finding.tries > 1 and finding.estimate.low < finding.estimate.high:
         figure += f", allowing for a choice among {finding.tries}"
     return figure
@@ -90,9 +148,36 @@ def _sides(finding: Finding, facts: Facts) -> tuple[str, str]:
     if finding.topic in ("start", "control", "scratch"):
         untrained = finding.topic == "start" and second.first.method == "random"  # as under fine-tuning
         return first.name, "its true start, the untrained encoder" if untrained else CONTROLS[second.first.method]
+    if finding.topic == "addition":
+        return f"hand features with the embedding of {first.name}", "hand features alone"
     if finding.topic == "ablation":
         return ablated(first, facts), "the full method"
     return first.name, second.name
+
+
+def _chance_caveat(finding: Finding) -> str:
+    if finding.verdict == "undecided" and (finding.estimate.low > 0 or finding.estimate.high < 0):
+        return "; that leaves out zero, but with this many questions it could by chance"
+    return ""
+
+
+def _addition(finding: Finding, facts: Facts) -> str:
+    embedding = f"the embedding of {finding.arms[0].name}"
+    figure = f"a probe on both, minus one on hand features alone, is {_figure(finding, facts)}"
+    if finding.verdict == "yes":
+        claim = "adds to" if finding.estimate.value > 0 else "takes away from"
+        return f"The embedding of {finding.arms[0].name} {claim} the hand features: {figure}."
+    if finding.verdict == "no":
+        return f"Given with the hand features, {embedding} changes their score by under {facts.negligible:g}: {figure}."
+    return f"Whether {embedding} adds to the hand features is open: {figure}{_chance_caveat(finding)}."
+
+
+def scaling_note(finding: Finding) -> str:
+    """Returns the words that follow a difference between a scaled and an unscaled arm, unless their names say so."""
+    scaled = [arm for arm in finding.arms if arm.scaled]
+    if len(scaled) != 1 or all("probe_scaling" in arm.first.point for arm in finding.arms):
+        return ""
+    return f" Of the two, only {scaled[0].first.title} was scaled within the night."
 
 
 def _difference(finding: Finding, facts: Facts) -> str:
@@ -112,21 +197,27 @@ def _difference(finding: Finding, facts: Facts) -> str:
         smallest, *_, largest = map(spell, finding.curve.levels)
         name, other = f"{first.first.title} with {largest} {NOUNS[finding.curve.parameter]}", f"with {smallest}"
         other = other if finding.verdict == "yes" else f"the same {other}"
+    if finding.obstacle:
+        reason = OBSTACLES[finding.obstacle][0]
+        return f"There is no verdict on {name} against {other}, as {reason}. They differ by {_figure(finding, facts)}."
+    if finding.topic == "addition":
+        return _addition(finding, facts)
     if finding.verdict == "yes":
         relation = f"is {'better' if finding.estimate.value > 0 else 'worse'} than {other}"
     elif finding.verdict == "no":
         relation = f"is within {facts.negligible:g} of {other}"
     else:
         relation = f"cannot yet be told from {other}"
-    alone = finding.verdict == "undecided" and (finding.estimate.low > 0 or finding.estimate.high < 0)
-    caveat = "; that leaves out zero, but with this many questions it could by chance" * alone
-    return f"{_opening(name)} {relation}: {_figure(finding, facts)}{caveat}."
+    return f"{_opening(name)} {relation}: {_figure(finding, facts)}{_chance_caveat(finding)}."
 
 
 def _effect(finding: Finding, curve: Curve, facts: Facts) -> str:
     lead, tried = f"For {finding.arms[0].first.title}, ", f"{curve.parameter} ({span(curve)})"
     moves = f"{finding.estimate} in {finding.group} {TITLES[facts.metric]}"
     moves += ", averaged over the other parameters" * any(len(arms) > 1 for arms in curve.levels.values())
+    if finding.obstacle:
+        reason = OBSTACLES[finding.obstacle][0]
+        return f"{lead}there is no verdict on whether {tried} matters, as {reason}. Its values differ by {moves}."
     if finding.verdict == "yes" and finding.effect:
         good = sum(finding.effect.as_good)
         best = (
@@ -140,16 +231,32 @@ def _effect(finding: Finding, curve: Curve, facts: Facts) -> str:
     return f"{lead}whether {tried} matters is open: its values differ by {moves}."
 
 
+def _forecast(finding: Finding, curve: Curve, facts: Facts) -> str:
+    lead = f"For {finding.arms[0].first.title}"
+    doubled = f"doubling the {NOUNS[finding.about]} from {spell(max(curve.levels))}"
+    if finding.obstacle:
+        return f"{lead}, there is no forecast for {doubled}, as {OBSTACLES[finding.obstacle][0]}."
+    unsure = "; with one seed or one test person that has no interval" if math.isnan(finding.estimate.low) else ""
+    return f"{lead}, {doubled} may bring {_figure(finding, facts)}{unsure}."
+
+
+def _fewer_seeds_note(finding: Finding) -> str:
+    """Returns the words that follow an effect which leaves out the seeds that only some of its settings have."""
+    if not finding.gap or all(arm.seeds == len(finding.gap.seeds) or arm.test.steady for arm in finding.arms):
+        return ""
+    return f" That is on {count(len(finding.gap.seeds), 'seed')} of each setting; the tables of scores use all."
+
+
 def sentence(finding: Finding, facts: Facts) -> str:
     if finding.kind == "score":
-        return f"{_opening(finding.arms[0].name)} scores {finding.estimate} in test {TITLES[facts.metric]}."
-    if finding.kind == "effect" and finding.curve:
-        return _effect(finding, finding.curve, facts)
-    if finding.kind == "forecast" and finding.curve:
-        doubled = f"doubling the {NOUNS[finding.about]} from {spell(max(finding.curve.levels))}"
-        unsure = "; with one seed or one test person that has no interval" * math.isnan(finding.estimate.low)
-        return f"For {finding.arms[0].first.title}, {doubled} may bring {_figure(finding, facts)}{unsure}."
-    return _difference(finding, facts)
+        said = f"{_opening(finding.arms[0].name)} scores {finding.estimate} in test {TITLES[facts.metric]}."
+    elif finding.kind == "effect" and finding.curve:
+        said = _effect(finding, finding.curve, facts) + _fewer_seeds_note(finding)
+    elif finding.kind == "forecast" and finding.curve:
+        said = _forecast(finding, finding.curve, facts)
+    else:
+        said = _difference(finding, facts) + pairing_note(finding) + scaling_note(finding)
+    return said + failure_note(finding)
 
 
 def question(finding: Finding, facts: Facts) -> str:
@@ -172,7 +279,7 @@ def changes(arm: Arm, facts: Facts) -> str:
 
 def headlines(findings: list[Finding]) -> list[Finding]:
     """The plan's own answers, and the leading method against its controls. Open ones come last."""
-    asked = [one for one in findings if one.topic not in ("score", "start", "control")]
+    asked = [one for one in findings if one.topic not in ("score", "start", "control", "addition")]
     controlled = [one for one in findings if one.topic in ("start", "control")]
     leader = next((one.arms[0] for one in findings if one.topic in ("methods", "start", "control")), None)
     asked = [one for one in asked if one.topic != "methods" or one.arms[0] is leader]
@@ -180,6 +287,7 @@ def headlines(findings: list[Finding]) -> list[Finding]:
     last = [one for one in scores if leader in (None, one.arms[0])][:1] + [
         one for one in controlled if one.arms[0] is leader
     ]
+    last += [one for one in findings if one.topic == "addition" and leader and one.method == leader.first.method]
     if not any(one.topic == "start" for one in last):  # the leader is not trained, so add the best that is
         last += [one for one in controlled if one.topic == "start"][:1]
 
@@ -192,13 +300,14 @@ def headlines(findings: list[Finding]) -> list[Finding]:
     return sorted(chosen, key=lambda one: one.verdict == "undecided")
 
 
-def rows(findings: list[Finding], facts: Facts) -> list[list[object]]:
-    """Under `COLUMNS`."""
-    table: list[list[object]] = []
+def rows(findings: list[Finding], evidence: Evidence) -> list[list[object]]:
+    """Returns a row under `COLUMNS` for each finding. A row may be read alone, so each says if runs are missing."""
+    facts, table = evidence.facts, list[list[object]]()
+    opening = "" if evidence.complete else "The study is incomplete. "
     for one in findings:
         figures = [
             None if math.isnan(x) else x for x in (one.estimate.value, one.estimate.low, one.estimate.high, one.p)
         ]
-        words = [one.verdict, spell_needs(one.needs, one.group) or None, sentence(one, facts)]
+        words = [one.verdict, needs_of(one) or None, opening + sentence(one, facts)]
         table.append([one.kind, one.method, one.about, facts.metric, *figures, *words])
     return table

@@ -6,7 +6,7 @@ from itertools import combinations, product
 import numpy as np
 
 from reports.statistics.arms import Arm
-from reports.statistics.estimates import ALPHA, Counts, difference
+from reports.statistics.estimates import ALPHA, Counts
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import Finding, compare, judge
 
@@ -46,8 +46,8 @@ def _renumbered(counts: Counts, like: Counts) -> Counts:
 def _compare(first: Arm, second: Arm, people: list[str], alpha: float, tries: int) -> Finding:
     """Where either has folds, the coarser ones are the units."""
     folded = min(first.test, second.test, key=lambda counts: counts.sample.units + (counts.folds is None) * 1e9)
-    gap = difference(*(_on(one, people, folded).sample for one in (first.test, _renumbered(second.test, first.test))))
-    return compare("methods", first, second, alpha, tries, gap)
+    own, other = (_on(one, people, folded).sample for one in (first.test, _renumbered(second.test, first.test)))
+    return compare("methods", first, second, alpha, tries, (own, other))
 
 
 def pair_studies(studies: list[Evidence]) -> list[Pairing]:
@@ -61,6 +61,9 @@ def pair_studies(studies: list[Evidence]) -> list[Pairing]:
             for a, b in product(first.featured, second.featured)
             if people
         ]
+        if not (first.can_judge and second.can_judge):
+            for finding in found:
+                finding.obstacle = "incomplete"
         pairings.append(Pairing(i, j, len(people), len(own.keys() & other.keys()) - len(people), found))
-    judge([finding for pairing in pairings for finding in pairing.findings], studies[0].facts.negligible, looks)
+    judge([finding for pairing in pairings for finding in pairing.findings], studies[0].facts, looks)
     return pairings

@@ -16,7 +16,8 @@ def search_winner(trials: list[Run]) -> Run | None:
 
 
 def best_on_validation(arms: list[Arm]) -> Arm | None:
-    """With no validation group there is a best only if there is no choice."""
+    """With no validation group there is a best only if there is no choice. An arm that always failed comes last."""
+    arms = [arm for arm in arms if arm.finished] or arms
     if len(arms) == 1:
         return arms[0]
     scores = {arm: np.nan_to_num(arm.validation.score(), nan=-1) for arm in arms if arm.validation}

@@ -119,5 +119,5 @@ def label_amounts(evidence: Evidence, method: str) -> list[Arm]:
     found: dict[object, Arm] = {}
     for arm in evidence.along(method, "label_fraction"):
         epochs = tuple(sorted((run.seed, run.fold, run.labelled_epochs) for run in arm.runs))
-        found.setdefault(epochs if arm.first.labelled_epochs else arm, arm)
+        found.setdefault(epochs if arm.first.labelled_epochs and not arm.failures else arm, arm)
     return list(found.values())

@@ -3,6 +3,8 @@
 from collections import defaultdict
 from functools import cached_property
 
+import numpy as np
+
 from reports.runs import Facts, Run, order
 from reports.statistics.arms import Arm, join, make_arms
 from reports.statistics.choice import best_in_each_fold, best_on_validation, largest, search_winner
@@ -13,6 +15,10 @@ class Evidence:
     def __init__(self, facts: Facts, runs: list[Run]) -> None:
         self.facts, self.runs = facts, runs
         self.ended = sum(run.ended for run in runs)
+        #: The runs that an error or a lost worker ended. They have no result, and resuming the study tries them again.
+        self.interrupted = [run for run in runs if run.status == "failed" and run.retry]
+        self.expected = max(facts.expected_runs, len(runs))
+        self.all_ended = self.ended >= self.expected and not facts.in_progress
         self.arms = make_arms(runs, facts.folds, facts.metric)
         #: A study that may look at its results several times divides its error rate among the looks.
         self.alpha = ALPHA / facts.looks
@@ -20,6 +26,16 @@ class Evidence:
         for arm in self.arms.values():
             if arm.first.role != "control":
                 self._own[arm.first.method].append(arm)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every planned run has a result."""
+        return self.all_ended and not self.interrupted
+
+    @property
+    def can_judge(self) -> bool:
+        """Whether it may give verdicts. None rests on a search's trials, so the loss of one does not prevent them."""
+        return self.all_ended and all(run.trial is not None for run in self.interrupted)
 
     def title(self, method: str) -> str:
         return next((run.title for run in self.runs if run.method == method), method)
@@ -83,27 +99,53 @@ class Evidence:
 
     @cached_property
     def _seed_noise(self) -> dict[str, tuple[float, int]]:
-        return {method: pooled_variance([arm.test.sample.by_seed for arm in own]) for method, own in self._own.items()}
+        return {
+            method: pooled_variance([arm.test.sample.by_seed for arm in own if not arm.failures])
+            for method, own in self._own.items()
+        }
 
     def score(self, arm: Arm) -> Estimate:
         """On the test people. Its seed noise is steadied by that of its method's other settings."""
-        variance, freedom = self._seed_noise.get(arm.first.method, (0, 0)) if arm.first.role != "control" else (0, 0)
+        if arm.predicts_one_stage:
+            return _constant_score(arm)
+        if arm.first.role == "control" or arm.failures:
+            return arm.test.estimate()
+        variance, freedom = self._seed_noise.get(arm.first.method, (0, 0))
         own, own_freedom = pooled_variance([arm.test.sample.by_seed])
         if freedom <= own_freedom:
             return arm.test.estimate()
         others = max(0, variance * freedom - own * own_freedom) / (freedom - own_freedom)
         return arm.test.estimate((others, freedom - own_freedom))
 
+    def _best_run(self, arm: Arm) -> Run:
+        return max(arm.finished, key=lambda run: run.validation_score(self.facts.metric))
+
     @property
     def shown_runs(self) -> list[Run]:
         """For pictures: of each method's featured arm, the best run on validation."""
-        return [max(arm.runs, key=lambda run: run.validation_score(self.facts.metric)) for arm in self.featured]
+        return [self._best_run(arm) for arm in self.featured if arm.finished]
 
     @cached_property
     def chosen_run(self) -> Run | None:
         """The model that `predict` uses: of the best setting on validation, the best run."""
-        arms = self.featured if self.facts.plan == "search" else [arm for own in self._own.values() for arm in own]
-        arm = best_on_validation(arms) or best_on_validation(self.featured)
-        if self.facts.plan == "search" and (winner := search_winner(self.runs)) and winner.arm not in self.arms:
-            return winner
-        return max(arm.runs, key=lambda run: run.validation_score(self.facts.metric)) if arm else None
+        featured = [arm for arm in self.featured if arm.finished]
+        every = [arm for own in self._own.values() for arm in own if arm.finished]
+        if self.facts.plan == "search":
+            winner = search_winner(self.runs)
+            if winner and winner.arm not in self.arms:
+                return winner
+            arm = best_on_validation(featured or every)
+            return self._best_run(arm) if arm else winner
+        arm = best_on_validation(every) or best_on_validation(featured)
+        return self._best_run(arm) if arm else None
+
+
+def _constant_score(arm: Arm) -> Estimate:
+    """Returns the score of always predicting one stage, with its interval cut to what that can reach."""
+    estimate = arm.test.estimate()
+    stages = np.count_nonzero(arm.test.matrices.sum((0, 1, 3)))
+    if arm.metric == "macro_f1":  # every stage but one has an F1 of 0
+        return estimate.clipped(0, 1 / stages)
+    if arm.metric == "accuracy":
+        return estimate
+    return Estimate(estimate.value)  # κ and balanced accuracy are the same for any people

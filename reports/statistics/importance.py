@@ -1,12 +1,14 @@
 """Which parameters a search's trials point to, where there are enough of them to tell."""
 
 import warnings
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from reports.runs import order
+from reports.runs import Run, order
+from reports.statistics.arms import score_failures
 from reports.statistics.estimates import Estimate
 
 LEAST_TRIALS, TRIALS_EACH, RESAMPLES = 20, 6, 40
@@ -17,6 +19,29 @@ MOST_TRIALS = 500
 
 def trials_needed(parameters: int) -> int:
     return max(LEAST_TRIALS, TRIALS_EACH * parameters)
+
+
+def final_scores(trials: list[Run], study: list[Run]) -> dict[str, float]:
+    """Returns by key the validation score that each trial ended with, or would have.
+
+    Leaving out the trials that were pruned or failed would hide the parameters that caused that. A pruned trial gets
+    its last probe's score, plus the median gain of the finished trials from that probe on. A failed one gets the
+    majority class's, from the runs of the whole `study`. Trials that an error ended have no score.
+    """
+    gains: dict[int, list[float]] = defaultdict(list)
+    scores = {}
+    for run in trials:
+        if run.status == "finished":
+            scores[run.key] = run.validation_score()
+            for rung, step in enumerate(sorted(run.rungs)):
+                gains[rung].append(scores[run.key] - run.rungs[step])
+    for run in trials:
+        if run.status == "pruned" and run.rungs:
+            scores[run.key] = run.rungs[max(run.rungs)] + float(np.median(gains.get(len(run.rungs) - 1, [0.0])))
+        elif run.status == "pruned" and run.validation:
+            scores[run.key] = run.validation_score()
+    keys = {run.key for run in trials}
+    return scores | {run.key: run.validation_score() for run in score_failures(study) if run.key in keys}
 
 
 def unit_scale(column: list[Any], log: bool) -> np.ndarray:

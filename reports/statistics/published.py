@@ -25,7 +25,7 @@ class Match:
 
 def _describes(setting: dict[str, Any], arm: Arm) -> bool:
     params = arm.first.params
-    return not arm.mixed and all(
+    return not (arm.mixed or arm.failures) and all(
         params.get(name, value) == value for name, value in setting.items() if name not in BUDGET
     )
 

@@ -1,9 +1,8 @@
 """Which settings more seeds should go to. Each look at the findings takes an equal part of the error rate."""
 
 from reports.statistics.advice import seeds_help
-from reports.statistics.arms import Arm
 from reports.statistics.evidence import Evidence
-from reports.statistics.findings import Finding, find
+from reports.statistics.findings import find
 
 
 def look_schedule(seeds: int, most: int) -> list[int]:
@@ -11,14 +10,8 @@ def look_schedule(seeds: int, most: int) -> list[int]:
     return [seeds, *look_schedule(min(2 * seeds, most), most)] if seeds < most else [seeds]
 
 
-def deciding_arms(evidence: Evidence, finding: Finding) -> list[Arm]:
-    """The strongest control is known only from all of them."""
-    rivals = evidence.controls_of(finding.arms[0]) if finding.topic == "control" else {}
-    return [*finding.arms, *(arm for name, arm in rivals.items() if name != "supervised")]
-
-
 def open_settings(evidence: Evidence, most: int) -> set[str]:
     """The keys of the arms behind each undecided question that `most` seeds could still bring nearer to a verdict."""
-    questions = [one for one in find(evidence) if one.verdict == "undecided" and one.gap]
+    questions = [one for one in find(evidence) if one.needs]
     hopeful = [one for one in questions if one.gap and seeds_help(one.gap, most, evidence.alpha)]
-    return {run.arm for one in hopeful for arm in deciding_arms(evidence, one) for run in arm.runs}
+    return {run.arm for one in hopeful for arm in one.all_arms for run in arm.runs}

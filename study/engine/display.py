@@ -5,7 +5,7 @@ from collections import Counter
 
 from reports.metrics import TITLES
 from reports.page.next_steps import Adviser
-from reports.page.wording import headlines, question, sentence, spell_needs
+from reports.page.wording import count, headlines, incomplete_notice, question, sentence, spell_needs
 from reports.runs import Facts, Run, spell
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import find
@@ -23,7 +23,7 @@ def print_plan(plan: Plan, facts: Facts) -> None:
         f"Study {facts.name}: {facts.plan} plan, {facts.seeds} seeds" + f", {facts.folds} folds" * (facts.folds > 1),
         "bold",
     )
-    groups = ", ".join(f"{count} {group}" for group, count in facts.groups.items())
+    groups = ", ".join(f"{number} {group}" for group, number in facts.groups.items())
     say(f"Data: {facts.cohort}, {', '.join(facts.channels)} at {facts.rate_hz:g} Hz. People: {groups}.")
     for space in plan.spaces:
         departures = [f"{name}={spell(value)}" for name, value in facts.departures(space.name).items()]
@@ -58,15 +58,18 @@ def print_runs(runs: list[Run], holders: dict[str, str]) -> None:
 
 def print_outcome(evidence: Evidence, folder: str, report: str) -> None:
     facts, runs, metric = evidence.facts, evidence.runs, TITLES[evidence.facts.metric]
+    if not evidence.complete:
+        say(incomplete_notice(evidence), "bold yellow")
     rows = []
     for arm in evidence.leading[:MAX_ROWS]:
         validation = f"{arm.validation.score():.2f}" if arm.validation else "–"
-        rows.append([arm.name, str(arm.seeds), validation, str(evidence.score(arm))])
+        seeds = f"{arm.seeds} ({count(arm.failures, 'run')} failed)" if arm.failures else str(arm.seeds)
+        rows.append([arm.name, seeds, validation, str(evidence.score(arm))])
     if rows:
         show_table(
             ["SIMULATED" * facts.simulated, "seeds", f"validation {metric}", f"test {metric} (95 % interval)"], rows
         )
-    say(", ".join(f"{count} {status}" for status, count in Counter(run.status for run in runs).items()) + ".")
+    say(", ".join(f"{number} {status}" for status, number in Counter(run.status for run in runs).items()) + ".")
     _print_reuse({run.training: run.reused_from for run in runs if run.reused_from}, "were")
     if failures := Counter(run.message for run in runs if run.status == "failed"):
         say(f"Failed: {some(failures, 3)}", "red")
@@ -78,7 +81,10 @@ def print_outcome(evidence: Evidence, folder: str, report: str) -> None:
         )
     say(f"\nReport: {report}", "bold")
     adviser = Adviser(evidence, findings, folder, inside=False)
-    if steps := [(one, step) for one in found if (step := adviser.step(one))]:
+    steps = [(one, step) for one in found if (step := adviser.step(one))]
+    if not evidence.complete:
+        say(f"Next, to finish the study:\n  {adviser.finish().command}")
+    elif steps:
         one, step = min(steps, key=lambda pair: (not pair[1].at_hand, bool(pair[0].needs and pair[0].needs.people)))
         say(f"Next, to settle {question(one, facts)}. {step.words}\n  {step.command}")
     else:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from reports.runs import Facts
+from reports.runs import Code, Facts
 from reports.statistics.evidence import Evidence
 from reports.statistics.sequel import open_settings
 from study.cluster.machine import cluster_address, cores
@@ -19,7 +19,7 @@ from study.common.locations import Location
 from study.common.terminal import progress_bar, say
 from study.engine.display import print_outcome, print_runs
 from study.engine.facts import code_version, stage_spectra, store_views
-from study.engine.ledger import Ledger, needs_team
+from study.engine.ledger import Ledger, needs_team, stored_runs
 from study.engine.mailbox import Mailbox
 from study.engine.preflight import Expected, check_nodes, versions
 from study.plans.data import StudyData
@@ -27,8 +27,9 @@ from study.plans.plan import Plan
 from study.record.folder import StudyFolder, in_order
 from study.record.lock import exclusive
 from study.record.publish import build_report
-from study.record.reuse import Shelf, network_identity
+from study.record.reuse import Shelf, networks_folder
 from study.record.source import own_modules
+from study.scoring.code import describe_code
 from study.shards.manifest import Cohort, RecordingEntry
 from study.tracking.mirror import Mirror
 from study.tracking.server import Tracking
@@ -56,15 +57,21 @@ def _reusable(plan: Plan, study: StudyFolder, resources: Resources) -> dict[str,
     """By network, a study that holds it. What `auto` comes to on a cluster is known only there, so any will do."""
     config, device = plan.config, "cuda" if resources.gpus else "cpu"
     found: dict[str, str] = {}
+    codes: dict[str, Code] = {}
+    if not networks_folder(study).children():
+        return found
     precisions: Sequence[str] = [config.precision]
     if config.precision == "auto":
         here = not (resources.gpus or cluster_address())
         own = Team(torch.device("cpu"), precision="auto").arithmetic[:1]
         precisions = own if here else ["bfloat16", "float16", "float32"]
     for run in {run.training: run for run in plan.wanted({}) if run.budget and config.reuse}.values():
+        if run.arm not in codes:
+            codes[run.arm] = describe_code(run.network, run.params, plan.data.signal)
         for precision in precisions:
-            identity = network_identity(run, plan.data, (precision, device, config.workers if needs_team([run]) else 1))
-            if offer := next(Shelf(study, run, plan.data, identity).offers(), None):
+            arithmetic = precision, device, config.workers if needs_team([run]) else 1
+            offer = next(Shelf.of(study, run, plan.data, arithmetic, codes[run.arm]).offers(), None)
+            if offer:
                 found[run.training] = offer[0]
     return found
 
@@ -101,7 +108,7 @@ def _expected(plan: Plan, study: StudyFolder) -> Expected:
     return Expected(versions(), modules, list(dict.fromkeys(shards)), study.config_file)
 
 
-def _train(ray: Any, plan: Plan, study: StudyFolder, mirror: Mirror) -> Ledger:
+def _train(ray: Any, plan: Plan, facts: Facts, study: StudyFolder, mirror: Mirror) -> Ledger:
     config, (asked, networks) = plan.config, _request(plan)
     from study.engine.dispatch import Dispatcher
     from study.engine.tuner import run_jobs
@@ -113,7 +120,7 @@ def _train(ray: Any, plan: Plan, study: StudyFolder, mirror: Mirror) -> Ledger:
         say(str(resources))
         check_nodes(expected := _expected(plan, study))
         reader = _reader(ray, plan.data)
-        shared = Shared(plan.data, study, reader, expected, config.precision, mailbox, config.reuse)
+        shared = Shared(plan.data, study, reader, expected, config.precision, mailbox, config.reuse, facts.code)
         ledger = Ledger(plan, study, mirror, code_version())
         ledger.widen(resources.parallel)
         dispatcher = Dispatcher(ledger, mailbox, resources, lambda: allot(asked, cluster_nodes(), networks))
@@ -128,10 +135,17 @@ def _train(ray: Any, plan: Plan, study: StudyFolder, mirror: Mirror) -> Ledger:
     return ledger
 
 
-def _complete(plan: Plan, study: StudyFolder) -> bool:
-    """Whether the stored runs hold all that the plan asks for, so that Ray need not start."""
-    stored = {run.key: run for run in study.runs()}
-    return all(run.key in stored and stored[run.key].ended and not stored[run.key].retry for run in plan.wanted(stored))
+def _has_work(plan: Plan, facts: Facts, study: StudyFolder) -> bool:
+    """Returns whether any run is left to make. If so, the study's record says that it is incomplete from here on."""
+    stored = stored_runs(study)
+    wanted = {run.key for run in plan.wanted(stored)}
+    ended = {key for key, run in stored.items() if run.ended}
+    if wanted <= ended:
+        return False
+    facts.expected_runs = len(wanted | ended) + len(plan.unnamed())
+    facts.in_progress = True
+    study.save(plan.config, facts, plan.data.splits)
+    return True
 
 
 def _run_all(plan: Plan, facts: Facts, study: StudyFolder, mirror: Mirror) -> Ledger:
@@ -140,14 +154,16 @@ def _run_all(plan: Plan, facts: Facts, study: StudyFolder, mirror: Mirror) -> Le
     with ExitStack() as stack:
 
         def run() -> Ledger:
-            if _complete(plan, study):
-                return Ledger(plan, study, mirror, code_version())
-            return _train(stack.enter_context(ray_session()), plan, study, mirror)
+            if _has_work(plan, facts, study):
+                return _train(stack.enter_context(ray_session()), plan, facts, study, mirror)
+            return Ledger(plan, study, mirror, code_version())
 
         ledger = run()
         for seeds in (count for count in config.looks_at if count > config.seeds):
             named = in_order([ledger.runs[key] for key in ledger.wanted])
-            if not (arms := open_settings(Evidence(facts, named), max(config.looks_at))):
+            so_far = facts.model_copy(update={"expected_runs": len(named), "in_progress": False})
+            arms = open_settings(Evidence(so_far, named), max(config.looks_at))
+            if not arms:
                 break
             plan.add_seeds(ledger.runs, arms, seeds)
             say(f"Questions are open that seeds may settle, so their settings go on to {seeds} seeds.")
@@ -175,12 +191,15 @@ def drive(plan: Plan, facts: Facts, study: StudyFolder, workspace: Location) -> 
         tracking.check(facts.name)
     with exclusive(study.root), chatter_to(study.log):
         facts.token = study.facts().token if study.exists() else uuid.uuid4().hex
+        facts.in_progress = study.exists() and study.facts().in_progress
         facts.spectra = stage_spectra(plan.data)
         store_views(plan, study)
         study.save(plan.config, facts, plan.data.splits)
         with _mirrored(study, Mirror(tracking, facts, plan.config)) as mirror:
             ledger = _run_all(plan, facts, study, mirror)
+            ledger.forget_unwanted()
             facts.expected_runs = len(ledger.runs)
+            facts.in_progress = False
             study.save(plan.config, facts, plan.data.splits)
             mirror.wait()
             ledger.publish()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from reports.metrics import STAGES
-from reports.runs import Facts
+from reports.runs import Facts, scales_by_night
 from study.common.errors import some
 from study.ingest.cohorts.summary import cautions
 from study.plans.config import make_config, recipe_names
@@ -17,9 +17,9 @@ from study.plans.data import StudyData
 from study.plans.plan import Plan
 from study.plans.space import Space
 from study.record.folder import StudyFolder
-from study.record.source import ROOT, own_code, source_hash
+from study.record.source import ROOT, source_hash
 from study.scoring.model import build_network
-from study.scoring.probes import NIGHT_EPOCHS, scales_by_night
+from study.scoring.probes import NIGHT_EPOCHS
 from study.scoring.samples import augmented_views, packed
 from study.shards.codec import Packed, read_table
 
@@ -134,7 +134,6 @@ def gather_facts(plan: Plan, name: str) -> Facts:
         axes=plan.axes,
         recipe=_recipe_settings(plan),
         starts={init: start.origin for init, start in data.starts.items()},
-        own_code={name: own_code(name) for name in plan.networks if ":" in name},
         figures=list(config.figures),
         equal_passes=config.passes is not None,
         notes=notes + plan.notes,

@@ -16,7 +16,8 @@ from study.ingest.epochs import Montage
 from study.plans.data import StudyData
 from study.record.checkpoints import save_checkpoint
 from study.record.folder import StudyFolder
-from study.record.reuse import Shelf, network_identity
+from study.record.reuse import Shelf
+from study.scoring.code import describe_code
 from study.scoring.embedding import Features, embed_all
 from study.scoring.evaluation import Evaluation
 from study.scoring.model import build_network, describe_model
@@ -81,12 +82,18 @@ class Job:
 
     def _tell(self, run: Run, status: str, message: str = "") -> None:
         if self.team.leads:
-            self.post(run.model_copy(update={"status": status, "message": message}, deep=True))
+            update: dict[str, Any] = {"status": status, "message": message}
+            if status == "failed":
+                update["validation"] = None  # that of an earlier probe would pass for its result
+            self.post(run.model_copy(update=update, deep=True))
             self.posted_at = time.monotonic()
 
     def _abandon(self, status: str, message: str) -> None:
+        """Ends every run, as their network will never be finished, and deletes what there is of it."""
         for run in self.runs:
             self._tell(run, status, message)
+        if self.team.leads:
+            self.study.checkpoint(self.runs[0]).delete()
 
     def _note(self, history: History) -> None:
         for run in self.runs:
@@ -144,7 +151,8 @@ class Job:
 
         feed, checkpoint = self._feed(method, evaluation), self.study.checkpoint(run)
         holdout = self._pretext_feed(method, data.cohort, evaluation.entries("validation") if method.patience else [])
-        shelf = Shelf(self.study, run, data, network_identity(run, data, self.team.arithmetic))
+        code = describe_code(run.network, run.params, data.signal, as_imported=True)
+        shelf = Shelf.of(self.study, run, data, self.team.arithmetic, code)
         if self.team.leads and self.reuse:
             shelf.take()
         label = self.team.announce(shelf.label)  # the others wait here for the leader's copy
@@ -167,6 +175,10 @@ class Job:
         run, manifest, began = evaluation.run, self.data.cohort.manifest, time.monotonic()
         stager, features = evaluation.fit(method, features, GROUPS)
         run.validation, run.test = (evaluation.score(stager, features, group) for group in GROUPS[1:])
+        if run.tries_other_scaling:
+            run.test_other_scaling = evaluation.score_other_scaling(method, features)
+        if run.hand_features:
+            run.test_with_hand_features = evaluation.score_with_hand_features(method, features, run.hand_features)
         run.labelled_epochs, run.majority = int(evaluation.counts.sum()), int(evaluation.counts.argmax())
         run.labelled_people = len({entry.subject for entry in evaluation.labelled})
         held_out = evaluation.entries(*GROUPS[1:])

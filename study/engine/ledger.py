@@ -26,14 +26,21 @@ def needs_team(job: list[Run]) -> bool:
     return any(run.budget and run.role != "control" for run in job)
 
 
+def stored_runs(study: StudyFolder) -> dict[str, Run]:
+    """Returns the study's runs by key. Those that were cut off, or that an error ended, are waiting again."""
+    runs = {run.key: run for run in study.runs()}
+    for run in runs.values():
+        if run.retry or not run.ended:
+            run.status = "waiting"
+    return runs
+
+
 class Ledger:
     def __init__(self, plan: Plan, study: StudyFolder, mirror: Mirror, code_version: str) -> None:
         self.plan, self.study, self.mirror, self.code_version = plan, study, mirror, code_version
-        self.runs = {run.key: run for run in study.runs()}
+        self.runs = stored_runs(study)
         for run in self.runs.values():
-            if run.retry or not run.ended:
-                run.status = "waiting"
-            else:
+            if run.ended:
                 mirror.send(run)
         self.wanted: dict[str, Run] = {}
         #: By the network that they share: the runs that wait, apart for those that want a team; and those handed out.
@@ -100,8 +107,6 @@ class Ledger:
         if run.ended or not before:
             self.study.save_run(run)
         if run.ended:
-            if run.status != "finished" and not run.retry and run.steps < run.budget:
-                self.study.checkpoint(run).delete()
             self._ended += 1
             self._admit(self.plan.follow_up(self.runs))
             if time.monotonic() >= self._write_at:
@@ -126,6 +131,12 @@ class Ledger:
         message = f"its workers failed {RESTARTS + 1} times without advancing: {fault}"
         for run in (self.runs.get(run.key, run) for run in left):
             self.record(run.model_copy(update={"status": "failed", "retry": True, "message": message}))
+
+    def forget_unwanted(self) -> None:
+        """Deletes the records of runs that were cut off and are no longer wanted, as when a search has a new winner."""
+        for run in [run for run in self.runs.values() if not run.ended and run.key not in self.wanted]:
+            self.study.run_file(run).delete()
+            del self.runs[run.key]
 
     def publish(self) -> None:
         """Takes over the ids that MLflow has given, and rewrites `results.csv`."""

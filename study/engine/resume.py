@@ -4,14 +4,13 @@ import os
 from contextlib import suppress
 from typing import Any
 
-from study.common.errors import StudyError, some
+from study.common.errors import StudyError
 from study.common.locations import Location, digest
 from study.plans.config import FORMAT_VERSION, StudyConfig, make_config
 from study.plans.data import StudyData, open_data
-from study.plans.plan import Plan, make_plan
+from study.plans.plan import Plan, make_plan, refuse_unequal_labels
 from study.plans.space import make_spaces
 from study.record.folder import StudyFolder
-from study.record.source import own_code, own_names
 from study.scoring.starts import load_starts
 from study.shards import simulated
 
@@ -24,18 +23,6 @@ def as_begun(
     if settings.recipe and study.exists() and not make_config(study.config_file.uri, {}).recipe:
         return make_config(config, options, earlier=True).model_copy(update={"recipe": None})
     return settings
-
-
-def _refuse_edited_code(study: StudyFolder) -> None:
-    """Seeds from before and after an edit would be averaged as one network's. Code that has made nothing may change."""
-    for name, before in study.facts().own_code.items():
-        if edited := sorted({module for module, _ in before.items() ^ own_code(name).items()} if before else ()):
-            made = (run for run in study.runs() if name in own_names(run.network, run.params))
-            if any(run.status in ("finished", "pruned") or study.checkpoint(run).exists() for run in made):
-                raise StudyError(
-                    f"{study.root} has runs of {name} from before your edit of {some(edited)}. "
-                    "Choose another --name for the new code, or put the old code back."
-                )
 
 
 def take_up(study: StudyFolder, config: StudyConfig, data: StudyData) -> None:
@@ -58,7 +45,6 @@ def take_up(study: StudyFolder, config: StudyConfig, data: StudyData) -> None:
             f"{study.root} is a study with other settings: {'; '.join(changed)}. "
             f"Choose another --name, or go on with it by --config {study.config_file}."
         )
-    _refuse_edited_code(study)
     config.format_version = stored.format_version
     config.seeds, config.search_lag = max(config.seeds, stored.seeds), stored.search_lag
     config.until_decided = max(config.until_decided or 0, stored.until_decided or 0) or None
@@ -97,6 +83,7 @@ def find_study(settings: StudyConfig, workspace: Location, download: bool) -> tu
         settings.data = "simulated"
     first, study = _plan_and_folder(settings, workspace, download)
     if not study.exists():
+        refuse_unequal_labels(first)
         return first, study
     take_up(study, settings, first.data)
     plan = make_plan(settings, first.data)

@@ -15,6 +15,7 @@ def run_sweep(
     config: str | os.PathLike[str] | None = None,
     workspace: str | os.PathLike[str] | None = None,
     dry_run: bool = False,
+    accept_edit: bool = False,
     **options: Any,
 ) -> str:
     """Runs a study, or goes on with it, and returns its folder.
@@ -28,6 +29,7 @@ def run_sweep(
     # Imported only now, so that what is wrong with the flags alone is said at once.
     from study.engine.display import print_plan
     from study.engine.driver import drive, rehearse
+    from study.engine.edits import record_code
     from study.engine.facts import gather_facts
     from study.engine.resume import as_begun, find_study
 
@@ -35,6 +37,8 @@ def run_sweep(
         settings = as_begun(root / settings.name, settings, config, options)
     plan, study = find_study(settings, root, download=not dry_run)
     facts = gather_facts(plan, study.root.name)
+    if study.exists() or not dry_run:
+        record_code(plan, study, facts, accept_edit)
     print_plan(plan, facts)
     if dry_run:
         rehearse(plan, study)

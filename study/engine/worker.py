@@ -10,9 +10,10 @@ import ray
 import torch
 from threadpoolctl import threadpool_limits
 
-from reports.runs import Run
+from reports.runs import Code, Run
 from study.cluster.resources import Resources
 from study.common.errors import StudyError
+from study.engine.edits import check_worker_code
 from study.engine.job import Job
 from study.engine.preflight import Expected
 from study.plans.data import StudyData
@@ -33,6 +34,8 @@ class Shared:
     precision: str
     mailbox: Any
     reuse: bool
+    #: The code that the study was begun with.
+    code: list[Code]
 
 
 @dataclass
@@ -74,6 +77,7 @@ def _work(runs: list[Run], shared: Shared, team: Team) -> None:
         ray.get(shared.mailbox.post.remote(run))
 
     try:
+        check_worker_code(shared.code, runs[0], shared.data.signal)
         Job(runs, shared.data, shared.study, shared.reader, team, post, shared.reuse).execute()
     except (OSError, StudyError):
         raise

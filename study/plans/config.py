@@ -16,7 +16,7 @@ from study.common.text import parse_document, read_small
 from study.plans.splits import Groups, Split, read_split
 
 #: A study keeps the version that it began with, and with it the defaults and rules of that release.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECIPE_FOLDER = Path(__file__).parent / "recipes"
 #: These may change when a study is resumed: they extend it, or say only where and how fast it runs.
 #: The data and the split are compared by their content.

@@ -199,3 +199,19 @@ def make_plan(config: StudyConfig, data: StudyData) -> Plan:
     if config.until_decided:
         config.looks_at = sorted({*config.looks_at, *look_schedule(config.seeds, config.until_decided)})
     return (Search if config.plan == "search" else Plan)(config, data)
+
+
+def refuse_unequal_labels(plan: Plan) -> None:
+    """Raises StudyError if a method would be said to have few labels, after pretraining on all of this cohort's."""
+    data = plan.data
+    trained = {person for split in data.splits for person in split.train}
+    if data.pretext_cohort.fingerprint != data.cohort.fingerprint and trained.isdisjoint(data.pretext_cohort.subjects):
+        return
+    for space in plan.spaces:
+        fewer_labels = space.base["label_fraction"] < 1 or "label_fraction" in plan.axes[space.name]
+        if space.method.reads_labels and fewer_labels:
+            raise StudyError(
+                f"{space.name} pretrains on every label of the pretext group, so its score with a share of the labels "
+                "would be false. Use `supervised`, which trains on that share alone, or pretrain on another cohort "
+                "with --pretext-data."
+            )

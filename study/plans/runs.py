@@ -1,14 +1,14 @@
 """Turns a setting into runs, with their controls, and works out which runs share a trained network."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from methods.base import Method
 from methods.params import RANDOM, NetworkParams, ProbeParams, ShapesNetwork, marker
 from methods.samplers import Sampler
-from reports.runs import Role, Run
+from reports.runs import Role, Run, scales_by_night
 from study.common.errors import StudyError
 from study.common.locations import digest
 from study.plans.config import StudyConfig
@@ -20,6 +20,14 @@ PROBE_PARAMS = tuple(ProbeParams.model_fields)
 #: After this many steps, batch norm's running statistics hold nothing of their first values.
 SETTLED_STEPS = 100
 SNAPSHOT_SHARES = (0, 1 / 16, 1 / 4)
+FEATURE_CONTROLS = ("hand-features", "band-power", "log-spectrum")
+
+
+class Traits(NamedTuple):
+    """What a method shows only once it is built."""
+
+    sampler: Sampler
+    stops_early: bool
 
 
 def _shape(space: Space, run: Run) -> dict[str, Any]:
@@ -34,7 +42,7 @@ def _is_its_encoder(space: Space) -> bool:
 class RunMaker:
     def __init__(self, config: StudyConfig, data: StudyData) -> None:
         self.config, self.data = config, data
-        self._samplers: dict[str, Sampler] = {}
+        self._built: dict[str, Traits] = {}
         self._counts: dict[tuple[str, str, bool], int] = {}
         self._spaces: dict[str, Space] = {}
 
@@ -44,19 +52,21 @@ class RunMaker:
             budget = {key: value for key, value in self.config.set.items() if key in ("steps", "batch_size")}
             budget = {key: value for key, value in budget.items() if value not in (0, "0")}
             budget |= {key: value for key, value in self.config.set.items() if key.startswith("supervised.")}
+            budget["probe_scaling"] = "none"  # so that a control's name says when it is scaled
             config = self.config.model_copy(update={"set": budget, "vary": {}})
             self._spaces[name] = Space(name, config, self.data.simulated)
         return self._spaces[name]
 
-    def _sampler(self, space: Space, params: dict[str, Any]) -> Sampler:
+    def _traits(self, space: Space, params: dict[str, Any]) -> Traits:
         """Builds the method once, which also finds a setting that does not suit the signal."""
         key = digest(space.name, {name: value for name, value in params.items() if name not in PROBE_PARAMS})
-        if key not in self._samplers:
+        if key not in self._built:
             try:
-                self._samplers[key] = space.method(space.method.Params(**params), self.data.signal).sampler()
+                method = space.method(space.method.Params(**params), self.data.signal)
+                self._built[key] = Traits(method.sampler(), bool(method.patience))
             except Exception as error:  # a user's method can fail in any way
                 raise StudyError(f"{space.name} cannot be built for this data: {error}.") from error
-        return self._samplers[key]
+        return self._built[key]
 
     def _examples(self, sampler: Sampler, entries: list[RecordingEntry], supervised: bool) -> int:
         keys = [(repr(sampler), entry.name, supervised) for entry in entries]
@@ -69,7 +79,7 @@ class RunMaker:
 
     def _budget(self, space: Space, run: Run) -> int:
         """The paper's passes are over the whole group, so that less data does not also mean fewer steps."""
-        data, params, sampler = self.data, run.params, self._sampler(space, run.params)
+        data, params, sampler = self.data, run.params, self._traits(space, run.params).sampler
         if params["batch_size"] % self.config.workers or params["batch_size"] < 2 * self.config.workers:
             raise StudyError(
                 f"batch_size={params['batch_size']} cannot be shared by {self.config.workers} workers; "
@@ -101,12 +111,38 @@ class RunMaker:
         passes = self.config.passes or space.method.passes
         return params["steps"] or math.ceil(passes * examples / params["batch_size"])
 
-    def _counts_own_passes(self, space: Space, params: dict[str, Any]) -> bool:
-        """Whether a schedule or an early stop would come sooner only because this run has fewer people."""
-        paced = params.get("patience") or space.method.scheduler is not Method.scheduler
-        return bool(
-            paced and params.get("pretext_subjects") and not self.config.passes and self.config.format_version > 1
-        )
+    def _review_steps(self, space: Space, run: Run) -> int:
+        """Returns the steps of a pass over the whole pretext group, if this run's own passes are shorter; else 0.
+
+        A schedule or an early stop would otherwise come sooner only because the run has fewer people.
+        """
+        version, params, traits = self.config.format_version, run.params, self._traits(space, run.params)
+        everyone = self.data.splits[run.fold].pretext
+        stops_early = traits.stops_early if version > 2 else params.get("patience")
+        paced = stops_early or space.method.scheduler is not Method.scheduler
+        if version == 1 or self.config.passes or not (paced and params.get("pretext_subjects")):
+            return 0
+        if version > 2 and params["pretext_subjects"] == len(everyone):
+            return 0
+        whole = self.data.pretext_cohort.recordings_of(everyone)
+        return max(1, self._examples(traits.sampler, whole, space.method.reads_labels) // params["batch_size"])
+
+    def _network_key(self, space: Space, run: Run) -> str:
+        """Returns the key that runs share if, and only if, they train the same network on the same people."""
+        params, method = run.params, space.method
+        learning = {name: value for name, value in space.identity(params).items() if name not in PROBE_PARAMS}
+        people: object = None
+        if method.trains():
+            learning["steps"] = run.budget
+            people = self.data.pretext_people(run.fold, learning.pop("pretext_subjects", None), run.seed)
+        if run.review_steps:
+            learning["review_steps"] = run.review_steps
+        # Early stopping reads the fold's validation people, whom another fold tests. Patience may be set in code.
+        stops_early = self._traits(space, params).stops_early and len(self.data.splits) > 1
+        if method.supervised or method.fit_epochs or params.get("patience") or stops_early:
+            labels = method.supervised and (params["label_fraction"], params["label_unit"])
+            people = (people, run.fold, labels)
+        return digest(space.name, learning, people, run.seed, run.trial)
 
     def _run(
         self, space: Space, changes: dict[str, Any], role: Role, seed: int, fold: int, trial: int | None = None
@@ -130,19 +166,10 @@ class RunMaker:
             trial=trial,
         )
         run.key = digest(run.arm, seed, fold, trial)
-        learning = {name: value for name, value in space.identity(params).items() if name not in PROBE_PARAMS}
-        sees: object = None
         if space.method.trains():
-            run.budget = learning["steps"] = self._budget(space, run)
-            sees = self.data.pretext_people(fold, learning.pop("pretext_subjects", None), seed)
-            if self._counts_own_passes(space, params):
-                whole = self.data.pretext_cohort.recordings_of(self.data.splits[fold].pretext)
-                examples = self._examples(self._sampler(space, params), whole, space.method.reads_labels)
-                run.review_steps = learning["review_steps"] = max(1, examples // params["batch_size"])
-        if space.method.supervised or space.method.fit_epochs or params.get("patience"):
-            sees = (sees, fold, space.method.supervised and (params["label_fraction"], params["label_unit"]))
-        self._sampler(space, params)
-        run.training = digest(space.name, learning, sees, seed, trial)
+            run.budget = self._budget(space, run)
+            run.review_steps = self._review_steps(space, run)
+        run.training = self._network_key(space, run)
         if not run.budget and params.get("init", RANDOM) != RANDOM:
             run.title = "Given weights"
         run.extras = list(self.config.figures) if role != "control" and trial is None else []
@@ -211,18 +238,18 @@ class RunMaker:
         return control
 
     def _controls(self, space: Space, run: Run) -> dict[str, Run]:
+        """Returns the run's controls by method. They get its probe, its labels and its scaling."""
         probing = {name: run.params[name] for name in PROBE_PARAMS}
+        scaling = "night" if scales_by_night(run.params) else "none"  # a head and fine-tuning are never scaled
         if probing["probe"] == "head":
-            probing["probe"] = "logistic"
+            probing |= {"probe": "logistic", "probe_scaling": scaling}
+        frozen = probing | {"probe_scaling": scaling}
         # Features have no weights to tune, and unscaled band power is so small that the penalty flattens the probe.
-        unsuited = probing["probe"] in ("finetune", "logistic-unscaled", "rectified")
-        frozen = probing | ({"probe": "logistic", "probe_steps": None} if unsuited else {})
+        if probing["probe"] in ("finetune", "logistic-unscaled", "rectified"):
+            frozen |= {"probe": "logistic", "probe_steps": None}
         repeats = frozen["label_fraction"] == 1 and frozen["probe"] != "mlp"  # then every seed gives the same
         seed = self.config.seed if repeats else run.seed
-        controls = {
-            name: self._run(self._space(name), frozen | own, "control", seed, run.fold)
-            for name, own in (("hand-features", {"probe_scaling": "night"}), ("band-power", {}))
-        }
+        controls = {name: self._run(self._space(name), frozen, "control", seed, run.fold) for name in FEATURE_CONTROLS}
         if run.budget or run.params.get("init", RANDOM) != RANDOM:
             controls["random"] = self._untrained(space, run, probing)
         if run.budget:
@@ -246,5 +273,14 @@ class RunMaker:
                 run = self._run(space, changes, role, seed, fold)
                 controls = self._controls(space, run)
                 run.controls = {name: control.arm for name, control in controls.items()}
+                self._ask_for_more_probes(run, controls)
                 runs += [run, *controls.values()]
         return runs
+
+    def _ask_for_more_probes(self, run: Run, controls: dict[str, Run]) -> None:
+        """Has a setting that may stand for its method probed under the other scaling, and with the hand features."""
+        may_stand_for_method = not run.point or self.config.plan not in ("sensitivity", "ablation")
+        for one in [run, *controls.values()] if may_stand_for_method else controls.values():
+            one.tries_other_scaling = one.params["probe"] not in ("head", "finetune")
+            if "hand-features" in controls and one.method != "hand-features":
+                one.hand_features = controls["hand-features"].params

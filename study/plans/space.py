@@ -58,10 +58,11 @@ class Space:
         own = {key.removeprefix(f"{self.name}."): value for key, value in self.config.set.items() if "." in key}
         self.pinned = {name: value for name, value in (self.config.set | own).items() if name in self.names}
         self.earlier = earlier_values(self.method.Params)
-        if self.config.format_version == 1:
-            quick |= self.earlier
-        elif self.config.plan == "scale":  # a rate that follows the loss would differ between the sizes
-            quick["schedule"] = "constant"
+        quick |= earlier_values(self.method.Params, self.config.format_version)
+        if self.config.format_version > 1 and self.config.plan == "scale":
+            quick["schedule"] = "constant"  # a rate that follows the loss would differ between the sizes
+        if self.config.format_version > 2 and len(self.config.methods) > 1:
+            quick["probe_scaling"] = "none"  # methods that are compared are scaled alike, whatever their own defaults
         self.fixed = {name: value for name, value in quick.items() if name in self.names} | self.pinned
         self.base = self.validate({})
         self.varied = {name: self._axis(name, spec) for name, spec in self.config.vary.items() if name in self.names}

@@ -27,3 +27,15 @@ def load_checkpoint(file: Location) -> dict[str, Any]:
         raise StudyError(f"{file} is damaged, or holds more than tensors. Delete it to train again.") from error
     check_format(content.get("format_version") if isinstance(content, dict) else None, FORMAT_VERSION, str(file))
     return content
+
+
+def under_current_names(state: dict[str, Any], module: torch.nn.Module) -> dict[str, Any]:
+    """Returns a state dict under the module's own keys, if it differs from the module's in its keys alone.
+
+    Renaming an attribute renames its weights. Call this only where the code is known to compute what it did.
+    """
+    own = module.state_dict()
+    shapes = [[getattr(value, "shape", None) for value in weights.values()] for weights in (state, own)]
+    if state.keys() == own.keys() or shapes[0] != shapes[1]:
+        return state
+    return dict(zip(own, state.values(), strict=True))

@@ -17,7 +17,7 @@ FINDINGS = "findings.csv"
 
 
 def write_findings(study: StudyFolder, evidence: Evidence) -> None:
-    (study.root / FINDINGS).write(to_csv(COLUMNS, rows(find(evidence), evidence.facts)))
+    (study.root / FINDINGS).write(to_csv(COLUMNS, rows(find(evidence), evidence)))
 
 
 def load_findings(study: str | os.PathLike[str]) -> "pd.DataFrame":
@@ -25,5 +25,5 @@ def load_findings(study: str | os.PathLike[str]) -> "pd.DataFrame":
     import pandas as pd
 
     evidence = StudyFolder.open(Location.of(study)).evidence()
-    table = pd.DataFrame(rows(find(evidence), evidence.facts), columns=list(COLUMNS))
+    table = pd.DataFrame(rows(find(evidence), evidence), columns=list(COLUMNS))
     return table.astype(dict.fromkeys(["estimate", "low", "high", "p"], float))

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from reports.runs import Facts, Run, order
+from reports.runs import Facts, Run, order, scales_by_night
 from reports.statistics.evidence import Evidence
 from study.common.errors import StudyError, check_format, explain
 from study.common.locations import Location
@@ -28,6 +28,14 @@ def _read(file: Location, kind: type[Model]) -> Model:
         return kind.model_validate(content)
     except ValidationError as error:
         raise StudyError(f"{file} is damaged: {explain(error)}.") from error
+
+
+def _read_run(file: Location) -> Run:
+    run = _read(file, Run)
+    # Format 2 always scaled this control, and its name did not say so.
+    if run.method == "hand-features" and run.role == "control" and scales_by_night(run.params):
+        run.point["probe_scaling"] = "night"
+    return run
 
 
 @dataclass(frozen=True)
@@ -91,13 +99,16 @@ class StudyFolder:
         folds = self.root / "folds.json"
         return folds.read_json() if folds.exists() else [(self.root / "split.json").read_json()]
 
+    def run_file(self, run: Run) -> Location:
+        return self.root / "records" / f"{run.key}.json"
+
     def save_run(self, run: Run) -> None:
-        _write(self.root / "records" / f"{run.key}.json", run)
+        _write(self.run_file(run), run)
 
     def runs(self) -> list[Run]:
         files = [file for file in (self.root / "records").children() if file.name.endswith(".json")]
         with ThreadPoolExecutor(16 if self.root.remote else 1) as pool:
-            return in_order(list(pool.map(lambda file: _read(file, Run), files)))
+            return in_order(list(pool.map(_read_run, files)))
 
     def evidence(self) -> Evidence:
         return Evidence(self.facts(), self.runs())

@@ -30,11 +30,14 @@ _LAST = (
 def result_rows(runs: list[Run], simulated: bool) -> tuple[list[str], list[list[Any]]]:
     ended = [run for run in in_order(runs) if run.ended]
     figures = [run.figures() for run in ended]
-    params = [name for run in ended for name in run.params]
+    params = [name for run in ended for name in run.used_params]
     others = [name for found in figures for name in found]
     columns = list(dict.fromkeys([*_FIRST, *params, *_SCORES, *others, *_LAST, "simulated"]))
     rows = [
-        run.params | found | {name: getattr(run, name) for name in (*_FIRST[:-1], *_LAST)} | {"simulated": simulated}
+        run.used_params
+        | found
+        | {name: getattr(run, name) for name in (*_FIRST[:-1], *_LAST)}
+        | {"simulated": simulated}
         for run, found in zip(ended, figures, strict=True)
     ]
     return columns, [[row.get(column) for column in columns] for row in rows]

@@ -4,22 +4,35 @@
 so any study can be deleted, and so can the notes.
 """
 
+import functools
 import json
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import torch
+
 from methods.params import ProbeParams
 from methods.registry import method_class
-from reports.runs import Run
+from reports.runs import Code, Outputs, Run
 from study.common.errors import StudyError
 from study.common.locations import Location, digest
 from study.plans.data import StudyData
 from study.record.checkpoints import load_checkpoint, save_checkpoint
 from study.record.folder import StudyFolder
-from study.record.source import own_modules, own_names, training_code
+from study.record.outputs import differing
+from study.record.source_digest import source_digest
 from study.shards.manifest import RecordingEntry
+
+
+def _workspace(study: StudyFolder) -> Location:
+    return Location(study.root.uri.rpartition("/")[0] or "/")
+
+
+def networks_folder(study: StudyFolder) -> Location:
+    return _workspace(study) / ".networks"
 
 
 def _signals(entries: list[RecordingEntry]) -> list[tuple[str, str]]:
@@ -27,10 +40,20 @@ def _signals(entries: list[RecordingEntry]) -> list[tuple[str, str]]:
     return [(entry.content, digest(entry.timeline()[0].tolist())) for entry in entries]
 
 
-def network_identity(run: Run, data: StudyData, arithmetic: tuple[str, str, int]) -> str | None:
-    """All that decides a trained network. `arithmetic` is its precision, kind of device and number of workers."""
-    code = training_code(own_modules(own_names(run.network, run.params)))
-    if not (code and run.budget) or run.snapshots:
+@functools.cache
+def _training_code() -> tuple[str, str, str]:
+    """Returns a digest of the training loop's source, and the versions of the libraries that compute for it."""
+    loop = source_digest(["study.training.loop.Training", "study.training.feed.Feed"], ["study"])
+    return loop.digest, torch.__version__, np.__version__
+
+
+def network_identity(run: Run, data: StudyData, arithmetic: tuple[str, str, int], code: Code) -> str | None:
+    """Returns a digest of all that decides a trained network, or None if it is never to be reused.
+
+    `arithmetic` is its precision, kind of device and number of workers. Of `code`, only the source is in the digest:
+    outputs differ by rounding, so they are compared apart.
+    """
+    if not run.budget or run.snapshots or "gradient" not in code.outputs:
         return None
     method, split, cohort = method_class(run.network), data.splits[run.fold], data.cohort
     params = {name: value for name, value in run.params.items() if name not in ProbeParams.model_fields}
@@ -57,7 +80,8 @@ def network_identity(run: Run, data: StudyData, arithmetic: tuple[str, str, int]
             entries = cohort.recordings_of(getattr(split, group))
             seen[group] = _signals(entries), [(entry.subject, any(entry.counts.values())) for entry in entries]
     params |= {"steps": run.budget, "pretext_subjects": None}
-    return digest(code, run.network, params, run.seed, run.review_steps, data.signal, seen, arithmetic, length=32)
+    source = code.source, _training_code()
+    return digest(source, run.network, params, run.seed, run.review_steps, data.signal, seen, arithmetic, length=32)
 
 
 @dataclass
@@ -68,14 +92,15 @@ class Shelf:
     run: Run
     data: StudyData
     identity: str | None
+    outputs: Outputs
 
-    @property
-    def _workspace(self) -> Location:
-        return Location(self.study.root.uri.rpartition("/")[0] or "/")
+    @classmethod
+    def of(cls, study: StudyFolder, run: Run, data: StudyData, arithmetic: tuple[str, str, int], code: Code) -> "Shelf":
+        return cls(study, run, data, network_identity(run, data, arithmetic, code), code.outputs)
 
     @property
     def _notes(self) -> Location:
-        return self._workspace / ".networks" / str(self.identity)
+        return networks_folder(self.study) / str(self.identity)
 
     @property
     def _judge(self) -> str:
@@ -86,7 +111,7 @@ class Shelf:
     @property
     def label(self) -> dict[str, Any]:
         """Stored in the checkpoint from its first step."""
-        return {"identity": self.identity, "judge": self._judge}
+        return {"identity": self.identity, "judge": self._judge, "outputs": self.outputs}
 
     def _would_survive(self, content: dict[str, Any]) -> bool:
         """A search must know how its trial did at each rung."""
@@ -98,8 +123,9 @@ class Shelf:
         for note in self._notes.children() if self.identity else []:
             with suppress(OSError, StudyError, KeyError, TypeError):
                 holder, name = note.read_json()["study"], note.read_json()["checkpoint"]
-                content = load_checkpoint(self._workspace / holder / "checkpoints" / name)
-                same = content["label"]["identity"] == self.identity
+                content = load_checkpoint(_workspace(self.study) / holder / "checkpoints" / name)
+                label = content["label"]
+                same = label["identity"] == self.identity and not differing(label["outputs"], self.outputs)
                 if same and content["history"]["done"] and self._would_survive(content):
                     yield holder, content
 

@@ -56,10 +56,11 @@ def embed_all(method: Method, cohort: Cohort, entries: list[RecordingEntry], rea
     return features
 
 
-def check_usable(features: Features) -> None:
+def check_usable(features: Features, labelled: list[RecordingEntry]) -> None:
+    """Raises Degenerate if any embedding is not finite, or those that the probe learns from are all the same."""
     if not all(np.isfinite(rows).all() for rows in features.values()):
         raise Degenerate("the embedding is not finite")
-    nights = list(features.values())[:: 1 + len(features) // 100]
+    nights = [features[entry.name] for entry in labelled[:: 1 + len(labelled) // 100]]
     sample = np.concatenate([rows[:: max(1, len(rows) // 100)] for rows in nights]).astype(np.float64)
     if sample.std(0).max() <= COLLAPSED_SPREAD * max(np.abs(sample).max(), 1e-6):
         raise Degenerate("the embedding collapsed: every epoch has the same one")

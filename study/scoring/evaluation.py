@@ -1,6 +1,8 @@
 """Fits a run's probe on the training people, and scores every labelled epoch of the held-out ones."""
 
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from torch import nn
@@ -8,7 +10,7 @@ from torch import nn
 from methods.base import Method
 from methods.signal import N_STAGES
 from methods.supervised import FineTuned
-from reports.runs import Run, Scores
+from reports.runs import Run, Scores, scales_by_night
 from study.common.scratch import table
 from study.plans.data import StudyData
 from study.scoring.embedding import Features, check_usable, embed_all
@@ -19,6 +21,24 @@ from study.training.feed import Feed, Track
 from study.training.loop import Training
 from study.training.reader import Reader
 from study.training.team import Team
+
+
+@lru_cache(maxsize=1)
+def _known_hand_features(cohort_fingerprint: str, highest_hz: float | None) -> Features:
+    """Returns the store of this cohort's hand features. A worker keeps it from job to job."""
+    return {}
+
+
+def hand_features(
+    params: dict[str, Any], data: StudyData, entries: list[RecordingEntry], reader: Reader, team: Team
+) -> Features:
+    """Returns the hand features of at least these recordings."""
+    known = _known_hand_features(data.cohort.fingerprint, params["highest_hz"])
+    missing = [entry for entry in entries if entry.name not in known]
+    if missing:
+        method = build_network("hand-features", params, data.signal).to(team.device)
+        known |= embed_all(method, data.cohort, missing, reader, team)
+    return known
 
 
 @dataclass
@@ -62,25 +82,46 @@ class Evaluation:
 
     def fit(self, method: Method, features: Features, groups: tuple[str, ...]) -> tuple[Stager, Features]:
         """The stager, and the features that it reads: fine-tuning changes them."""
-        check_usable(features)
+        check_usable(features, self.labelled)
         probe = self.run.params["probe"]
         if probe == "head":
             return Stager(method, self.run.params, {}), features
         if probe == "finetune":
             tuned = self._fine_tune(method, next(iter(features.values())).shape[1])
             features = embed_all(tuned, self.data.cohort, self.entries(*groups), self.reader, self.team.alone())
-            check_usable(features)
+            check_usable(features, self.labelled)
             return Stager(tuned, self.run.params, {}), features
+        return self.fit_frozen(method, features, self.run.params), features
+
+    def fit_frozen(self, method: Method, features: Features, params: dict[str, Any]) -> Stager:
+        """Fits the probe that `params` name to the labelled epochs' features."""
         stages = np.concatenate([self.labels[entry.name] for entry in self.labelled])
         stages, inputs, filled = stages[stages >= 0], np.empty(0), 0
         for entry in self.labelled:
-            rows = probe_inputs(self.run.params, features[entry.name], entry.timeline()[0])
+            rows = probe_inputs(params, features[entry.name], entry.timeline()[0])
             rows = rows[self.labels[entry.name] >= 0]
             inputs = inputs if filled else table(len(stages), rows.shape[1])
             inputs[filled : filled + len(rows)] = rows
             filled += len(rows)
-        state = fit_probe(probe, inputs, stages, self.run.params["probe_steps"], self.run.seed)
-        return Stager(method, self.run.params, state), features
+        state = fit_probe(params["probe"], inputs, stages, params["probe_steps"], self.run.seed)
+        return Stager(method, params, state)
+
+    def score_other_scaling(self, method: Method, features: Features) -> Scores | None:
+        """Returns the test scores of the run's probe, under the `probe_scaling` that the run does not have."""
+        params = self.run.params | {"probe_scaling": "none" if scales_by_night(self.run.params) else "night"}
+        return self.score(self.fit_frozen(method, features, params), features, "test")
+
+    def score_with_hand_features(self, method: Method, features: Features, params: dict[str, Any]) -> Scores | None:
+        """Returns the test scores of the hand features' probe, when it is given the embedding too."""
+        entries = self.labelled + self.entries("test")
+        hand = hand_features(params, self.data, entries, self.reader, self.team.alone())
+        width = features[entries[0].name].shape[1] + hand[entries[0].name].shape[1]
+        rows = table(sum(entry.epochs for entry in entries), width)
+        both: Features = {}
+        for entry in entries:
+            both[entry.name], rows = rows[: entry.epochs], rows[entry.epochs :]
+            both[entry.name][:] = np.hstack([features[entry.name], hand[entry.name]])
+        return self.score(self.fit_frozen(method, both, params), both, "test")
 
     def predict(self, stager: Stager, features: Features, entry: RecordingEntry) -> np.ndarray:
         return stager.probabilities(features[entry.name], entry.timeline()[0]).argmax(1)

@@ -16,21 +16,23 @@ from methods.params import earlier_values
 from methods.registry import method_class
 from methods.signal import EPOCH_S, N_STAGES, SignalSpec
 from methods.supervised import FineTuned
-from reports.runs import Run
+from reports.runs import Run, scales_by_night
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.ingest.epochs import Montage
 from study.plans.data import StudyData
-from study.record.checkpoints import load_checkpoint
+from study.record.checkpoints import load_checkpoint, under_current_names
 from study.record.folder import StudyFolder
 from study.record.source import own_names
 from study.scoring.embedding import embed_night
-from study.scoring.probes import State, apply_probe, probe_inputs, scales_by_night
+from study.scoring.probes import State, apply_probe, probe_inputs
 from study.scoring.weights import Weights, load_weights
 from study.shards.codec import Packed
 
 #: Ten minutes without wake are sleep, and not a stray prediction.
 SUSTAINED = 20
+#: By how much of its size a stored embedding may move. Another instruction set moves it far less.
+WITNESS_TOLERANCE = 1e-3
 
 
 def build_network(
@@ -79,10 +81,10 @@ class Stager:
 
 @torch.no_grad()
 def _witness(stager: Stager, montage: Montage) -> torch.Tensor:
-    """What the network makes of fixed noise, on a CPU. Weights alone do not say what a user's code does with them."""
+    """What the network makes of fixed noise, on a CPU. Weights alone do not say what the code does with them."""
     signal = SignalSpec(len(montage.channels), montage.rate_hz)
     noise = torch.randn(4, signal.channels, signal.samples, generator=torch.Generator().manual_seed(0))
-    return stager.network.embed(torch.tensor([3.0, 10, 30, 100])[:, None, None] * noise + noise.cumsum(-1))
+    return stager.network.embed(torch.tensor([3.0, 10, 30, 100])[:, None, None] * noise + noise.cumsum(-1)).nan_to_num()
 
 
 def describe_model(run: Run, stager: Stager, montage: Montage, data: StudyData) -> dict[str, Any]:
@@ -97,9 +99,8 @@ def describe_model(run: Run, stager: Stager, montage: Montage, data: StudyData) 
         "probe": stager.state,
         "method": stager.network.state_dict() if own else None,
     }
-    if own_names(run.network, run.params):
-        with suppress(StudyError):  # a network that cannot be built again still has its scores
-            content["witness"] = _witness(*restore(content | {"method": stager.network.state_dict()}))
+    with suppress(StudyError):  # a network that cannot be built again still has its scores
+        content["witness"] = _witness(*restore(content | {"method": stager.network.state_dict()}))
     return content
 
 
@@ -123,8 +124,8 @@ def restore(content: dict[str, Any]) -> tuple[Stager, Montage]:
     stager = Stager(network.eval(), content["params"], content["probe"], content.get("trim_wake_minutes"))
     was = content.get("witness")
     try:
-        network.load_state_dict(content["method"])
-        same = was is None or (_witness(stager, montage) - was).norm() <= 1e-3 * was.norm()
+        network.load_state_dict(content["method"] if was is None else under_current_names(content["method"], network))
+        same = was is None or torch.dist(_witness(stager, montage), was) <= WITNESS_TOLERANCE * was.norm()
     except RuntimeError:
         same = False
     if not same:

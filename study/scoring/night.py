@@ -15,6 +15,7 @@ from reports.metrics import STAGES
 from reports.page.figures.nights import draw_hypnograms
 from reports.page.figures.style import to_bytes
 from reports.page.tables import to_csv
+from reports.runs import scales_by_night
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.common.stages import EPOCH_S, PROBABILITIES
@@ -26,7 +27,7 @@ from study.ingest.recordings.formats import open_recording
 from study.ingest.recordings.source import Start
 from study.record.folder import StudyFolder
 from study.scoring.model import pick_run, restore, whole_model
-from study.scoring.probes import NIGHT_EPOCHS, scales_by_night
+from study.scoring.probes import NIGHT_EPOCHS
 from study.scoring.sleep import as_edf, sleep_statistics
 
 STATISTICS = "statistics.csv"

@@ -15,12 +15,13 @@ import torch
 from torch import Tensor, nn
 
 from reports.metrics import STAGES
+from reports.runs import scales_by_night
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.common.terminal import say
 from study.record.folder import StudyFolder
 from study.scoring.model import Embedder, Stager, pick_run, restore, whole_model
-from study.scoring.probes import CONTEXT_EPOCHS, probabilities, scales_by_night, standardiser
+from study.scoring.probes import CONTEXT_EPOCHS, probabilities, standardiser
 
 ABOUT = "sleepsweep.json"
 #: The share by which an exported model's output may differ. A logarithm near zero magnifies float32's rounding.

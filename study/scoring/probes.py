@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from methods.base import mlp
 from methods.samplers import neighbours
 from methods.signal import N_STAGES
+from reports.runs import scales_by_night
 from study.common import scratch
 from study.scoring.logistic import fit_at_once, fit_in_pieces
 from study.scoring.svm import fit_svm, squared_distances, svm_votes
@@ -25,10 +26,6 @@ _NEVER = -1e9
 
 def default_steps(examples: int) -> int:
     return max(MIN_STEPS, math.ceil(PASSES * examples / BATCH_SIZE))
-
-
-def scales_by_night(params: dict[str, Any]) -> bool:
-    return params.get("probe_scaling") == "night" and params["probe"] not in ("head", "finetune")
 
 
 def probe_inputs(

@@ -9,15 +9,15 @@ from typing import Any
 import torch
 
 from methods.params import RANDOM
+from methods.registry import method_class
 from reports.runs import Origin, Run
 from study.common.errors import StudyError, some
 from study.common.locations import Location
 from study.plans.config import make_config
-from study.plans.data import Start, StudyData, strangers
+from study.plans.data import Start, strangers
 from study.plans.plan import Plan
 from study.plans.splits import Split, nested_sample
 from study.record.folder import StudyFolder
-from study.record.source import own_names
 from study.scoring.model import build_network, pick_run, restore, whole_model
 from study.scoring.weights import Weights
 from study.shards.manifest import Cohort
@@ -80,16 +80,16 @@ def _learned_from(study: StudyFolder, run: Run) -> list[str]:
     return people + split.train * bool((run.budget and own_labels) or run.params["probe"] == "finetune")
 
 
-def _from_study(study: StudyFolder, data: StudyData, notes: list[str]) -> Start:
-    run, facts = pick_run(study), study.facts()
+def _from_study(study: StudyFolder, plan: Plan) -> Start:
+    run, facts, data, notes = pick_run(study), study.facts(), plan.data, plan.notes
     if (len(facts.channels), facts.rate_hz) != (data.signal.channels, data.signal.rate_hz):
         raise StudyError(
             f"its network reads {', '.join(facts.channels)} at {facts.rate_hz:g} Hz. Prepare this data alike, with "
             "--channels and --rate."
         )
-    if "witness" in (model := whole_model(study, run)) and run.params.get("encoder") in own_names(
-        run.network, run.params
-    ):
+    model = whole_model(study, run)
+    needs_own_method = ":" in run.network and ":" not in run.params.get("encoder", "")  # which may not be at hand
+    if "witness" in model and not needs_own_method:
         restore(model)  # refuses an encoder that has been edited since
     state = {key.removeprefix("network."): value for key, value in model["method"].items()}
     if not (weights := {key: value for key, value in state.items() if key.startswith("encoder.")}):
@@ -110,6 +110,10 @@ def _from_study(study: StudyFolder, data: StudyData, notes: list[str]) -> Start:
         notes.append(f"The shards of {name} are gone, so its people were told from those held out here by name alone.")
     if judged := sorted(tested & {person for split in study.splits() for person in split["validation"]}):
         notes.append(f"The network of {name} was chosen on {some(judged)}, who are tested here. That flatters it.")
+    method = method_class(run.network)
+    had_labels = method.supervised or method.reads_labels or run.params["probe"] == "finetune"
+    if had_labels and any(one.params["label_fraction"] < 1 for one in plan.initial):
+        notes.append(f"The network of {name} was trained on labels, which the amounts of labels here do not count.")
     if len(facts.methods) > 1:
         notes.append(f"The network of {name} is that of {run.label}, its best on validation.")
     if facts.simulated and not data.simulated:
@@ -137,7 +141,7 @@ def load_starts(plan: Plan, workspace: Location) -> None:
                 place = _find(name, plan, workspace)
                 if name not in data.starts:
                     study = StudyFolder(place)
-                    data.starts[name] = _from_study(study, data, notes) if study.exists() else _from_file(place)
+                    data.starts[name] = _from_study(study, plan) if study.exists() else _from_file(place)
                 plan.config.starts[name] = place.uri
                 settings = [
                     run.params for run in plan.initial if run.network == space.name and run.params["init"] == name

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Self
 
-from reports.page.wording import headlines, sentence
+from reports.page.wording import headlines, incomplete_notice, sentence
 from reports.runs import Facts, Run
 from reports.statistics.choice import best_in_each_fold
 from reports.statistics.evidence import Evidence
@@ -53,7 +53,8 @@ def _log_outputs(study: StudyFolder, evidence: Evidence, writer: Writer) -> None
         scores |= dict.fromkeys([f"val_{metric}", HEADLINE], arm.validation.score()) if arm.validation else {}
         writer.headline(scores, len(evidence.runs))
     writer.save_view()
-    writer.describe([sentence(finding, evidence.facts) for finding in headlines(find(evidence))])
+    said = [sentence(finding, evidence.facts) for finding in headlines(find(evidence))]
+    writer.describe(said if evidence.complete else [incomplete_notice(evidence), *said])
 
 
 class Mirror:

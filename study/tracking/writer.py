@@ -122,7 +122,7 @@ class Writer:
         if status == run.status == "running":
             self._log(run_id, metrics)
             return
-        params = {"method": run.method, "seed": run.seed, "fold": run.fold, **run.params}
+        params = {"method": run.method, "seed": run.seed, "fold": run.fold, **run.used_params}
         if "steps" in params:
             params["steps"] = run.budget
         self._log(run_id, metrics, {name: spell(v) if v is None else str(v) for name, v in params.items()})

@@ -15,7 +15,7 @@ import torch
 from methods.base import Method
 from methods.signal import Batch
 from study.common.locations import Location
-from study.record.checkpoints import load_checkpoint, save_checkpoint
+from study.record.checkpoints import load_checkpoint, save_checkpoint, under_current_names
 from study.training.feed import Feed
 from study.training.norms import settle
 from study.training.team import Team
@@ -69,7 +69,7 @@ class Training:
     def __post_init__(self) -> None:
         stored = load_checkpoint(self.checkpoint) if self.checkpoint and self.checkpoint.exists() else {}
         if stored:
-            self.method.load_state_dict(stored["method"])
+            self.method.load_state_dict(under_current_names(stored["method"], self.method))
             self.history = History(**stored["history"])
             self.label = self.label if stored.get("label") == self.label else None
         self.best: dict[str, Any] | None = stored.get("best")
@@ -142,7 +142,7 @@ class Training:
         if self.best and history.steps % self.review_steps:
             self._review()
         if self.best:
-            self.method.load_state_dict(self.best)
+            self.method.load_state_dict(under_current_names(self.best, self.method))
         if self.method.supervised:
             settle(self.method, self.feed, self.team, self.budget)
         history.done = True

@@ -1,10 +1,9 @@
 """Stores tiny simulated shards and a tiny study, for all later releases to open. Run it when a format changes.
 
-python -m tests.formats.make tests/formats/v2
+python -m tests.formats.make tests/formats/v4
 """
 
 import json
-import os
 import shutil
 import sys
 import tempfile
@@ -12,13 +11,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from pytest import MonkeyPatch
 
 import study
 from study.common.locations import Location
 from study.engine.job import Job
 from study.shards.simulated import simulated_cohort
 from study.training.reader import Reader
-from tests.support.studies import CPU, planned, stored
+from tests.support.studies import CPU, interrupt, planned, stored
 
 SETTINGS = {"plan": "grid", "precision": "float32", "set": {"steps": 6, "batch_size": 4, "width": 0.25}}
 
@@ -53,11 +53,8 @@ def main(folder):
     config.write_text(config.read_text().replace(shards, "../shards"))
 
     # The next seed's network is left half trained, with its optimiser.
-    os.environ["STUDY_CHECKPOINT_SECONDS"] = "0"
     plan = planned(shards, seeds=2, **SETTINGS)
-    run = half_trained(plan)
-    run.prune_below = {4: 2.0}
-    Job([run], plan.data, stored(folder / "study"), Reader(), CPU, lambda run: None).execute()
+    interrupt(Job([half_trained(plan)], plan.data, stored(folder / "study"), Reader(), CPU, print), 3, MonkeyPatch())
     (folder / "expected.json").write_text(json.dumps(observed(folder)))
 
 

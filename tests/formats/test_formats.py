@@ -9,6 +9,8 @@ import pytest
 import torch
 
 import study
+from study.engine.edits import record_code
+from study.engine.facts import gather_facts
 from study.engine.job import Job
 from study.engine.resume import take_up
 from study.training.reader import Reader
@@ -24,6 +26,9 @@ def kept(request, tmp_path):
 def test_shards_results_and_models_read_as_they_did(kept):
     before = pd.read_csv(kept / "study/results.csv")
     assert "ContraWR+ scores" in Path(study.build_report(kept / "study")).read_text()
+    # Format 2 gave the true start the parameters of training, which it does not use.
+    unused = ["lr", "weight_decay", "batch_size", "augmentations", "augmentation_strength", "ema", "sigma", "margin"]
+    before.loc[before.method == "random-start", [*unused, "temperature"]] = None
     pd.testing.assert_frame_equal(pd.read_csv(kept / "study/results.csv")[before.columns], before)
     assert "ContraWR+" in study.load_findings(kept / "study").about.tolist()
     found = observed(kept)
@@ -35,7 +40,10 @@ def test_the_study_goes_on_from_its_runs_and_its_checkpoint(kept):
     folder = stored(kept / "study")
     plan = planned(kept / "shards", config=kept / "study/study.yaml", seeds=2)
     take_up(folder, plan.config, plan.data)
-    assert {run.key for run in folder.runs()} < {run.key for run in plan.initial}
+    record_code(plan, folder, gather_facts(plan, "study"))  # see REVISION in source_digest.py if this refuses
+    # Format 2's hand features were scaled unlike the method, and are replaced.
+    still_wanted = {run.key for run in folder.runs() if "probe_scaling" not in run.point}
+    assert still_wanted < {run.key for run in plan.initial}
 
     run = half_trained(plan)
     half = torch.load(Path(folder.checkpoint(run)), weights_only=True)["history"]

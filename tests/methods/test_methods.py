@@ -31,7 +31,7 @@ def batch_for(method, count=4, device="cpu"):
 
 
 def test_part_sizes_are_the_papers():
-    assert len(METHODS) == 27
+    assert len(METHODS) == 28
     assert size(build_network("contrawr", {}, TWO).projector) == 33_024
     assert size(build_network("byol", {}, SignalSpec(2, 125)).predictor) == 131_584
     assert size(build_network("supervised", {}, TWO).head) == 4_293
@@ -116,3 +116,29 @@ def test_band_power_is_scipys_welch():
     method = method_class("band-power")(ProbeParams(), TWO)
     np.testing.assert_allclose(method.embed(signal), expected.reshape(3, 10), rtol=1e-4)
     assert method.embed(torch.zeros(1, 2, 3000)).isfinite().all()
+
+
+def tone(hz, rate_hz, size_uv):
+    return size_uv * torch.sin(2 * torch.pi * hz * torch.arange(30 * rate_hz) / rate_hz)
+
+
+@pytest.mark.parametrize("name", ["hand-features", "log-spectrum"])
+@pytest.mark.parametrize(("rate_hz", "muscle_hz", "mains_hz"), [(100, 40, 49.9), (256, 80, 60.02), (256, 110, 100.03)])
+def test_features_see_muscle_activity_and_not_the_mains(name, rate_hz, muscle_hz, mains_hz):
+    method = build_network(name, {}, SignalSpec(1, rate_hz))
+    signal = 20 * torch.randn(4, 1, 30 * rate_hz, generator=torch.Generator().manual_seed(0))
+
+    def moved_by(hz):
+        return (method.embed(signal + tone(hz, rate_hz, 40)) - method.embed(signal)).abs().max()
+
+    assert moved_by(muscle_hz) > 1
+    assert moved_by(mains_hz) < 0.05
+    assert method.embed(torch.zeros_like(signal)).isfinite().all()
+
+
+def test_the_log_spectrum_is_scipys_welch():
+    signal = 30 * torch.randn(3, 2, 3000)
+    hz, density = scipy.signal.welch(signal.numpy(), 100, nperseg=400)
+    found = build_network("log-spectrum", {}, TWO).embed(signal).unflatten(1, (2, -1)).exp()
+    np.testing.assert_allclose(found[..., 0], density[..., (hz >= 0.5) & (hz < 1)].sum(-1) / 4, rtol=1e-3)
+    np.testing.assert_allclose(found.sum(-1), density[..., (hz >= 0.5) & (hz < 48)].sum(-1) / 4, rtol=1e-3)

@@ -87,3 +87,20 @@ def test_the_masked_target_is_scipys_spectrogram_and_the_encoder_never_sees_it()
     hidden = method.choose(signal)
     assert hidden.sum(1).tolist() == [15] * 4
     assert torch.equal((method.hide(signal, hidden).unflatten(-1, (30, 100)) == 0).all(-1).all(1), hidden)
+
+
+@pytest.mark.parametrize(("settings", "gains"), [({}, 3000), ({"gain_per": "epoch"}, 1)])
+def test_ts_tcc_draws_a_gain_for_each_sample_as_its_authors_do_or_for_each_epoch(settings, gains):
+    scaled = build_network("ts-tcc", {"width": 0.25, **settings}, TWO).transforms()["scale"](torch.ones(500, 2, 3000))
+    assert torch.equal(scaled[:, 0], scaled[:, 1])
+    assert len(scaled[0, 0].unique()) == pytest.approx(gains, rel=0.01)
+    assert [scaled.mean(), scaled.std()] == pytest.approx([2, 1.5], abs=0.2)
+
+
+def test_the_tokens_of_visible_seconds_get_a_gradient(monkeypatch):
+    """They are the only kind that a probe sees."""
+    method = build_network("masked", {"width": 0.25}, TWO)
+    tokens = torch.randn(4, 30, method.encoder.dim, requires_grad=True)
+    monkeypatch.setattr(method.encoder, "sequence", lambda signal: tokens)
+    method(batch_for(method)).backward()
+    assert (tokens.grad.abs().sum(-1) > 0).all()

@@ -35,6 +35,16 @@ class Noise:
     stages: int = 5
 
 
+def with_failures(made, chance, rng=None, retry=False):
+    """Makes each run fail with the probability `chance(run)`: by divergence or, with `retry`, by losing its worker."""
+    rng = rng or np.random.default_rng(0)
+    for run in made.runs:
+        if rng.random() < chance(run):
+            run.status, run.retry, run.validation, run.test = "failed", retry, None, None
+            run.message = "its node was lost" if retry else "the loss was nan by step 4"
+    return made
+
+
 def _confusions(accuracy, nights, rng):
     right = rng.binomial(nights, accuracy.clip(0, 1)[:, None])
     return right[..., None] * np.eye(5, dtype=int) + (nights - right)[..., None] * np.roll(np.eye(5, dtype=int), 1, 1)

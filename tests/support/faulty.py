@@ -69,3 +69,12 @@ class Poisons(SimCLR):
             os.environ["POISONED"] = "1"
             raise torch.AcceleratorError("CUDA error: device-side assert triggered")
         return super().loss(batch)
+
+
+class StopsEarly(SimCLR):
+    """Its patience is no parameter."""
+
+    patience = 1
+
+    def pretext_score(self, batch):
+        return -self.loss(batch)

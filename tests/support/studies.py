@@ -1,5 +1,7 @@
 """Studies for tests: run in this process without Ray, or read back after a real one."""
 
+import contextlib
+import dataclasses
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +9,7 @@ from pathlib import Path
 import torch
 
 from study.common.locations import Location
+from study.engine.edits import record_code
 from study.engine.facts import gather_facts, store_views
 from study.engine.job import Job
 from study.plans.config import make_config
@@ -30,17 +33,35 @@ def planned(data, methods="contrawr", config=None, **options):
     return plan
 
 
-def run_here(folder, data, methods="contrawr", config=None, reuse=False, **options):
-    """The product's own plan and jobs, one after another."""
+def run_here(folder, data, methods="contrawr", config=None, reuse=False, with_code=False, **options):
+    """The product's own plan and jobs, one after another. `with_code` also records what the code computes."""
     plan, study, runs = planned(data, methods, config, **options), StudyFolder(Location.of(folder)), {}
-    study.save(plan.config, gather_facts(plan, "test"), plan.data.splits)
+    facts = gather_facts(plan, "test")
+    if with_code:
+        record_code(plan, study, facts)
+    study.save(plan.config, facts, plan.data.splits)
     store_views(plan, study)
     while todo := [run for run in plan.wanted(runs) if run.key not in runs]:
         job = [run for run in todo if run.training == todo[0].training]
         Job(job, plan.data, study, Reader(), CPU, lambda run: runs.update({run.key: run}), reuse).execute()
     for run in runs.values():
         study.save_run(run)
+    facts.expected_runs = len(runs)
+    study.save(plan.config, facts, plan.data.splits)
     return study
+
+
+def interrupt(job, after_steps, monkeypatch):
+    """Runs a job until it has checkpointed so many steps, as if its worker were then killed."""
+
+    def post(run):
+        if run.steps >= after_steps:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
+        patch.setenv("STUDY_CHECKPOINT_SECONDS", "0")
+        patch.setattr("study.engine.job.POST_INTERVAL_S", 0)
+        dataclasses.replace(job, post=post).execute()
 
 
 def stored(folder):

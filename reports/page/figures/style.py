@@ -21,6 +21,7 @@ CONTROL_STYLES: dict[str, dict[str, Any]] = {
     "random": {"color": GREY, "linestyle": "--"},
     "random-start": {"color": "#000000", "linestyle": (0, (4, 1.5, 1, 1.5, 1, 1.5))},
     "hand-features": {"color": "#CC79A7", "linestyle": (0, (6, 2))},
+    "log-spectrum": {"color": "#56B4E9", "linestyle": (0, (2, 1))},
     "band-power": {"color": "#009E73", "linestyle": "-."},
     "majority": {"color": "#999999", "linestyle": ":"},
     "supervised": {"color": "#D55E00", "linestyle": "-"},

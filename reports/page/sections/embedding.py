@@ -98,11 +98,11 @@ def _shortcut(report: Report) -> Iterator[Block]:
 
 
 def embeddings(report: Report) -> Section | None:
-    if not (arms := [arm for arm in report.evidence.leading if arm.first.embedding]):
+    if not (arms := [arm for arm in report.evidence.leading if arm.finished and arm.finished[0].embedding]):
         return None
-    names = [name for name in _TRAITS if all(name in run.embedding for arm in arms for run in arm.runs)]
+    names = [name for name in _TRAITS if all(name in run.embedding for arm in arms for run in arm.finished)]
     rows: list[list[object]] = [
-        [arm.name, *(float(np.mean([run.embedding[name] for run in arm.runs])) for name in names)] for arm in arms
+        [arm.name, *(float(np.mean([run.embedding[name] for run in arm.finished])) for name in names)] for arm in arms
     ]
     caption = (
         "By nearest neighbours, on held-out people. A person is recognised across nights if all have two, and else "

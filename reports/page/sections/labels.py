@@ -5,7 +5,7 @@ import numpy as np
 from reports.metrics import TITLES
 from reports.page.figures.scores import Panel, Series, draw_panels
 from reports.page.figures.style import CONTROL_STYLES
-from reports.page.sections.parts import PAIRED, VERDICT_HEADER, Picture, Report, Section, cells
+from reports.page.sections.parts import VERDICT_HEADER, Picture, Report, Section, cells, paired_caption
 from reports.page.tables import Table
 from reports.page.wording import CONTROLS, amount, labelled_people, listing
 from reports.statistics.arms import Arm
@@ -63,6 +63,12 @@ def _together(report: Report, curves: list[list[Arm]]) -> list[Picture]:
     return [Picture("labels-methods", caption, draw_panels(drawn, "on held-out people"))]
 
 
+def _labelled_epochs(arms: list[Arm]) -> int | None:
+    """Returns the mean number of labelled epochs. The arms have the same labels, but a failed run counted none."""
+    finished = arms[0].finished or arms[1].finished
+    return round(np.mean([run.labelled_epochs for run in finished])) if finished else None
+
+
 def labels(report: Report) -> Section | None:
     methods = report.facts.methods if report.facts.plan == "labels" else []
     if not (curves := [arms for method in methods if (arms := label_amounts(report.evidence, method))]):
@@ -76,7 +82,8 @@ def labels(report: Report) -> Section | None:
     for method in dict.fromkeys(one.method for one in found):
         own = [one for one in found if one.method == method]
         places, axis = amounts(report, [one.arms[0] for one in own])
-        if crossed := crossings(places, [one.estimate.value for one in own]):
+        crossed = crossings(places, [one.estimate.value for one in own])
+        if crossed and not any(one.obstacle for one in own):
             title, where = report.evidence.title(method), listing(f"{at:.2g}" for at in crossed)
             section.blocks.append(f"The means of {title} and of training from scratch cross near {where} {axis}.")
     if found:
@@ -84,10 +91,10 @@ def labels(report: Report) -> Section | None:
         rows = [
             [
                 *(one.arms[0].first.title, amount(one.arms[0], report.facts)),
-                round(sum(run.labelled_epochs for run in one.arms[0].runs) / len(one.arms[0].runs)),
+                _labelled_epochs(one.arms),
                 *(*(arm.test.score() for arm in one.arms), *cells(one)),
             ]
             for one in found
         ]
-        section.blocks.append(Table("labels", f"Test {report.metric}. {PAIRED}", header, rows))
+        section.blocks.append(Table("labels", f"Test {report.metric}. {paired_caption(found)}", header, rows))
     return section

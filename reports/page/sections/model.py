@@ -9,6 +9,7 @@ from reports.page.sections.parts import Picture, Report, Section
 from reports.page.tables import Table
 from reports.page.wording import listing
 from reports.runs import Arrays
+from reports.statistics.arms import Arm
 from reports.statistics.choice import best_in_each_fold
 
 
@@ -38,9 +39,13 @@ def stages(report: Report) -> Section | None:
     return section
 
 
+def _has_losses(arm: Arm) -> bool:
+    return any(run.loss for run in arm.runs)
+
+
 def training(report: Report) -> Section | None:
     section, views = Section("Training"), report.results.views
-    if curves := [(arm.first.title, arm.runs) for arm in report.evidence.featured if arm.first.loss]:
+    if curves := [(arm.first.title, arm.runs) for arm in report.evidence.featured if _has_losses(arm)]:
         caption = "Training loss of each method's chosen setting, a line a run."
         section.blocks.append(Picture("loss", caption, draw_losses(curves)))
     by_method: dict[str, Arrays] = defaultdict(dict)

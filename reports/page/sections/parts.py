@@ -7,14 +7,13 @@ from matplotlib.figure import Figure
 from reports.metrics import TITLES
 from reports.page.next_steps import Adviser
 from reports.page.tables import Exact, Table
-from reports.page.wording import spell_needs
+from reports.page.wording import needs_of
 from reports.runs import Results
 from reports.statistics.arms import Arm
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import Finding, find
 
 VERDICT_HEADER = ["difference", "corrected p", "verdict", "needs"]
-PAIRED = "Paired by seed and person. Each p is corrected for all the study's questions."
 
 
 @dataclass
@@ -53,4 +52,14 @@ class Report:
 
 def cells(finding: Finding) -> list[object]:
     """Under `VERDICT_HEADER`."""
-    return [finding.estimate, Exact(finding.p), finding.verdict, spell_needs(finding.needs, finding.group)]
+    return [finding.estimate, Exact(finding.p), finding.verdict, needs_of(finding)]
+
+
+def paired_caption(findings: list[Finding]) -> str:
+    """Returns what the caption of a table of these differences says about them."""
+    said = "Paired by seed and person. Each p is corrected for all the study's questions."
+    if any(finding.paired_scores for finding in findings):
+        said += " A difference takes only the seeds that both sides have, so it can depart from that of their scores."
+    if any(finding.failures for finding in findings):
+        said += " Failed runs are included, and score as the majority class."
+    return said

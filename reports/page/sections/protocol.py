@@ -4,17 +4,17 @@ from reports.page.references import CITED, cited_in
 from reports.page.sections.parts import Report, Section
 from reports.page.tables import Table
 from reports.page.wording import count, labelled_people, listing
-from reports.runs import Run, order, spell
+from reports.runs import FEATURE_METHODS, Run, order, spell
 
 MOST_LISTED = 6
 _CONTROLS = {
     "random": "the untrained encoder",
     "random-start": "the starting network (its batch norm fitted to the data)",
     "band-power": "relative power in five bands",
-    "hand-features": f"hand-made features ({CITED['hand-features']}; standardised within each night)",
+    "hand-features": f"hand-made features ({CITED['hand-features']})",
+    "log-spectrum": "the log power spectrum",
     "supervised": "supervised training from scratch",
 }
-_FEATURES = ("band-power", "hand-features")
 _PROBES = {
     "logistic": "logistic regression on the frozen, standardised embedding",
     "logistic-unscaled": "logistic regression on the frozen embedding",
@@ -128,7 +128,7 @@ def _statistics(report: Report) -> list[str]:
     seeds = {arm.seeds for arm in arms if arm.first.role != "control"} or {facts.seeds}
     controls = dict.fromkeys(_CONTROLS.get(arm.first.method, arm.name) for arm in arms if arm.first.role == "control")
     own = {arm.first.params["probe"] for arm in arms if arm.first.role != "control"}
-    features = [arm.first for arm in arms if arm.first.method in _FEATURES and arm.first.role == "control"]
+    features = [arm.first for arm in arms if arm.first.method in FEATURE_METHODS and arm.first.role == "control"]
     probes = dict.fromkeys(_PROBES[run.params["probe"]] for run in features if run.params["probe"] not in own)
     return [
         f"Each reported setting ran on {_span(seeds)} seed{'s' * (seeds != {1})}.",
@@ -143,12 +143,28 @@ def _statistics(report: Report) -> list[str]:
     ]
 
 
+def _equal_treatment(report: Report) -> list[str]:
+    """Returns what the paragraph says of the controls' scaling, and of failed and missing runs."""
+    evidence, said = report.evidence, []
+    pairs = [(arm, control) for arm in evidence.featured for control in evidence.controls_of(arm).values()]
+    if any(arm.scaled != control.scaled for arm, control in pairs):
+        said.append("The hand-made features were standardised within each night, unlike the embeddings.")
+    elif any(arm.scaled for arm, _ in pairs):
+        said.append("Each control was standardised as the embedding that it was compared with.")
+    failures = sum(arm.failures for arm in evidence.arms.values())
+    if failures:
+        said.append(f"We scored {count(failures, 'run')} that diverged or collapsed as the majority class.")
+    return said
+
+
 def protocol(report: Report) -> Section | None:
     if not report.evidence.arms:
         return None
     code = sorted({run.code_version for run in report.runs} - {""})
     tools = [f"sleepsweep ({'; '.join(code)})" if code else "sleepsweep", *map(" ".join, report.facts.versions.items())]
-    said = [*_data(report), *_training(report), *_statistics(report), *_choices(report)]
+    said = [*_data(report), *_training(report), *_statistics(report), *_equal_treatment(report), *_choices(report)]
+    if not report.evidence.complete:
+        said.insert(0, "[The study is incomplete, so this paragraph may change.]")
     paragraph = " ".join([*said, f"The software was {listing(tools)}."])
     works = Table("references", "The works that it cites", ["cited as", "work"], cited_in(paragraph), folded=True)
     return Section("Methods, for a paper", [paragraph, works])

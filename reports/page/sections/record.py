@@ -8,7 +8,8 @@ from reports.metrics import STAGES
 from reports.page.sections.overview import score_table
 from reports.page.sections.parts import Report, Section
 from reports.page.tables import Table
-from reports.page.wording import listing, question, sentence, spell_needs
+from reports.page.wording import COLUMNS, count, listing, question
+from reports.page.wording import rows as finding_rows
 from reports.runs import spell
 
 FEW_PEOPLE = 5
@@ -42,21 +43,20 @@ def _people(report: Report) -> list[str]:
 
 def cautions(report: Report) -> list[str]:
     facts, runs = report.facts, report.runs
-    statuses, said = Counter(run.status for run in runs), []
-    if (ended := report.evidence.ended) < facts.expected_runs:
-        said.append(f"The study is not finished: {ended} of about {facts.expected_runs} runs have ended.")
-    if statuses["failed"]:
-        reasons = Counter(run.message.partition(" by step")[0] for run in runs if run.status == "failed")
+    said = []
+    reasons = Counter(run.message.partition(" by step")[0] for run in runs if run.failed_by_setting)
+    if reasons:
+        commonest = "; ".join(reason for reason, _ in reasons.most_common(3))
         said.append(
-            f"{statuses['failed']} runs failed ({'; '.join(reason for reason, _ in reasons.most_common(3))}). "
-            "They enter no comparison, which flatters a setting that fails on some seeds."
+            f"{count(reasons.total(), 'run')} failed ({commonest}). Each counts against its setting: it scores as "
+            "the majority class, which always answers the commonest stage."
         )
     if narrow := sum("nearly collapsed" in run.message for run in runs):
         said.append(f"In {narrow} runs the embedding nearly collapsed, to one direction.")
     if facts.seeds == 1:
         said.append("There is one seed. Seed noise is unknown, so what depends on it has no interval and no verdict.")
     said += _people(report)
-    controls = [arm for arm in report.evidence.arms.values() if arm.first.role == "control"]
+    controls = [arm for arm in report.evidence.arms.values() if arm.first.role == "control" and arm.finished]
     if weak := {arm.first.title: None for arm in controls if arm.test.score() <= arm.majority().test.score()}:
         said.append(
             f"In some settings a control does no better than the majority class ({listing(weak)}), "
@@ -79,13 +79,16 @@ def cautions(report: Report) -> list[str]:
     ]
     if len({run.code_version for run in runs if run.ended}) > 1:
         said.append("The runs were made by more than one version of the code; MLflow has each one's.")
+    if facts.accepted_edits:
+        said.append(
+            f"Runs from before and after an edit of {listing(facts.accepted_edits)} are pooled (--accept-edit)."
+        )
     return said + facts.notes
 
 
 def every_finding(report: Report) -> Section | None:
-    rows: list[list[object]] = [
-        [sentence(one, report.facts), one.verdict, spell_needs(one.needs, one.group)] for one in report.findings
-    ]
+    found = (dict(zip(COLUMNS, row, strict=True)) for row in finding_rows(report.findings, report.evidence))
+    rows = [[row["sentence"], row["verdict"], row["needs"] or ""] for row in found]
     caption = "All that this study says, as in findings.csv"
     table = Table("findings", caption, ["finding", "verdict", "needs"], rows, folded=True)
     steps = [(one, report.adviser.step(one)) for one in report.findings]
@@ -102,14 +105,16 @@ def record(report: Report) -> Section | None:
     if not report.runs:
         return None
     metric = report.facts.metric
-    counts = listing(f"{count} {status}" for status, count in Counter(run.status for run in report.runs).items())
+    counts = listing(f"{number} {status}" for status, number in Counter(run.status for run in report.runs).items())
     section = Section(
         "Every run",
         blocks=[f"Of {len(report.runs)} runs: {counts}. results.csv has all their parameters and scores."],
     )
     if report.evidence.arms:
         section.blocks.append(
-            score_table(report, "settings", "Every setting that finished.", list(report.evidence.arms.values()), True)
+            score_table(
+                report, "settings", "Every setting that has a result.", list(report.evidence.arms.values()), True
+            )
         )
     rows: list[list[object]] = [
         [

@@ -35,12 +35,14 @@ def _trait(forecast: Finding, curve: Curve, name: str, blind: str) -> Panel | No
 def _panel(report: Report, forecast: Finding, curve: Curve) -> Panel:
     sizes, points, gain = list(curve.levels), curve.samples("test"), forecast.estimate
     series = [Series("measured", sizes, bands(points), [point.by_seed for point in points], joined=False)]
-    if law := fit_power_law(sizes, [point.value for point in points]):
+    law = fit_power_law(sizes, [point.value for point in points])
+    if law and not forecast.obstacle:
         along = np.geomspace(sizes[0], sizes[-1], 40).tolist()
         style = {"color": COLOURS[0], "marker": "", "linewidth": 0.8}
         series.append(Series("power law", along, [Estimate(law.at(size)) for size in along], style=style))
     doubled = Estimate(*(points[-1].value + change for change in (gain.value, gain.low, gain.high)))
-    series.append(Series("forecast", [2 * sizes[-1]], [doubled], style={"color": COLOURS[1]}, joined=False))
+    if not forecast.obstacle:
+        series.append(Series("forecast", [2 * sizes[-1]], [doubled], style={"color": COLOURS[1]}, joined=False))
     controls = report.control_lines(forecast.arms[-1], "test")
     return Panel(NOUNS[curve.parameter], series, True, forecast.arms[0].first.title, controls=controls)
 

@@ -5,12 +5,12 @@ import numpy as np
 from reports.page.figures.scores import Panel, Series, draw_panels
 from reports.page.figures.search import draw_best_so_far, draw_contours
 from reports.page.figures.style import COLOURS, GREY
-from reports.page.sections.parts import PAIRED, VERDICT_HEADER, Picture, Report, Section, cells
+from reports.page.sections.parts import VERDICT_HEADER, Picture, Report, Section, cells, paired_caption
 from reports.page.tables import Table
 from reports.page.wording import changes, listing
 from reports.runs import Run
 from reports.statistics.estimates import Estimate
-from reports.statistics.importance import LEAST_EXPLAINED, importance, surface, trials_needed, unit_scale
+from reports.statistics.importance import LEAST_EXPLAINED, final_scores, importance, surface, trials_needed, unit_scale
 
 
 def _confirmation(report: Report, section: Section, methods: list[str]) -> None:
@@ -34,7 +34,9 @@ def _confirmation(report: Report, section: Section, methods: list[str]) -> None:
             ]
             for one in found
         ]
-        caption = f"Test {report.metric} on fresh seeds, since a winner's own trial flatters it. {PAIRED}"
+        caption = (
+            f"Test {report.metric} on fresh seeds, since a winner's own trial flatters it. {paired_caption(found)}"
+        )
         section.blocks.append(
             Table(
                 "confirmation",
@@ -47,12 +49,13 @@ def _confirmation(report: Report, section: Section, methods: list[str]) -> None:
 
 def _structure(report: Report, section: Section, method: str, runs: list[Run], tag: str) -> None:
     logs, title = report.facts.axes[method], report.evidence.title(method)
-    runs, score = [run for run in runs if run.status == "finished"], f"validation {report.metric}"
+    by_key, score = final_scores(runs, report.runs), f"validation {report.metric}"
+    runs = [run for run in runs if run.key in by_key]
     values = {name: column for name in logs if len(set(column := [run.params[name] for run in runs])) > 1}
-    scores, instead = np.array([run.validation_score() for run in runs]), "The sensitivity plan tests each parameter."
+    scores, instead = np.array([by_key[run.key] for run in runs]), "The sensitivity plan tests each parameter."
     if len(runs) < trials_needed(len(logs)) or len(values) < 2 or np.ptp(scores) == 0:
         if len(logs) > 1:
-            few = f"{len(runs)} of {title}'s trials trained to the end, and ranking its parameters takes"
+            few = f"{len(runs)} of {title}'s trials have a result, and ranking its parameters takes"
             section.blocks.append(f"{few} {trials_needed(len(logs))}. {instead}")
         return
     places = {name: unit_scale(column, logs[name]) for name, column in values.items()}
@@ -64,10 +67,14 @@ def _structure(report: Report, section: Section, method: str, runs: list[Run], t
         return
     ranked = sorted(zip(values, found, strict=True), key=lambda pair: -pair[1].value)
     caption = (
-        f"{title}: each parameter's share of the variance in {score} over {len(runs)} finished trials, by "
+        f"{title}: each parameter's share of the variance in {score} over {len(runs)} trials, by "
         f"permutation in a random forest that explains {explained:.0%} of it in trials that it has not seen. "
         f"Intervals are a bootstrap's. The trials have one seed, so this ranks without proving. {instead}"
     )
+    if any(run.status == "pruned" for run in runs):
+        caption += " A pruned trial counts with its last score, plus what the finished trials gained from there on."
+    if any(run.status == "failed" for run in runs):
+        caption += " A failed trial counts with the score of the majority class."
     section.blocks.append(Table(f"importance{tag}", caption, ["parameter", "importance"], [[*pair] for pair in ranked]))
     numeric = [name for name, _ in ranked if all(isinstance(value, int | float) for value in values[name])][:2]
     if len(numeric) > 1:
@@ -110,7 +117,7 @@ def search(report: Report) -> Section | None:
     section = Section("The search")
     _confirmation(report, section, list(trials))
     if drawn := [panel for method, runs in trials.items() for panel in _panels(report, method, runs)]:
-        caption = "Each trial against each parameter. Pruned trials trained for less long, and are compared with none."
+        caption = "Each trial against each parameter. Pruned trials trained for less long, so they lie lower."
         section.blocks.append(Picture("trials", caption, draw_panels(drawn, f"validation {report.metric}")))
         progress = draw_best_so_far(
             {report.evidence.title(method): runs for method, runs in trials.items()}, report.metric

@@ -47,6 +47,8 @@ def sensitivity(report: Report) -> Section | None:
         f"On the {group} people. The effect is the range of the levels' means. Every pair of levels is tested, paired "
         "by seed and person, and each p is corrected for all the study's questions."
     )
+    if any(one.failures for one, _, _ in found):
+        caption += " Failed runs are included, and score as the majority class."
     section = Section(
         "Which settings matter", [_picture(report, curves, group), Table("effects", caption, header, rows)]
     )

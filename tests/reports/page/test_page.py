@@ -20,7 +20,7 @@ from reports.statistics.estimates import Estimate
 from reports.statistics.evidence import Evidence
 from reports.statistics.findings import find
 from tests.calibration import SIZES
-from tests.reports.tables_of_results import BASE, Noise, results
+from tests.reports.tables_of_results import BASE, Noise, results, with_failures
 
 SENSITIVE = [("m", {}, 0.6), ("m", {"margin": 0.01}, 0.45), ("m", {"margin": 0.3}, 0.6)]
 SENSITIVE += [("m", {"sigma": sigma}, 0.6) for sigma in (0.5, 4)]
@@ -36,7 +36,8 @@ def test_sensitivity_opens_with_the_answer_and_words_every_finding():
     page = text(found)
     assert re.search(r"margin matters, by 0\.1.*; the best lies among 0\.2 and 0\.3", page)
     assert "whether sigma (0.5 to 4) matters is open" in page
-    assert all(row[-1] in page for row in rows(find(Evidence(found.facts, found.runs)), found.facts))
+    evidence = Evidence(found.facts, found.runs)
+    assert all(row[-1] in page for row in rows(find(evidence), evidence))
 
 
 def test_one_seed_one_person_and_an_absent_stage_claim_nothing():
@@ -46,15 +47,50 @@ def test_one_seed_one_person_and_an_absent_stage_claim_nothing():
     assert not re.search(r"matters,|is better than|is within|\bnan\b", page)
 
 
-def test_failed_runs_are_shown_and_not_compared():
-    found = results("grid", [("m", {}, 0.9)])
-    for run in found.runs[:3]:
-        run.status, run.message = "failed", "the loss was nan"
+def test_failed_runs_are_shown_and_counted():
+    found = with_failures(results("grid", [("m", {}, 0.9)]), lambda run: run.method == "m")
     page = text(found)
-    assert "There is no answer" in page
+    assert "m is worse than the strongest control, hand features" in page
+    assert "m failed in 3 of 3 runs; a failed run scores as the majority class" in page
     assert "3 runs failed (the loss was nan)" in page
     found.runs.clear()
-    assert "not finished: 0 of about 15" in text(found)
+    assert "The study is incomplete: 0 of 15 runs" in text(found)
+
+
+@pytest.mark.parametrize(
+    ("plan", "truths"),
+    [
+        ("sensitivity", SENSITIVE),
+        ("ablation", SENSITIVE),
+        ("scale", GROWING),
+        ("grid", [("m", {}, 0.7), ("n", {}, 0.6)]),
+        ("labels", [(name, {"label_fraction": share}, 0.6) for name in ("m", "supervised") for share in (0.1, 0.5)]),
+    ],
+)
+@pytest.mark.parametrize("chance", [0.3, 0.8])
+def test_every_plans_page_is_drawn_whatever_has_failed(plan, truths, chance):
+    page = text(with_failures(results(plan, truths), lambda run: chance))
+    assert re.search(r"failed in \d of 3 runs", page)
+    assert not re.search(r"\bnan\b", page.replace("loss was nan", ""))
+
+
+def test_an_incomplete_study_says_so_first_and_how_to_finish_it():
+    found = with_failures(results("sensitivity", SENSITIVE), lambda run: run.seed == 0 and run.point != {}, retry=True)
+    answers = re.search(r'<div class="answer">\s*<p>(.*?)</p>(.*?)<nav', render(found)["report.html"], re.DOTALL)
+    assert answers[1].startswith("The study is incomplete: 23 of 27 runs have a result. 4 runs failed with an error")
+    assert "First finish the study" in answers[2]
+    assert not re.search("matters, by|is better than|is worse than|It needs", answers[2])
+
+
+def test_a_difference_on_fewer_seeds_than_the_scores_gives_the_scores_on_those():
+    found = results("grid", [("a", {}, 0.7), ("b", {}, 0.7)], Noise(seeds=12, shared=0.1), controls={})
+    found.runs = [run for run in found.runs if run.method == "a" or run.seed < 3]
+    found.facts.expected_runs = len(found.runs)
+    evidence = Evidence(found.facts, found.runs)
+    pair = rows(find(evidence), evidence)[0]
+    first, second = map(float, re.search(r"on the 3 seeds that both have.* (\S+) and (\S+);", pair[-1]).groups())
+    assert first - second == pytest.approx(pair[4], abs=0.011)
+    assert "takes only the seeds that both sides have" in text(found)
 
 
 def test_scale_labels_and_ablation():
@@ -125,6 +161,20 @@ def searched(count):
     for number, run in enumerate(found.runs):
         run.trial, run.steps, run.rungs = number, 200, {25: 0.5}
     return found
+
+
+@pytest.mark.parametrize("status", ["pruned", "failed"])
+def test_the_parameter_that_ends_trials_early_is_the_important_one(status):
+    rng = np.random.default_rng(0)
+    points = [{"sigma": rng.uniform(1, 2), "margin": rng.uniform(0.01, 0.39)} for _ in range(60)]
+    truths = [("m", point, 0.7 + point["margin"] / 10) for point in points]
+    found = results("search", truths, Noise(seeds=1), controls={})
+    for number, run in enumerate(found.runs):
+        run.trial, run.rungs = number, {25: run.validation_score() - 0.1}
+        if run.params["sigma"] > 1.5:
+            run.status, run.rungs, run.test = status, {25: 0.3}, None
+    name, share, *_ = render(found)["tables/importance.csv"].splitlines()[1].split(",")
+    assert (name, float(share) > 0.8) == ("sigma", True)
 
 
 def test_importances_wait_for_enough_trials_and_have_intervals():

@@ -102,6 +102,7 @@ def test_effects_that_cancel_in_a_grid_are_not_called_none(rng):
 def test_a_lost_seed_is_no_effect():
     made = results("sensitivity", levels(*FLAT), Noise(seeds=6, shared=0.08, run=0.001), controls={})
     runs = [run for run in made.runs if run.point.get("sigma") != 4 or run.seed < 3]
+    made.facts.expected_runs = len(runs)
     assert find(Evidence(made.facts, runs))[0].estimate.value < 0.015
 
 
@@ -154,7 +155,7 @@ def test_studies_are_paired_on_the_test_people_that_they_share():
         runs = [run.model_copy(deep=True) for run in made.runs if run.method == method]
         for run in runs:
             change(run.test)
-        return Evidence(made.facts.model_copy(update={"methods": [method]}), runs)
+        return Evidence(made.facts.model_copy(update={"methods": [method], "expected_runs": len(runs)}), runs)
 
     def rename_three(scores):
         scores.subjects[:3] = ["x", "y", "z"]

@@ -4,13 +4,24 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import f1_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import study
+from methods.signal import SignalSpec
+from reports.runs import scales_by_night
 from study.common.locations import Location
+from study.engine.facts import gather_facts
 from study.engine.job import Job
+from study.engine.ledger import Ledger
 from study.record.folder import StudyFolder
-from study.scoring.model import restore, whole_model
+from study.scoring.evaluation import Evaluation
+from study.scoring.model import build_network, restore, whole_model
 from study.shards.simulated import simulated_cohort
+from study.tracking.mirror import Mirror
+from study.tracking.server import Tracking
 from study.training import loop
 from study.training.reader import Reader
 from tests.support.files import write_edf
@@ -46,7 +57,7 @@ def test_hand_features_reach_their_mark_on_real_nights_and_night_scaling_helps(r
         run_here(tmp_path / train, str(tmp_path / "shards"), "band-power", plan="grid", seeds=1, **options)
         scores.append(study.load_results(tmp_path / train))
     means = pd.concat(scores).groupby(["method", "probe_scaling"]).test_macro_f1.mean()
-    assert means["hand-features", "night"] >= 0.60
+    assert means["hand-features", "night"] >= 0.64
     assert means["band-power", "night"] > means["band-power", "none"] + 0.05
 
 
@@ -124,3 +135,97 @@ def test_the_metric_is_what_a_search_optimises_and_findings_test(tiny, tmp_path)
     band_power = findings.query("kind == 'score' and method == 'band-power'").estimate
     assert band_power.tolist() == pytest.approx(table[table.method == "band-power"].test_balanced_accuracy.tolist())
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "findings.csv"), findings, check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("settings", "scaling"),
+    [({}, "none"), ({"probe_scaling": "night"}, "night"), ({"probe_scaling": "night", "probe": "finetune"}, "none")],
+)
+def test_every_control_is_scaled_as_its_method_is(tiny, settings, scaling):
+    runs = planned(tiny, plan="grid", seeds=1, set=SMALL | settings).initial
+    assert {"hand-features", "band-power", "log-spectrum", "random"} <= {run.method for run in runs}
+    assert {scales_by_night(run.params) for run in runs} == {scaling == "night"}
+
+
+def test_hand_features_are_scaled_as_the_methods_that_they_stand_beside(tiny):
+    for methods, scaling in (("hand-features", "night"), ("psd hand-features", "none")):
+        assert {run.params["probe_scaling"] for run in planned(tiny, methods, plan="grid").initial} == {scaling}
+
+
+def test_the_other_scaling_is_what_a_study_under_it_gives_and_both_are_shown(longer, tmp_path):
+    options = {"plan": "grid", "seeds": 1}
+    plain, scaled = (
+        run_here(tmp_path / one, longer, set=SMALL | {"probe_scaling": one}, **options) for one in ("none", "night")
+    )
+    assert len(plain.runs()) == 6
+    for one, other in zip(plain.runs(), scaled.runs(), strict=True):
+        assert one.test_other_scaling == other.test != one.test == other.test_other_scaling
+    study.build_report(plain.root)
+    table = pd.read_csv(tmp_path / "none/tables/probes.csv").set_index("setting")
+    for folder, column in ((plain, "not scaled"), (scaled, "scaled within the night")):
+        scores = {run.title: run.test.metrics()["macro_f1"] for run in folder.runs()}
+        assert table[column].rename(lambda name: name.partition(" width=")[0]).to_dict() == pytest.approx(scores)
+
+
+def test_what_an_embedding_adds_is_one_probe_on_it_and_the_hand_features(longer, tmp_path):
+    folder = run_here(tmp_path, longer, "random", plan="grid", seeds=1, set={"width": 0.25})
+    split, hand = folder.splits()[0], build_network("hand-features", {}, SignalSpec(2, 100))
+    train, test = (study.load_epochs(longer, subjects=split[group]) for group in ("train", "test"))
+    encoder = study.load_encoder(tmp_path)
+
+    @torch.no_grad()
+    def score(*parts):
+        known, asked = (torch.cat([part(torch.tensor(one.signal)) for part in parts], 1) for one in (train, test))
+        probe = make_pipeline(StandardScaler(), LogisticRegression(max_iter=500)).fit(known, train.stage)
+        return f1_score(test.stage, probe.predict(asked), average="macro")
+
+    [added] = study.load_findings(tmp_path).query("about.str.contains('with hand features')").estimate
+    assert added == pytest.approx(score(encoder, hand.embed) - score(hand.embed), abs=0.01)
+    assert abs(added) > 0.01
+
+
+def test_a_controls_row_is_empty_under_what_it_does_not_use(tiny, tmp_path):
+    run_here(tmp_path, tiny, plan="grid", seeds=1, set=SMALL, vary={"sigma": "1,2"})
+    table = study.load_results(tmp_path)
+    assert table.query("role == 'control'")[["sigma", "lr", "ema", "margin"]].isna().all(axis=None)
+    assert table.query("method == 'random-start'").width.tolist() == [0.25]
+
+
+@pytest.mark.parametrize("options", [{"plan": "labels"}, {"plan": "grid", "set": {"label_fraction": 0.5}}])
+def test_pretraining_on_every_label_is_refused_where_labels_are_said_to_be_few(tiny, tmp_path, options):
+    with pytest.raises(study.StudyError, match="pretrains on every label"):
+        study.run_sweep("supervised-pretext", data=tiny, workspace=tmp_path, dry_run=True, **options)
+
+
+def test_all_the_people_are_one_network_whether_they_are_counted_or_not(tiny):
+    settings, everyone = {"tau_pos": 3, "tau_neg": 8, "patience": 2}, len(planned(tiny).data.splits[0].pretext)
+    sizes = {"pretext_subjects": [everyone - 1, everyone, None]}
+    runs = planned(tiny, "relative-positioning", plan="grid", seeds=1, set=settings, vary=sizes).initial
+    fewer, counted, uncounted = (run.training for run in runs if run.role == "trial")
+    assert fewer != counted == uncounted
+
+
+def test_a_failed_probe_leaves_the_weights_that_other_runs_share(tiny, tmp_path, monkeypatch):
+    """The network stops early, so its steps are fewer than its budget, as are those of one that was abandoned."""
+
+    def diverge(*given):
+        raise loop.Degenerate("the loss was nan")
+
+    monkeypatch.setattr(loop, "MIN_REVIEW_STEPS", 1)
+    monkeypatch.setattr(Evaluation, "_fine_tune", diverge)
+    settings = {"tau_pos": 3, "tau_neg": 8, "patience": 1, "steps": 30, "lr": 1e-12, "batch_size": 64, "width": 0.1}
+    plan = planned(tiny, "relative-positioning", plan="grid", seeds=1, set=settings, vary={"probe": "knn,finetune"})
+    folder, facts = StudyFolder(Location.of(tmp_path)), gather_facts(plan, "s")
+    folder.save(plan.config, facts, plan.data.splits)
+    ledger = Ledger(plan, folder, Mirror(Tracking.of(folder.root), facts, plan.config), "")
+    Job(ledger.next_job(True), plan.data, folder, Reader(), CPU, ledger.record).execute()
+    assert {(run.status, run.steps < run.budget) for run in folder.runs()} == {("finished", True), ("failed", True)}
+    assert study.load_encoder(tmp_path)(torch.ones(1, 2, 3000)).isfinite().all()
+
+
+@pytest.mark.parametrize("name", ["Diverges", "Collapses"])
+def test_a_real_failure_counts_against_its_method(name, tiny, tmp_path):
+    folder = run_here(tmp_path, tiny, f"tests.support.faulty:{name}", plan="grid", seeds=2, set=SMALL)
+    assert [run.failed_by_setting for run in folder.runs() if run.role == "trial"] == [True, True]
+    assert f"{name} failed in 2 of 2 runs" in Location(study.build_report(tmp_path)).read().decode()
+    assert bool(list(tmp_path.glob("checkpoints/network-*"))) == (name == "Collapses")

@@ -162,7 +162,7 @@ def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep):
     ended = [(run.title, run.status, run.message[:8]) for run in stored(folder).runs() if run.role == "trial"]
     assert ended == [("Triplet", "finished", "")] * 2 + [("Crashes", "failed", "KeyError")]
     assert (
-        sorted(child.info.status for child in tracked(sweep.workspace, "own")[2]) == ["FAILED"] * 2 + ["FINISHED"] * 6
+        sorted(child.info.status for child in tracked(sweep.workspace, "own")[2]) == ["FAILED"] * 2 + ["FINISHED"] * 7
     )
     assert (ROOT / "docs/examples/triplet.py").read_text() in (ROOT / "docs/methods.md").read_text()
 

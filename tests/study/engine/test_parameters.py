@@ -58,6 +58,8 @@ OTHER = {
     "projection": 8,
     "horizon": 0.7,
     "mask_ratio": 0.1,
+    "lambda_visible": 0,
+    "gain_per": "sample",
     "context": 3,
 }
 

@@ -65,6 +65,7 @@ def test_a_parameter_applies_to_the_methods_that_have_it(tiny):
     assert sorted(run.method for run in plan.initial if run.role == "control") == [
         "band-power",
         "hand-features",
+        "log-spectrum",
         "random",
         "random-start",
         "random-start",

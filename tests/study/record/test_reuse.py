@@ -1,17 +1,14 @@
-import os
 import shutil
-import time
-
-import pytest
 
 from study.common.locations import Location
 from study.engine.job import Job
-from study.record import source
+from study.record import reuse
 from study.record.folder import StudyFolder
 from study.record.reuse import network_identity
+from study.scoring.code import describe_code
 from study.shards.simulated import simulated_cohort
 from study.training.reader import Reader
-from tests.support.studies import CPU, SMALL, outcome, planned, run_here
+from tests.support.studies import CPU, SMALL, interrupt, outcome, planned, run_here
 
 ALONE = ("float32", "cpu", 1)
 
@@ -23,14 +20,13 @@ def trial(data, method="contrawr", **options):
 
 def identity(data, method="contrawr", arithmetic=ALONE, **options):
     options.setdefault("split", planned(data).data.splits[0].model_dump())
-    return network_identity(*trial(data, method, **options), arithmetic)
+    run, study_data = trial(data, method, **options)
+    return network_identity(run, study_data, arithmetic, describe_code(run.network, run.params, study_data.signal))
 
 
-def execute(folder, run, data, post=lambda run: None):
+def execute(folder, run, data):
     told = []
-    Job(
-        [run], data, StudyFolder(Location.of(folder)), Reader(), CPU, lambda r: told.append(r) or post(r), True
-    ).execute()
+    Job([run], data, StudyFolder(Location.of(folder)), Reader(), CPU, told.append, True).execute()
     return told[-1]
 
 
@@ -101,54 +97,9 @@ def test_a_search_reuses_only_what_it_knows_would_not_have_been_pruned(tiny, tmp
 
 
 def test_a_network_begun_under_other_code_is_not_offered(tiny, tmp_path, monkeypatch):
-    def interrupt(run):
-        if run.steps:
-            raise KeyboardInterrupt
-
-    monkeypatch.setenv("STUDY_CHECKPOINT_SECONDS", "0")
-    monkeypatch.setattr("study.engine.job.POST_INTERVAL_S", 0)
-    with monkeypatch.context() as earlier, pytest.raises(KeyboardInterrupt):
-        earlier.setattr(source, "source_hash", lambda: "earlier")
-        execute(tmp_path / "a", *trial(tiny), interrupt)
+    run, data = trial(tiny)
+    with monkeypatch.context() as earlier:
+        earlier.setattr(reuse, "_training_code", lambda: "earlier")
+        interrupt(Job([run], data, StudyFolder(Location.of(tmp_path / "a")), Reader(), CPU, print), 1, monkeypatch)
     assert execute(tmp_path / "a", *trial(tiny)).status == "finished"
     assert execute(tmp_path / "b", *trial(tiny)).reused_from == ""
-
-
-@pytest.fixture
-def code(tmp_path, monkeypatch):
-    """Writes a user's files as of yesterday, and names them."""
-    monkeypatch.syspath_prepend(tmp_path)
-
-    def name(files, age_s=86400):
-        for path, text in files.items():
-            (tmp_path / path).parent.mkdir(exist_ok=True)
-            (tmp_path / path).write_text(text)
-            os.utime(tmp_path / path, (time.time() - age_s,) * 2)
-        source._follow.cache_clear()
-        return source.training_code(("lab.net",))
-
-    yield name
-    source._follow.cache_clear()
-
-
-def test_a_users_code_counts_with_all_that_it_imports(code):
-    files = {
-        "lab/__init__.py": "",
-        "lab/net.py": "import torch\nfrom . import parts\ndef build():\n    from lab_constants import WIDTH",
-        "lab/parts.py": "",
-        "lab_constants.py": "WIDTH = 1",
-    }
-    names = [code(files)]
-    assert code({"lab/unused.py": "x = 1"}) == names[0]
-    names += [code({path: f"{text}\nx = 2"}) for path, text in files.items()]
-    assert len({None, *names}) == 6
-    assert code(files, age_s=-5) is None
-
-
-@pytest.mark.parametrize(
-    "line",
-    ["torch.load('w.pt')", "from os import environ", "open('f')", "importlib.import_module(x)", "pd.read_csv(f)"],
-)
-def test_code_that_depends_on_more_than_its_source_is_in_doubt(code, line):
-    assert code({"lab/net.py": "import lab.parts", "lab/parts.py": "net.eval()"})
-    assert code({"lab/parts.py": line}) is None

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import sys
 
 import pytest
 import torch
@@ -72,35 +71,6 @@ def test_an_encoder_that_gets_no_gradient_is_remarked_on(tiny, tmp_path):
     varied = {"encoder": f"{OWN},tests.support.encoders:detached"}
     runs = run_here(tmp_path, tiny, "simclr", **ONCE, set={"steps": 1, "batch_size": 4}, vary=varied).runs()
     assert [run.params["encoder"][-8:] for run in runs if "no gradient" in run.message] == ["detached"]
-
-
-def test_an_edit_is_not_mixed_with_what_the_old_code_made(tiny, tmp_path, monkeypatch):
-    def edit(text):
-        (tmp_path / "lab_gain.py").write_text(text)
-        for name in ("lab_gain", "lab_net"):
-            sys.modules.pop(name, None)
-
-    (tmp_path / "lab_net.py").write_text(
-        "import lab_gain\nfrom tests.support.encoders import Plain\n"
-        "class Net(Plain):\n    def forward(self, x): return super().forward(lab_gain.GAIN * x)\n"
-        "def build(channels, samples, rate_hz): return Net(channels)\n"
-    )
-    edit("GAIN = 1")
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    options = ONCE | {"set": {"encoder": "lab_net:build", "steps": 1, "batch_size": 4}}
-    folder = run_here(tmp_path / "s", tiny, **options).root.uri
-    uses = [
-        lambda: study.run_sweep("contrawr", data=tiny, workspace=tmp_path, name="s", dry_run=True, **options),
-        lambda: study.load_encoder(folder),
-        lambda: planned(tiny, "random", **ONCE, set={"encoder": "lab_net:build", "init": folder}),
-    ]
-    edit("# In µV.\nGAIN = (1)\n")
-    assert all(use() for use in uses)
-    edit("GAIN = 1.1")
-    for use in uses:
-        with pytest.raises(study.StudyError, match=r"before your edit of lab_gain|lab_net:build no longer computes"):
-            use()
 
 
 def test_a_method_that_cannot_be_built_again_is_still_scored(tiny, tmp_path):

@@ -1,0 +1,170 @@
+"""Identifies code by what it computes: a method, a probe or the training loop on a fixed input, on a CPU in float32.
+
+That also notices what no reading of the source can, such as a file of weights that an encoder loads.
+"""
+
+import random
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.dropout import _DropoutNd
+
+from methods.base import Method
+from methods.gather import on_this_worker_alone
+from methods.params import ProbeParams, TrainingParams
+from methods.signal import N_STAGES, Batch, SignalSpec
+from reports.runs import Outputs
+from study.common.locations import Location
+from study.scoring.model import build_network
+from study.scoring.probes import apply_probe, fit_probe, probe_inputs
+from study.shards.codec import Packed
+from study.training.feed import Feed, Track
+from study.training.loop import Training
+from study.training.reader import Reader
+from study.training.team import Team
+
+EXAMPLES, NIGHT_EPOCHS, SKETCH_SIZE = 4, 2000, 8
+
+
+def sketch(tensors: Iterable[Tensor]) -> list[float]:
+    """Returns a few random projections of the tensors' values. They keep distances, roughly (a count sketch)."""
+    rng, total = np.random.default_rng(0), np.zeros(SKETCH_SIZE)
+    for tensor in tensors:
+        for piece in tensor.detach().flatten().split(2**20):
+            values = piece.double().numpy()
+            values = np.pad(values, (0, -len(values) % SKETCH_SIZE)).reshape(-1, SKETCH_SIZE)
+            total += (values * rng.uniform(-1, 1, values.shape)).sum(0)
+    return [float(f"{value:.8g}") for value in total]
+
+
+def _fixed_epochs(count: int, signal: SignalSpec) -> Tensor:
+    """Returns noise with the size and the falling spectrum of EEG, which differs from epoch to epoch."""
+    rng = np.random.default_rng(0)
+    white = rng.uniform(-1, 1, (count, signal.channels, signal.samples))
+    gain_uv = rng.uniform(5, 60, (count, signal.channels, 1))
+    return torch.from_numpy(gain_uv * white + 2 * white.cumsum(-1)).float()
+
+
+def _fixed_batch(method: Method) -> Batch:
+    clock = np.arange(NIGHT_EPOCHS)
+    stage = clock // 7 % N_STAGES if method.supervised or method.reads_labels else np.full(NIGHT_EPOCHS, -1)
+    rows, target = method.sampler().draw(clock, stage, np.random.default_rng(0))
+    chosen = np.linspace(0, len(rows) - 1, EXAMPLES).astype(int)
+    epochs = _fixed_epochs(rows[chosen].size, method.signal)
+    return Batch(epochs.unflatten(0, rows[chosen].shape), torch.from_numpy(target[chosen]))
+
+
+@contextmanager
+def _seeded() -> Iterator[None]:
+    """Seeds torch, NumPy and Python, any of which a user's code may draw from, and then puts their states back."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    random.seed(0)
+    np.random.seed(0)
+    try:
+        with torch.random.fork_rng(devices=[]), on_this_worker_alone():
+            torch.default_generator.manual_seed(0)
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+
+
+def _definitions(method: Method) -> list[str]:
+    """Returns the classes of the method's parts, and the function that builds a user's encoder, as `module.name`."""
+    classes = dict.fromkeys(type(part) for part in method.modules())
+    found = [f"{kind.__module__}.{kind.__qualname__.partition('.')[0]}" for kind in classes]
+    encoder = getattr(method.params, "encoder", "")
+    if ":" in encoder:
+        found.append(encoder.replace(":", "."))
+    return [name for name in found if not name.startswith("torch.")]
+
+
+def _switch_dropout_off(method: Method) -> None:
+    """Its masks depend on the memory layout, which differs between CPUs. The source digest has its rates."""
+    for part in method.modules():
+        if isinstance(part, _DropoutNd | nn.RNNBase | nn.MultiheadAttention):
+            part.training = False
+
+
+def _gradient(method: Method) -> list[float]:
+    """Batch norm uses its running statistics here. Those of four examples would magnify every rounding error."""
+    for part in method.modules():
+        if isinstance(part, _BatchNorm):
+            part.eval()
+    method(_fixed_batch(method)).backward()
+    return sketch(weight.grad for weight in method.parameters() if weight.grad is not None)
+
+
+def method_outputs(
+    network: str, params: dict[str, Any], signal: SignalSpec, gradient: bool = True
+) -> tuple[Outputs, list[str]]:
+    """Returns a method's first weights, embedding, loss and gradient, and the definitions that it is built from.
+
+    An output whose code raises an error is left out: the runs that meet that error will report it.
+    """
+    outputs: Outputs = {}
+    with _seeded():
+        method = build_network(network, params, signal)
+        weights = [value for value in method.state_dict().values() if isinstance(value, Tensor)]
+        with suppress(Exception):
+            outputs["first weights"] = sketch(weight for weight in weights if not nn.parameter.is_lazy(weight))
+        with suppress(Exception), torch.no_grad():
+            embedded = method.eval().embed(_fixed_epochs(2 * method.context, signal))
+            outputs["embedding"] = sketch([method.summarise(embedded.unflatten(0, (2, -1)))])
+        _switch_dropout_off(method.train())
+        if method.trains():
+            with suppress(Exception), torch.no_grad():
+                outputs["loss"] = [method(_fixed_batch(method)).item()]
+        if method.trains() and gradient:
+            with suppress(Exception), torch.enable_grad():
+                outputs["gradient"] = _gradient(method)
+    return outputs, _definitions(method)
+
+
+def probe_outputs(params: dict[str, Any]) -> Outputs:
+    """Returns the probabilities that a frozen probe gives, after it is fitted to a fixed night of features."""
+    rng, clock = np.random.default_rng(0), np.arange(100)
+    stage = clock // 4 % N_STAGES
+    features = (3 * np.eye(N_STAGES)[stage] + rng.uniform(-2, 2, (len(clock), N_STAGES))).astype(np.float32)
+    with _seeded():
+        inputs = probe_inputs(params, features, clock)
+        state = fit_probe(params["probe"], inputs[:60], stage[:60], steps=20, seed=0)
+        return {"probabilities": sketch([torch.from_numpy(apply_probe(state, inputs[60:]))])}
+
+
+class _Regression(Method):
+    """The least that the training loop can train."""
+
+    def __init__(self, signal: SignalSpec) -> None:
+        super().__init__(ProbeParams(), signal)
+        self.params = TrainingParams(lr=0.05)
+        self.linear = nn.Linear(signal.samples, 1)
+
+    def loss(self, batch: Batch) -> Tensor:
+        return (self.linear(batch.signal / 100) - 1).square().mean()
+
+
+@dataclass
+class _OneNight(Reader):
+    night: Packed
+
+    def stream(self, shards: Iterable[Location]) -> Iterator[Packed]:
+        return (self.night for _ in shards)
+
+
+def loop_outputs() -> Outputs:
+    """Returns the losses of a few steps of the training loop, with its own batches."""
+    signal, epochs = SignalSpec(1, 1), 24
+    track = Track(Location(""), np.arange(epochs), np.full(epochs, -1), 1)
+    with _seeded():
+        method = _Regression(signal)
+        feed = Feed(_OneNight(Packed.of(_fixed_epochs(epochs, signal).numpy())), [track], method.sampler(), 8, 0)
+        training = Training(method, feed, Team(torch.device("cpu")), budget=6)
+        training.run()
+    return {"loss": list(training.history.loss.values())}

@@ -3,6 +3,7 @@
 import json
 import socket
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,10 +33,11 @@ class Edit(NamedTuple):
 
 def _settings(plan: Plan) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yields the methods and controls of a study with their settings, and the probes and the loop that they use."""
-    settings = [(run.network, run.params) for run in plan.initial]
-    for space in plan.spaces:  # a search has not drawn its settings yet
-        for name in space.varied:
-            settings += [(space.name, space.base | {name: v}) for v in space.values(name) if isinstance(v, str)]
+    settings = []
+    for space in plan.spaces:  # numbers stay at their base: a study's extremes may well diverge
+        words = [{name: value} for name in space.varied for value in space.values(name) if isinstance(value, str)]
+        settings += [(space.name, space.base | changes) for changes in [{}, *words]]
+    settings += [(run.network, run.params) for run in plan.initial]
     yield from settings
     for _, params in settings:
         if params["probe"] not in ("head", "finetune"):
@@ -138,8 +140,9 @@ def record_code(plan: Plan, study: StudyFolder, facts: Facts, accept_edit: bool 
     covered = {choice for code in facts.code for choice in _choices(code.network, code.params)}
     for network, params in _settings(plan):
         if not _choices(network, params) <= covered:
-            covered |= _choices(network, params)
-            facts.code.append(describe_code(network, params, signal))
+            with suppress(ValueError):  # a base setting that no run has need not suit the signal
+                facts.code.append(describe_code(network, params, signal))
+                covered |= _choices(network, params)
 
 
 def check_worker_code(codes: list[Code], run: Run, signal: SignalSpec) -> None:

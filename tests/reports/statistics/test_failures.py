@@ -146,3 +146,10 @@ def test_the_majority_class_gets_no_interval_that_it_could_not_reach(metric, mos
     [majority] = [one.estimate for one in judged(made) if one.method == "majority"]
     assert not majority.high > most + 1e-9
     assert majority.value <= most + 1e-9
+
+
+def test_a_searchs_own_trials_and_pruned_runs_are_in_no_arm():
+    made = results("search", [("m", {}, 0.7)], Noise(seeds=4), controls={})
+    made.runs[0].trial, made.runs[1].status = 0, "pruned"
+    [arm] = Evidence(made.facts, made.runs).arms.values()
+    assert arm.test.seeds == (2, 3)

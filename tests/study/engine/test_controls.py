@@ -147,6 +147,13 @@ def test_every_control_is_scaled_as_its_method_is(tiny, settings, scaling):
     assert {scales_by_night(run.params) for run in runs} == {scaling == "night"}
 
 
+def test_every_control_has_its_methods_probe_and_labels(tiny):
+    probing = {"probe": "knn", "label_fraction": 0.3, "label_unit": "epoch"}
+    runs = planned(tiny, plan="grid", seeds=2, set=SMALL | probing).initial
+    assert all(probing.items() <= run.params.items() for run in runs)
+    assert len(runs) == 2 * 6
+
+
 def test_hand_features_are_scaled_as_the_methods_that_they_stand_beside(tiny):
     for methods, scaling in (("hand-features", "night"), ("psd hand-features", "none")):
         assert {run.params["probe_scaling"] for run in planned(tiny, methods, plan="grid").initial} == {scaling}

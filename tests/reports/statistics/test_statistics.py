@@ -204,3 +204,20 @@ def test_a_difference_between_studies_stays_within_what_is_possible(rng):
     made = results("grid", [("a", {}, 0.7), ("b", {}, 0.5)], Noise(seeds=2, people=2, run=0.2, suits=0.2), rng)
     [pairing] = pair_studies([Evidence(made.facts, made.runs)] * 2)
     assert max(max(-one.estimate.low, one.estimate.high) for one in pairing.findings) == 1
+
+
+@pytest.mark.parametrize("plan", ["grid", "sensitivity"])
+def test_no_choice_changes_with_the_test_scores(plan, rng):
+    made = results(plan, [*levels(*FLAT), ("b", {}, 0.7)], Noise(seeds=5, run=0.03))
+
+    def choices():
+        evidence = Evidence(made.facts, made.runs)
+        leader = next(one.method for one in find(evidence) if one.topic == "methods")
+        return leader, [run.key for run in (evidence.chosen_run, *evidence.shown_runs)]
+
+    before = choices()
+    for _ in range(5):
+        tests = [run.test for run in made.runs]
+        for run, index in zip(made.runs, rng.permutation(len(tests)), strict=True):
+            run.test = tests[index]
+        assert choices() == before

@@ -43,7 +43,8 @@ def _probes_table(report: Report, arms: list[Arm]) -> Table | None:
     caption = (
         f"Test {report.metric} of the same embeddings under other probes. Scaling within the night standardises each "
         "feature over a recording, without labels. The verdicts and the last column use each setting's own "
-        "probe_scaling. To choose between the two scalings, do so on validation, with --vary probe_scaling=none,night."
+        "probe_scaling. To choose between the two scalings, do so on validation, with --vary probe_scaling=none,night. "
+        "With few labels, any further features can lower a probe's score, as it then overfits."
     )
     return Table("probes", caption, ["setting", "not scaled", "scaled within the night", "with hand features"], rows)
 

@@ -58,6 +58,7 @@ def cells(finding: Finding) -> list[object]:
 def paired_caption(findings: list[Finding]) -> str:
     """Returns what the caption of a table of these differences says about them."""
     said = "Paired by seed and person. Each p is corrected for all the study's questions."
+    said += " Differences are taken before rounding."
     if any(finding.paired_scores for finding in findings):
         said += " A difference takes only the seeds that both sides have, so it can depart from that of their scores."
     if any(finding.failures for finding in findings):

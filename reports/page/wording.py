@@ -90,7 +90,11 @@ def incomplete_notice(evidence: Evidence) -> str:
         said = ["The study is incomplete: its command has not ended."]
     if evidence.interrupted:
         [(message, _)] = Counter(run.message for run in evidence.interrupted).most_common(1)
-        said.append(f"{count(len(evidence.interrupted), 'run')} failed with an error ({message.rstrip('.')}).")
+        names = list(dict.fromkeys(run.name for run in evidence.interrupted))
+        if len(names) > MAX_FAILED_ARMS:
+            names[MAX_FAILED_ARMS:] = ["others"]
+        runs = count(len(evidence.interrupted), "run")
+        said.append(f"{runs} failed with an error ({message.rstrip('.')}), in {listing(names)}.")
         said.append("If that happens again, mend its cause, or start a study without that setting.")
     if not evidence.can_judge:
         said.append("There are no verdicts until it is complete.")
@@ -183,7 +187,8 @@ def scaling_note(finding: Finding) -> str:
 def _difference(finding: Finding, facts: Facts) -> str:
     first, (name, other) = finding.arms[0], _sides(finding, facts)
     if finding.topic == "control":
-        other = f"the strongest control, {other}"
+        so_far = " so far" if finding.obstacle == "incomplete" else ""
+        other = f"the strongest control{so_far}, {other}"
     elif finding.topic == "scratch":
         name = f"with {amount(first, facts)}, {first.first.title}"
     elif finding.topic == "tuning":

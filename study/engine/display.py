@@ -71,7 +71,7 @@ def print_outcome(evidence: Evidence, folder: str, report: str) -> None:
         )
     say(", ".join(f"{number} {status}" for status, number in Counter(run.status for run in runs).items()) + ".")
     _print_reuse({run.training: run.reused_from for run in runs if run.reused_from}, "were")
-    if failures := Counter(run.message for run in runs if run.status == "failed"):
+    if failures := Counter(run.message.partition(" by step")[0] for run in runs if run.status == "failed"):
         say(f"Failed: {some(failures, 3)}", "red")
     say("")
     for finding in (found := headlines(findings := find(evidence))):

@@ -105,7 +105,7 @@ def _edits_since_release(stored: Facts, made: list[Run]) -> Iterator[Edit]:
 
 
 def _refuse(study: StudyFolder, edit: Edit) -> StudyError:
-    remedy = "Choose another --name for the new code, or put the old code back."
+    remedy = "Choose another --name for the new code, or undo the change."
     if not edit.changes_results:
         remedy += " If you are sure that those runs would come out the same now, add --accept-edit."
     return StudyError(f"{study.root} has runs made by other code: {edit.what}. {remedy}")

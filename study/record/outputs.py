@@ -6,7 +6,14 @@ from reports.runs import Outputs
 
 #: By output: how far it may move, as a share of its size, and still be the same. Each is at least ten times the most
 #: that another instruction set moves it in any built-in method. Smaller edits are found in the source.
-TOLERANCES = {"first weights": 1e-5, "embedding": 1e-3, "loss": 1e-3, "gradient": 2e-2, "probabilities": 1e-2}
+TOLERANCES = {
+    "first weights": 1e-5,
+    "stored arrays": 1e-5,
+    "embedding": 1e-3,
+    "loss": 1e-3,
+    "gradient": 2e-2,
+    "probabilities": 1e-2,
+}
 #: A loss can lie near zero by chance, where its rounding error is no smaller for that.
 SMALLEST_LOSS = 0.01
 

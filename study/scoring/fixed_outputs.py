@@ -21,6 +21,7 @@ from methods.params import ProbeParams, TrainingParams
 from methods.signal import N_STAGES, Batch, SignalSpec
 from reports.runs import Outputs
 from study.common.locations import Location
+from study.record.source import own_names
 from study.scoring.model import build_network
 from study.scoring.probes import apply_probe, fit_probe, probe_inputs
 from study.shards.codec import Packed
@@ -85,6 +86,30 @@ def _definitions(method: Method) -> list[str]:
     return [name for name in found if not name.startswith("torch.")]
 
 
+def _arrays_in(value: object, depth: int = 0) -> Iterator[Tensor]:
+    """Yields the numbers in a tensor, an array, or a list, tuple or dict of such things.
+
+    A number on its own is left out. It may be a time or a process id, which differ though the code does not.
+    """
+    if isinstance(value, Tensor):
+        yield value.detach().cpu()
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        yield torch.tensor(value.astype(float))
+    elif isinstance(value, list | tuple | dict) and depth < 8:
+        items = list(value.values() if isinstance(value, dict) else value)
+        yield torch.tensor([item for item in items if isinstance(item, int | float)], dtype=torch.float64)
+        for item in items:
+            yield from _arrays_in(item, depth + 1)
+
+
+def _stored_arrays(method: Method) -> list[float]:
+    """Sketches what a user's modules hold besides weights, such as a schedule that only later steps read."""
+    torchs_own = vars(nn.Module()).keys() - {"_buffers"}
+    own = [part for part in method.modules() if not type(part).__module__.startswith(("torch.", "methods."))]
+    values = [value for part in own for name, value in vars(part).items() if name not in torchs_own]
+    return sketch(array.double().nan_to_num().asinh() for value in values for array in _arrays_in(value))
+
+
 def _switch_dropout_off(method: Method) -> None:
     """Its masks depend on the memory layout, which differs between CPUs. The source digest has its rates."""
     for part in method.modules():
@@ -114,6 +139,9 @@ def method_outputs(
         weights = [value for value in method.state_dict().values() if isinstance(value, Tensor)]
         with suppress(Exception):
             outputs["first weights"] = sketch(weight for weight in weights if not nn.parameter.is_lazy(weight))
+        if own_names(network, params):
+            with suppress(Exception):
+                outputs["stored arrays"] = _stored_arrays(method)
         with suppress(Exception), torch.no_grad():
             embedded = method.eval().embed(_fixed_epochs(2 * method.context, signal))
             outputs["embedding"] = sketch([method.summarise(embedded.unflatten(0, (2, -1)))])

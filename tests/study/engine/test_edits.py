@@ -132,6 +132,22 @@ def test_a_network_is_reused_and_a_study_goes_on_only_under_the_same_code(
         assert study.load_encoder(first.root)(torch.ones(1, 2, 3000)).shape == (1, 6)
 
 
+def test_a_schedule_from_a_file_counts_though_the_first_step_does_not_read_it(edit, tiny, tmp_path):
+    loading = f"""def __init__(self, *given):
+        super().__init__(*given)
+        self.decays = __import__("numpy").loadtxt({str(tmp_path / "decays.txt")!r}).tolist()
+
+    def after_step"""
+    edit(("def after_step", loading), ("*= DECAY", "*= self.decays.pop()"))
+    (tmp_path / "decays.txt").write_text("1 1 1")
+    run_here(tmp_path / "first", tiny, with_code=True, reuse=True, **OWN)
+    assert go_on(tmp_path / "first", tiny, **OWN)
+    (tmp_path / "decays.txt").write_text("1 0.99 1")
+    with pytest.raises(study.StudyError, match="stored arrays"):
+        go_on(tmp_path / "first", tiny, **OWN)
+    assert run_here(tmp_path / "second", tiny, reuse=True, **OWN).runs()[0].reused_from == ""
+
+
 def test_a_half_trained_network_goes_on_after_a_rename(edit, tiny, tmp_path, monkeypatch):
     whole = run_here(tmp_path / "whole", tiny, **OWN).runs()[0]
     plan, folder, told = planned(tiny, **OWN), StudyFolder(Location.of(tmp_path / "s")), []

@@ -73,7 +73,11 @@ class Run(BaseModel):
     snapshots: list[int] = []
     #: What a search optimises.
     metric: str = "macro_f1"
-    #: At each of these steps, the validation score that it needs to go on.
+    #: The steps after which a search probes it, and may prune it.
+    rung_steps: list[int] = []
+    #: Whether a search drew its setting without regard to other trials' scores.
+    drawn_at_random: bool = False
+    #: Where it was settled in advance: at each of those steps, the validation score that it needs to go on.
     prune_below: dict[int, float] = {}
     #: Whether it is also probed under the other `probe_scaling`.
     tries_other_scaling: bool = False
@@ -81,6 +85,8 @@ class Run(BaseModel):
     hand_features: dict[str, Any] | None = None
 
     status: Literal["waiting", "running", "finished", "pruned", "failed"] = "waiting"
+    #: While it runs: whether it is taking training steps, and so will soon be heard from again.
+    in_training_loop: bool = False
     message: str = ""
     #: Whether a failure may have been the surroundings' doing, so that resuming tries again.
     retry: bool = False
@@ -110,6 +116,11 @@ class Run(BaseModel):
     @property
     def ended(self) -> bool:
         return self.status in ("finished", "pruned", "failed")
+
+    @property
+    def at_rung(self) -> bool:
+        """Whether it has just been probed, and waits to hear if it goes on."""
+        return self.status == "running" and self.steps in self.rungs
 
     @property
     def failed_by_setting(self) -> bool:
@@ -166,6 +177,16 @@ class Origin(BaseModel):
     #: Whose recordings they learned from, as far as that is known.
     people: list[str] = []
     known: bool = False
+
+
+class SearchRange(BaseModel):
+    """The values that a search draws a parameter from."""
+
+    low: float
+    high: float
+    log: bool
+    #: The ends of a wider range. An end that cannot move stays.
+    wider: tuple[float, float]
 
 
 class Code(BaseModel):
@@ -227,6 +248,10 @@ class Facts(BaseModel):
     paper: dict[str, dict[str, Any]]
     base: dict[str, dict[str, Any]]
     axes: dict[str, dict[str, bool]]
+    sampler: str = "tpe"
+    pruner: str = "median"
+    #: By method, the ranges of a search.
+    ranges: dict[str, dict[str, SearchRange]] = {}
     #: By method, what its recipe sets. That is the paper's too.
     recipe: dict[str, dict[str, Any]] = {}
     #: By the value of `init`.

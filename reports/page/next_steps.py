@@ -91,6 +91,11 @@ class Adviser:
         runs = [run for arm in arms if not arm.test.steady for run in arm.runs if run.seed == arm.first.seed]
         return _training_s(runs) + sum(run.probe_s for run in runs)
 
+    def wider(self, flags: list[str]) -> Step:
+        """Returns the step that searches again, over the ranges that these flags give."""
+        command = shlex.join([*self.sweep, "--name", f"{self.name[:90]}-wider", *flags])
+        return Step("Search a wider range.", _cost(self.training_s + self.probing_s), command)
+
     def finish(self) -> Step:
         """Returns the step that completes an incomplete study."""
         evidence = self.evidence

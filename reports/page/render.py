@@ -6,6 +6,7 @@ from pathlib import Path
 import jinja2
 
 from reports.page.figures.style import to_bytes
+from reports.page.search_advice import widening
 from reports.page.sections.ablation import ablation
 from reports.page.sections.comparison import comparison
 from reports.page.sections.embedding import embeddings
@@ -56,6 +57,9 @@ def render(results: Results) -> dict[str, str | bytes]:
         (sentence(one, facts), None if step == later else step)
         for one, step, later in zip(leading, steps, [*steps[1:], None], strict=False)
     ]
+    edge = widening(report.evidence)
+    if edge:
+        answers.append((edge.warning, report.adviser.wider(edge.flags) if edge.flags else None))
     if not report.evidence.complete:
         answers.insert(0, (incomplete_notice(report.evidence), report.adviser.finish()))
     values = {"title": facts.name, "results": results, "facts": facts, "answers": answers, "cautions": cautions(report)}

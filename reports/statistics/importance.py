@@ -3,7 +3,8 @@
 import warnings
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
+from itertools import pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,33 +16,49 @@ LEAST_TRIALS, TRIALS_EACH, RESAMPLES = 20, 6, 40
 #: The share of the variance in held-out trials that a forest must explain before it is asked anything.
 LEAST_EXPLAINED = 0.25
 MOST_TRIALS = 500
+Key = TypeVar("Key")
 
 
 def trials_needed(parameters: int) -> int:
     return max(LEAST_TRIALS, TRIALS_EACH * parameters)
 
 
+def projected_scores(curves: dict[Key, tuple[list[float], float | None]]) -> dict[Key, float]:
+    """Returns the score that each trial ended with, or was heading for. A trial without any score is left out.
+
+    `curves` has each trial's scores at its rungs, and its final score if it finished. One that did not finish gets its
+    last score, plus the median gain from each later rung to the next among the trials that made that stretch.
+    """
+    gains: dict[int, list[float]] = defaultdict(list)
+    for rungs, final in curves.values():
+        for rung, (before, after) in enumerate(pairwise(rungs if final is None else [*rungs, final])):
+            gains[rung].append(after - before)
+    typical = [float(np.median(gains[rung])) for rung in range(len(gains))]
+    scores = {}
+    for key, (rungs, final) in curves.items():
+        if final is not None:
+            scores[key] = final
+        elif rungs:
+            scores[key] = rungs[-1] + sum(typical[len(rungs) - 1 :])
+    return scores
+
+
 def final_scores(trials: list[Run], study: list[Run]) -> dict[str, float]:
     """Returns by key the validation score that each trial ended with, or would have.
 
-    Leaving out the trials that were pruned or failed would hide the parameters that caused that. A pruned trial gets
-    its last probe's score, plus the median gain of the finished trials from that probe on. A failed one gets the
-    majority class's, from the runs of the whole `study`. Trials that an error ended have no score.
+    Leaving out the trials that were pruned or failed would hide the parameters that caused that. A failed one gets the
+    majority class's score, from the runs of the whole `study`. Trials that an error ended have no score.
     """
-    gains: dict[int, list[float]] = defaultdict(list)
-    scores = {}
+    curves: dict[str, tuple[list[float], float | None]] = {}
     for run in trials:
-        if run.status == "finished":
-            scores[run.key] = run.validation_score()
-            for rung, step in enumerate(sorted(run.rungs)):
-                gains[rung].append(scores[run.key] - run.rungs[step])
-    for run in trials:
-        if run.status == "pruned" and run.rungs:
-            scores[run.key] = run.rungs[max(run.rungs)] + float(np.median(gains.get(len(run.rungs) - 1, [0.0])))
-        elif run.status == "pruned" and run.validation:
-            scores[run.key] = run.validation_score()
+        rungs = [run.rungs[step] for step in sorted(run.rungs)]
+        if run.status == "finished" or (run.status == "pruned" and run.validation and not rungs):
+            curves[run.key] = rungs, run.validation_score()
+        elif run.status == "pruned":
+            curves[run.key] = rungs, None
     keys = {run.key for run in trials}
-    return scores | {run.key: run.validation_score() for run in score_failures(study) if run.key in keys}
+    failures = {run.key: run.validation_score() for run in score_failures(study) if run.key in keys}
+    return projected_scores(curves) | failures
 
 
 def unit_scale(column: list[Any], log: bool) -> np.ndarray:

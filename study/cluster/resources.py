@@ -61,6 +61,15 @@ class Resources:
     gpus: float
     parallel: int
     ray_train: bool
+    #: The ids of nodes that must be given no work.
+    avoided_nodes: tuple[str, ...] = ()
+
+    def same_workers(self, other: "Resources") -> bool:
+        return (self.workers, self.per_worker) == (other.workers, other.per_worker)
+
+    @property
+    def label_selector(self) -> dict[str, str] | None:
+        return {"ray.io/node-id": f"!in({','.join(self.avoided_nodes)})"} if self.avoided_nodes else None
 
     @property
     def per_worker(self) -> dict[str, float]:
@@ -103,10 +112,11 @@ def launchable(config: dict[str, Any]) -> list[Nodes]:
     return kinds
 
 
-def cluster_nodes() -> Cluster:
+def cluster_nodes(avoided: tuple[str, ...] = ()) -> Cluster:
+    """Returns the cluster without the nodes whose ids are `avoided`."""
     import ray
 
-    alive = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    alive = [node["Resources"] for node in ray.nodes() if node["Alive"] and node["NodeID"] not in avoided]
     running = [Nodes(node.get("CPU", 0), node.get("GPU", 0)) for node in alive]
     if declared := os.environ.get("STUDY_WORKER_NODES"):  # for an autoscaler that runs elsewhere, as KubeRay's does
         if not (match := re.fullmatch(r"(\d+):(\d+):(\d+)", declared)):
@@ -115,7 +125,7 @@ def cluster_nodes() -> Cluster:
     config = _autoscaler_config(ray.get_runtime_context().gcs_address)
     kinds = launchable(config)
     if config.get("provider", {}).get("type") == "local":
-        return Cluster(running, running, max(0, sum(kind.count for kind in kinds) - len(running)))
+        return Cluster(running, running, max(0, sum(kind.count for kind in kinds) - len(running) - len(avoided)))
     return Cluster(running, kinds or running)
 
 

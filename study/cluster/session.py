@@ -58,6 +58,11 @@ def ray_is_running() -> bool:
     return "ray" in sys.modules and sys.modules["ray"].is_initialized()
 
 
+def this_node() -> str:
+    """Returns the id of the Ray node that this process is on, or nothing outside Ray."""
+    return sys.modules["ray"].get_runtime_context().get_node_id() if ray_is_running() else ""
+
+
 def _start_here(ray: Any) -> None:
     from ray._private import ray_constants
 

@@ -36,6 +36,7 @@ class Wait:
     """Measures a time in which nothing runs."""
 
     def __init__(self, minutes: float | None) -> None:
+        self.asked = minutes is not None
         self.limit_s = 60 * (DEFAULT_MINUTES if minutes is None else minutes)
         self.reset()
 
@@ -46,17 +47,25 @@ class Wait:
     def seconds(self) -> float:
         return time.monotonic() - self.since
 
-    def goes_on(self, awaited: str) -> None:
-        """Raises StudyError once it has gone on for too long."""
-        if self.seconds > self.limit_s:
+    def goes_on(self, awaited: str, has_advanced: bool = False) -> None:
+        """Raises StudyError once it has gone on for too long.
+
+        A study that `has_advanced` has had its nodes before, and spot nodes come back. It waits on, unless the user
+        set a limit.
+        """
+        endless = has_advanced and not self.asked
+        if self.seconds > self.limit_s and not endless:
             raise StudyError(
                 f"gave up after {duration(self.seconds)} of waiting for {awaited}. The autoscaler reports: "
                 f"{autoscaler_report()}. Mend that, or give a longer --wait, and run the same command to go on."
             )
         if self.seconds > self.speak_at_s:
-            self.speak_at_s *= 3
-            left = duration(self.limit_s - self.seconds)
-            say(f"Waiting for {awaited}, for {left} more. The autoscaler reports: {autoscaler_report()}", "yellow")
+            self.speak_at_s = min(3 * self.speak_at_s, self.speak_at_s + 60 * DEFAULT_MINUTES)
+            if endless:
+                how_long = f"as it has for {duration(self.seconds)}, and will until it comes (--wait sets a limit)"
+            else:
+                how_long = f"for {duration(self.limit_s - self.seconds)} more"
+            say(f"Waiting for {awaited}, {how_long}. The autoscaler reports: {autoscaler_report()}", "yellow")
 
 
 def _may_bring_gpus(asked: Request, cluster: Cluster, found: Resources) -> bool:

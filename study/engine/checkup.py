@@ -115,7 +115,7 @@ def _lines(
 ) -> Iterator[Line]:
     try:
         tracking = Tracking.of(workspace)
-        tracking.check("sleepsweep-check")
+        tracking.check("sleepsweep-check", artifact=True)
         yield f"the driver: writing to MLflow at {tracking}", None
     except StudyError as error:
         yield "the driver: writing to MLflow", str(error)

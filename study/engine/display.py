@@ -5,6 +5,7 @@ from collections import Counter
 
 from reports.metrics import TITLES
 from reports.page.next_steps import Adviser
+from reports.page.search_advice import failure_places, widening
 from reports.page.wording import count, headlines, incomplete_notice, question, sentence, spell_needs
 from reports.runs import Facts, Run, spell
 from reports.statistics.evidence import Evidence
@@ -79,8 +80,13 @@ def print_outcome(evidence: Evidence, folder: str, report: str) -> None:
         say(
             sentence(finding, facts) + f" It needs {needs}." * bool(needs), "bold" if finding.verdict == "yes" else None
         )
+    adviser, edge = Adviser(evidence, findings, folder, inside=False), widening(evidence)
+    for warning in failure_places(evidence):
+        say(warning, "yellow")
+    if edge:
+        command = f" To search a wider range:\n  {adviser.wider(edge.flags).command}" if edge.flags else ""
+        say(edge.warning + command, "yellow")
     say(f"\nReport: {report}", "bold")
-    adviser = Adviser(evidence, findings, folder, inside=False)
     steps = [(one, step) for one in found if (step := adviser.step(one))]
     if not evidence.complete:
         say(f"Next, to finish the study:\n  {adviser.finish().command}")

@@ -3,43 +3,35 @@
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from typing import Any
+from dataclasses import replace
 
 import torch
 
 from reports.runs import Code, Facts
 from reports.statistics.evidence import Evidence
 from reports.statistics.sequel import open_settings
-from study.cluster.machine import cluster_address, cores
+from study.cluster.machine import cluster_address
 from study.cluster.resources import Request, Resources, allot, cluster_nodes, local_nodes
-from study.cluster.session import chatter_to, on_node, ray_is_running, ray_session
+from study.cluster.session import chatter_to, ray_is_running, ray_session
 from study.cluster.waiting import await_room
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.common.terminal import progress_bar, say
 from study.engine.display import print_outcome, print_runs
-from study.engine.facts import code_version, stage_spectra, store_views
 from study.engine.ledger import Ledger, needs_team, stored_runs
-from study.engine.mailbox import Mailbox
 from study.engine.preflight import Expected, check_nodes, versions
-from study.plans.data import StudyData
 from study.plans.plan import Plan
 from study.record.folder import StudyFolder, in_order
 from study.record.lock import exclusive
 from study.record.publish import build_report
 from study.record.reuse import Shelf, networks_folder
-from study.record.source import own_modules
+from study.record.source import code_version, own_modules
 from study.scoring.code import describe_code
-from study.shards.manifest import Cohort, RecordingEntry
+from study.scoring.signal_samples import stage_spectra, store_views
 from study.tracking.mirror import Mirror
 from study.tracking.server import Tracking
-from study.training.reader import CachedReader, Reader, StreamingReader
+from study.training.reader import open_reader
 from study.training.team import Team
-
-#: Data that takes up to this share of the object store is read once and kept there.
-CACHE_SHARE = 0.5
-#: Starting another reader takes about as long as reading this much.
-READER_BYTES = 2**28
 
 
 def _request(plan: Plan) -> tuple[Request, int]:
@@ -84,54 +76,37 @@ def rehearse(plan: Plan, study: StudyFolder) -> None:
     say(str(resources))
 
 
-def _reader(ray: Any, data: StudyData) -> Reader:
-    used: list[tuple[Cohort, list[RecordingEntry]]] = [
-        (data.pretext_cohort, data.pretext_cohort.recordings_of([p for s in data.splits for p in s.pretext])),
-        (data.cohort, data.cohort.recordings_of([p for s in data.splits for p in s.train + s.validation + s.test])),
-    ]
-    sizes = {cohort.shard(entry): cohort.size_bytes([entry]) for cohort, entries in used for entry in entries}
-    if lost := sizes.keys() - {file for cohort, _ in used for file in cohort.shard_folder.children()}:
-        raise StudyError(f"the shard {min(map(str, lost))} is missing. Run `prepare` again.")
-    room = min(node["Resources"].get("object_store_memory", 0) for node in ray.nodes() if node["Alive"])
-    if sum(sizes.values()) > CACHE_SHARE * room:
-        say(f"The shards take {sum(sizes.values()) / 2**30:.1f} GiB, so they are streamed.")
-        return StreamingReader.open(next(iter(sizes)), data.fingerprint)
-    try:
-        return CachedReader.load(list(sizes), readers=min(cores(), 8, 1 + sum(sizes.values()) // READER_BYTES))
-    except ray.exceptions.RayTaskError as error:
-        raise StudyError(str(error.cause.__cause__ or error.cause).splitlines()[-1]) from error
-
-
 def _expected(plan: Plan, study: StudyFolder) -> Expected:
     modules = [module.partition(".")[0] for module in own_modules(plan.networks)]
     shards = [cohort.shard(cohort.manifest.recordings[0]) for cohort in (plan.data.cohort, plan.data.pretext_cohort)]
     return Expected(versions(), modules, list(dict.fromkeys(shards)), study.config_file)
 
 
-def _train(ray: Any, plan: Plan, facts: Facts, study: StudyFolder, mirror: Mirror) -> Ledger:
+def _train(plan: Plan, facts: Facts, study: StudyFolder, mirror: Mirror) -> Ledger:
     config, (asked, networks) = plan.config, _request(plan)
     from study.engine.dispatch import Dispatcher
     from study.engine.tuner import run_jobs
     from study.engine.worker import Shared
 
-    mailbox = ray.remote(Mailbox).options(**on_node(ray.get_runtime_context().get_node_id())).remote()
-    try:
-        resources = await_room(asked, networks, config.wait)
-        say(str(resources))
-        check_nodes(expected := _expected(plan, study))
-        reader = _reader(ray, plan.data)
-        shared = Shared(plan.data, study, reader, expected, config.precision, mailbox, config.reuse, facts.code)
-        ledger = Ledger(plan, study, mirror, code_version())
-        ledger.widen(resources.parallel)
-        dispatcher = Dispatcher(ledger, mailbox, resources, lambda: allot(asked, cluster_nodes(), networks))
-        with progress_bar("Running", 1) as show:
-            try:
-                run_jobs(dispatcher, shared, show)
-            finally:
-                with suppress(OSError):
-                    ledger.publish()
-    finally:
-        ray.kill(mailbox)
+    resources = await_room(asked, networks, config.wait)
+    say(str(resources))
+    expected = _expected(plan, study)
+    check_nodes(expected)
+    shared = Shared(plan.data, study, open_reader(plan.data), expected, config.precision, config.reuse, facts.code)
+    ledger = Ledger(plan, study, mirror, code_version())
+
+    def resize(avoided: tuple[str, ...]) -> Resources:
+        # Nodes that have no usable GPU left must not turn the study into one on CPUs.
+        request = replace(asked, gpus_per_worker=dispatcher.resources.gpus) if avoided else asked
+        return replace(allot(request, cluster_nodes(avoided), networks), avoided_nodes=avoided)
+
+    dispatcher = Dispatcher(ledger, resources, resize)
+    with progress_bar("Running", 1) as show:
+        try:
+            run_jobs(dispatcher, shared, show)
+        finally:
+            with suppress(OSError):
+                ledger.publish()
     return ledger
 
 
@@ -140,7 +115,7 @@ def _has_work(plan: Plan, facts: Facts, study: StudyFolder) -> bool:
     stored = stored_runs(study)
     wanted = {run.key for run in plan.wanted(stored)}
     ended = {key for key, run in stored.items() if run.ended}
-    if wanted <= ended:
+    if wanted <= ended and not plan.unnamed():
         return False
     facts.expected_runs = len(wanted | ended) + len(plan.unnamed())
     facts.in_progress = True
@@ -155,7 +130,8 @@ def _run_all(plan: Plan, facts: Facts, study: StudyFolder, mirror: Mirror) -> Le
 
         def run() -> Ledger:
             if _has_work(plan, facts, study):
-                return _train(stack.enter_context(ray_session()), plan, facts, study, mirror)
+                stack.enter_context(ray_session())
+                return _train(plan, facts, study, mirror)
             return Ledger(plan, study, mirror, code_version())
 
         ledger = run()
@@ -198,6 +174,7 @@ def drive(plan: Plan, facts: Facts, study: StudyFolder, workspace: Location) -> 
         with _mirrored(study, Mirror(tracking, facts, plan.config)) as mirror:
             ledger = _run_all(plan, facts, study, mirror)
             ledger.forget_unwanted()
+            plan.store_trials()
             facts.expected_runs = len(ledger.runs)
             facts.in_progress = False
             study.save(plan.config, facts, plan.data.splits)

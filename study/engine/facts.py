@@ -1,81 +1,17 @@
 """What a study records about itself, for its report and for MLflow."""
 
-import functools
 import importlib.metadata
-import subprocess
-from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
-from reports.metrics import STAGES
 from reports.runs import Facts, scales_by_night
 from study.common.errors import some
 from study.ingest.cohorts.summary import cautions
 from study.plans.config import make_config, recipe_names
-from study.plans.data import StudyData
 from study.plans.plan import Plan
 from study.plans.space import Space
-from study.record.folder import StudyFolder
-from study.record.source import ROOT, source_hash
-from study.scoring.model import build_network
 from study.scoring.probes import NIGHT_EPOCHS
-from study.scoring.samples import augmented_views, packed
-from study.shards.codec import Packed, read_table
 
-SPECTRUM_NIGHTS, SPECTRUM_EPOCHS = 8, 40
 LIBRARIES = ("torch", "scikit-learn", "ray", "optuna")
-
-
-@functools.cache
-def code_version() -> str:
-    """The release, the hash of its source, and in a checkout the commit."""
-    parts = []
-    with suppress(importlib.metadata.PackageNotFoundError):
-        parts.append(importlib.metadata.version("sleepsweep"))
-    parts.append(f"source {source_hash()}")
-    if (ROOT / ".git").exists():
-        with suppress(OSError, subprocess.CalledProcessError):
-            describe = ["git", "describe", "--always", "--dirty"]
-            parts.append(
-                "git " + subprocess.check_output(describe, cwd=ROOT, text=True, stderr=subprocess.DEVNULL).strip()
-            )
-    return ", ".join(parts)
-
-
-def stage_spectra(data: StudyData) -> dict[str, list[float]]:
-    """The first channel's median Welch spectrum, over some epochs of the training nights with the most stages."""
-    from scipy.signal import welch
-
-    cohort, rate_hz = data.cohort, data.signal.rate_hz
-    entries = sorted(cohort.recordings_of(data.splits[0].train), key=lambda e: -sum(map(bool, e.counts.values())))
-    epochs: dict[str, list[np.ndarray]] = {stage: [] for stage in STAGES}
-    for entry in entries[:SPECTRUM_NIGHTS]:
-        night, stage = Packed.from_table(read_table(cohort.shard(entry))), entry.timeline()[1]
-        for code, name in enumerate(STAGES):
-            rows = np.flatnonzero(stage == code)
-            epochs[name] += list(night.microvolts(rows[:: 1 + len(rows) // SPECTRUM_EPOCHS])[:, 0])
-    spectra: dict[str, list[float]] = {}
-    for name, signals in epochs.items():
-        if signals:
-            hz, power = welch(np.array(signals), rate_hz, nperseg=round(4 * rate_hz))
-            shown = (hz >= 0.5) & (hz <= 40)
-            spectra |= {"hz": hz[shown].tolist(), name: np.median(power, 0)[shown].tolist()}
-    return spectra
-
-
-def store_views(plan: Plan, study: StudyFolder) -> None:
-    """A training night's epoch of middling size, in N2 if it has any, under each method's augmentations."""
-    cohort, views = plan.data.cohort, dict[str, np.ndarray]()
-    entry = max(cohort.recordings_of(plan.data.splits[0].train), key=lambda entry: entry.counts["N2"])
-    rows = np.flatnonzero((entry.timeline()[1] == STAGES.index("N2")) | (not entry.counts["N2"]))
-    epochs = Packed.from_table(read_table(cohort.shard(entry))).microvolts(rows)
-    epoch = epochs[np.argsort(epochs[:, 0].std(-1))[len(epochs) // 2]]
-    for space in plan.spaces:
-        own = augmented_views(build_network(space.name, space.base, plan.data.signal), epoch)
-        views |= {f"{space.title}/{name}": view for name, view in own.items()}
-    if views:
-        study.views.write(packed({"recorded": epoch[0]} | views))
 
 
 def _recipe_settings(plan: Plan) -> dict[str, dict[str, Any]]:
@@ -132,6 +68,9 @@ def gather_facts(plan: Plan, name: str) -> Facts:
         paper={space.name: space.paper for space in plan.spaces},
         base={space.name: space.base for space in plan.spaces},
         axes=plan.axes,
+        sampler=config.sampler_name,
+        pruner=config.pruner_name,
+        ranges=plan.ranges(),
         recipe=_recipe_settings(plan),
         starts={init: start.origin for init, start in data.starts.items()},
         figures=list(config.figures),

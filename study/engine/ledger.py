@@ -60,6 +60,9 @@ class Ledger:
             if stored.controls != run.controls:  # a study begun with fewer controls gains the others
                 stored.controls = run.controls
                 self.study.save_run(stored)
+            if run.trial is not None and run.key not in self.runs:  # so that a killed search does not draw another
+                self.runs[run.key] = run
+                self.study.save_run(run)
             if stored.ended:
                 self._ended += 1
             else:
@@ -72,24 +75,22 @@ class Ledger:
         self._left += job[0].budget * (not waiting)
         waiting += job
 
-    def widen(self, parallel: int) -> None:
-        """Lets a search run this many trials at once, unless the user has set its lag."""
-        config = self.plan.config
-        if config.plan == "search" and self.plan.lag_is_free and 2 * parallel - 1 > (config.search_lag or 0):
-            config.search_lag = 2 * parallel - 1
-            self.study.config_file.write(config.to_yaml())
-            self._admit(self.plan.follow_up(self.runs))
-
     def open_runs(self, job: list[Run]) -> list[Run]:
         return [run for run in job if not self.runs.get(run.key, run).ended]
 
-    def has_waiting(self, for_team: bool) -> bool:
-        return bool(self._waiting[for_team])
-
     def next_job(self, for_team: bool) -> list[Run] | None:
-        """Never one whose network is being trained by another: they would share a checkpoint."""
+        """Never one whose network is being trained by another: they would share a checkpoint.
+
+        A search's trials come first, as all else can run while the last of them do. Optuna is asked only now.
+        """
         waiting = self._waiting[for_team]
-        if (training := next((name for name in waiting if name not in self._out), None)) is None:
+        training = next((name for name in waiting if name not in self._out), None)
+        if training is None or waiting[training][0].trial is None:
+            asked = self.plan.ask(trains=for_team)
+            self._admit(asked)
+            if asked and asked[0].training in waiting:
+                training = asked[0].training
+        if training is None:
             return None
         job = self._out[training] = waiting.pop(training)
         self._left -= job[0].budget
@@ -97,23 +98,38 @@ class Ledger:
             run.code_version, run.retry = self.code_version, False
         return job
 
-    def record(self, run: Run) -> None:
+    def record(self, run: Run) -> bool:
+        """Stores what a worker says of a run. Returns whether that prunes the run, so that its worker must stop."""
         before = self.runs.get(run.key)
         if before and before.ended:
-            return
+            return False
+        pruned = self.plan.tell(run)
+        if pruned:
+            run = run.model_copy(update={"status": "pruned", "message": f"behind on validation at step {run.steps}"})
+            self.plan.tell(run)
         run.run_id = before.run_id if before else ""
         self.runs[run.key] = run
         self.mirror.send(run)
-        if run.ended or not before:
+        if run.ended or not before or before.status == "waiting" or run.rungs != before.rungs:
             self.study.save_run(run)
+        if pruned:
+            self.study.checkpoint(run).delete()
         if run.ended:
             self._ended += 1
             self._admit(self.plan.follow_up(self.runs))
             if time.monotonic() >= self._write_at:
                 self.publish()
+        return pruned
 
-    def release(self, job: list[Run], fault: str | None = None) -> None:
-        """Takes back a job that has ended, or that lost its workers through `fault` and may be handed out again."""
+    def restarts(self, run: Run) -> int:
+        """Returns how often in a row its job has been started again without having advanced."""
+        return self._stalls[run.training]
+
+    def release(self, job: list[Run], fault: str | None = None, counts: bool = True) -> None:
+        """Takes back a job that has ended, or that lost its workers through `fault` and may be handed out again.
+
+        Without `counts`, that is not held against the job.
+        """
         training, left = job[0].training, self.open_runs(job)
         del self._out[training]
         steps = max(self.runs.get(run.key, run).steps for run in job)
@@ -123,7 +139,7 @@ class Ledger:
             return
         advanced = len(left) < len(job) or steps > self._furthest[training]
         self._furthest[training] = max(steps, self._furthest[training])
-        self._stalls[training] = 0 if advanced else self._stalls[training] + 1
+        self._stalls[training] = 0 if advanced else self._stalls[training] + counts
         if self._stalls[training] <= RESTARTS:
             self._queue(left)
             self._waiting[needs_team(left)].move_to_end(training, last=False)

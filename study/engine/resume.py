@@ -8,7 +8,8 @@ from study.common.errors import StudyError
 from study.common.locations import Location, digest
 from study.plans.config import FORMAT_VERSION, StudyConfig, make_config
 from study.plans.data import StudyData, open_data
-from study.plans.plan import Plan, make_plan, refuse_unequal_labels
+from study.plans.plan import Plan
+from study.plans.planning import make_plan, refuse_unequal_labels
 from study.plans.space import make_spaces
 from study.record.folder import StudyFolder
 from study.scoring.starts import load_starts
@@ -40,13 +41,16 @@ def take_up(study: StudyFolder, config: StudyConfig, data: StudyData) -> None:
         changed.append(f"the weights in {other[0]} were others")
     elif not changed and study.splits() != [split.model_dump() for split in data.splits]:
         changed.append("the split was another")
+    if config.search_lag and config.search_lag != stored.search_lag:
+        changed.append(f"search_lag was {stored.search_lag}")
     if changed:
         raise StudyError(
             f"{study.root} is a study with other settings: {'; '.join(changed)}. "
             f"Choose another --name, or go on with it by --config {study.config_file}."
         )
     config.format_version = stored.format_version
-    config.seeds, config.search_lag = max(config.seeds, stored.seeds), stored.search_lag
+    config.seeds = max(config.seeds, stored.seeds)
+    config.search_lag, config.made_trials = stored.search_lag, stored.made_trials
     config.until_decided = max(config.until_decided or 0, stored.until_decided or 0) or None
     config.looks_at = sorted({*stored.looks_at, *[stored.seeds] * bool(config.until_decided)})
     if config.trials and stored.trials:

@@ -29,9 +29,9 @@ def run_sweep(
     # Imported only now, so that what is wrong with the flags alone is said at once.
     from study.engine.display import print_plan
     from study.engine.driver import drive, rehearse
-    from study.engine.edits import record_code
     from study.engine.facts import gather_facts
     from study.engine.resume import as_begun, find_study
+    from study.scoring.edits import record_code
 
     if settings.name:
         settings = as_begun(root / settings.name, settings, config, options)

@@ -1,26 +1,32 @@
 """Where jobs run: one in Tune's own reused actor, or one after another on the workers of a Ray Train run."""
 
-import ctypes
 import logging
-import platform
+import os
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import ray
-import torch
-from threadpoolctl import threadpool_limits
+from ray import tune
+from ray.tune.trainable.function_trainable import wrap_function
 
 from reports.runs import Code, Run
 from study.cluster.resources import Resources
+from study.cluster.teams import Channel, WarmTeam
 from study.common.errors import StudyError
-from study.engine.edits import check_worker_code
 from study.engine.job import Job
 from study.engine.preflight import Expected
 from study.plans.data import StudyData
 from study.record.folder import StudyFolder
-from study.training.device import claim_device, spoils_process
+from study.scoring.edits import check_worker_code
+from study.training.device import UnusableNode, claim_device, spoils_process, tune_process
 from study.training.reader import Reader
 from study.training.team import Team
+
+#: The keys of what a trial reports to Tune: a run or an error, and the placement group of its Ray Train workers.
+MESSAGE, PLACEMENT_GROUP = "message", "placement_group"
+#: A trial that only steers Ray Train takes no CPU from its workers, and stays off spot nodes.
+STEERING = {"node:__internal_head__": 0.001}
 
 
 @dataclass
@@ -32,7 +38,6 @@ class Shared:
     reader: Reader
     expected: Expected
     precision: str
-    mailbox: Any
     reuse: bool
     #: The code that the study was begun with.
     code: list[Code]
@@ -44,22 +49,10 @@ class Order:
 
     runs: list[Run]
     resources: Resources
-    trial_id: str
     in_team: bool
 
     def __repr__(self) -> str:
         return self.runs[0].key
-
-
-def tune_process(threads: int) -> None:
-    torch.set_num_threads(threads)
-    threadpool_limits(threads)
-    torch.backends.cudnn.benchmark = True
-    if platform.libc_ver()[0] == "glibc":
-        # Otherwise each step's large tensors go back to the kernel, and are faulted in again by the next.
-        trim_threshold, mmap_max = -1, -4
-        ctypes.CDLL(None).mallopt(trim_threshold, 2**30)
-        ctypes.CDLL(None).mallopt(mmap_max, 0)
 
 
 def summary(error: BaseException) -> str:
@@ -68,13 +61,13 @@ def summary(error: BaseException) -> str:
     return (lines[-1] if nested else f"{type(error).__name__}: {lines[0]}")[:300]
 
 
-def _work(runs: list[Run], shared: Shared, team: Team) -> None:
+def _work(runs: list[Run], shared: Shared, team: Team, report: Callable[[Run], bool]) -> None:
     ended = set()
 
-    def post(run: Run) -> None:
+    def post(run: Run) -> bool:
         if run.ended:
             ended.add(run.key)
-        ray.get(shared.mailbox.post.remote(run))
+        return report(run)
 
     try:
         check_worker_code(shared.code, runs[0], shared.data.signal)
@@ -93,32 +86,59 @@ def _work(runs: list[Run], shared: Shared, team: Team) -> None:
             raise
 
 
-def _serve(order: Order, shared: Shared, rank: int = 0, size: int = 1) -> None:
-    tune_process(order.resources.cpus)
+def _serve(runs: list[Run], shared: Shared, resources: Resources, channel: Channel | None = None) -> None:
+    """Makes these runs. A Ray Train worker has a `channel` to its Tune trial, and goes on to the jobs that it sends."""
+    tune_process(resources.cpus)
     try:
         shared.expected.insist()
-        team, runs = Team(claim_device(order.resources.gpus, order.in_team), rank, size, shared.precision), order.runs
+        device = claim_device(resources.gpus, in_team=channel is not None)
+        if channel is None:
+            _work(runs, shared, Team(device, precision=shared.precision), _report)
+            return
+        team = Team.of_process_group(device, shared.precision)
         while runs:
-            _work(runs, shared, team)
-            asks = order.in_team and team.leads
-            runs = team.announce(ray.get(shared.mailbox.next_job.remote(order.trial_id)) if asks else [])
+            _work(runs, shared, team, lambda run: channel.send(run, wait=run.at_rung))
+            runs = team.announce(channel.next_job() if team.leads else None)
     except (OSError, StudyError) as error:  # a full disk or a lost shard would fail every other run too
-        ray.get(shared.mailbox.post.remote((StudyError if isinstance(error, StudyError) else OSError)(str(error))))
+        plain = error if isinstance(error, StudyError) else OSError(str(error))
+        (channel.send if channel else _report)(plain)
+        if isinstance(error, UnusableNode):
+            raise
 
 
-def _on_train_worker(config: dict[str, Any]) -> None:
-    import ray.train
+def _report(message: Run | Exception, placement_group: Any = None) -> bool:
+    """Reports to Tune. If Tune stops the trial, this raises SystemExit and does not return."""
+    metrics = (
+        {"step": message.steps, "validation_score": message.validation_score()} if isinstance(message, Run) else {}
+    )
+    tune.report({MESSAGE: message, PLACEMENT_GROUP: placement_group, **metrics})
+    return False
 
-    context = ray.train.get_context()
-    _serve(config["order"], ray.get(config["shared"]), context.get_world_rank(), context.get_world_size())
 
-
-def run_order(config: dict[str, Any], shared: Shared) -> None:
-    """The function that Tune runs for each of its trials."""
+def _run_order(config: dict[str, Any], shared: Shared) -> None:
     order = config["order"]
+    # A pruned trial may be reading ahead. Tune would give it two seconds to end, and then fail the next trial.
+    os.environ.setdefault("TUNE_FUNCTION_THREAD_TIMEOUT_S", "300")
     if order.in_team:
-        from study.cluster.teams import run_team
-
-        run_team(_on_train_worker, {"order": order, "shared": ray.put(shared)}, order.resources)
+        WarmTeam.run(order.runs, order.resources, partial(_serve, shared=shared, resources=order.resources), _report)
     else:
-        _serve(order, shared)
+        _serve(order.runs, shared, order.resources)
+
+
+def trainable(shared: Shared) -> type:
+    """Returns what Tune runs for each of its trials."""
+
+    class Trial(wrap_function(tune.with_parameters(_run_order, shared=shared))):  # type: ignore[misc]
+        @classmethod
+        def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
+            order = config["order"]
+            if order.in_team:
+                return tune.PlacementGroupFactory([STEERING])
+            bundle, selector = order.resources.per_worker, order.resources.label_selector
+            return tune.PlacementGroupFactory([bundle], bundle_label_selector=[selector] if selector else None)
+
+        def cleanup(self) -> None:
+            WarmTeam.dismiss()
+            super().cleanup()
+
+    return Trial

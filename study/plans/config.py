@@ -17,6 +17,8 @@ from study.plans.splits import Groups, Split, read_split
 
 #: A study keeps the version that it began with, and with it the defaults and rules of that release.
 FORMAT_VERSION = 3
+#: Chosen by `tests.bench.replay`. A study's identity leaves them out, so other defaults need a new format version.
+DEFAULT_SAMPLER, DEFAULT_PRUNER = "tpe", "median"
 RECIPE_FOLDER = Path(__file__).parent / "recipes"
 #: These may change when a study is resumed: they extend it, or say only where and how fast it runs.
 #: The data and the split are compared by their content.
@@ -29,6 +31,9 @@ FREE_ON_RESUME = {
     "gpus_per_worker",
     "ray_train",
     "search_lag",
+    "made_trials",
+    "sampler",
+    "pruner",
     "format_version",
     "data",
     "pretext_data",
@@ -77,6 +82,24 @@ class Preparation(BaseModel):
     only: str | None = None
 
 
+class MadeTrial(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    set: dict[str, Any] = {}
+    #: The step at which it was pruned, if it was.
+    pruned_at: int | None = None
+    drawn_at_random: bool = False
+
+
+class MadeTrials(BaseModel):
+    """The trials of a finished search. A study with the same digest of settings, data and split makes them again."""
+
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+
+    digest: str
+    by_method: dict[str, list[MadeTrial]]
+
+
 class StudyConfig(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
@@ -112,6 +135,8 @@ class StudyConfig(BaseModel):
     split: Split | None = None
     groups: Groups | None = None
     folds: Annotated[int, Field(ge=2)] | Literal["loso"] | None = None
+    sampler: Literal["tpe", "gp", "qmc", "random"] | None = None
+    pruner: Literal["asha", "median", "none"] | None = None
     prune: bool = True
     reuse: bool = True
     search_lag: Count | None = None
@@ -121,6 +146,7 @@ class StudyConfig(BaseModel):
     parallel: Count | None = None
     ray_train: bool = False
     wait: Annotated[float, Field(gt=0)] | None = None
+    made_trials: MadeTrials | None = None
 
     @field_validator("name")
     @classmethod
@@ -142,6 +168,14 @@ class StudyConfig(BaseModel):
             raise ValueError("give steps or passes, not both")
         if self.trials and self.plan != "search":
             raise ValueError(f"--trials is for the search plan; the {self.plan} plan takes --vary and --seeds")
+        if (self.sampler or self.pruner) and self.plan != "search":
+            raise ValueError(f"--sampler and --pruner are for the search plan, and this is the {self.plan} plan")
+        if not self.prune and self.pruner not in (None, "none"):
+            raise ValueError(f"give --no-prune or --pruner {self.pruner}, not both")
+        if self.pruner == "none":
+            self.prune, self.pruner = False, None
+        if self.search_lag and (self.sampler == "qmc" or self.pruner == "asha"):
+            raise ValueError("--search-lag works with the samplers tpe, gp and random, and the pruners median and none")
         if self.folds and self.plan == "search":
             raise ValueError("a search over --folds would choose on people whom other folds test; use --plan grid")
         if self.until_decided and self.until_decided < self.seeds and not self.looks_at:
@@ -157,11 +191,24 @@ class StudyConfig(BaseModel):
         """Whether training from scratch is among the controls."""
         return self.plan == "labels" or "scratch" in self.figures
 
+    @property
+    def sampler_name(self) -> str:
+        return self.sampler or DEFAULT_SAMPLER
+
+    @property
+    def pruner_name(self) -> str:
+        return (self.pruner or DEFAULT_PRUNER) if self.prune else "none"
+
     def identity(self) -> dict[str, Any]:
         """What must stay the same for a study to be resumed. `1e-3` and `0.001` are the same."""
         found = self.model_dump(exclude=FREE_ON_RESUME)
         if self.figures:
             found["figures"] = sorted(self.figures)
+        # Left out at their defaults, so that studies from before they existed keep their names.
+        if self.sampler_name != DEFAULT_SAMPLER:
+            found["sampler"] = self.sampler
+        if self.pruner not in (None, DEFAULT_PRUNER):
+            found["pruner"] = self.pruner
         if self.plan == "search" and self.metric != "macro_f1":  # other plans only report it
             found["metric"] = self.metric
         return found | {key: {name: _plain(value) for name, value in found[key].items()} for key in ("set", "vary")}
@@ -214,7 +261,8 @@ def make_config(config: str | os.PathLike[str] | None, options: dict[str, Any], 
     base = _fold_steps(_read_config(os.fspath(config), earlier)) if config else {}
     given = _fold_steps({key: value for key, value in options.items() if value is not None and value != []})
     overridden = {*given.get("set", {}), *given.get("vary", {}), *(["steps"] if "passes" in given else [])}
-    for key, rival in (("steps", "passes"), ("split", "groups"), ("groups", "split"), ("plan", "trials")):
+    rivals = [("steps", "passes"), ("split", "groups"), ("groups", "split"), ("prune", "pruner"), ("pruner", "prune")]
+    for key, rival in rivals + [("plan", name) for name in ("trials", "sampler", "pruner", "made_trials")]:
         if (key in overridden or key in given) and given.get(key) != "search":
             base.pop(rival, None)
     merged = base | given

@@ -1,6 +1,7 @@
 """One method's parameters within a study: where they start, and which of them vary."""
 
 import difflib
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from methods.params import Explore, earlier_values, marker
 from methods.registry import method_class
+from reports.runs import SearchRange
 from study.common.errors import StudyError, explain
 from study.plans.config import StudyConfig, demo_seed
 
@@ -112,6 +114,22 @@ class Space:
         """The method's own ranges, less those of parameters that `--set` pins."""
         found = {name: marker(self.method.Params, name, Explore) for name in self.names if name not in self.pinned}
         return {name: axis for name, axis in found.items() if axis}
+
+    def search_range(self, name: str, axis: Explore) -> SearchRange:
+        """Returns a range, with how far each end could move out: by half its width at most, while that is valid."""
+
+        def widened(end: float, other: float) -> float:
+            for share in (0.5, 0.25, 0.1):
+                value = end * (end / other) ** share if axis.log else end + share * (end - other)
+                value = round(value) if self.is_integer(name) else float(f"{value:.2g}")
+                with suppress(StudyError):
+                    self.validate({name: value})
+                    if (value - end) * (end - other) > 0 and (value > 0 or not axis.log):
+                        return value
+            return end
+
+        wider = widened(axis.low, axis.high), widened(axis.high, axis.low)
+        return SearchRange(low=axis.low, high=axis.high, log=axis.log, wider=wider)
 
     def levels(self, name: str, axis: Axis, through_base: bool = False) -> list[Any]:
         """A range becomes a few round values; with `through_base`, the nearest gives way to the base value."""

@@ -35,6 +35,9 @@ def _read_run(file: Location) -> Run:
     # Format 2 always scaled this control, and its name did not say so.
     if run.method == "hand-features" and run.role == "control" and scales_by_night(run.params):
         run.point["probe_scaling"] = "night"
+    if run.prune_below and not run.rung_steps:  # earlier searches all had a lag, and their first five draws were random
+        run.rung_steps = sorted(run.prune_below)
+        run.drawn_at_random = 0 < (run.trial or 0) < 6
     return run
 
 

@@ -113,10 +113,10 @@ class Shelf:
         """Stored in the checkpoint from its first step."""
         return {"identity": self.identity, "judge": self._judge, "outputs": self.outputs}
 
-    def _would_survive(self, content: dict[str, Any]) -> bool:
+    def _has_rungs(self, content: dict[str, Any]) -> bool:
         """A search must know how its trial did at each rung."""
         rungs = content["history"]["rungs"] if content["label"]["judge"] == self._judge else {}
-        return all(rungs.get(step, float("-inf")) >= least for step, least in self.run.prune_below.items())
+        return all(step in rungs for step in self.run.rung_steps)
 
     def offers(self) -> Iterator[tuple[str, dict[str, Any]]]:
         """The studies that hold it, whole and unchanged, each with its checkpoint."""
@@ -126,14 +126,14 @@ class Shelf:
                 content = load_checkpoint(_workspace(self.study) / holder / "checkpoints" / name)
                 label = content["label"]
                 same = label["identity"] == self.identity and not differing(label["outputs"], self.outputs)
-                if same and content["history"]["done"] and self._would_survive(content):
+                if same and content["history"]["done"] and self._has_rungs(content):
                     yield holder, content
 
     def take(self) -> None:
         if not self.study.checkpoint(self.run).exists() and (offer := next(self.offers(), None)):
             holder, content = offer
             history = content["history"]
-            history["rungs"] = {step: history["rungs"][step] for step in self.run.prune_below}
+            history["rungs"] = {step: history["rungs"][step] for step in self.run.rung_steps}
             history["reused_from"] = history.get("reused_from") or holder
             save_checkpoint(self.study.checkpoint(self.run), content | {"label": self.label})
 

@@ -2,7 +2,10 @@
 
 import functools
 import hashlib
+import importlib.metadata
+import subprocess
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,22 @@ def source_hash() -> str:
     """Returns a hash of sleepsweep's source files, byte for byte."""
     files = sorted(path for package in OWN_PACKAGES for path in (ROOT / package).rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:10]
+
+
+@functools.cache
+def code_version() -> str:
+    """The release, the hash of its source, and in a checkout the commit."""
+    parts = []
+    with suppress(importlib.metadata.PackageNotFoundError):
+        parts.append(importlib.metadata.version("sleepsweep"))
+    parts.append(f"source {source_hash()}")
+    if (ROOT / ".git").exists():
+        with suppress(OSError, subprocess.CalledProcessError):
+            describe = ["git", "describe", "--always", "--dirty"]
+            parts.append(
+                "git " + subprocess.check_output(describe, cwd=ROOT, text=True, stderr=subprocess.DEVNULL).strip()
+            )
+    return ", ".join(parts)
 
 
 def own_names(network: str, params: Mapping[str, Any]) -> list[str]:

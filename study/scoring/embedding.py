@@ -1,6 +1,6 @@
 """Every epoch of a recording through a network, in evaluation mode and float32."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -38,7 +38,14 @@ def embed_night(method: Method, packed: Packed, clock: np.ndarray, device: torch
     return torch.cat([method.summarise(embedded[part]) for part in windows.split(512)]).float().cpu().numpy()
 
 
-def embed_all(method: Method, cohort: Cohort, entries: list[RecordingEntry], reader: Reader, team: Team) -> Features:
+def embed_all(
+    method: Method,
+    cohort: Cohort,
+    entries: list[RecordingEntry],
+    reader: Reader,
+    team: Team,
+    on_progress: Callable[[], None] = lambda: None,
+) -> Features:
     """The workers take turns, so each epoch is embedded once. Only the leader gets the result."""
     team.share_buffers(method)
     own = entries[team.rank :: team.size]
@@ -53,6 +60,7 @@ def embed_all(method: Method, cohort: Cohort, entries: list[RecordingEntry], rea
                     free = table(sum(entry.epochs for entry in entries), rows.shape[1])
                 features[name], free = free[: len(rows)], free[len(rows) :]
                 features[name][:] = rows
+            on_progress()
     return features
 
 

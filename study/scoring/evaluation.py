@@ -1,5 +1,6 @@
 """Fits a run's probe on the training people, and scores every labelled epoch of the held-out ones."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -47,6 +48,8 @@ class Evaluation:
     data: StudyData
     reader: Reader
     team: Team
+    #: Called now and then during long work, to show that it has not hung.
+    on_progress: Callable[[], None] = lambda: None
 
     def __post_init__(self) -> None:
         self.labels = self.data.labels(self.run)
@@ -77,7 +80,8 @@ class Evaluation:
         network.load_state_dict(method.state_dict())
         tuned = FineTuned(network, nn.Linear(dim, N_STAGES))
         steps = self.run.params["probe_steps"] or default_steps(int(self.counts.sum()))
-        Training(tuned, self.labelled_feed(tuned), self.team.alone(), steps).run()
+        feed = self.labelled_feed(tuned)
+        Training(tuned, feed, self.team.alone(), steps, on_progress=lambda history: self.on_progress()).run()
         return tuned
 
     def fit(self, method: Method, features: Features, groups: tuple[str, ...]) -> tuple[Stager, Features]:
@@ -88,7 +92,8 @@ class Evaluation:
             return Stager(method, self.run.params, {}), features
         if probe == "finetune":
             tuned = self._fine_tune(method, next(iter(features.values())).shape[1])
-            features = embed_all(tuned, self.data.cohort, self.entries(*groups), self.reader, self.team.alone())
+            entries = self.entries(*groups)
+            features = embed_all(tuned, self.data.cohort, entries, self.reader, self.team.alone(), self.on_progress)
             check_usable(features, self.labelled)
             return Stager(tuned, self.run.params, {}), features
         return self.fit_frozen(method, features, self.run.params), features

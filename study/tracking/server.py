@@ -13,6 +13,20 @@ from study.common.errors import StudyError
 from study.common.locations import Location, cache_folder, digest
 
 
+def _without_passwords(text: object) -> str:
+    return re.sub(r"//[^/@\s]*@", "//", " ".join(str(text).split()))
+
+
+def artifact_fault(place: str, error: Exception) -> str:
+    """Returns what to tell the user about an artifact store that cannot be written."""
+    cause = _without_passwords(f"{type(error).__name__}: {error}")[:300]
+    return (
+        f"MLflow's artifact store, {_without_passwords(place)}, cannot be written ({cause}). Runs, parameters and "
+        "metrics arrive without it, but not the report, the model or the confusion matrices. Give the server a "
+        "store that it may write to (--artifacts-destination), or give this machine access to that one."
+    )
+
+
 @dataclass(frozen=True)
 class Tracking:
     uri: str
@@ -43,20 +57,29 @@ class Tracking:
     def database(self) -> Path | None:
         return Path(self.uri.removeprefix("sqlite:///")) if self.uri.startswith("sqlite:///") else None
 
-    def check(self, experiment: str) -> None:
-        """Writes a run to the experiment and deletes it, as a server may let anyone ask whether it is up."""
+    def check(self, experiment: str, artifact: bool = False) -> None:
+        """Writes a run to the experiment and deletes it, as a server may let anyone ask whether it is up.
+
+        With `artifact`, the run gets a file too. Raises StudyError, which names what could not be written.
+        """
         from mlflow.exceptions import MlflowException
 
         try:
             client = self.client()
             run = client.create_run(self.experiment(client, experiment), run_name="check")
-            client.set_terminated(run.info.run_id)
-            client.delete_run(run.info.run_id)
+            try:
+                if artifact:
+                    client.log_text(run.info.run_id, "", "check.txt")
+            except Exception as error:  # each kind of store has errors of its own
+                raise StudyError(artifact_fault(run.info.artifact_uri, error)) from error
+            finally:
+                client.set_terminated(run.info.run_id)
+                client.delete_run(run.info.run_id)
         except (MlflowException, requests.RequestException, OSError) as error:
             raise StudyError(self._explain(error)) from error
 
     def _explain(self, error: Exception) -> str:
-        said = re.sub(r"//[^/@\s]*@", "//", " ".join(str(error).split()))
+        said = _without_passwords(error)
         if re.search(
             r"\b40[13]\b|UNAUTHENTICATED|PERMISSION_DENIED|not authenticated",
             f"{said} {getattr(error, 'error_code', '')}",

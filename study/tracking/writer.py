@@ -11,6 +11,7 @@ from study.plans.config import StudyConfig
 from study.tracking.server import Tracking
 
 KEY, STATUS, PARENT = "sleepsweep.key", "status", "mlflow.parentRunId"
+ARTIFACTS = "sleepsweep.artifacts"
 #: MLflow's compare view opens on the metric that was logged first, and its charts on the one that sorts first.
 HEADLINE = "Validation score"
 VIEW = "scores"
@@ -126,9 +127,6 @@ class Writer:
         if "steps" in params:
             params["steps"] = run.budget
         self._log(run_id, metrics, {name: spell(v) if v is None else str(v) for name, v in params.items()})
-        if run.test:
-            matrices = {"validation": run.validation and run.validation.model_dump(), "test": run.test.model_dump()}
-            self.client.log_dict(run_id, matrices, "confusion.json")
         if run.status == "running":
             self.client.update_run(run_id, "RUNNING")
         else:
@@ -138,6 +136,15 @@ class Writer:
         tags |= {"reused_from": run.reused_from} if run.reused_from else {}
         self._log(run_id, tags=tags)
         stored.data.tags.update(tags)
+
+    def write_artifacts(self, run: Run) -> None:
+        """Logs a finished run's confusion matrices, once `write` has been given the run."""
+        stored = self.children[run.key]
+        if run.test and ARTIFACTS not in stored.data.tags:
+            matrices = {"validation": run.validation and run.validation.model_dump(), "test": run.test.model_dump()}
+            self.client.log_dict(stored.info.run_id, matrices, "confusion.json")
+            self._log(stored.info.run_id, tags={ARTIFACTS: "logged"})
+            stored.data.tags[ARTIFACTS] = "logged"
 
     def describe(self, sentences: list[str]) -> None:
         """MLflow shows the parent's description as Markdown, in which users' names must stay text."""

@@ -1,16 +1,38 @@
 """The device that a worker trains on."""
 
+import ctypes
 import os
+import platform
 import socket
 import subprocess
 from contextlib import suppress
 
 import torch
+from threadpoolctl import threadpool_limits
 
+from study.cluster.session import this_node
 from study.common.errors import StudyError
 
 #: The oldest driver for each major version of CUDA.
 DRIVERS = {"12": 525, "13": 580}
+
+
+class UnusableNode(StudyError):
+    """A node was given a GPU and cannot use it. Other nodes may."""
+
+    node_id = ""
+
+
+def tune_process(threads: int) -> None:
+    """Sets this process's threads and allocator for training."""
+    torch.set_num_threads(threads)
+    threadpool_limits(threads)
+    torch.backends.cudnn.benchmark = True
+    if platform.libc_ver()[0] == "glibc":
+        # Otherwise each step's large tensors go back to the kernel, and are faulted in again by the next.
+        trim_threshold, mmap_max = -1, -4
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**30)
+        ctypes.CDLL(None).mallopt(mmap_max, 0)
 
 
 def _driver() -> str:
@@ -20,14 +42,18 @@ def _driver() -> str:
     return "no NVIDIA driver that answers"
 
 
-def _unusable(cause: str) -> StudyError:
+def _unusable(cause: str) -> UnusableNode:
     built = torch.version.cuda
     needs = f"is built for CUDA {built} and needs driver {DRIVERS.get(str(built)[:2], 'a newer one')} or later"
-    return StudyError(
-        f"the node {socket.gethostname()} was given a GPU and cannot use it ({cause}). It has {_driver()}, and torch "
+    node_id = this_node()
+    name = f"{socket.gethostname()} (Ray's {node_id[:8]})" if node_id else socket.gethostname()
+    error = UnusableNode(
+        f"the node {name} was given a GPU and cannot use it ({cause}). It has {_driver()}, and torch "
         f"{torch.__version__} {needs if built else 'is built without CUDA'}. Upgrade the driver, install a torch that "
         "suits it, or give --gpus-per-worker 0."
     )
+    error.node_id = node_id
+    return error
 
 
 def claim_device(gpus: float, in_team: bool = False) -> torch.device:

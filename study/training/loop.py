@@ -67,7 +67,9 @@ class Training:
     label: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        stored = load_checkpoint(self.checkpoint) if self.checkpoint and self.checkpoint.exists() else {}
+        # Only the leader reads. On storage that lags, the others might find an earlier step, or none.
+        found = self.checkpoint if self.team.leads and self.checkpoint and self.checkpoint.exists() else None
+        stored = self.team.announce(load_checkpoint(found) if found else {})
         if stored:
             self.method.load_state_dict(under_current_names(stored["method"], self.method))
             self.history = History(**stored["history"])
@@ -135,9 +137,9 @@ class Training:
                         break
                     if time.monotonic() >= self.saved_at + interval_s:
                         self.save()
-                    self.on_progress(history)
                     self.method.train()
                     began = time.perf_counter()
+                self.on_progress(history)
                 asked = time.perf_counter()
         if self.best and history.steps % self.review_steps:
             self._review()

@@ -7,14 +7,23 @@ from typing import Any
 
 import pyarrow as pa
 
+from study.cluster.machine import cores
 from study.cluster.session import on_node
+from study.common.errors import StudyError
 from study.common.locations import Location
+from study.common.terminal import say
+from study.plans.data import StudyData
 from study.shards.codec import Packed, read_table
+from study.shards.manifest import Cohort, RecordingEntry
 from study.training.node_cache import NodeCache
 
 #: Shards in one Ray Data execution, which is drained at once. One that waits for a slow consumer
 #: spins in a thread of this process, and that halves the speed of training.
 STRETCH = 16
+#: Data that takes up to this share of the object store is read once and kept there.
+CACHE_SHARE = 0.5
+#: Starting another reader takes about as long as reading this much.
+READER_BYTES = 2**28
 
 
 class Reader:
@@ -87,3 +96,24 @@ class CachedReader(Reader):
         import ray
 
         return (Packed.from_table(ray.get(self.blocks[shard])) for shard in shards)
+
+
+def open_reader(data: StudyData) -> Reader:
+    """Returns a reader of the shards that a study uses: from the object store if they fit, else as a stream."""
+    import ray
+
+    used: list[tuple[Cohort, list[RecordingEntry]]] = [
+        (data.pretext_cohort, data.pretext_cohort.recordings_of([p for s in data.splits for p in s.pretext])),
+        (data.cohort, data.cohort.recordings_of([p for s in data.splits for p in s.train + s.validation + s.test])),
+    ]
+    sizes = {cohort.shard(entry): cohort.size_bytes([entry]) for cohort, entries in used for entry in entries}
+    if lost := sizes.keys() - {file for cohort, _ in used for file in cohort.shard_folder.children()}:
+        raise StudyError(f"the shard {min(map(str, lost))} is missing. Run `prepare` again.")
+    room = min(node["Resources"].get("object_store_memory", 0) for node in ray.nodes() if node["Alive"])
+    if sum(sizes.values()) > CACHE_SHARE * room:
+        say(f"The shards take {sum(sizes.values()) / 2**30:.1f} GiB, so they are streamed.")
+        return StreamingReader.open(next(iter(sizes)), data.fingerprint)
+    try:
+        return CachedReader.load(list(sizes), readers=min(cores(), 8, 1 + sum(sizes.values()) // READER_BYTES))
+    except ray.exceptions.RayTaskError as error:
+        raise StudyError(str(error.cause.__cause__ or error.cause).splitlines()[-1]) from error

@@ -1,6 +1,7 @@
 """The workers that train one model together, as seen from one of them."""
 
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,18 @@ class Team:
     rank: int = 0
     size: int = 1
     precision: str = "float32"
+    #: The process group on which the others wait for the leader's word.
+    waiting_group: Any = None
+
+    @classmethod
+    def of_process_group(cls, device: torch.device, precision: str = "float32") -> "Team":
+        """Returns this worker's view of torch's default process group. Every worker must call it.
+
+        That group's collectives time out after half an hour, which a probe on the leader can outlast. So waiting for
+        the leader has a group of its own, on the CPU, with no limit to speak of. It still fails if the leader dies.
+        """
+        waiting_group = dist.new_group(backend="gloo", timeout=timedelta(days=20))
+        return cls(device, dist.get_rank(), dist.get_world_size(), precision, waiting_group)
 
     @property
     def leads(self) -> bool:
@@ -86,5 +99,5 @@ class Team:
         if self.size == 1:
             return value
         box = [value]
-        dist.broadcast_object_list(box, 0)
+        dist.broadcast_object_list(box, 0, self.waiting_group)
         return box[0]

@@ -184,7 +184,7 @@ class Bench:
 
     def search(self):
         for table in ("contrawr", "moco"):
-            replay.report(table, list(replay.RULES), 200)
+            replay.report(table)
 
     def prepare(self):
         """Nights in Sleep-EDF's shape: 22 hours, three channels at 100 Hz and four at 1 Hz."""

@@ -22,8 +22,8 @@ def _training(shards, reader, name, batch_size, steps, precision, threads):
     import torch
 
     from methods.signal import SignalSpec
-    from study.engine.worker import tune_process
     from study.scoring.model import build_network
+    from study.training.device import tune_process
     from study.training.loop import Training
     from study.training.team import Team
 

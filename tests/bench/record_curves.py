@@ -12,9 +12,9 @@ from scipy.stats import qmc
 
 from study.common.locations import Location
 from study.engine.job import Job
-from study.engine.worker import tune_process
 from study.record.folder import StudyFolder
 from study.shards.simulated import simulated_cohort
+from study.training.device import tune_process
 from study.training.reader import Reader
 from tests.support.studies import CPU, planned
 
@@ -42,7 +42,7 @@ def record(method, count, folder):
         table.writerow([*space.declared(), *STEPS])
         for number, changes in enumerate(settings(space, count)):
             run, posted = plan.maker.trial(space, changes, number), []
-            run.prune_below = dict.fromkeys(STEPS[:-1], -1.0)
+            run.rung_steps = list(STEPS[:-1])
             Job([run], plan.data, StudyFolder(folder / "study"), Reader(), CPU, posted.append).execute()
             if (ended := posted[-1]).status == "finished":
                 scores = [*ended.rungs.values(), ended.validation_score()]

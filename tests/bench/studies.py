@@ -34,9 +34,9 @@ def bare_task():
 def probes(shards):
     """Seconds for a one-step trial with plain layers, and with folded ones."""
     from study.engine.job import Job
-    from study.engine.worker import tune_process
     from study.record.folder import StudyFolder
     from study.scoring import embedding
+    from study.training.device import tune_process
     from study.training.reader import Reader
     from tests.support.studies import CPU, planned
 
@@ -144,8 +144,8 @@ def probe_memory(epochs, bounded):
     import numpy as np
 
     from study.common import scratch
-    from study.engine.worker import tune_process
     from study.scoring.probes import fit_probe
+    from study.training.device import tune_process
 
     def held():
         memory = psutil.Process().memory_info()

@@ -9,10 +9,10 @@ import pytest
 import torch
 
 import study
-from study.engine.edits import record_code
 from study.engine.facts import gather_facts
 from study.engine.job import Job
 from study.engine.resume import take_up
+from study.scoring.edits import record_code
 from study.training.reader import Reader
 from tests.formats.make import half_trained, observed
 from tests.support.studies import CPU, planned, stored
@@ -47,9 +47,9 @@ def test_the_study_goes_on_from_its_runs_and_its_checkpoint(kept):
 
     run = half_trained(plan)
     half = torch.load(Path(folder.checkpoint(run)), weights_only=True)["history"]
-    run.prune_below, told = {half["steps"]: 2.0}, []  # would prune a run that started over
+    run.rung_steps, told = [half["steps"]], []  # a run that started over would be probed there
     Job([run], plan.data, folder, Reader(), CPU, told.append).execute()
-    assert (told[-1].status, told[-1].steps) == ("finished", run.budget)
+    assert (told[-1].status, told[-1].steps, told[-1].rungs) == ("finished", run.budget, {})
     assert half["loss"].items() < told[-1].loss.items()
 
 

@@ -78,3 +78,18 @@ class StopsEarly(SimCLR):
 
     def pretext_score(self, batch):
         return -self.loss(batch)
+
+
+class Hangs(SimCLR):
+    """The first time that it gets so far, one of its workers stops for good."""
+
+    def __init__(self, params, signal):
+        super().__init__(params, signal)
+        self.register_buffer("steps", torch.zeros(()))
+
+    def after_step(self):
+        self.steps += 1
+        mark = Path(os.environ["STUDY_CACHE"], f"hung-{self.params.temperature}")
+        if self.steps == 10 and not mark.exists():
+            mark.write_text(str(os.getpid()))
+            time.sleep(10_000)

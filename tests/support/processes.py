@@ -112,13 +112,13 @@ from ray._private.node import Node
 from ray._private.parameter import RayParams
 
 ports = {"min_worker_port": 0, "max_worker_port": 0, "dashboard_agent_listen_port": int(sys.argv[2])}
-sizes = {"num_cpus": 1, "object_store_memory": 200_000_000}
+sizes = {"num_cpus": 1, "num_gpus": int(sys.argv[3]), "object_store_memory": 200_000_000}
 node = Node(RayParams(gcs_address=sys.argv[1], node_ip_address="127.0.0.1", **ports, **sizes), head=False)
 signal.pause()
 """
 
 
-def ray_node(joined):
+def ray_node(joined, gpus=0):
     """A second node, of one CPU. `ray start` joins only if it may look for an address beyond loopback."""
     agent = free_port()
-    return running([sys.executable, "-c", _JOIN, joined["RAY_ADDRESS"], agent], agent, env=ray_environment())
+    return running([sys.executable, "-c", _JOIN, joined["RAY_ADDRESS"], agent, gpus], agent, env=ray_environment())

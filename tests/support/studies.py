@@ -9,14 +9,17 @@ from pathlib import Path
 import torch
 
 from study.common.locations import Location
-from study.engine.edits import record_code
-from study.engine.facts import gather_facts, store_views
+from study.engine.facts import gather_facts
 from study.engine.job import Job
+from study.engine.ledger import Ledger
 from study.plans.config import make_config
 from study.plans.data import open_data
-from study.plans.plan import make_plan
+from study.plans.planning import make_plan
 from study.record.folder import StudyFolder
+from study.scoring.edits import record_code
+from study.scoring.signal_samples import store_views
 from study.scoring.starts import load_starts
+from study.tracking.mirror import Mirror
 from study.tracking.server import Tracking
 from study.training.reader import Reader
 from study.training.team import Team
@@ -35,18 +38,18 @@ def planned(data, methods="contrawr", config=None, **options):
 
 def run_here(folder, data, methods="contrawr", config=None, reuse=False, with_code=False, **options):
     """The product's own plan and jobs, one after another. `with_code` also records what the code computes."""
-    plan, study, runs = planned(data, methods, config, **options), StudyFolder(Location.of(folder)), {}
+    plan, study = planned(data, methods, config, **options), StudyFolder(Location.of(folder))
     facts = gather_facts(plan, "test")
     if with_code:
         record_code(plan, study, facts)
     study.save(plan.config, facts, plan.data.splits)
     store_views(plan, study)
-    while todo := [run for run in plan.wanted(runs) if run.key not in runs]:
-        job = [run for run in todo if run.training == todo[0].training]
-        Job(job, plan.data, study, Reader(), CPU, lambda run: runs.update({run.key: run}), reuse).execute()
-    for run in runs.values():
-        study.save_run(run)
-    facts.expected_runs = len(runs)
+    ledger = Ledger(plan, study, Mirror(None, facts, plan.config), "")
+    while job := ledger.next_job(True) or ledger.next_job(False):
+        Job(job, plan.data, study, Reader(), CPU, ledger.record, reuse).execute()
+        ledger.release(job)
+    plan.store_trials()
+    facts.expected_runs = len(ledger.runs)
     study.save(plan.config, facts, plan.data.splits)
     return study
 
@@ -55,7 +58,7 @@ def interrupt(job, after_steps, monkeypatch):
     """Runs a job until it has checkpointed so many steps, as if its worker were then killed."""
 
     def post(run):
-        if run.steps >= after_steps:
+        if run.steps >= after_steps and run.in_training_loop:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):

@@ -1,5 +1,6 @@
 """How a search went, and how training did."""
 
+from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
@@ -7,6 +8,7 @@ from matplotlib.figure import Figure
 
 from reports.page.figures.style import COLOURS, GREY, panels, shared_legend, styled
 from reports.runs import Run
+from reports.statistics.estimates import Estimate
 from reports.statistics.importance import Surface
 
 
@@ -19,6 +21,35 @@ def draw_best_so_far(trials: dict[str, list[Run]], metric: str) -> Figure:
         axes.step(spent, np.fmax.accumulate(scores), where="post", color=COLOURS[index % 8], label=title)
         axes.plot(spent, scores, "o", color=COLOURS[index % 8], markersize=3.5)
     axes.set(xlabel="training steps spent, pruned trials included", ylabel=f"best validation {metric}")
+    shared_legend(figure)
+    return figure
+
+
+@dataclass
+class TuningCurve:
+    title: str
+    #: The best score after each trial.
+    reached: np.ndarray
+    #: Numbers of random trials, and the best score to expect from each. Both may be empty.
+    counts: list[int]
+    expected: list[Estimate]
+
+
+@styled
+def draw_tuning_curves(curves: list[TuningCurve], metric: str) -> Figure:
+    figure, [axes] = panels(1)
+    shown = [x for curve in curves for x in (*curve.reached, *(one.value for one in curve.expected))]
+    margin = max(0.02, 0.25 * (np.nanmax(shown) - np.nanmin(shown)))
+    bottom, top = np.nanmin(shown) - margin, min(1, np.nanmax(shown) + margin)
+    for index, curve in enumerate(curves):
+        colour, trials = COLOURS[index % 8], np.arange(1, len(curve.reached) + 1)
+        axes.step(trials, curve.reached, where="post", color=colour, label=f"{curve.title}, reached")
+        if curve.expected:
+            value, low, high = np.array([[one.value, one.low, one.high] for one in curve.expected]).T.clip(bottom, top)
+            axes.plot(curve.counts, value, "--", color=colour, label=f"{curve.title}, expected from random trials")
+            axes.fill_between(curve.counts, low, high, color=colour, alpha=0.12, linewidth=0)
+    axes.set(xlabel="trials", ylabel=f"best validation {metric}", ylim=(bottom, top))
+    axes.locator_params("x", integer=True)
     shared_legend(figure)
     return figure
 

@@ -4,7 +4,7 @@ from reports.page.references import CITED, cited_in
 from reports.page.sections.parts import Report, Section
 from reports.page.tables import Table
 from reports.page.wording import count, labelled_people, listing
-from reports.runs import FEATURE_METHODS, Run, order, spell
+from reports.runs import FEATURE_METHODS, Facts, Run, order, spell
 
 MOST_LISTED = 6
 _CONTROLS = {
@@ -15,6 +15,13 @@ _CONTROLS = {
     "log-spectrum": "the log power spectrum",
     "supervised": "supervised training from scratch",
 }
+_SAMPLERS = {
+    "tpe": "a tree-structured Parzen estimator",
+    "gp": "a Gaussian process",
+    "qmc": "a Sobol sequence",
+    "random": "random draws",
+}
+_PRUNERS = {"asha": " and asynchronous successive halving", "median": " and median pruning", "none": ""}
 _PROBES = {
     "logistic": "logistic regression on the frozen, standardised embedding",
     "logistic-unscaled": "logistic regression on the frozen embedding",
@@ -93,6 +100,10 @@ def _choices(report: Report) -> list[str]:
     return said
 
 
+def _search_rule(facts: Facts) -> str:
+    return f", with {_SAMPLERS[facts.sampler]}{_PRUNERS[facts.pruner]}"
+
+
 def _training(report: Report) -> list[str]:
     facts, said = report.facts, []
     for method in facts.methods:
@@ -116,9 +127,10 @@ def _training(report: Report) -> list[str]:
     if trials := [run for run in report.runs if run.trial is not None]:
         pruned = sum(run.status == "pruned" for run in trials)
         said.append(
-            f"We searched with Optuna (Akiba et al. 2019), from the base setting on, for {count(len(trials), 'trial')} "
-            f"on one seed, and pruned {pruned or 'none'} on validation {report.metric}. Each winner and its base "
-            "setting were then trained again on fresh seeds, and only those runs are reported."
+            f"We searched with Optuna (Akiba et al. 2019){_search_rule(facts)}, from the base setting on, "
+            f"for {count(len(trials), 'trial')} on one seed, and pruned {pruned or 'none'} on validation "
+            f"{report.metric}. Each winner and its base setting were then trained again on fresh seeds, and only "
+            "those runs are reported."
         )
     return said
 

@@ -3,14 +3,19 @@
 import numpy as np
 
 from reports.page.figures.scores import Panel, Series, draw_panels
-from reports.page.figures.search import draw_best_so_far, draw_contours
+from reports.page.figures.search import TuningCurve, draw_best_so_far, draw_contours, draw_tuning_curves
 from reports.page.figures.style import COLOURS, GREY
+from reports.page.search_advice import ended_trials, failure_places
 from reports.page.sections.parts import VERDICT_HEADER, Picture, Report, Section, cells, paired_caption
 from reports.page.tables import Table
 from reports.page.wording import changes, listing
 from reports.runs import Run
+from reports.statistics.arms import score_failures
 from reports.statistics.estimates import Estimate
 from reports.statistics.importance import LEAST_EXPLAINED, final_scores, importance, surface, trials_needed, unit_scale
+from reports.statistics.tuning import tuning_curve
+
+MIN_RANDOM_DRAWS = 4
 
 
 def _confirmation(report: Report, section: Section, methods: list[str]) -> None:
@@ -72,7 +77,7 @@ def _structure(report: Report, section: Section, method: str, runs: list[Run], t
         f"Intervals are a bootstrap's. The trials have one seed, so this ranks without proving. {instead}"
     )
     if any(run.status == "pruned" for run in runs):
-        caption += " A pruned trial counts with its last score, plus what the finished trials gained from there on."
+        caption += " A pruned trial counts with its last score, plus what other trials gained from there on."
     if any(run.status == "failed" for run in runs):
         caption += " A failed trial counts with the score of the majority class."
     section.blocks.append(Table(f"importance{tag}", caption, ["parameter", "importance"], [[*pair] for pair in ranked]))
@@ -101,21 +106,56 @@ def _panels(report: Report, method: str, runs: list[Run]) -> list[Panel]:
             if own := [run for run in runs if run.status == status and run.validation]:
                 scores = [Estimate(run.validation_score()) for run in own]
                 series.append(Series(label, [run.params[name] for run in own], scores, style=style, joined=False))
+        failed = [run for run in score_failures(report.runs) if run.method == method and run.trial is not None]
+        if failed:
+            scores, style = [Estimate(run.validation_score()) for run in failed], {"color": COLOURS[1], "marker": "v"}
+            places = [run.params[name] for run in failed]
+            series.append(Series("failed, at the majority class's score", places, scores, style=style, joined=False))
         title = report.evidence.title(method) if len(report.facts.methods) > 1 else ""
         controls = report.control_lines(report.evidence.base(method), "validation")
         drawn += [Panel(name, series, log, title, report.facts.paper[method][name], controls)] * bool(series)
     return drawn
 
 
+def _was_it_enough(report: Report, section: Section, trials: dict[str, list[Run]]) -> None:
+    """Adds the tuning curves of all methods in one figure, and a table of what each search spent and gained."""
+    curves, rows = [], list[list[object]]()
+    for method, runs in trials.items():
+        title, final = report.evidence.title(method), final_scores(runs, report.runs)
+        reached = np.fmax.accumulate([run.validation_score() if run.status == "finished" else np.nan for run in runs])
+        if np.isnan(reached[-1]):
+            continue
+        # A pruned trial's score is an estimate, and must not promise more than any trial has shown.
+        drawn = [min(final[run.key], reached[-1]) for run in runs if run.drawn_at_random and run.key in final]
+        counts, expected = list[int](), list[Estimate]()
+        if len(drawn) >= MIN_RANDOM_DRAWS:  # beyond their number, the curve would be flat for want of better draws
+            counts = np.unique(np.geomspace(1, len(drawn), 40).round().astype(int)).tolist()
+            expected = tuning_curve(drawn, counts)
+        curves.append(TuningCurve(title, reached, counts, expected))
+        half = float(reached[(len(runs) - 1) // 2])
+        rows.append([title, len(runs), len(drawn), sum(run.steps for run in runs), half, float(reached[-1])])
+    if not curves:
+        return
+    caption = (
+        f"Tuning curves. A solid line is the best validation {report.metric} that the search had reached. A dashed one "
+        "is the best to expect (the median) from so many trials drawn at random, with a 95 % interval at each number. "
+        "It goes as far as the search drew at random, and its band is open at the top where those draws are too few. "
+        "A search whose solid line still rises near its end may gain from more trials. Compare methods at the same "
+        "number of trials."
+    )
+    section.blocks.append(Picture("tuning-curves", caption, draw_tuning_curves(curves, report.metric)))
+    header = ["method", "trials", "drawn at random", "steps in all", "best after half of them", "best after all"]
+    caption = f"How much each method was tuned, and its validation {report.metric}, which flatters a search's best."
+    section.blocks.append(Table("tuning", caption, header, rows))
+
+
 def search(report: Report) -> Section | None:
-    trials: dict[str, list[Run]] = {}
-    for run in report.runs:
-        if run.trial is not None and run.ended:
-            trials.setdefault(run.method, []).append(run)
+    trials = ended_trials(report.evidence)
     if not trials:
         return None
     section = Section("The search")
     _confirmation(report, section, list(trials))
+    section.blocks += failure_places(report.evidence)
     if drawn := [panel for method, runs in trials.items() for panel in _panels(report, method, runs)]:
         caption = "Each trial against each parameter. Pruned trials trained for less long, so they lie lower."
         section.blocks.append(Picture("trials", caption, draw_panels(drawn, f"validation {report.metric}")))
@@ -125,6 +165,7 @@ def search(report: Report) -> Section | None:
         section.blocks.append(
             Picture("best-so-far", "The best finished trial so far, against the compute spent.", progress)
         )
+    _was_it_enough(report, section, trials)
     for index, (method, runs) in enumerate(trials.items(), 1):
         _structure(report, section, method, runs, f"-{index}" * (len(trials) > 1))
     return section

@@ -115,14 +115,14 @@ def test_sizes_differ_in_nothing_but_size(tiny, tmp_path, monkeypatch):
 def test_supervised_is_pruned_on_the_score_that_it_would_end_with(longer, tmp_path):
     def trained(steps, rungs):
         plan = planned(longer, "supervised", plan="grid", seeds=1, set={"steps": steps, "batch_size": 16, "lr": 3e-3})
-        run, told = plan.initial[0].model_copy(update={"prune_below": rungs}), []
+        run, told = plan.initial[0].model_copy(update={"rung_steps": rungs}), []
         folder = StudyFolder(Location.of(tmp_path / f"{steps}{len(rungs)}"))
         Job([run], plan.data, folder, Reader(), CPU, told.append).execute()
         return told[-1]
 
-    probed = trained(25, {20: 0.0})
-    assert probed.rungs[20] == trained(20, {}).validation_score()
-    assert probed.test == trained(25, {}).test
+    probed = trained(25, [20])
+    assert probed.rungs[20] == trained(20, []).validation_score()
+    assert probed.test == trained(25, []).test
 
 
 def test_the_metric_is_what_a_search_optimises_and_findings_test(tiny, tmp_path):

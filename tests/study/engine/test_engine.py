@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import ray
 import requests
 import torch
 
@@ -16,7 +17,7 @@ from reports.statistics.sequel import look_schedule
 from study.__main__ import main
 from study.cluster.session import ray_session
 from study.common.locations import Location
-from study.engine import driver, ledger
+from study.engine import ledger
 from study.record.lock import exclusive
 from study.shards.manifest import Cohort
 from study.tracking.links import latest_links
@@ -123,7 +124,7 @@ def test_ui_serves_the_workspace_and_leaves_nothing_running(tmp_path):
 def test_tune_ray_train_and_no_ray_give_the_same_run(sweep, tiny, tmp_path, monkeypatch):
     two = {"seeds": 2, "parallel": 2}  # so that each has one thread
     in_tune = outcome(sweep("contrawr", "tune", **two))
-    monkeypatch.setattr(driver, "CACHE_SHARE", 0)
+    monkeypatch.setattr(reader, "CACHE_SHARE", 0)
     assert outcome(sweep("contrawr", "train-streaming", ray_train=True, **two)) == in_tune
     for key, (_, losses, *_) in outcome(run_here(tmp_path, tiny, plan="grid", seeds=2, set=SMALL).root).items():
         assert losses == pytest.approx(in_tune[key][1], rel=1e-4)
@@ -177,3 +178,12 @@ def test_what_stops_a_team_is_in_its_runs_message(sweep, monkeypatch):
     with pytest.raises(study.StudyError, match="no run finished"):
         sweep("tests.support.faulty:Crashes", "team", workers=2)
     assert "KeyError" in next(run for run in stored(sweep.workspace / "team").runs() if run.role == "trial").message
+
+
+def test_tune_prunes_under_ray_train_as_it_does_on_one_worker(sweep):
+    options = {"plan": "search", "trials": 7, "parallel": 1, "set": SMALL | {"steps": 40}}
+    alone, in_team = (sweep("simclr", f"pruned-{way}", ray_train=way, **options) for way in (False, True))
+    assert outcome(in_team) == outcome(alone)
+    pruned = [run for run in stored(in_team).runs() if run.status == "pruned"]
+    assert pruned and not any(run.steps != 20 or stored(in_team).checkpoint(run).exists() for run in pruned)
+    until(lambda: ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"], 30)

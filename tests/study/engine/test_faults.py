@@ -80,7 +80,7 @@ def test_ctrl_c_sigterm_kill_9_and_a_killed_worker(tiny, tmp_path, undisturbed):
     with running(sweep) as driver:
         wait_for_training(tmp_path)
         started = family(driver.pid)
-        next(one for one in alive(started) if "ImplicitFunc" in " ".join(one.cmdline())).kill()
+        next(one for one in alive(started) if "ray::Trial" in " ".join(one.cmdline())).kill()
         assert "another driver" in call("sweep", *words(tiny, tmp_path)).stderr
         brake().unlink()
         assert driver.wait(300) == 0

@@ -59,7 +59,7 @@ def decided(folder):
     """All that the first fold learned and chose."""
     evidence = folder.evidence()
     runs = [run for run in evidence.runs if run.fold == 0]
-    found = {run.key: (learned(folder, run), run.prune_below, run.rungs, run.validation, run.majority) for run in runs}
+    found = {run.key: (learned(folder, run), run.rungs, run.validation, run.majority) for run in runs}
     models = {run.key: tensors(load_checkpoint(folder.model(run))) for run in runs if run.status == "finished"}
     best = best_in_each_fold(evidence.featured, evidence.facts.folds)
     chosen = [[run.key for run in arm.in_fold(0).runs] for arm in (*evidence.featured, best)]

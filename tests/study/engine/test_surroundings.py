@@ -3,22 +3,26 @@
 import shutil
 import threading
 import time
+from contextlib import nullcontext
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
 import torch
 
+import study
 from study import check, report, sweep
 from study.cluster import waiting
-from study.cluster.resources import Cluster, Nodes, NoRoom, Request
+from study.cluster.resources import Cluster, Nodes, NoRoom, Request, Resources
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.engine.checkup import _every_shard
+from study.engine.dispatch import Dispatcher
 from study.engine.facts import gather_facts
 from study.engine.ledger import RESTARTS, Ledger
 from study.engine.preflight import Expected, versions
 from study.engine.self_test import compare_step
+from study.plans.config import make_config
 from study.record.folder import StudyFolder
 from study.record.lock import exclusive
 from study.shards.manifest import Cohort
@@ -27,7 +31,7 @@ from study.tracking.server import Tracking
 from study.tracking.writer import Writer
 from study.training import device
 from study.training.team import Team
-from tests.support.studies import CPU, SMALL, planned, tracked
+from tests.support.studies import CPU, SMALL, planned, run_here, tracked
 
 
 @pytest.fixture
@@ -55,7 +59,7 @@ def server():
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="it needs a GPU that cannot be used")
-def test_a_gpu_that_cannot_be_used_stops_the_study_and_names_the_driver(tmp_path, monkeypatch):
+def test_a_gpu_that_cannot_be_used_is_refused_and_names_the_driver(tmp_path, monkeypatch):
     (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 535.183.01\n")
     (tmp_path / "nvidia-smi").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
@@ -169,3 +173,79 @@ def test_listed_hosts_are_waited_for_and_a_trial_that_can_never_fit_is_not(monke
     assert waiting.await_room(Request(), 9, None).gpus == 1
     with pytest.raises(NoRoom):
         waiting.await_room(Request(workers=2), 9, None)
+
+
+def test_runs_reach_mlflow_though_its_artifact_store_cannot_be_written(tiny, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("study.tracking.mirror.RETRY_S", 0)
+    folder = run_here(tmp_path / "s", tiny, "psd", plan="grid", seeds=1)
+    study.build_report(folder.root)
+    facts, config = folder.facts().model_copy(update={"token": "t"}), make_config(folder.config_file.uri, {})
+    tracking = Tracking.of(Location.of(tmp_path))
+
+    def mirrored():
+        with Mirror(tracking, facts, config) as mirror:
+            for run in folder.runs():
+                mirror.send(run)
+            mirror.finish(folder, folder.evidence())
+        client, parent, children = tracked(tmp_path, facts.name)
+        assert {run.info.status for run in (parent, *children)} == {"FINISHED"}
+        assert len(children) == len(folder.runs())
+        assert all("test_macro_f1" in run.data.metrics and run.data.params for run in (parent, *children))
+        return [bool(client.list_artifacts(run.info.run_id)) for run in (parent, *children)]
+
+    (tmp_path / "_artifacts").write_text("a file in the way")
+    assert not any(mirrored())
+    assert "artifact store" in capsys.readouterr().out
+    assert check.main(["--data", str(tmp_path / "nowhere"), "--workspace", str(tmp_path)]) == 2
+    assert "FAILED  the driver: writing to MLflow: MLflow's artifact store" in capsys.readouterr().out
+    (tmp_path / "_artifacts").unlink()
+    assert all(mirrored())
+
+
+@pytest.mark.parametrize(("minutes", "advanced", "ends"), [(None, True, False), (None, False, True), (60, True, True)])
+def test_a_study_that_has_advanced_waits_on_for_its_nodes(minutes, advanced, ends, tiny, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(waiting, "autoscaler_report", lambda: "no spot capacity")
+    plan, folder, tracking = begun(tiny, tmp_path)
+    plan.config.wait, resources = minutes, Resources(1, 1, 1, 1, False)
+    dispatcher = Dispatcher(Ledger(plan, folder, Mirror(*tracking), ""), resources, lambda avoided: resources)
+    [run] = dispatcher.next_order("first").runs
+    if advanced:
+        dispatcher.receive("first", run.model_copy(update={"status": "running", "steps": 10}))
+    dispatcher.trial_ended("first", "the node was taken back")
+    assert dispatcher.next_order("second").runs == [run]
+    dispatcher.wait.since -= 5 * 3600
+    with pytest.raises(StudyError, match="gave up after") if ends else nullcontext():
+        dispatcher.poll_cluster()
+    assert ("will until it comes" in capsys.readouterr().out) != ends
+
+
+def test_a_long_probe_or_slow_steps_are_not_taken_for_a_hang(tiny, tmp_path):
+    plan, folder, tracking = begun(tiny, tmp_path)
+    resources = Resources(1, 1, 0, 1, False)
+    dispatcher = Dispatcher(Ledger(plan, folder, Mirror(*tracking), ""), resources, lambda avoided: resources)
+    [run] = dispatcher.next_order("trial").runs
+
+    def stalled_after(minutes, training):
+        dispatcher.receive("trial", run.model_copy(update={"status": "running", "in_training_loop": training}))
+        dispatcher.clock += 60 * minutes
+        return dispatcher.stalled()
+
+    assert stalled_after(100, training=False) == stalled_after(8, True) == stalled_after(20, True) == []
+    assert stalled_after(300, True) == ["trial"]
+
+
+def test_nodes_that_all_lack_a_usable_gpu_end_the_study(tiny, tmp_path):
+    """An autoscaler would otherwise go on launching them."""
+    plan, folder, tracking = begun(tiny, tmp_path)
+    dispatcher = Dispatcher(
+        Ledger(plan, folder, Mirror(*tracking), ""),
+        Resources(1, 1, 1, 8, False),
+        lambda avoided: Resources(1, 1, 1, 8, False, avoided),
+    )
+    with pytest.raises(device.UnusableNode):
+        for node in "aaaaaabc":
+            [run], error = dispatcher.next_order(node).runs, device.UnusableNode("no driver")
+            error.node_id = node
+            dispatcher.receive(node, error)
+            dispatcher.trial_ended(node, "it raised")
+    assert (node, run.role, dispatcher.resources.avoided_nodes) == ("c", "trial", ("a", "b", "c"))

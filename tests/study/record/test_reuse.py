@@ -24,9 +24,13 @@ def identity(data, method="contrawr", arithmetic=ALONE, **options):
     return network_identity(run, study_data, arithmetic, describe_code(run.network, run.params, study_data.signal))
 
 
-def execute(folder, run, data):
+def execute(folder, run, data, pruned=False):
+    def post(run):
+        told.append(run)
+        return pruned and run.at_rung
+
     told = []
-    Job([run], data, StudyFolder(Location.of(folder)), Reader(), CPU, told.append, True).execute()
+    Job([run], data, StudyFolder(Location.of(folder)), Reader(), CPU, post, True).execute()
     return told[-1]
 
 
@@ -82,18 +86,19 @@ def test_a_damaged_or_replaced_checkpoint_is_not_taken(tiny, tmp_path):
         shutil.rmtree(tmp_path / name)
 
 
-def test_a_search_reuses_only_what_it_knows_would_not_have_been_pruned(tiny, tmp_path):
-    def searched(name, least, **settings):
+def test_a_search_reuses_only_a_network_whose_rungs_are_known_and_can_still_prune_it(tiny, tmp_path):
+    def searched(name, pruned=False, **settings):
         run, data = trial(tiny, set=settings)
-        return execute(tmp_path / name, run.model_copy(update={"prune_below": {1: least}}), data)
+        return execute(tmp_path / name, run.model_copy(update={"rung_steps": [1]}), data, pruned)
 
     execute(tmp_path / "grid", *trial(tiny))
-    first = searched("first", 0)
+    first = searched("first")
     assert first.reused_from == "" and first.rungs
-    again = searched("again", 0)
+    again = searched("again")
     assert (again.reused_from, again.rungs) == ("first", first.rungs)
-    assert searched("strict", 1.1).status == "pruned"
-    assert searched("other-probe", 0, probe="knn").reused_from == ""
+    strict = searched("strict", pruned=True)
+    assert (strict.steps, strict.rungs, strict.test) == (1, first.rungs, None)
+    assert searched("other-probe", probe="knn").reused_from == ""
 
 
 def test_a_network_begun_under_other_code_is_not_offered(tiny, tmp_path, monkeypatch):

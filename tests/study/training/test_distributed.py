@@ -1,10 +1,19 @@
+import time
+from datetime import timedelta
+
 import torch
 import torch.distributed as dist
 
 from methods.signal import Batch
+from study.common.locations import Location
 from study.scoring.model import build_network
+from study.shards.manifest import Cohort
+from study.training.feed import Feed, Track
+from study.training.loop import Training
+from study.training.reader import Reader
 from study.training.team import Team
 from tests.methods.test_methods import TWO, batch_for
+from tests.support.studies import CPU
 
 
 def gradients(team):
@@ -59,3 +68,26 @@ def test_the_gradient_on_two_workers_equals_that_on_one(tmp_path, monkeypatch):
     for rank in (0, 1):
         for name, shared in torch.load(tmp_path / f"{rank}.pt").items():
             assert (shared - alone[name]).norm() < 1e-6 * alone[name].norm(), name
+
+
+def _with_a_slow_leader_and_lagging_storage(rank, folder, data):
+    """Each worker has a folder of its own, and only the leader's has the checkpoint."""
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
+    team = Team.of_process_group(CPU.device)
+    cohort, method = Cohort.open(Location.of(data)), build_network("simclr", {"width": 0.25}, TWO)
+    feed = Feed(Reader(), [Track.of(cohort, cohort.manifest.recordings[0])], method.sampler(), 4, 0)
+    checkpoint = Location.of(folder / str(rank) / "network.pt")
+    if team.leads:
+        Training(method, feed, team.alone(), 3, checkpoint).run()
+    steps = Training(method, feed, team, 3, checkpoint).history.steps
+    dist.distributed_c10d._set_pg_timeout(timedelta(seconds=0.5))  # in place of half an hour
+    if team.leads:
+        time.sleep(2)
+    torch.save((steps, team.announce(rank)), folder / f"{rank}.pt")
+
+
+def test_workers_start_from_the_leaders_checkpoint_and_outwait_its_probe(tiny, tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    torch.multiprocessing.spawn(_with_a_slow_leader_and_lagging_storage, (tmp_path, tiny), nprocs=2)
+    assert [torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)] == [(3, 0)] * 2

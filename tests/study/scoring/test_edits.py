@@ -14,13 +14,13 @@ import study
 from methods.signal import SignalSpec
 from reports.runs import Code
 from study.common.locations import Location
-from study.engine.edits import RELEASED_OUTPUTS, RELEASED_SIGNAL, check_worker_code, record_code
 from study.engine.facts import gather_facts
 from study.engine.job import Job
 from study.record.folder import StudyFolder
 from study.record.outputs import differing
 from study.scoring import logistic
 from study.scoring.code import describe_code
+from study.scoring.edits import RELEASED_OUTPUTS, RELEASED_SIGNAL, check_worker_code, record_code
 from study.training.loop import Training
 from study.training.reader import Reader
 from tests.support.studies import CPU, ROOT, SMALL, command, interrupt, outcome, planned, run_here
@@ -217,7 +217,7 @@ def test_every_built_in_method_computes_what_it_did_when_released_and_on_another
     """The stored outputs are from the released code. The subprocess has no vector instructions and other kernels."""
     plain = {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "SSE41", "MKL_CBWR": "COMPATIBLE"}
     script = (
-        "import json, sys, torch; from study.engine.edits import *; torch.set_num_threads(1)\n"
+        "import json, sys, torch; from study.scoring.edits import *; torch.set_num_threads(1)\n"
         "released = json.loads(RELEASED_OUTPUTS.read_text())\n"
         "print(json.dumps([describe_code(one['network'], one['params'], RELEASED_SIGNAL).outputs for one in released]))"
     )

@@ -6,26 +6,27 @@ They load on first use, so that `--help` and a refused flag need not wait for to
 import importlib
 from typing import Any
 
-_HOMES = {
+_MODULES = {
     "StudyError": "study.common.errors",
     "prepare_cohort": "study.ingest.cohorts.preparation",
     "load_epochs": "study.shards.load",
     "run_sweep": "study.engine.sweep",
     "load_results": "study.record.results",
     "load_findings": "study.record.findings",
-    "load_optuna": "study.record.searches",
-    "build_report": "study.record.publish",
+    "load_optuna": "study.record.optuna_export",
+    "build_report": "study.record.report_files",
     "load_encoder": "study.scoring.model",
-    "predict_night": "study.scoring.night",
-    "export_model": "study.scoring.portable",
+    "predict_night": "study.scoring.prediction",
+    "export_model": "study.scoring.export",
 }
-__all__ = list(_HOMES)
+__all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """Imports a public name from its module when it is first used."""
+    if name not in _MODULES:
         raise AttributeError(f"module 'study' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:

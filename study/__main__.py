@@ -1,4 +1,4 @@
-"""`sleepsweep NAME` is `python -m study.NAME`."""
+"""Runs `sleepsweep NAME` as `python -m study.NAME`."""
 
 import importlib
 import sys
@@ -15,11 +15,13 @@ COMMANDS = {
 
 
 def main(argv: list[str] | None = None) -> int:
-    name, *words = (sys.argv[1:] if argv is None else argv) or [""]
+    """Runs the command that the first argument names, and returns its exit status."""
+    name, *arguments = (sys.argv[1:] if argv is None else argv) or [""]
     if name in COMMANDS:
         sys.path.insert(0, "")  # as `python -m` does, so that a user's own method is found
-        return importlib.import_module(f"study.{name}").main(words)
-    usage = "usage: sleepsweep COMMAND [--help]\n\n" + "\n".join(f"  {n:9}{about}" for n, about in COMMANDS.items())
+        return importlib.import_module(f"study.{name}").main(arguments)
+    commands = "\n".join(f"  {command:9}{about}" for command, about in COMMANDS.items())
+    usage = f"usage: sleepsweep COMMAND [--help]\n\n{commands}"
     if name in ("-h", "--help"):
         print(usage)
         return 0

@@ -2,10 +2,11 @@
 
 import sys
 
-from study.common.command import Parser, run
+from study.common.command import Parser, run_command
 
 
 def main(argv: list[str] | None = None) -> int:
+    """Runs `sleepsweep check` with these arguments, and returns its exit status."""
     parser = Parser("check", __doc__)
     add = parser.add_argument
     add("--workspace", help="a path, s3:// or gs:// (default: $STUDY_WORKSPACE, else ./runs)")
@@ -16,11 +17,11 @@ def main(argv: list[str] | None = None) -> int:
     options = vars(parser.parse_args(argv))
 
     def check() -> None:
-        from study.engine.checkup import check_setup
+        from study.engine.setup_check import check_setup
 
         check_setup(**options)
 
-    return run(check)
+    return run_command(check)
 
 
 if __name__ == "__main__":

@@ -3,10 +3,11 @@
 import sys
 
 import study
-from study.common.command import Parser, run
+from study.common.command import Parser, run_command
 
 
 def main(argv: list[str] | None = None) -> int:
+    """Runs `sleepsweep export` with these arguments, and returns its exit status."""
     parser = Parser("export", __doc__)
     add = parser.add_argument
     add("study", metavar="STUDY_DIR")
@@ -14,7 +15,7 @@ def main(argv: list[str] | None = None) -> int:
     add("--stager", action="store_true", help="include the probe: a night's epochs in, each stage's probability out")
     add("--run-id", help="use this run of results.csv instead")
     options = vars(parser.parse_args(argv))
-    return run(lambda: study.export_model(**options))
+    return run_command(lambda: study.export_model(**options))
 
 
 if __name__ == "__main__":

@@ -3,10 +3,11 @@
 import sys
 
 import study
-from study.common.command import Parser, run
+from study.common.command import Parser, run_command
 
 
 def main(argv: list[str] | None = None) -> int:
+    """Runs `sleepsweep predict` with these arguments, and returns its exit status."""
     parser = Parser("predict", __doc__)
     add = parser.add_argument
     add("study", metavar="STUDY_DIR")
@@ -18,7 +19,7 @@ def main(argv: list[str] | None = None) -> int:
     add("--channels", metavar="A,B", help="this night's names for the model's channels, in their order")
     add("--unit", help="uV, mV or V, for channels whose own unit is missing or plainly wrong")
     options = vars(parser.parse_args(argv))
-    return run(lambda: study.predict_night(**options))
+    return run_command(lambda: study.predict_night(**options))
 
 
 if __name__ == "__main__":

@@ -3,10 +3,11 @@
 import sys
 
 import study
-from study.common.command import Parser, run
+from study.common.command import Parser, run_command
 
 
 def main(argv: list[str] | None = None) -> int:
+    """Runs `sleepsweep prepare` with these arguments, and returns its exit status."""
     parser = Parser("prepare", __doc__)
     add = parser.add_argument
     add("source", metavar="SOURCE", help="a folder of recordings, or a card's name to download, such as sleep-edf")
@@ -22,7 +23,7 @@ def main(argv: list[str] | None = None) -> int:
     add("--subjects", type=int, metavar="N", help="only the first N people")
     add("--only", metavar="FILE", help="only the people or recordings that this lists, a name a line")
     options = vars(parser.parse_args(argv))
-    return run(lambda: study.prepare_cohort(**options))
+    return run_command(lambda: study.prepare_cohort(**options))
 
 
 if __name__ == "__main__":

@@ -9,11 +9,11 @@ from typing import Any
 
 import study
 from methods.registry import METHODS
-from study.common.command import Parser, run
+from study.common.command import Parser, run_command
 
 
-class _Pairs(argparse.Action):
-    """Collects KEY=VALUE. `--groups` takes several at once, with commas."""
+class _KeyValueAction(argparse.Action):
+    """Collects a flag's KEY=VALUE arguments in a dict. `--groups` takes several at once, with commas."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option: str | None = None) -> None:
         pairs = getattr(namespace, self.dest) or {}
@@ -28,6 +28,7 @@ class _Pairs(argparse.Action):
 
 
 def _parser() -> Parser:
+    """Returns the parser of this command's flags."""
     parser = Parser("sweep", __doc__, f"Methods: {', '.join(METHODS)}. `sweep METHOD --help` lists its parameters.")
     parser.add_argument("methods", nargs="*", metavar="METHOD", help="a name below, or my_pkg.mod:MyMethod")
     add = parser.add_argument_group("what to run").add_argument
@@ -44,8 +45,8 @@ def _parser() -> Parser:
     )
     add("--steps", type=int, metavar="N", help="optimiser steps a run (default: the paper's passes)")
     add("--passes", type=float, metavar="N", help="passes over each run's own data, in place of --steps")
-    add("--set", action=_Pairs, metavar="KEY=VALUE", help="fix a parameter, or METHOD.KEY for one method; repeatable")
-    add("--vary", action=_Pairs, metavar="KEY=a,b,c|low:high[:log]", help="vary a parameter; repeatable")
+    add("--set", action=_KeyValueAction, metavar="KEY=VALUE", help="fix a parameter, or METHOD.KEY for one method; repeatable")
+    add("--vary", action=_KeyValueAction, metavar="KEY=a,b,c|low:high[:log]", help="vary a parameter; repeatable")
     add("--sampler", choices=["tpe", "gp", "qmc", "random"], help="how a search chooses settings (default: tpe)")
     add("--pruner", choices=["asha", "median", "none"], help="how it stops trials that are behind (default: median)")
     add("--search-lag", type=int, metavar="N", help="learn only from trials N or more earlier, to repeat exactly")
@@ -63,7 +64,7 @@ def _parser() -> Parser:
     add("--subjects", type=int, metavar="N", help="prepare only the first N people of --data")
     add("--pretext-data", metavar="DATA", help="another cohort to pretrain on")
     add("--split", metavar="FILE", help="lists of people: pretext, train, validation, test")
-    add("--groups", action=_Pairs, metavar="train=F,validation=F,test=F", help="shares of the people")
+    add("--groups", action=_KeyValueAction, metavar="train=F,validation=F,test=F", help="shares of the people")
     add("--folds", metavar="K|loso", help="cross-validate by person")
     add = parser.add_argument_group("where").add_argument
     add("--workspace", help="a path, s3:// or gs:// (default: $STUDY_WORKSPACE, else ./runs)")
@@ -77,29 +78,34 @@ def _parser() -> Parser:
     return parser
 
 
-def _list_parameters(names: list[str]) -> None:
-    from methods.params import Explore, marker
+def _print_parameters(method_names: list[str]) -> None:
+    """Prints a table of each method's parameters, with their defaults, search ranges and descriptions."""
+    from methods.params import Explore, find_marker
     from methods.registry import method_class
-    from study.common.terminal import say, show_table
+    from study.common.terminal import print_line, print_table
 
-    for name in names:
-        params, rows = method_class(name).Params, []
-        for key, default in params().model_dump().items():
-            axis = marker(params, key, Explore)
-            searched = f"{axis.low:g}:{axis.high:g}" + ":log" * axis.log if axis else ""
-            rows.append(
-                [key, "" if default is None else str(default), searched, params.model_fields[key].description or ""]
-            )
-        say(f"Parameters of {name}", "bold")
-        show_table(["", "default", "range", ""], rows)
+    for method in method_names:
+        params = method_class(method).Params
+        rows = []
+        for name, default in params().model_dump().items():
+            bounds = find_marker(params, name, Explore)
+            search_range = ""
+            if bounds:
+                search_range = f"{bounds.low:g}:{bounds.high:g}{':log' if bounds.log else ''}"
+            description = params.model_fields[name].description or ""
+            rows.append([name, "" if default is None else str(default), search_range, description])
+        print_line(f"Parameters of {method}", "bold")
+        print_table(["", "default", "range", ""], rows)
 
 
 def main(argv: list[str] | None = None) -> int:
+    """Runs `sleepsweep sweep` with these arguments, and returns its exit status."""
     argv = sys.argv[1:] if argv is None else argv
-    if {"-h", "--help"} & set(argv) and (named := [word for word in argv if word in METHODS]):
-        _list_parameters(named)
+    method_names = [word for word in argv if word in METHODS]
+    if method_names and {"-h", "--help"} & set(argv):
+        _print_parameters(method_names)
     options = vars(_parser().parse_intermixed_args(argv))
-    return run(lambda: study.run_sweep(**options))
+    return run_command(lambda: study.run_sweep(**options))
 
 
 if __name__ == "__main__":

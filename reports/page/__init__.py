@@ -1,4 +1,4 @@
-"""The report's words, figures and tables. It decides nothing.
+"""Puts findings into words, figures and tables. It decides nothing.
 
-May import `statistics`, `runs` and `metrics`.
+May import `statistics` and the modules beside it.
 """

@@ -1,4 +1,4 @@
-"""The works that the paragraph of methods may cite."""
+"""Lists the works that the report's paragraph of methods may cite."""
 
 _BY_METHODS = {
     "contrawr contrawr-plain avg-knn": "Yang et al. 2023",
@@ -16,7 +16,8 @@ _BY_METHODS = {
     "deepsleepnet": "Supratak et al. 2017",
     "hand-features": "after Vallat and Walker 2021",
 }
-CITED = {method: work for methods, work in _BY_METHODS.items() for method in methods.split()}
+#: By method, the citation of its paper.
+CITATIONS = {method: work for methods, work in _BY_METHODS.items() for method in methods.split()}
 WORKS = {
     "Akiba et al. 2019": "Optuna: a next-generation hyperparameter optimization framework. KDD",
     "Banville et al. 2020": "Uncovering the structure of clinical EEG signals with self-supervised learning. "
@@ -44,5 +45,6 @@ WORKS = {
 }
 
 
-def cited_in(text: str) -> list[list[object]]:
+def works_cited_in(text: str) -> list[list[object]]:
+    """Returns a table row for each work that the text cites: its citation, and its title and venue."""
     return [[name, work] for name, work in WORKS.items() if name in text]

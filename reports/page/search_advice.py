@@ -1,80 +1,91 @@
-"""In words: where a search's best and failed trials lie, and the command that widens it."""
+"""Says where a search's best and failed trials lie, and gives the flags that widen its ranges."""
 
 from typing import NamedTuple
 
-from reports.page.wording import count, listing
-from reports.runs import Facts, Run, spell
-from reports.statistics.evidence import Evidence
-from reports.statistics.tuning import edges, failure_region
+from reports.formatting import format_params, format_value
+from reports.metadata import StudyMetadata
+from reports.page.phrases import count_noun, join_words
+from reports.runs import Run
+from reports.statistics.study_results import StudyResults
+from reports.statistics.tuning import failure_region, parameters_at_edge
 
 MAX_LISTED_FAILURES = 3
 
 
-class Widening(NamedTuple):
-    warning: str
+class EdgeWarning(NamedTuple):
+    """A warning that a search's best trials lie at the edge of a range."""
+
+    text: str
     #: The flags of `sweep` that give the wider ranges. There are none if no range can grow.
     flags: list[str]
 
 
-def ended_trials(evidence: Evidence) -> dict[str, list[Run]]:
+def ended_trials(results: StudyResults) -> dict[str, list[Run]]:
     """Returns a search's trials that have ended, by method and in order."""
     trials: dict[str, list[Run]] = {}
-    for run in evidence.runs:
+    for run in results.runs:
         if run.trial is not None and run.ended:
             trials.setdefault(run.method, []).append(run)
     return trials
 
 
-def _vary_flags(facts: Facts, moved: dict[str, list[float]]) -> list[str]:
-    """`--vary` replaces every method's own ranges, so each range is given, at its widest among the methods."""
+def _vary_flags(metadata: StudyMetadata, new_ends: dict[str, list[float]]) -> list[str]:
+    """Returns a `--vary` flag for each searched parameter, with its range stretched to include any `new_ends`.
+
+    `--vary` replaces every method's own ranges, so each range is given, at its widest among the methods.
+    """
     flags = []
-    for name in dict.fromkeys(name for ranges in facts.ranges.values() for name in ranges):
-        spans = [ranges[name] for ranges in facts.ranges.values() if name in ranges]
-        ends = [*moved.get(name, []), *(end for span in spans for end in (span.low, span.high))]
-        scale = ":log" if all(span.log for span in spans) else ""
+    for name in dict.fromkeys(name for ranges in metadata.ranges.values() for name in ranges):
+        bounds = [ranges[name] for ranges in metadata.ranges.values() if name in ranges]
+        ends = [*new_ends.get(name, []), *(end for bound in bounds for end in (bound.low, bound.high))]
+        scale = ":log" if all(bound.log for bound in bounds) else ""
         flags += ["--vary", f"{name}={min(ends):g}:{max(ends):g}{scale}"]
     return flags
 
 
-def widening(evidence: Evidence) -> Widening | None:
-    """Returns the warning for a search whose best trials lie at the edge of a range."""
-    facts, said = evidence.facts, []
-    moved: dict[str, list[float]] = {}
-    for method, trials in ended_trials(evidence).items():
-        ranges, places = facts.ranges.get(method, {}), []
-        for name, side in edges(trials, ranges).items():
-            span = ranges[name]
-            end, wider = (span.low, span.wider[0]) if side == "low" else (span.high, span.wider[1])
-            limit = ", which can go no further" if wider == end else ""
-            places.append(f"the {side} end of {name} ({span.low:g} to {span.high:g}{limit})")
-            if wider != end:
-                moved.setdefault(name, []).append(wider)
+def edge_warning(results: StudyResults) -> EdgeWarning | None:
+    """Returns a warning if a search's best trials lie at the edge of a range, and else None."""
+    sentences = []
+    new_ends: dict[str, list[float]] = {}
+    for method, trials in ended_trials(results).items():
+        ranges = results.metadata.ranges.get(method, {})
+        places = []
+        for name, side in parameters_at_edge(trials, ranges).items():
+            bounds = ranges[name]
+            end = bounds.low if side == "low" else bounds.high
+            wider_end = bounds.wider[0] if side == "low" else bounds.wider[1]
+            limit = ", which can go no further" if wider_end == end else ""
+            places.append(f"the {side} end of {name} ({bounds.low:g} to {bounds.high:g}{limit})")
+            if wider_end != end:
+                new_ends.setdefault(name, []).append(wider_end)
         if places:
-            said.append(f"The best trials of {evidence.title(method)} lie at {listing(places)}.")
-    if not said:
+            sentences.append(f"The best trials of {results.title(method)} lie at {join_words(places)}.")
+    if not sentences:
         return None
-    if not moved:
-        return Widening(" ".join(said), [])
-    return Widening(" ".join([*said, "A better setting may lie beyond."]), _vary_flags(facts, moved))
+    if not new_ends:
+        return EdgeWarning(" ".join(sentences), [])
+    sentences.append("A better setting may lie beyond.")
+    return EdgeWarning(" ".join(sentences), _vary_flags(results.metadata, new_ends))
 
 
-def failure_places(evidence: Evidence) -> list[str]:
-    """Returns, for each method that has failed trials, a sentence on where they lie."""
-    said = []
-    for method, trials in ended_trials(evidence).items():
-        failed, names = [run for run in trials if run.status == "failed"], list(evidence.facts.axes[method])
+def describe_failed_trials(results: StudyResults) -> list[str]:
+    """Returns, for each method that has failed trials, a sentence on the settings at which they failed."""
+    sentences = []
+    for method, trials in ended_trials(results).items():
+        failed = [run for run in trials if run.status == "failed"]
         if not failed:
             continue
-        lead = f"{len(failed)} of {count(len(trials), 'trial')} of {evidence.title(method)} failed"
+        names = list(results.metadata.axes[method])
+        opening = f"{len(failed)} of {count_noun(len(trials), 'trial')} of {results.title(method)} failed"
         region = failure_region(trials, names)
         if region:
-            said.append(
-                f"{lead}: {region.failures} of the {region.trials} with {region.parameter} {region.relation} "
-                f"{spell(region.value)}, and {len(failed) - region.failures} of the others."
+            sentences.append(
+                f"{opening}: {region.failures} of the {region.trials} with {region.parameter} {region.relation} "
+                f"{format_value(region.value)}, and {len(failed) - region.failures} of the others."
             )
         elif len(failed) <= MAX_LISTED_FAILURES:
-            places = (" ".join(f"{name}={spell(run.params[name])}" for name in names) for run in failed)
-            said.append(f"{lead}, at {'; '.join(places)}.")
+            settings = [" ".join(format_params({name: run.params[name] for name in names})) for run in failed]
+            sentences.append(f"{opening}, at {'; '.join(settings)}.")
         else:
-            said.append(f"{lead}, and no one parameter sets them apart.")
-    return said
+            sentences.append(f"{opening}, and no one parameter sets them apart.")
+    return sentences

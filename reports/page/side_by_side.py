@@ -1,117 +1,168 @@
-"""One page for several studies."""
+"""Renders one page that compares several studies."""
 
-from reports.metrics import TITLES
-from reports.page.figures.scores import draw_forest
-from reports.page.render import lay_out
-from reports.page.sections.parts import Picture, Section
-from reports.page.tables import Exact, Table
-from reports.page.wording import (
-    MAX_HEADLINES,
+from typing import NamedTuple
+
+from reports.formatting import format_params
+from reports.metrics import METRIC_TITLES
+from reports.page.figures.scores import ForestRow, draw_forest
+from reports.page.headlines import MAX_HEADLINES
+from reports.page.phrases import describe_groups, join_words
+from reports.page.render import render_files
+from reports.page.sections.base import CaptionedFigure, Section
+from reports.page.sentences import (
     OBSTACLES,
+    describe_verdict,
     failure_note,
     incomplete_notice,
-    listing,
     pairing_note,
     scaling_note,
 )
-from reports.runs import spell
-from reports.statistics.across import Pairing, pair_studies
-from reports.statistics.evidence import Evidence
+from reports.page.tables import Table, ThreeDecimals
+from reports.statistics.between_studies import StudyPair, compare_studies
 from reports.statistics.findings import Finding
+from reports.statistics.study_results import StudyResults
 
 
-def _sentence(finding: Finding, first: str, second: str, study: Evidence) -> str:
-    relation = {
-        "yes": f"is {'better' if finding.estimate.value > 0 else 'worse'} than",
-        "no": f"is within {study.facts.negligible:g} of",
-    }.get(finding.verdict or "", "cannot yet be told from")
-    a, b = finding.arms
-    figure = f"{finding.estimate.spell('+')} in {TITLES[a.metric]}"
+class _Comparison(NamedTuple):
+    """A difference between the methods of two named studies, and the number of people that it rests on."""
+
+    finding: Finding
+    first_study: str
+    second_study: str
+    people: int
+
+
+def _describe_comparison(comparison: _Comparison, negligible: float) -> str:
+    """Returns the sentence on how a method of one study compares with a method of another."""
+    finding = comparison.finding
+    first, second = finding.arms
+    figure = f"{finding.estimate.format('+')} in {METRIC_TITLES[first.metric]}"
+    other = f"{second.short_label} in {comparison.second_study}"
     if finding.obstacle:
-        sides, reason = f"{a.name} in {first} against {b.name} in {second}", OBSTACLES[finding.obstacle][0]
-        said = f"There is no verdict on {sides}, as {reason}. They differ by {figure}."
+        sides = f"{first.short_label} in {comparison.first_study} against {other}"
+        text = f"There is no verdict on {sides}, as {OBSTACLES[finding.obstacle].reason}. They differ by {figure}."
     else:
-        said = f"In {first}, {a.name} {relation} {b.name} in {second}: {figure}."
-    return said + pairing_note(finding, "people and seeds") + scaling_note(finding) + failure_note(finding)
+        relation = describe_verdict(finding, negligible)
+        text = f"In {comparison.first_study}, {first.short_label} {relation} {other}: {figure}."
+    return text + pairing_note(finding, "people and seeds") + scaling_note(finding) + failure_note(finding)
 
 
-def _partly_paired(pairing: Pairing, studies: list[Evidence], names: list[str]) -> str | None:
-    tested = [len(studies[place].featured[0].test.people) for place in (pairing.first, pairing.second)]
-    if not 0 < pairing.shared < max(tested):
-        return None
-    both = f"{names[pairing.first]} and {names[pairing.second]}"
-    return f"{both} tested {listing(tested)} people, and are paired on the {pairing.shared} in both."
+def _describe_partial_overlaps(pairs: list[StudyPair], studies: list[StudyResults], names: list[str]) -> list[str]:
+    """Returns a sentence for each pair of studies that share some of their test people, but not all."""
+    sentences = []
+    for pair in pairs:
+        tested = [len(studies[index].representative_arms[0].test.people) for index in (pair.first, pair.second)]
+        if 0 < pair.shared_people < max(tested):
+            sentences.append(
+                f"{names[pair.first]} and {names[pair.second]} tested {join_words(tested)} people, "
+                f"and are paired on the {pair.shared_people} in both."
+            )
+    return sentences
 
 
-def _unpaired(pairings: list[Pairing], names: list[str]) -> list[str]:
-    strangers: dict[int, list[str]] = {}
-    for pairing in (one for one in pairings if not one.shared):
-        strangers.setdefault(pairing.second, []).append(names[pairing.first])
-    said = [f"{names[place]} shares no test people with {listing(others)}." for place, others in strangers.items()]
-    if said:
-        said.append(
+def _describe_unpaired(pairs: list[StudyPair], names: list[str]) -> list[str]:
+    """Returns a paragraph on the studies that share no test people, as a list that is empty if there are none."""
+    unpaired: dict[str, list[str]] = {}
+    for pair in pairs:
+        if not pair.shared_people:
+            unpaired.setdefault(names[pair.second], []).append(names[pair.first])
+    sentences = [f"{name} shares no test people with {join_words(others)}." for name, others in unpaired.items()]
+    if sentences:
+        sentences.append(
             "Such studies are not paired and get no verdict, as their scores differ by the people too. To compare "
             "them, run them on the same data with one --split."
         )
-    if any(pairing.namesakes for pairing in pairings):
-        said.append("Some test people have the same name but other epochs or labels, and count as different people.")
-    return [" ".join(said)] if said else []
+    if any(pair.same_name_only for pair in pairs):
+        sentences.append(
+            "Some test people have the same name but other epochs or labels, and count as different people."
+        )
+    return [" ".join(sentences)] if sentences else []
 
 
-def _about(study: Evidence) -> list[object]:
-    facts = study.facts
-    unlike = [f"{name}={spell(value)}" for method in facts.base for name, value in facts.departures(method).items()]
-    data = f"{facts.cohort}, {', '.join(facts.channels)} at {facts.rate_hz:g} Hz"
-    people = ", ".join(f"{number} {group}" for group, number in facts.groups.items())
-    return [facts.plan, data, people, facts.seeds, ", ".join(dict.fromkeys(unlike)) or "nothing"]
-
-
-def side_by_side(studies: list[Evidence], names: list[str]) -> tuple[dict[str, str | bytes], list[str]]:
-    """The report's files, and what it says first."""
-    pairings, metric = pair_studies(studies), TITLES[studies[0].facts.metric]
-    found = [(one, names[p.first], names[p.second], p.shared) for p in pairings for one in p.findings]
-    leading = sorted(found, key=lambda row: row[0].verdict == "undecided")[:MAX_HEADLINES]
-    answers = [
-        f"{name}: {incomplete_notice(study)}" for name, study in zip(names, studies, strict=True) if not study.complete
-    ]
-    answers += [_sentence(one, first, second, studies[0]) for one, first, second, _ in leading]
-    answers += [said for pairing in pairings if (said := _partly_paired(pairing, studies, names))]
-    answers += _unpaired(pairings, names)
-    cautions = [f"{name}: {note}" for name, study in zip(names, studies, strict=True) for note in study.facts.notes]
-    if any(p.shared and studies[p.first].facts.fingerprint != studies[p.second].facts.fingerprint for p in pairings):
+def _list_cautions(pairs: list[StudyPair], studies: list[StudyResults], names: list[str]) -> list[str]:
+    """Returns each study's own warnings, and one more if studies on different shards are compared."""
+    cautions = [f"{name}: {note}" for name, study in zip(names, studies, strict=True) for note in study.metadata.notes]
+    fingerprints = [study.metadata.fingerprint for study in studies]
+    if any(pair.shared_people and fingerprints[pair.first] != fingerprints[pair.second] for pair in pairs):
         cautions.append(
             "Studies that are paired here were not made on the same shards. People count as the same if their names "
             "and their epochs in each stage are; their signals were not compared."
         )
-    scores = [
-        (f"{name}: {arm.name}", study.score(arm), arm.first.role == "control")
+    return cautions
+
+
+def _scores_section(studies: list[StudyResults], names: list[str]) -> Section:
+    """Returns the section that plots each study's methods and its hand features."""
+    metric = METRIC_TITLES[studies[0].metadata.metric]
+    rows = [
+        ForestRow(f"{name}: {arm.short_label}", study.test_estimate(arm), arm.is_control)
         for name, study in zip(names, studies, strict=True)
-        for arm in study.leading
-        if arm in study.featured or arm.first.method == "hand-features"
+        for arm in study.main_arms
+        if arm in study.representative_arms or arm.first_run.method == "hand-features"
     ]
     caption = f"Test {metric} with 95 % intervals, each on its own study's test people."
+    return Section("Scores", [CaptionedFigure("scores", caption, draw_forest(rows, f"test {metric}"))])
+
+
+def _differences_section(comparisons: list[_Comparison]) -> Section:
+    """Returns the section with a table of every comparison between the studies."""
     rows: list[list[object]] = [
         [
-            *(f"{a}: {one.arms[0].name}", f"{b}: {one.arms[1].name}", shared, one.gap and len(one.gap.seeds)),
-            *(one.estimate, Exact(one.p), one.verdict),
+            f"{first_study}: {finding.arms[0].short_label}",
+            f"{second_study}: {finding.arms[1].short_label}",
+            people,
+            len(finding.contrast.seeds) if finding.contrast else None,
+            finding.estimate,
+            ThreeDecimals(finding.p_value),
+            finding.verdict,
         ]
-        for one, a, b, shared in found
+        for finding, first_study, second_study, people in comparisons
     ]
     header = ["first", "second", "people", "seeds", "difference", "corrected p", "verdict"]
-    paired = Table("pairs", "Paired by seed and person. Each p is corrected for all rows of this table.", header, rows)
-    about = [[name, *_about(study)] for name, study in zip(names, studies, strict=True)]
-    sections = [
-        Section("Scores", [Picture("scores", caption, draw_forest(scores, f"test {metric}"))]),
-        Section("Differences", [paired] if rows else []),
-        Section(
-            "The studies",
-            [
-                Table(
-                    "studies", "What each was.", ["study", "plan", "data", "people", "seeds", "unlike the paper"], about
-                )
-            ],
-        ),
+    table = Table("pairs", "Paired by seed and person. Each p is corrected for all rows of this table.", header, rows)
+    return Section("Differences", [table] if rows else [])
+
+
+def _studies_section(studies: list[StudyResults], names: list[str]) -> Section:
+    """Returns the section with a table of each study's plan, data and settings."""
+    rows: list[list[object]] = []
+    for name, study in zip(names, studies, strict=True):
+        metadata = study.metadata
+        changes = [
+            text for method in metadata.base_params for text in format_params(metadata.changes_from_paper(method))
+        ]
+        data = f"{metadata.cohort}, {', '.join(metadata.channels)} at {metadata.rate_hz:g} Hz"
+        unlike_paper = ", ".join(dict.fromkeys(changes)) or "nothing"
+        rows.append([name, metadata.plan, data, describe_groups(metadata), metadata.seeds, unlike_paper])
+    header = ["study", "plan", "data", "people", "seeds", "unlike the paper"]
+    return Section("The studies", [Table("studies", "What each was.", header, rows)])
+
+
+def render_side_by_side(studies: list[StudyResults], names: list[str]) -> tuple[dict[str, str | bytes], list[str]]:
+    """Renders the page that compares these studies.
+
+    Returns:
+        Each file's content by its path, and the sentences with which the page opens.
+    """
+    pairs = compare_studies(studies)
+    comparisons = [
+        _Comparison(finding, names[pair.first], names[pair.second], pair.shared_people)
+        for pair in pairs
+        for finding in pair.findings
     ]
-    simulated = any(study.facts.simulated for study in studies)
-    values = {"title": listing(names), "answers": [(answer, None) for answer in answers], "cautions": cautions}
-    return lay_out("page.html", sections, simulated, **values), answers
+    named = zip(names, studies, strict=True)
+    answers = [f"{name}: {incomplete_notice(study)}" for name, study in named if not study.is_complete]
+    decided_first = sorted(comparisons, key=lambda comparison: comparison.finding.verdict == "undecided")
+    negligible = studies[0].metadata.negligible
+    answers += [_describe_comparison(comparison, negligible) for comparison in decided_first[:MAX_HEADLINES]]
+    answers += _describe_partial_overlaps(pairs, studies, names)
+    answers += _describe_unpaired(pairs, names)
+    files = render_files(
+        "page.html",
+        [_scores_section(studies, names), _differences_section(comparisons), _studies_section(studies, names)],
+        simulated=any(study.metadata.simulated for study in studies),
+        title=join_words(names),
+        answers=[(answer, None) for answer in answers],
+        cautions=_list_cautions(pairs, studies, names),
+    )
+    return files, answers

@@ -1,4 +1,4 @@
-"""From runs to estimates, choices and verdicts.
+"""Turns runs into estimates, selections and verdicts.
 
-May import `runs` and `metrics`, and nothing that draws or writes HTML.
+May import `runs`, `metadata`, `metrics` and `formatting`, and nothing that draws or writes HTML.
 """

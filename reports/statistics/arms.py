@@ -1,4 +1,4 @@
-"""An arm is one setting over its seeds and folds.
+"""Groups runs into arms. An arm is one setting over its seeds and folds.
 
 A run that diverged or collapsed stays in its arm, and scores as the majority class does. That is what a probe makes of
 a constant embedding. Leaving such runs out would flatter the setting that caused them.
@@ -10,8 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
+from reports.metrics import STAGES
 from reports.runs import Run, Scores, scales_by_night
-from reports.statistics.estimates import Counts
+from reports.statistics.confusion import ConfusionMatrices
 
 
 def always_predict(stage: int, scores: Scores | None) -> Scores | None:
@@ -25,107 +26,143 @@ def always_predict(stage: int, scores: Scores | None) -> Scores | None:
 
 @dataclass(frozen=True, eq=False)
 class Arm:
+    """The runs of one setting, over its seeds and folds, and the metric that they are scored by."""
+
     runs: list[Run]
     metric: str
 
     @property
-    def first(self) -> Run:
+    def first_run(self) -> Run:
+        """One of its runs, from which its method and parameters can be read."""
         return self.runs[0]
 
+    @property
+    def is_control(self) -> bool:
+        """Whether it is a baseline that other settings are compared with."""
+        return self.first_run.role == "control"
+
     @cached_property
-    def finished(self) -> list[Run]:
+    def finished_runs(self) -> list[Run]:
+        """Its runs that did not fail."""
         return [run for run in self.runs if run.status == "finished"]
 
     @property
-    def failures(self) -> int:
-        return len(self.runs) - len(self.finished)
+    def failure_count(self) -> int:
+        """The number of its runs that diverged or collapsed."""
+        return len(self.runs) - len(self.finished_runs)
 
     @property
     def predicts_one_stage(self) -> bool:
-        return self.first.method == "majority" or not self.finished
+        """Whether it is the majority-class baseline, or scores as that does because all its runs failed."""
+        return self.first_run.method == "majority" or not self.finished_runs
 
     @property
-    def scaled(self) -> bool:
+    def is_scaled(self) -> bool:
         """Whether its embeddings were standardised within each night."""
         return any(scales_by_night(run.params) for run in self.runs)
 
     @cached_property
-    def mixed(self) -> bool:
-        """Whether its folds chose different settings."""
+    def differs_by_fold(self) -> bool:
+        """Whether it was put together from different settings, each the best of one fold."""
         return len({run.arm for run in self.runs}) > 1
 
     @property
     def label(self) -> str:
-        if not self.mixed:
-            return self.first.label
-        return f"{' or '.join(dict.fromkeys(run.title for run in self.runs))}, as chosen in each fold"
+        """Its method's title, followed by the parameters that differ from the base setting."""
+        if not self.differs_by_fold:
+            return self.first_run.label
+        titles = dict.fromkeys(run.title for run in self.runs)
+        return f"{' or '.join(titles)}, as chosen in each fold"
 
     @property
-    def name(self) -> str:
-        """Short enough for a sentence."""
-        return self.label if self.mixed else self.first.name
+    def short_label(self) -> str:
+        """A label that is short enough for a sentence."""
+        return self.label if self.differs_by_fold else self.first_run.short_label
 
     @property
-    def seeds(self) -> int:
+    def seed_count(self) -> int:
+        """The number of seeds that it ran on."""
         return len(self.test.seeds)
 
     @cached_property
-    def validation(self) -> Counts | None:
-        return self._counts("validation") if all(run.validation for run in self.runs) else None
+    def validation(self) -> ConfusionMatrices | None:
+        """Its confusion matrices on the validation people, or None if there are none."""
+        return self.confusion("validation") if all(run.validation for run in self.runs) else None
 
     @cached_property
-    def test(self) -> Counts:
-        return self._counts("test")
+    def test(self) -> ConfusionMatrices:
+        """Its confusion matrices on the test people."""
+        return self.confusion("test")
 
-    def _counts(self, group: str) -> Counts:
-        """Folds are pooled. Someone who validated several folds has their matrices summed."""
+    def confusion(self, group: str) -> ConfusionMatrices:
+        """Collects the runs' confusion matrices on the `validation` or the `test` people.
+
+        Folds are pooled. The matrices of someone who validated several folds are summed.
+        """
         seeds = sorted({run.seed for run in self.runs})
         scored = [(run, getattr(run, group)) for run in self.runs if getattr(run, group)]
         people = sorted({person for _, scores in scored for person in scores.subjects})
-        matrices, folds = np.zeros((len(seeds), len(people), 5, 5), int), np.zeros(len(people), int)
+        matrices = np.zeros((len(seeds), len(people), len(STAGES), len(STAGES)), int)
+        folds = np.zeros(len(people), int)
         for run, scores in scored:
             rows = np.searchsorted(people, scores.subjects)
             matrices[seeds.index(run.seed), rows] += scores.confusion
             folds[rows] = run.fold
-        steady = all(run.steady for run in self.runs)
-        return Counts(tuple(seeds), tuple(people), matrices, self.metric, folds if folds.any() else None, steady)
+        deterministic = all(run.deterministic for run in self.runs)
+        return ConfusionMatrices(
+            tuple(seeds), tuple(people), matrices, self.metric, folds if folds.any() else None, deterministic
+        )
 
     def in_fold(self, fold: int) -> "Arm":
+        """Returns the arm with only the runs of one fold."""
         return Arm([run for run in self.runs if run.fold == fold], self.metric)
 
-    def majority(self) -> "Arm":
-        """The same people, always given the stage that was commonest among the training labels."""
-        names = {"method": "majority", "arm": "majority", "title": "Majority class", "role": "control"}
-        blank = {"point": {}, "steps": 0, "epochs_seen": 0, "train_s": 0, "embedding": {}, "controls": {}}
-        runs = []
-        for run in self.runs:
-            scores = {group: always_predict(run.majority, getattr(run, group)) for group in ("validation", "test")}
-            runs.append(run.model_copy(update=names | blank | scores | {"status": "finished"}))
+    def majority_baseline(self) -> "Arm":
+        """Returns an arm that gives the same people the commonest stage of the training labels, in every epoch."""
+        runs = [
+            run.replace(
+                method="majority",
+                arm="majority",
+                title="Majority class",
+                role="control",
+                overrides={},
+                controls={},
+                status="finished",
+                steps=0,
+                epochs_seen=0,
+                train_s=0,
+                diagnostics={},
+                validation=always_predict(run.majority_stage, run.validation),
+                test=always_predict(run.majority_stage, run.test),
+            )
+            for run in self.runs
+        ]
         return Arm(runs, self.metric)
 
     def under_scaling(self, by_night: bool) -> "Arm | None":
-        """Returns the arm as probed with or without scaling within the night, or None if it was not."""
+        """Returns the arm as probed with or without scaling within the night, or None if it was not probed so."""
         scores = [run.test if scales_by_night(run.params) == by_night else run.test_other_scaling for run in self.runs]
-        return self._rescored(scores)
+        return self._with_test_scores(scores)
 
     def with_hand_features(self) -> "Arm | None":
-        """Returns the arm as probed together with the hand features, or None if it was not."""
-        return self._rescored([run.test_with_hand_features for run in self.runs])
+        """Returns the arm as probed together with the hand features, or None if it was not probed so."""
+        return self._with_test_scores([run.test_with_hand_features for run in self.runs])
 
-    def _rescored(self, tests: list[Scores | None]) -> "Arm | None":
+    def _with_test_scores(self, scores: list[Scores | None]) -> "Arm | None":
+        """Returns the arm with other test scores for its finished runs, or None if any of those is missing."""
         runs = []
-        for run, test in zip(self.runs, tests, strict=True):
+        for run, test in zip(self.runs, scores, strict=True):
             if run.status != "finished":
                 runs.append(run)
             elif test is None:
                 return None
             else:
-                runs.append(run.model_copy(update={"test": test, "validation": None}))
-        return Arm(runs, self.metric) if self.finished else None
+                runs.append(run.replace(test=test, validation=None))
+        return Arm(runs, self.metric) if self.finished_runs else None
 
 
-def join(parts: list[Arm]) -> Arm | None:
-    """One arm from a part for each fold, on the seeds that all have."""
+def join_folds(parts: list[Arm]) -> Arm | None:
+    """Joins one arm for each fold into a single arm, on the seeds that all have. Returns None if they share none."""
     seeds = set.intersection(*({run.seed for run in part.runs} for part in parts))
     runs = [run for part in parts for run in part.runs if run.seed in seeds]
     return Arm(runs, parts[0].metric) if runs else None
@@ -136,30 +173,35 @@ def score_failures(runs: list[Run]) -> list[Run]:
 
     The people and their stages come from a finished run of the same fold. Without one, a failure cannot be scored.
     """
-    finished: dict[int, list[Run]] = defaultdict(list)
+    finished_by_fold: dict[int, list[Run]] = defaultdict(list)
     for run in runs:
         if run.status == "finished":
-            finished[run.fold].append(run)
-    by_fold = {}
-    for fold, others in finished.items():
-        [(majority, _)] = Counter(run.majority for run in others).most_common(1)
-        by_fold[fold] = {
-            "majority": majority,
-            "validation": always_predict(majority, others[0].validation),
-            "test": always_predict(majority, others[0].test),
+            finished_by_fold[run.fold].append(run)
+    scores_by_fold = {}
+    for fold, finished in finished_by_fold.items():
+        [(stage, _)] = Counter(run.majority_stage for run in finished).most_common(1)
+        scores_by_fold[fold] = {
+            "majority_stage": stage,
+            "validation": always_predict(stage, finished[0].validation),
+            "test": always_predict(stage, finished[0].test),
         }
-    return [run.model_copy(update=by_fold[run.fold]) for run in runs if run.failed_by_setting and run.fold in by_fold]
+    failed = [run for run in runs if run.failed_by_setting and run.fold in scores_by_fold]
+    return [run.replace(**scores_by_fold[run.fold]) for run in failed]
 
 
 def make_arms(runs: list[Run], folds: int, metric: str) -> dict[str, Arm]:
-    """A seed counts only once all its folds have a result. A search's trials are left out, as they were chosen on."""
+    """Groups a study's runs into arms, and returns those by key.
+
+    A seed counts only once all its folds have a result. A search's trials are left out, since the best of them were
+    selected for their scores.
+    """
     failures = {run.key: run for run in score_failures(runs)}
-    seeds: dict[tuple[str, int], list[Run]] = defaultdict(list)
+    by_arm_and_seed: dict[tuple[str, int], list[Run]] = defaultdict(list)
     for run in runs:
         if run.trial is None and (run.status == "finished" or run.key in failures):
-            seeds[run.arm, run.seed].append(failures.get(run.key, run))
-    whole: dict[str, list[Run]] = defaultdict(list)
-    for (arm, _), own in seeds.items():
-        if len(own) == folds:
-            whole[arm] += own
-    return {arm: Arm(own, metric) for arm, own in whole.items()}
+            by_arm_and_seed[run.arm, run.seed].append(failures.get(run.key, run))
+    by_arm: dict[str, list[Run]] = defaultdict(list)
+    for (key, _), fold_runs in by_arm_and_seed.items():
+        if len(fold_runs) == folds:
+            by_arm[key] += fold_runs
+    return {key: Arm(arm_runs, metric) for key, arm_runs in by_arm.items()}

@@ -1,4 +1,4 @@
-"""Starting or joining Ray, what resources it has, waiting for more, and teams of workers.
+"""Starts or joins Ray, finds what resources it has, waits for more, and starts Ray Train's workers.
 
 May import `shards` and `common`.
 """

@@ -1,4 +1,4 @@
-"""How many trials run at once, and on what. A plan that could never be placed is refused here."""
+"""Decides how many trials run at once, and on what. A study that could never be placed is refused here."""
 
 import functools
 import math
@@ -12,41 +12,50 @@ from typing import Any
 import psutil
 import yaml
 
-from study.cluster.machine import cores
+from study.cluster.machine import usable_cores
 from study.common.errors import StudyError
 
 #: Without `--parallel`, an autoscaling cluster is not asked to grow beyond this many trials.
-DEFAULT_GROWTH = 8
+DEFAULT_MAX_TRIALS = 8
 MAX_THREADS = 8
 
 
-class NoRoom(StudyError):
-    """Not even one trial can be placed."""
+class NoRoomError(StudyError):
+    """Raised when the cluster has no room for even one trial."""
 
 
 @dataclass(frozen=True)
-class Nodes:
-    """`count` nodes of one kind, running or within the autoscaler's reach."""
+class NodeType:
+    """A number of nodes that each have these CPUs and GPUs."""
 
     cpus: float
     gpus: float
     count: int = 1
 
-    def slots(self, cpus: int, gpus: float) -> int:
-        return self.count * math.floor(min(self.cpus / cpus, self.gpus / gpus if gpus else math.inf) + 1e-9)
+    def capacity(self, cpus: int, gpus: float) -> int:
+        """Returns how many workers of this size fit on these nodes."""
+        by_gpus = self.gpus / gpus if gpus else math.inf
+        return self.count * math.floor(min(self.cpus / cpus, by_gpus) + 1e-9)
+
+
+def _capacity(node_types: list[NodeType], cpus: int, gpus: float) -> int:
+    """Returns how many workers of this size fit on all these nodes together."""
+    return sum(node_type.capacity(cpus, gpus) for node_type in node_types)
 
 
 @dataclass(frozen=True)
 class Cluster:
-    running: list[Nodes]
-    possible: list[Nodes]
-    #: Hosts that the launcher's file lists, that have not joined, and whose size is unknown until they do.
+    """The nodes that are running, and all those that the autoscaler may have running."""
+
+    running: list[NodeType]
+    possible: list[NodeType]
+    #: The number of hosts that the launcher's file lists and that have not joined. Their size is unknown until they do.
     joining: int = 0
 
 
 @dataclass(frozen=True)
-class Request:
-    """What the user asked for. None leaves the choice to `allot`."""
+class ResourceRequest:
+    """The resources that the user asked for. None leaves the choice to `allocate`."""
 
     workers: int = 1
     gpus_per_worker: float | None = None
@@ -55,8 +64,11 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Resources:
+class Allocation:
+    """The resources that each trial gets, and how many trials run at once."""
+
     workers: int
+    #: For each worker.
     cpus: int
     gpus: float
     parallel: int
@@ -64,38 +76,46 @@ class Resources:
     #: The ids of nodes that must be given no work.
     avoided_nodes: tuple[str, ...] = ()
 
-    def same_workers(self, other: "Resources") -> bool:
+    def same_workers(self, other: "Allocation") -> bool:
+        """Returns whether a trial has the same number and size of workers under both allocations."""
         return (self.workers, self.per_worker) == (other.workers, other.per_worker)
 
     @property
     def label_selector(self) -> dict[str, str] | None:
+        """The Ray label selector that excludes the avoided nodes, or None if there are none."""
         return {"ray.io/node-id": f"!in({','.join(self.avoided_nodes)})"} if self.avoided_nodes else None
 
     @property
     def per_worker(self) -> dict[str, float]:
-        return {"CPU": self.cpus} | ({"GPU": self.gpus} if self.gpus else {})
+        """One worker's resources, as Ray takes them."""
+        return {"CPU": self.cpus, "GPU": self.gpus} if self.gpus else {"CPU": self.cpus}
 
     @property
-    def each(self) -> str:
-        worker = f"{self.cpus} CPU" + f" and {self.gpus:g} GPU" * bool(self.gpus)
+    def per_trial_text(self) -> str:
+        """One trial's resources in words, such as `2 × 4 CPU and 1 GPU under Ray Train`."""
+        worker = f"{self.cpus} CPU and {self.gpus:g} GPU" if self.gpus else f"{self.cpus} CPU"
         return f"{self.workers} × {worker} under Ray Train" if self.ray_train else worker
 
     def __str__(self) -> str:
-        return f"Up to {self.parallel} at a time, each on {self.each}."
+        return f"Up to {self.parallel} at a time, each on {self.per_trial_text}."
 
 
 def local_nodes() -> Cluster:
+    """Returns this machine as a cluster of one node, without starting Ray."""
     import torch
 
-    here = [Nodes(cores(), torch.cuda.device_count())]
-    return Cluster(here, here)
+    nodes = [NodeType(usable_cores(), torch.cuda.device_count())]
+    return Cluster(nodes, nodes)
 
 
 @functools.cache
 def _autoscaler_config(gcs_address: str) -> dict[str, Any]:
-    """Ray has no call for what its autoscaler may launch, so we read the file that the autoscaler was given."""
+    """Returns the cluster launcher's file of the autoscaler on this machine, or an empty dict if none is found.
+
+    Ray has no call for what its autoscaler may launch, so the file is found on the autoscaler's command line.
+    """
     for process in psutil.process_iter(["cmdline"]):
-        flags = dict(word.partition("=")[::2] for word in process.info["cmdline"] or [])
+        flags = dict(argument.partition("=")[::2] for argument in process.info["cmdline"] or [])
         same_port = flags.get("--gcs-address", "").rpartition(":")[2] == gcs_address.rpartition(":")[2]
         if same_port and "--autoscaling-config" in flags:
             with suppress(OSError, yaml.YAMLError):
@@ -103,57 +123,82 @@ def _autoscaler_config(gcs_address: str) -> dict[str, Any]:
     return {}
 
 
-def launchable(config: dict[str, Any]) -> list[Nodes]:
-    """From a cluster launcher's file."""
-    limit, kinds = config.get("max_workers", 2), []
-    for name, kind in config.get("available_node_types", {}).items():
-        count = min(kind.get("max_workers", limit), limit) + (name == config.get("head_node_type"))
-        kinds.append(Nodes(kind.get("resources", {}).get("CPU", 0), kind.get("resources", {}).get("GPU", 0), count))
-    return kinds
+def launchable_nodes(config: dict[str, Any]) -> list[NodeType]:
+    """Returns the most nodes of each type that a Ray cluster launcher's file allows, the head included."""
+    max_workers = config.get("max_workers", 2)
+    node_types = []
+    for name, node_type in config.get("available_node_types", {}).items():
+        count = min(node_type.get("max_workers", max_workers), max_workers)
+        if name == config.get("head_node_type"):
+            count += 1
+        resources = node_type.get("resources", {})
+        node_types.append(NodeType(resources.get("CPU", 0), resources.get("GPU", 0), count))
+    return node_types
+
+
+def _declared_nodes(text: str) -> NodeType:
+    """Parses `STUDY_WORKER_NODES`, which is NODES:CPUS:GPUS. Raises StudyError for anything else."""
+    match = re.fullmatch(r"(\d+):(\d+):(\d+)", text)
+    if not match:
+        raise StudyError(f"STUDY_WORKER_NODES={text}: give most nodes:CPUs each:GPUs each, as in 8:4:1.")
+    return NodeType(cpus=int(match[2]), gpus=int(match[3]), count=int(match[1]))
 
 
 def cluster_nodes(avoided: tuple[str, ...] = ()) -> Cluster:
-    """Returns the cluster without the nodes whose ids are `avoided`."""
+    """Returns the nodes that the connected Ray cluster has and may get, without those whose ids are `avoided`."""
     import ray
 
     alive = [node["Resources"] for node in ray.nodes() if node["Alive"] and node["NodeID"] not in avoided]
-    running = [Nodes(node.get("CPU", 0), node.get("GPU", 0)) for node in alive]
-    if declared := os.environ.get("STUDY_WORKER_NODES"):  # for an autoscaler that runs elsewhere, as KubeRay's does
-        if not (match := re.fullmatch(r"(\d+):(\d+):(\d+)", declared)):
-            raise StudyError(f"STUDY_WORKER_NODES={declared}: give most nodes:CPUs each:GPUs each, as in 8:4:1.")
-        return Cluster(running, [Nodes(int(match[2]), int(match[3]), int(match[1]))])
+    running = [NodeType(resources.get("CPU", 0), resources.get("GPU", 0)) for resources in alive]
+    declared = os.environ.get("STUDY_WORKER_NODES")  # for an autoscaler that runs elsewhere, as KubeRay's does
+    if declared:
+        return Cluster(running, [_declared_nodes(declared)])
     config = _autoscaler_config(ray.get_runtime_context().gcs_address)
-    kinds = launchable(config)
+    launchable = launchable_nodes(config)
     if config.get("provider", {}).get("type") == "local":
-        return Cluster(running, running, max(0, sum(kind.count for kind in kinds) - len(running) - len(avoided)))
-    return Cluster(running, kinds or running)
+        listed_hosts = sum(node_type.count for node_type in launchable)
+        return Cluster(running, running, joining=max(0, listed_hosts - len(running) - len(avoided)))
+    return Cluster(running, launchable or running)
 
 
-def allot(asked: Request, cluster: Cluster, networks: int) -> Resources:
-    """`networks` is how many there are to train: when they are few, each gets more threads."""
-    gpus = asked.gpus_per_worker
+def _threads_per_worker(nodes: list[NodeType], workers: int, gpus: float) -> int:
+    """Returns the most CPUs that each of so many workers can have on these nodes, and at least one.
+
+    Side by side, one-thread trials do the most work. More threads only take up cores that would stand idle.
+    """
+    for threads in range(MAX_THREADS, 1, -1):
+        if _capacity(nodes, threads, gpus) >= workers:
+            return threads
+    return 1
+
+
+def allocate(request: ResourceRequest, cluster: Cluster, network_count: int) -> Allocation:
+    """Decides each worker's CPUs and GPUs, and how many trials run at once.
+
+    Args:
+        request: What the user asked for.
+        cluster: The nodes that there are, and that there may be.
+        network_count: How many networks there are to train. When they are few, each gets more threads.
+
+    Raises:
+        NoRoomError: If not even one trial fits, now or by autoscaling.
+    """
+    gpus = request.gpus_per_worker
     if gpus is None:
-        gpus = float(any(kind.slots(1, 1) for kind in cluster.running + cluster.possible))
-    running, possible = (sum(kind.slots(1, gpus) for kind in kinds) for kinds in (cluster.running, cluster.possible))
-    if max(running, possible) < asked.workers:
-        raise NoRoom(
-            f"a trial needs {asked.workers} × 1 CPU" + f" and {gpus:g} GPU" * bool(gpus) + ", and there is room for "
-            f"{max(running, possible)}, now or by autoscaling. Lower --workers"
-            + " or --gpus-per-worker" * bool(gpus)
-            + "."
+        gpus = 1.0 if _capacity(cluster.running + cluster.possible, 1, 1) else 0.0
+    workers_now = _capacity(cluster.running, 1, gpus)
+    most_workers = max(workers_now, _capacity(cluster.possible, 1, gpus))
+    if most_workers < request.workers:
+        worker = f"1 CPU and {gpus:g} GPU" if gpus else "1 CPU"
+        flags = "--workers or --gpus-per-worker" if gpus else "--workers"
+        raise NoRoomError(
+            f"a trial needs {request.workers} × {worker}, and there is room for {most_workers}, now or by "
+            f"autoscaling. Lower {flags}."
         )
-    running, possible = running // asked.workers, max(running, possible) // asked.workers
-    parallel = min(asked.parallel or max(running, DEFAULT_GROWTH), possible)
-    busy = min(parallel, networks or parallel)
-    # Side by side, one-thread trials do the most work. Threads only take up cores that would stand idle.
-    cpus = next(
-        (
-            n
-            for n in range(MAX_THREADS, 1, -1)
-            if sum(kind.slots(n, gpus) for kind in cluster.running) >= busy * asked.workers
-        ),
-        1,
-    )
+    wanted = request.parallel or max(workers_now // request.workers, DEFAULT_MAX_TRIALS)
+    parallel = min(wanted, most_workers // request.workers)
+    busy_trials = min(parallel, network_count or parallel)
+    cpus = _threads_per_worker(cluster.running, busy_trials * request.workers, gpus)
     if cpus > 1:
-        parallel = min(parallel, sum(kind.slots(cpus, gpus) for kind in cluster.running) // asked.workers)
-    return Resources(asked.workers, cpus, gpus, parallel, asked.ray_train or asked.workers > 1)
+        parallel = min(parallel, _capacity(cluster.running, cpus, gpus) // request.workers)
+    return Allocation(request.workers, cpus, gpus, parallel, request.ray_train or request.workers > 1)

@@ -1,4 +1,4 @@
-"""The one place where Ray is started or joined."""
+"""Starts or joins Ray. No other module does."""
 
 import logging
 import os
@@ -8,13 +8,13 @@ import sys
 import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 
-from study.cluster.machine import cluster_address, cores
+from study.cluster.machine import cluster_address, usable_cores
 from study.common.errors import StudyError
 from study.common.locations import Location, cache_folder
 from study.common.terminal import console
@@ -24,7 +24,8 @@ _LINKED_FROM_HOME = (".aws", ".cache", ".config", ".local")
 
 
 @contextmanager
-def environment(settings: dict[str, str]) -> Iterator[None]:
+def temporary_environment(settings: dict[str, str]) -> Iterator[None]:
+    """Sets these environment variables, and restores them on leaving."""
     before = {name: os.environ.get(name) for name in settings}
     os.environ.update(settings)
     try:
@@ -38,66 +39,82 @@ def environment(settings: dict[str, str]) -> Iterator[None]:
 
 
 def private_home() -> Path:
-    """A home for Ray's processes. Without a cluster config in it, a Ray head asks cloud metadata addresses."""
+    """Makes and returns a home folder for the Ray processes that we start.
+
+    It holds an empty cluster config, without which a Ray head queries cloud metadata addresses, and an auth token.
+    """
     home = cache_folder() / "ray-home"
     home.mkdir(parents=True, exist_ok=True, mode=0o700)
     Location.of(home / "ray_bootstrap_config.yaml").write("{}\n")
     (home / ".ray").mkdir(exist_ok=True, mode=0o700)
     with FileLock(home / ".ray/lock"):
-        if not (token := home / ".ray/auth_token").exists():  # Ray would make one, and say so past any redirection
+        token = home / ".ray/auth_token"
+        if not token.exists():  # Ray would make one, and say so past any redirection
             Location.of(token).write(secrets.token_hex(32))
             token.chmod(0o600)
     for name in _LINKED_FROM_HOME:
-        if (target := Path.home() / name).exists() and not home.is_relative_to(target):
+        target = Path.home() / name
+        if target.exists() and not home.is_relative_to(target):
             with suppress(FileExistsError):
                 (home / name).symlink_to(target)
     return home
 
 
 def ray_is_running() -> bool:
+    """Returns whether this process is connected to Ray, without importing Ray."""
     return "ray" in sys.modules and sys.modules["ray"].is_initialized()
 
 
-def this_node() -> str:
+def current_node_id() -> str:
     """Returns the id of the Ray node that this process is on, or nothing outside Ray."""
     return sys.modules["ray"].get_runtime_context().get_node_id() if ray_is_running() else ""
 
 
-def _start_here(ray: Any) -> None:
+def _start_local_ray(ray: Any) -> None:
+    """Starts a Ray on this machine that listens on loopback alone, and whose workers can import from this folder."""
     from ray._private import ray_constants
 
     ray_constants.ENABLE_RAY_CLUSTER = False  # in case Ray was imported before the variable was set
     paths = dict.fromkeys([str(Path.cwd()), *os.environ.get("PYTHONPATH", "").split(os.pathsep)])
     settings = {"HOME": str(private_home()), "PYTHONPATH": os.pathsep.join(filter(None, paths))}
-    with environment(settings | ({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {})):
-        ray.init(address="local", num_cpus=cores(), include_dashboard=False, _node_ip_address="127.0.0.1")
+    if sys.platform == "linux":
+        settings["GLOO_SOCKET_IFNAME"] = "lo"
+    with temporary_environment(settings):
+        ray.init(address="local", num_cpus=usable_cores(), include_dashboard=False, _node_ip_address="127.0.0.1")
+
+
+def _join_cluster(ray: Any, address: str) -> None:
+    """Connects to the Ray cluster at this address. Raises StudyError if that fails."""
+    if address.startswith("ray://"):
+        raise StudyError(f"RAY_ADDRESS={address} is a Ray Client address. Use `ray job submit` instead.")
+    try:
+        ray.init(address=address)
+    except ConnectionError as error:
+        raise StudyError(
+            f"no Ray cluster answers at RAY_ADDRESS={address}, or it refuses our token. Start it, set "
+            "RAY_AUTH_MODE=token with the head's token, or unset the address."
+        ) from error
 
 
 @contextmanager
 def ray_session() -> Iterator[Any]:
-    """Uses the Ray that this process already has; else joins `$RAY_ADDRESS`; else starts one on loopback."""
+    """Yields the `ray` module, connected. It uses this process's Ray, else joins `$RAY_ADDRESS`, else starts one."""
     if ray_is_running():
         yield sys.modules["ray"]
         return
     address = cluster_address()
-    settings = {"RAY_USAGE_STATS_ENABLED": "0"} | ({} if address else {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"})
+    settings = {"RAY_USAGE_STATS_ENABLED": "0"}
+    if not address:
+        settings["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
     on_terminate = signal.getsignal(signal.SIGTERM)
-    with environment(settings):
+    with temporary_environment(settings):
         import ray
 
         try:
-            if not address:
-                _start_here(ray)
-            elif address.startswith("ray://"):
-                raise StudyError(f"RAY_ADDRESS={address} is a Ray Client address. Use `ray job submit` instead.")
+            if address:
+                _join_cluster(ray, address)
             else:
-                try:
-                    ray.init(address=address)
-                except ConnectionError as error:
-                    raise StudyError(
-                        f"no Ray cluster answers at RAY_ADDRESS={address}, or it refuses our token. Start it, set "
-                        "RAY_AUTH_MODE=token with the head's token, or unset the address."
-                    ) from error
+                _start_local_ray(ray)
             if threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGTERM, on_terminate)  # Ray's own handler would skip our cleaning up
             yield ray
@@ -105,11 +122,13 @@ def ray_session() -> Iterator[Any]:
             ray.shutdown()
 
 
-class _Forgiving:
-    """A log whose disk is full must not hide the error that says so."""
+class _LogFile:
+    """A text stream that appends to a file and ignores write errors, so that a full disk can still be reported."""
+
+    encoding = "utf-8"
 
     def __init__(self, path: Path) -> None:
-        self.path, self.encoding = path, "utf-8"
+        self.path = path
 
     def write(self, text: str) -> int:
         with suppress(OSError), self.path.open("a", encoding=self.encoding, errors="replace") as file:
@@ -126,31 +145,37 @@ class _Forgiving:
         return 2
 
 
+def _detach_loggers(stream: object) -> None:
+    """Points the libraries' logging handlers that write to this stream back at the real stderr."""
+    for name in ("", "ray", "ray.data", "ray.tune", "mlflow"):
+        for handler in logging.getLogger(name).handlers:
+            if isinstance(handler, logging.StreamHandler) and vars(handler).get("stream") is stream:
+                handler.setStream(sys.__stderr__)
+
+
 @contextmanager
-def chatter_to(log: Location) -> Iterator[None]:
-    """Sends what libraries and workers print to a file. Our own lines still reach the terminal."""
+def redirect_output(log: Location) -> Iterator[None]:
+    """Sends what libraries and workers print to a log file. Our own lines still reach the terminal.
+
+    A log in an object store is written on this machine first, and uploaded on leaving.
+    """
     path = cache_folder() / f"{uuid.uuid4().hex}.log" if log.remote else Path(log)
     path.parent.mkdir(parents=True, exist_ok=True)
-    file: Any = _Forgiving(path)
-    terminal = console._file
-    console.file = console.file
-    with ExitStack() as stack:
-        stack.enter_context(redirect_stdout(file))
-        stack.enter_context(redirect_stderr(file))
+    stream: Any = _LogFile(path)
+    console_file = console._file
+    console.file = console.file  # fixes it to the present stdout, which it would otherwise look up on each write
+    with redirect_stdout(stream), redirect_stderr(stream):
         try:
             yield
         finally:
-            console.file = terminal  # type: ignore[assignment]
-            for logger in (logging.getLogger(name) for name in ("", "ray", "ray.data", "ray.tune", "mlflow")):
-                for handler in logger.handlers:
-                    if isinstance(handler, logging.StreamHandler) and vars(handler).get("stream") is file:
-                        handler.setStream(sys.__stderr__)
+            console.file = console_file  # type: ignore[assignment]
+            _detach_loggers(stream)
             if log.remote and path.exists():
                 with suppress(OSError):
                     log.write(path.read_bytes())
                     path.unlink()
 
 
-def on_node(node_id: str) -> dict[str, Any]:
-    """Options that pin a task or an actor. Helpers go on the driver's node, where they keep no worker from leaving."""
+def pinned_to_node(node_id: str) -> dict[str, Any]:
+    """Returns the Ray options that place a task or an actor on this node, without reserving a CPU."""
     return {"num_cpus": 0, "label_selector": {"ray.io/node-id": node_id}}

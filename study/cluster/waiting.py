@@ -1,89 +1,107 @@
-"""Waiting for nodes: it says what for and why, and it ends."""
+"""Waits for nodes, says what it is waiting for, and gives up in the end."""
 
 import re
 import time
 
-from reports.units import duration
-from study.cluster.resources import Cluster, NoRoom, Request, Resources, allot, cluster_nodes
+from reports.formatting import format_duration
+from study.cluster.resources import Allocation, Cluster, NoRoomError, ResourceRequest, allocate, cluster_nodes
 from study.common.errors import StudyError
-from study.common.terminal import say
+from study.common.terminal import print_line
 
 DEFAULT_MINUTES = 30
 #: Starting a worker takes a while anywhere, so a shorter wait goes unmentioned.
-QUIET_S = 45
-#: How long a study holds off from CPUs for listed hosts that may bring GPUs.
-GRACE_S = 120
+FIRST_NOTICE_S = 45
+#: How long a study waits for listed hosts that may bring GPUs, before it settles for CPUs.
+GPU_HOST_WAIT_S = 120
 
 
-def autoscaler_report() -> str:
-    """What `ray status` would say of pending nodes, failures and demands."""
+def autoscaler_status() -> str:
+    """Returns, on one line, what `ray status` would say of pending nodes, failures and demands."""
     import ray
     from ray._private import ray_constants
     from ray.autoscaler._private.commands import debug_status
     from ray.experimental.internal_kv import _internal_kv_get
 
     try:
-        keys = (ray_constants.DEBUG_AUTOSCALING_STATUS, ray_constants.DEBUG_AUTOSCALING_ERROR)
-        status, fault = (_internal_kv_get(key) for key in keys)
-        text = debug_status(status, fault, address=ray.get_runtime_context().gcs_address)
+        status = _internal_kv_get(ray_constants.DEBUG_AUTOSCALING_STATUS)
+        last_error = _internal_kv_get(ray_constants.DEBUG_AUTOSCALING_ERROR)
+        text = debug_status(status, last_error, address=ray.get_runtime_context().gcs_address)
     except Exception as error:  # these are Ray's private calls, and the wait must be explained without them too
         text = f"nothing ({type(error).__name__}); try `ray status`"
     lines = [line.strip() for line in text.splitlines() if re.search(r"\w", line) and not line.startswith("====")]
-    return " ".join(line for line in lines if not re.search("memory|^Node status|^Resources", line))[:1200]
+    return " ".join(line for line in lines if not re.search(r"memory|^Node status|^Resources", line))[:1200]
 
 
-class Wait:
-    """Measures a time in which nothing runs."""
+class WaitTimer:
+    """Times a wait for nodes, with a limit of so many `minutes`, or by default 30."""
 
     def __init__(self, minutes: float | None) -> None:
-        self.asked = minutes is not None
+        self.user_set_limit = minutes is not None
         self.limit_s = 60 * (DEFAULT_MINUTES if minutes is None else minutes)
         self.reset()
 
     def reset(self) -> None:
-        self.since, self.speak_at_s = time.monotonic(), float(QUIET_S)
+        """Starts the wait again from zero."""
+        self._started_at = time.monotonic()
+        self._next_notice_s = float(FIRST_NOTICE_S)
 
     @property
-    def seconds(self) -> float:
-        return time.monotonic() - self.since
+    def elapsed_s(self) -> float:
+        """How long the wait has lasted."""
+        return time.monotonic() - self._started_at
 
-    def goes_on(self, awaited: str, has_advanced: bool = False) -> None:
-        """Raises StudyError once it has gone on for too long.
+    def check(self, awaited: str, has_progressed: bool = False) -> None:
+        """Prints a notice of the wait now and then, and raises StudyError once it is over the limit.
 
-        A study that `has_advanced` has had its nodes before, and spot nodes come back. It waits on, unless the user
-        set a limit.
+        Args:
+            awaited: What is being waited for, in words.
+            has_progressed: Whether the study has had nodes before. Spot nodes come back, so it then waits without
+                end, unless the user set a limit.
         """
-        endless = has_advanced and not self.asked
-        if self.seconds > self.limit_s and not endless:
+        endless = has_progressed and not self.user_set_limit
+        if self.elapsed_s > self.limit_s and not endless:
             raise StudyError(
-                f"gave up after {duration(self.seconds)} of waiting for {awaited}. The autoscaler reports: "
-                f"{autoscaler_report()}. Mend that, or give a longer --wait, and run the same command to go on."
+                f"gave up after {format_duration(self.elapsed_s)} of waiting for {awaited}. The autoscaler reports: "
+                f"{autoscaler_status()}. Mend that, or give a longer --wait, and run the same command to go on."
             )
-        if self.seconds > self.speak_at_s:
-            self.speak_at_s = min(3 * self.speak_at_s, self.speak_at_s + 60 * DEFAULT_MINUTES)
+        if self.elapsed_s > self._next_notice_s:
+            self._next_notice_s = min(3 * self._next_notice_s, self._next_notice_s + 60 * DEFAULT_MINUTES)
             if endless:
-                how_long = f"as it has for {duration(self.seconds)}, and will until it comes (--wait sets a limit)"
+                how_long = (
+                    f"as it has for {format_duration(self.elapsed_s)}, and will until it comes (--wait sets a limit)"
+                )
             else:
-                how_long = f"for {duration(self.limit_s - self.seconds)} more"
-            say(f"Waiting for {awaited}, {how_long}. The autoscaler reports: {autoscaler_report()}", "yellow")
+                how_long = f"for {format_duration(self.limit_s - self.elapsed_s)} more"
+            print_line(f"Waiting for {awaited}, {how_long}. The autoscaler reports: {autoscaler_status()}", "yellow")
 
 
-def _may_bring_gpus(asked: Request, cluster: Cluster, found: Resources) -> bool:
-    return asked.gpus_per_worker is None and not found.gpus and cluster.joining > 0 and len(cluster.running) == 1
+def _gpus_may_still_join(request: ResourceRequest, cluster: Cluster, allocation: Allocation) -> bool:
+    """Returns whether CPUs were chosen by default, while only the head has joined of a cluster's listed hosts."""
+    chose_cpus = request.gpus_per_worker is None and not allocation.gpus
+    return chose_cpus and cluster.joining > 0 and len(cluster.running) == 1
 
 
-def await_room(asked: Request, networks: int, minutes: float | None) -> Resources:
-    """A trial that does not fit is refused, unless hosts are on their way or the user said to wait."""
-    wait = Wait(minutes)
+def wait_for_allocation(request: ResourceRequest, network_count: int, minutes: float | None) -> Allocation:
+    """Returns the trials' resources, once the cluster has room for one trial.
+
+    It waits only if hosts are on their way, if the cluster has no CPUs yet, or if the user gave `minutes` to wait.
+
+    Raises:
+        StudyError: If a trial does not fit and there is no reason to wait, or if the wait is over its limit.
+    """
+    timer = WaitTimer(minutes)
     while True:
         cluster = cluster_nodes()
         try:
-            found = allot(asked, cluster, networks)
-            if not _may_bring_gpus(asked, cluster, found) or wait.seconds > min(GRACE_S, wait.limit_s - 2):
-                return found
-            wait.goes_on(f"one of {cluster.joining} listed hosts to join, in case it has a GPU")
-        except NoRoom as error:
-            if not (cluster.joining or minutes or not any(nodes.cpus for nodes in cluster.running + cluster.possible)):
+            allocation = allocate(request, cluster, network_count)
+        except NoRoomError as error:
+            has_cpus = any(node_type.cpus for node_type in cluster.running + cluster.possible)
+            if has_cpus and not cluster.joining and not minutes:
                 raise
-            wait.goes_on(f"nodes to join, as {str(error).partition('. Lower')[0]}")
+            timer.check(f"nodes to join, as {str(error).partition('. Lower')[0]}")
+        else:
+            waited_enough = timer.elapsed_s > min(GPU_HOST_WAIT_S, timer.limit_s - 2)
+            if waited_enough or not _gpus_may_still_join(request, cluster, allocation):
+                return allocation
+            timer.check(f"one of {cluster.joining} listed hosts to join, in case it has a GPU")
         time.sleep(1)

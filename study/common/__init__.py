@@ -1,4 +1,4 @@
-"""What every layer needs: errors, stages, locations (a path or a bucket), text files and the terminal.
+"""Holds what every layer needs: errors, stages, locations (a path or a bucket), text files and the terminal.
 
 May import nothing else of `study`.
 """

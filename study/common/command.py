@@ -1,4 +1,4 @@
-"""What all commands share: bad input gets one message, exit status 2 and no traceback."""
+"""Runs a command so that bad input gets one message, exit status 2 and no traceback."""
 
 import argparse
 import io
@@ -10,25 +10,29 @@ from typing import NoReturn
 
 
 class Parser(argparse.ArgumentParser):
+    """An argument parser that reports a bad flag in one line."""
+
     def __init__(self, name: str, description: str | None, epilog: str | None = None) -> None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="replace")  # not every terminal has µ and ×
         super().__init__(f"sleepsweep {name}", description=description, epilog=epilog, allow_abbrev=False)
 
     def error(self, message: str) -> NoReturn:
+        """Prints the message without the usage, and exits with status 2."""
         self.exit(2, f"error: {message}. See `{self.prog} --help`.\n")
 
 
-class Terminated(KeyboardInterrupt):
-    """SIGTERM, which gets the same orderly end as Ctrl-C."""
+class TerminationSignal(KeyboardInterrupt):
+    """Raised on SIGTERM, so that it gets the same orderly end as Ctrl-C."""
 
 
 def _terminate(number: int, frame: FrameType | None) -> NoReturn:
-    raise Terminated
+    """Handles SIGTERM by raising an exception in the main thread."""
+    raise TerminationSignal
 
 
-def run(action: Callable[[], object]) -> int:
-    """The exit status of a command's work."""
+def run_command(action: Callable[[], object]) -> int:
+    """Calls a command's `action`, prints any error that is meant for users, and returns the exit status."""
     from study.common.errors import StudyError
 
     signal.signal(signal.SIGTERM, _terminate)
@@ -42,5 +46,5 @@ def run(action: Callable[[], object]) -> int:
         return 2
     except KeyboardInterrupt as interruption:
         print("Stopped. Run the same command to go on.", file=sys.stderr)
-        return 143 if isinstance(interruption, Terminated) else 130
+        return 143 if isinstance(interruption, TerminationSignal) else 130
     return 0

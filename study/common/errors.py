@@ -1,4 +1,4 @@
-"""The one kind of error that users are meant to read."""
+"""Defines the one kind of error that users are meant to read, and helps to word its messages."""
 
 from collections.abc import Iterable
 
@@ -6,30 +6,32 @@ from pydantic import ValidationError
 
 
 class StudyError(Exception):
-    """Bad input, or surroundings that a study cannot run in. Commands print it and exit with status 2."""
+    """Raised for bad input, or an environment that a study cannot run in. Commands print it and exit with status 2."""
 
 
-def some(names: Iterable[object], limit: int = 8) -> str:
-    """A list short enough for a message."""
+def join_names(names: Iterable[object], limit: int = 8) -> str:
+    """Joins names with commas for a message. Those beyond `limit` are only counted, as in `a, b and 3 more`."""
     listed = [str(name) for name in names]
     more = f" and {len(listed) - limit} more" if len(listed) > limit else ""
     return ", ".join(listed[:limit]) + more
 
 
-def explain(error: ValidationError) -> str:
-    """The first fault that pydantic found, in a line."""
-    fault = error.errors()[0]
-    where = ".".join(str(part) for part in fault["loc"] if not any(mark in str(part) for mark in "[("))
-    cause = fault["msg"].removeprefix("Value error, ").replace("Input should", "should")
-    if fault["type"] == "extra_forbidden":
-        return f"{where} is not a known key"
-    if fault["type"] == "missing":
-        return f"{where} is missing"
-    return f"{where}={fault['input']!r}: {cause}" if where else cause
+def describe_validation_error(error: ValidationError) -> str:
+    """Returns the first problem that pydantic found, in one line that names the key."""
+    problem = error.errors()[0]
+    key = ".".join(str(part) for part in problem["loc"] if not any(bracket in str(part) for bracket in "[("))
+    cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    if problem["type"] == "extra_forbidden":
+        return f"{key} is not a known key"
+    if problem["type"] == "missing":
+        return f"{key} is missing"
+    return f"{key}={problem['input']!r}: {cause}" if key else cause
 
 
-def check_format(found: object, known: int, what: str) -> None:
-    if not isinstance(found, int):
-        raise StudyError(f"{what} has no format version, so sleepsweep did not write it.")
-    if found > known:
-        raise StudyError(f"{what} has format {found}, and this sleepsweep reads up to {known}. Upgrade sleepsweep.")
+def check_format_version(content: object, newest: int, name: str) -> None:
+    """Raises StudyError unless a file's `content` is a dict whose `format_version` is at most `newest`."""
+    version = content.get("format_version") if isinstance(content, dict) else None
+    if not isinstance(version, int):
+        raise StudyError(f"{name} has no format version, so sleepsweep did not write it.")
+    if version > newest:
+        raise StudyError(f"{name} has format {version}, and this sleepsweep reads up to {newest}. Upgrade sleepsweep.")

@@ -1,4 +1,4 @@
-"""Paths on a disk or in an object store, behind one small class."""
+"""Reads and writes files on a disk or in an object store, through one small class."""
 
 from __future__ import annotations
 
@@ -21,18 +21,19 @@ from study.common.errors import StudyError
 
 T = TypeVar("T")
 #: How long an object store may keep failing before the study gives up.
-PATIENCE_S = 180
-_BUSY = re.compile(
+RETRY_LIMIT_S = 180
+_THROTTLED = re.compile(
     r"SLOW_?DOWN|UNAVAILABLE|INTERNAL(_FAILURE|_?ERROR|:)|THROTTL|RESOURCE_EXHAUSTED|REQUEST_?TIMEOUT|"
     r"(status|code):? ?\(?(429|50[0234])",
     re.IGNORECASE,
 )
-_AWAY = re.compile("NETWORK_CONNECTION|curlCode|timed? ?out|connection|DEADLINE", re.IGNORECASE)
-_answered: set[str] = set()
+_UNREACHABLE = re.compile("NETWORK_CONNECTION|curlCode|timed? ?out|connection|DEADLINE", re.IGNORECASE)
+_reached_buckets: set[str] = set()
 
 
 @functools.cache
 def _object_store(scheme: str, bucket: str) -> fs.FileSystem:
+    """Returns pyarrow's file system for an `s3` or `gs` bucket, on a custom S3 endpoint if the environment names one."""
     endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
     if scheme == "s3" and endpoint:  # from_uri would ask Amazon for the bucket's region
         region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION") or "us-east-1"
@@ -40,9 +41,12 @@ def _object_store(scheme: str, bucket: str) -> fs.FileSystem:
     return fs.FileSystem.from_uri(f"{scheme}://{bucket}")[0]
 
 
-def _is_passing(error: OSError, answered_before: bool) -> bool:
-    """A store that has never answered is more likely misnamed than away."""
-    return bool(_BUSY.search(str(error)) or (answered_before and _AWAY.search(str(error))))
+def _is_transient(error: OSError, reached_before: bool) -> bool:
+    """Returns whether an object store's error is worth a retry.
+
+    A connection error is only if the bucket has been reached before. Otherwise its address is more likely wrong.
+    """
+    return bool(_THROTTLED.search(str(error)) or (reached_before and _UNREACHABLE.search(str(error))))
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class Location:
 
     @classmethod
     def of(cls, place: str | os.PathLike[str]) -> Location:
+        """Returns the location of a path or an address. Raises StudyError for an unknown scheme."""
         text = os.fspath(place).removeprefix("file://")
         if "://" not in text:
             return cls(str(Path(text).expanduser().resolve()))
@@ -71,80 +76,99 @@ class Location:
 
     @property
     def remote(self) -> bool:
+        """Whether it is in an object store."""
         return "://" in self.uri
 
     @property
     def path(self) -> str:
+        """Its path within its file system: the address without the scheme."""
         return self.uri.split("://")[-1]
 
     @property
     def name(self) -> str:
+        """The last part of its path."""
         return self.uri.rsplit("/", 1)[-1]
 
     @property
+    def parent(self) -> Location:
+        """The folder that it is in."""
+        return Location(self.uri.rpartition("/")[0] or "/")
+
+    @property
     def filesystem(self) -> fs.FileSystem:
+        """The pyarrow file system that it is on."""
         if not self.remote:
             return fs.LocalFileSystem()
         return _object_store(self.uri.split("://")[0], self.path.split("/")[0])
 
-    def patiently(self, action: Callable[[], T]) -> T:
-        """Does something to this place that is safe to do twice, backing off while its store has a passing fault."""
-        bucket, deadline, pause_s = self.path.split("/")[0], time.monotonic() + PATIENCE_S, 0.25
+    def with_retries(self, action: Callable[[], T]) -> T:
+        """Returns `action()`, and retries it with exponential backoff on an object store's transient errors.
+
+        The action must be safe to repeat.
+        """
+        bucket = self.path.split("/")[0]
+        deadline = time.monotonic() + RETRY_LIMIT_S
+        pause_s = 0.25
         while True:
             try:
                 result = action()
             except OSError as error:
-                if not (self.remote and _is_passing(error, bucket in _answered)) or time.monotonic() > deadline:
+                if not (self.remote and _is_transient(error, bucket in _reached_buckets)) or time.monotonic() > deadline:
                     raise
                 time.sleep(pause_s * (0.5 + random.SystemRandom().random()))
                 pause_s = min(2 * pause_s, 15)
             else:
-                _answered.add(bucket)
+                _reached_buckets.add(bucket)
                 return result
 
-    def _kind(self) -> fs.FileType:
-        return self.patiently(lambda: self.filesystem.get_file_info(self.path).type)
+    def _file_type(self) -> fs.FileType:
+        return self.with_retries(lambda: self.filesystem.get_file_info(self.path).type)
 
     def exists(self) -> bool:
-        return self._kind() != fs.FileType.NotFound
+        """Returns whether there is a file or a folder here."""
+        return self._file_type() != fs.FileType.NotFound
 
     def children(self) -> list[Location]:
-        found = self.patiently(lambda: self.filesystem.get_file_info(fs.FileSelector(self.path, allow_not_found=True)))
+        """Returns what is in this folder, sorted by name. A folder that does not exist is empty."""
+        found = self.with_retries(lambda: self.filesystem.get_file_info(fs.FileSelector(self.path, allow_not_found=True)))
         return [self / name for name in sorted(info.base_name for info in found)]
 
     def read(self) -> bytes:
-        def whole() -> bytes:
+        """Returns the file's content."""
+
+        def read_once() -> bytes:
             with self.filesystem.open_input_file(self.path) as file:
                 return file.read()
 
-        return self.patiently(whole)
+        return self.with_retries(read_once)
 
     def _upload(self, data: bytes | memoryview) -> None:
         with self.filesystem.open_output_stream(self.path, compression=None) as stream:
             stream.write(data)
 
     def write(self, content: str | bytes | memoryview, *, durable: bool = False) -> None:
-        """All or nothing. With `durable`, the content survives a power cut as well."""
+        """Writes the file atomically, and makes its folder. With `durable`, the content also survives a power cut."""
         data = content.encode() if isinstance(content, str) else content
         if self.remote:
-            self.patiently(lambda: self._upload(data))
+            self.with_retries(lambda: self._upload(data))
             return
         target = Path(self.uri)
         target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target.with_name(f".{uuid.uuid4().hex}.part")
+        temporary = target.with_name(f".{uuid.uuid4().hex}.part")
         try:
-            with draft.open("wb") as file:
+            with temporary.open("wb") as file:
                 file.write(data)
                 if durable:
                     file.flush()
                     os.fsync(file.fileno())
-            draft.replace(target)
+            temporary.replace(target)
         except OSError as error:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
             raise OSError(error.errno, error.strerror, self.uri) from error
 
     def delete(self) -> None:
-        self.patiently(self._remove)
+        """Deletes the file, or the folder with all that is in it. Does nothing if there is none."""
+        self.with_retries(self._remove)
 
     def _remove(self) -> None:
         kind = self.filesystem.get_file_info(self.path).type
@@ -154,6 +178,7 @@ class Location:
             self.filesystem.delete_file(self.path)
 
     def read_json(self) -> Any:
+        """Returns the file's content, parsed as JSON. Raises StudyError if it is not JSON."""
         try:
             return json.loads(self.read())
         except ValueError as error:
@@ -161,11 +186,11 @@ class Location:
 
 
 def digest(*parts: object, length: int = 12) -> str:
-    """A stable short name for anything that JSON can spell."""
+    """Returns a short SHA-256 hash of the arguments' JSON form, which is the same in every process."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:length]
 
 
 def cache_folder() -> Path:
-    """Where downloads and other things that can be made again are kept."""
+    """Returns the folder for downloads, and for other files that can be made again."""
     default = Path(os.environ.get("XDG_CACHE_HOME", "~/.cache")) / "sleepsweep"
     return Path(os.environ.get("STUDY_CACHE", default)).expanduser()

@@ -1,4 +1,4 @@
-"""Room on this node's own disk."""
+"""Provides temporary space on this node's own disk."""
 
 import os
 import tempfile
@@ -6,12 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-#: A table larger than this goes to the disk.
+#: A matrix larger than this goes to the disk.
 MEMORY_BYTES = 2**27
 
 
 def node_folder() -> Path:
-    """The user's alone. Not in the home, which nodes may share, nor in /tmp, which may be memory."""
+    """Returns a folder on this node's disk that only this user can read, and makes it if need be.
+
+    It is not in the home folder, which nodes may share, nor by default in /tmp, which may be held in memory.
+    """
     places = (os.environ.get("STUDY_NODE_DISK"), os.environ.get("TMPDIR"), "/var/tmp")
     base = next((place for place in places if place and os.access(place, os.W_OK)), tempfile.gettempdir())
     folder = Path(base, f"sleepsweep-{os.getuid()}")
@@ -21,8 +24,8 @@ def node_folder() -> Path:
     return folder
 
 
-def table(rows: int, columns: int) -> np.ndarray:
-    """Of float32, and not yet filled. If it is large, it is a file without a name, which ends with it."""
+def empty_matrix(rows: int, columns: int) -> np.ndarray:
+    """Returns an uninitialised float32 matrix. A large one is mapped to a temporary file, which is deleted with it."""
     size = 4 * rows * columns
     if size <= MEMORY_BYTES:
         return np.empty((rows, columns), np.float32)

@@ -1,4 +1,4 @@
-"""Which job goes where next. It keeps the cluster full as that grows, and takes back jobs that lose their workers."""
+"""Decides which job goes to Tune next. It keeps a growing cluster full, and takes back jobs that lose their workers."""
 
 import os
 import time
@@ -6,125 +6,153 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from reports.runs import Run
-from reports.units import duration
-from study.cluster.resources import NoRoom, Resources
-from study.cluster.waiting import Wait
-from study.common.terminal import say
-from study.engine.ledger import Ledger
-from study.engine.worker import Order
-from study.training.device import UnusableNode
+from reports.formatting import format_duration
+from study.cluster.resources import Allocation, NoRoomError
+from study.cluster.waiting import WaitTimer
+from study.common.terminal import print_line
+from study.engine.job import RunUpdate
+from study.engine.run_queue import RunQueue
+from study.engine.worker import TrialSpec
+from study.training.device import UnusableNodeError
 
-RESIZE_S = 3
-#: A trial that trains may be silent for so long, and for this many times its longest silence so far. One that reads
-#: or probes cannot say how far it has come, so it may be silent for several times as long.
-STALL_S, STALL_FACTOR, PROBING_FACTOR = 600, 10, 12
+REALLOCATE_INTERVAL_S = 3
+#: A trial that trains may be silent for so long, and for `STALL_FACTOR` times its longest silence so far.
+STALL_S = 600
+STALL_FACTOR = 10
+#: One that reads or probes cannot say how far it has come, so it may be silent for this many times as long.
+PROBING_FACTOR = 12
 #: If this many nodes cannot use their GPUs before any has worked, the fault is in what all nodes are made from.
 MAX_UNUSABLE_NODES = 3
 
 
 @dataclass
-class Active:
-    """A job that Tune has been given. Times are by the dispatcher's clock."""
+class ActiveTrial:
+    """A trial that Tune has been given. Times are by the dispatcher's clock."""
 
-    order: Order
-    heard_at: float | None = None
-    training: bool = False
+    spec: TrialSpec
+    last_message_at: float | None = None
+    in_training_loop: bool = False
     longest_silence_s: float = 0
-    #: Why it was ended, if that was not its own doing.
-    fault: str | None = None
+    #: Why it is being ended, if that is because it hangs or its node is unusable.
+    error: str | None = None
 
 
 class Dispatcher:
-    """`resize` says what the cluster has room for now, without the nodes that it is given."""
+    """Stands between the queue of runs and Ray Tune.
 
-    def __init__(self, ledger: Ledger, resources: Resources, resize: Callable[[tuple[str, ...]], Resources]) -> None:
-        self.ledger, self.resources, self.resize = ledger, resources, resize
-        #: By Tune's trial.
-        self.active: dict[str, Active] = {}
-        self.stop: BaseException | None = None
-        self.has_advanced = any(run.steps or run.ended for run in ledger.runs.values())
-        self.wait = Wait(ledger.plan.config.wait)
+    Args:
+        queue: The study's runs.
+        allocation: What each trial gets at first, and how many run at once.
+        reallocate: Returns the allocation for the cluster as it is now, without the nodes whose ids it is given.
+    """
+
+    def __init__(
+        self, queue: RunQueue, allocation: Allocation, reallocate: Callable[[tuple[str, ...]], Allocation]
+    ) -> None:
+        self.queue = queue
+        self.allocation = allocation
+        self.reallocate = reallocate
+        #: By Tune's trial id.
+        self.active: dict[str, ActiveTrial] = {}
+        #: The error or signal that is ending the study.
+        self.fatal_error: BaseException | None = None
+        self.has_progressed = any(run.steps or run.ended for run in queue.runs.values())
+        self.wait_timer = WaitTimer(queue.plan.config.wait)
         self.stall_s = float(os.environ.get("STUDY_STALL_SECONDS", STALL_S))
-        #: Seconds in which the driver was listening. While it is held up itself, silence means nothing.
-        self.clock, self.sized_at, self.polled_at = 0.0, 0.0, time.monotonic()
+        #: The seconds in which the driver was listening. While it is held up itself, a trial's silence means nothing.
+        self.clock_s = 0.0
+        self.polled_at = time.monotonic()
+        self._reallocated_at = 0.0
 
     @property
-    def running(self) -> int:
-        return sum(job.heard_at is not None for job in self.active.values())
+    def running_count(self) -> int:
+        """The number of trials that have workers: those that have been heard from."""
+        return sum(trial.last_message_at is not None for trial in self.active.values())
 
-    def _size(self, in_team: bool) -> int:
-        return self.resources.workers if in_team else 1
+    def _worker_count(self, uses_ray_train: bool) -> int:
+        """Returns how many workers a trial takes, under Ray Train or not."""
+        return self.allocation.workers if uses_ray_train else 1
 
-    def next_order(self, trial_id: str) -> Order | None:
-        taken = sum(self._size(job.order.in_team) for job in self.active.values())
+    def next_trial(self, trial_id: str) -> TrialSpec | None:
+        """Assigns the next job that fits on the cluster to this Tune trial. Training jobs go first. None is no job."""
+        busy = sum(self._worker_count(trial.spec.uses_ray_train) for trial in self.active.values())
+        free = self.allocation.parallel * self.allocation.workers - busy
         for training in (True, False):
-            in_team = training and self.resources.ray_train
-            fits = taken + self._size(in_team) <= self.resources.parallel * self.resources.workers
-            runs = self.ledger.next_job(training) if fits else None
+            uses_ray_train = training and self.allocation.ray_train
+            runs = self.queue.next_job(training) if self._worker_count(uses_ray_train) <= free else None
             if runs:
-                self.active[trial_id] = Active(Order(runs, self.resources, in_team))
-                return self.active[trial_id].order
+                self.active[trial_id] = ActiveTrial(TrialSpec(runs, self.allocation, uses_ray_train))
+                return self.active[trial_id].spec
         return None
 
-    def receive(self, trial_id: str, message: Run | Exception) -> bool:
-        """Takes what a trial reports. Returns whether the trial is to stop, as it has been pruned."""
-        job = self.active[trial_id]
-        if isinstance(message, UnusableNode):
-            job.fault = str(message)
-            self._avoid(message)
-        elif isinstance(message, Exception):
-            self.stop = self.stop or message
-        else:
-            if job.training and job.heard_at is not None:
-                job.longest_silence_s = max(job.longest_silence_s, self.clock - job.heard_at)
-            job.heard_at, job.training, self.has_advanced = self.clock, message.in_training_loop, True
-            return self.ledger.record(message)
-        return False
+    def on_message(self, trial_id: str, message: RunUpdate | Exception) -> bool:
+        """Handles an update or an error from a trial. Returns whether the trial is to stop, as it has been pruned."""
+        trial = self.active[trial_id]
+        if isinstance(message, UnusableNodeError):
+            trial.error = str(message)
+            self._avoid_node(message)
+            return False
+        if isinstance(message, Exception):
+            self.fatal_error = self.fatal_error or message
+            return False
+        if trial.in_training_loop and trial.last_message_at is not None:
+            trial.longest_silence_s = max(trial.longest_silence_s, self.clock_s - trial.last_message_at)
+        trial.last_message_at = self.clock_s
+        trial.in_training_loop = message.in_training_loop
+        self.has_progressed = True
+        return self.queue.record(message.run)
 
-    def _avoid(self, node: UnusableNode) -> None:
-        if node.node_id in self.resources.avoided_nodes:
+    def _avoid_node(self, error: UnusableNodeError) -> None:
+        """Keeps later trials off a node whose GPU cannot be used. If no usable node is likely, it raises the error."""
+        if error.node_id in self.allocation.avoided_nodes:
             return
-        avoided = (*self.resources.avoided_nodes, node.node_id)
+        avoided = (*self.allocation.avoided_nodes, error.node_id)
         try:
-            self.resources = self.resize(avoided)
-        except NoRoom:
-            raise node from None
-        if len(avoided) >= MAX_UNUSABLE_NODES and not self.has_advanced:
-            raise node
-        say(f"Going on without one node: {node} {self.resources}", "yellow")
+            self.allocation = self.reallocate(avoided)
+        except NoRoomError:
+            raise error from None
+        if len(avoided) >= MAX_UNUSABLE_NODES and not self.has_progressed:
+            raise error
+        print_line(f"Going on without one node: {error} {self.allocation}", "yellow")
 
-    def trial_ended(self, trial_id: str, error: str | None) -> None:
-        job = self.active.pop(trial_id, None)
-        if job and not self.stop:
-            fault = job.fault or error or "it ended without a result"
-            self.ledger.release(job.order.runs, fault, counts=not job.fault or job.heard_at is not None)
+    def on_trial_end(self, trial_id: str, error: str | None) -> None:
+        """Gives an ended trial's job back to the queue, which restarts any of its runs that have no result."""
+        trial = self.active.pop(trial_id, None)
+        if trial and not self.fatal_error:
+            had_unusable_node = trial.error is not None and trial.last_message_at is None
+            cause = trial.error or error or "it ended without a result"
+            self.queue.release(trial.spec.runs, cause, count_restart=not had_unusable_node)
 
-    def stalled(self) -> list[str]:
-        """Returns the trials that have just been silent for too long. Each restart of a job doubles its time."""
-        found = []
-        for trial_id, job in self.active.items():
-            run = job.order.runs[0]
-            limit_s = max(self.stall_s, STALL_FACTOR * job.longest_silence_s) * 2 ** self.ledger.restarts(run)
-            limit_s *= 1 if job.training else PROBING_FACTOR
-            if job.heard_at is not None and not job.fault and self.clock > job.heard_at + limit_s:
-                job.fault = f"it did not advance for {duration(limit_s)}"
-                say(f"{run.label}, seed {run.seed}: {job.fault}, and starts again from its checkpoint.", "yellow")
-                found.append(trial_id)
-        return found
+    def find_stalled_trials(self) -> list[str]:
+        """Returns the ids of the trials that have just been silent for too long. Each restart doubles a job's time."""
+        stalled = []
+        for trial_id, trial in self.active.items():
+            if trial.last_message_at is None or trial.error:
+                continue
+            run = trial.spec.runs[0]
+            limit_s = max(self.stall_s, STALL_FACTOR * trial.longest_silence_s) * 2 ** self.queue.restart_count(run)
+            if not trial.in_training_loop:
+                limit_s *= PROBING_FACTOR
+            if self.clock_s > trial.last_message_at + limit_s:
+                trial.error = f"it did not advance for {format_duration(limit_s)}"
+                print_line(
+                    f"{run.label}, seed {run.seed}: {trial.error}, and starts again from its checkpoint.", "yellow"
+                )
+                stalled.append(trial_id)
+        return stalled
 
     def poll_cluster(self) -> None:
-        """Takes up nodes that have come since, and ends a wait for some that do not."""
-        self.clock += min(time.monotonic() - self.polled_at, RESIZE_S)
+        """Runs more trials at once if the cluster has grown. Raises StudyError after too long a wait for any worker."""
+        self.clock_s += min(time.monotonic() - self.polled_at, REALLOCATE_INTERVAL_S)
         self.polled_at = time.monotonic()
-        if self.clock > self.sized_at + RESIZE_S:
-            self.sized_at = self.clock
-            with suppress(NoRoom):
-                found = self.resize(self.resources.avoided_nodes)
-                if (found.gpus, found.parallel) > (self.resources.gpus, self.resources.parallel):
-                    self.resources = found
-                    say(f"The cluster has grown. {found}")
-        if self.running or not self.active:
-            self.wait.reset()
+        if self.clock_s > self._reallocated_at + REALLOCATE_INTERVAL_S:
+            self._reallocated_at = self.clock_s
+            with suppress(NoRoomError):
+                now = self.reallocate(self.allocation.avoided_nodes)
+                if (now.gpus, now.parallel) > (self.allocation.gpus, self.allocation.parallel):
+                    self.allocation = now
+                    print_line(f"The cluster has grown. {now}")
+        if self.running_count or not self.active:
+            self.wait_timer.reset()
         else:
-            self.wait.goes_on(f"room for a trial of {self.resources.each}", has_advanced=self.has_advanced)
+            self.wait_timer.check(f"room for a trial of {self.allocation.per_trial_text}", self.has_progressed)

@@ -1,189 +1,178 @@
-"""The process that users start: it holds the study, starts Ray, and sees every run to its end."""
+"""Drives a study in the process that the user started: it locks it, starts Ray, and sees every run to its end."""
 
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 
-import torch
-
-from reports.runs import Code, Facts
-from reports.statistics.evidence import Evidence
-from reports.statistics.sequel import open_settings
+from reports.metadata import StudyMetadata
+from reports.statistics.sequential_testing import arms_needing_seeds
+from reports.statistics.study_results import StudyResults
 from study.cluster.machine import cluster_address
-from study.cluster.resources import Request, Resources, allot, cluster_nodes, local_nodes
-from study.cluster.session import chatter_to, ray_is_running, ray_session
-from study.cluster.waiting import await_room
+from study.cluster.resources import Allocation, ResourceRequest, allocate, cluster_nodes, local_nodes
+from study.cluster.session import ray_is_running, ray_session, redirect_output
+from study.cluster.waiting import wait_for_allocation
 from study.common.errors import StudyError
-from study.common.locations import Location
-from study.common.terminal import progress_bar, say
-from study.engine.display import print_outcome, print_runs
-from study.engine.ledger import Ledger, needs_team, stored_runs
-from study.engine.preflight import Expected, check_nodes, versions
+from study.common.terminal import print_line, progress_bar
+from study.engine.display import print_outcome
+from study.engine.node_checks import NodeRequirements, check_other_nodes, installed_versions
+from study.engine.run_queue import RunQueue, load_runs_for_resume
 from study.plans.plan import Plan
-from study.record.folder import StudyFolder, in_order
-from study.record.lock import exclusive
-from study.record.publish import build_report
-from study.record.reuse import Shelf, networks_folder
-from study.record.source import code_version, own_modules
-from study.scoring.code import describe_code
-from study.scoring.signal_samples import stage_spectra, store_views
-from study.tracking.mirror import Mirror
-from study.tracking.server import Tracking
+from study.record.code_version import code_version, user_modules
+from study.record.folder import StudyFolder, sort_runs
+from study.record.lock import lock_study
+from study.record.report_files import build_report
+from study.scoring.signal_samples import save_augmented_epochs, stage_spectra
+from study.tracking.mirror import MlflowMirror
+from study.tracking.server import TrackingStore
 from study.training.reader import open_reader
-from study.training.team import Team
 
 
-def _request(plan: Plan) -> tuple[Request, int]:
-    """What the user asked for, and how many networks there are to train."""
-    config, networks = plan.config, len({run.training for run in plan.initial if run.budget}) + len(plan.unnamed())
-    return Request(config.workers, config.gpus_per_worker, config.parallel, config.ray_train), networks
-
-
-def _allot(plan: Plan) -> Resources:
-    asked, networks = _request(plan)
-    return allot(asked, cluster_nodes() if ray_is_running() else local_nodes(), networks)
-
-
-def _reusable(plan: Plan, study: StudyFolder, resources: Resources) -> dict[str, str]:
-    """By network, a study that holds it. What `auto` comes to on a cluster is known only there, so any will do."""
-    config, device = plan.config, "cuda" if resources.gpus else "cpu"
-    found: dict[str, str] = {}
-    codes: dict[str, Code] = {}
-    if not networks_folder(study).children():
-        return found
-    precisions: Sequence[str] = [config.precision]
-    if config.precision == "auto":
-        here = not (resources.gpus or cluster_address())
-        own = Team(torch.device("cpu"), precision="auto").arithmetic[:1]
-        precisions = own if here else ["bfloat16", "float16", "float32"]
-    for run in {run.training: run for run in plan.wanted({}) if run.budget and config.reuse}.values():
-        if run.arm not in codes:
-            codes[run.arm] = describe_code(run.network, run.params, plan.data.signal)
-        for precision in precisions:
-            arithmetic = precision, device, config.workers if needs_team([run]) else 1
-            offer = next(Shelf.of(study, run, plan.data, arithmetic, codes[run.arm]).offers(), None)
-            if offer:
-                found[run.training] = offer[0]
-    return found
-
-
-def rehearse(plan: Plan, study: StudyFolder) -> None:
-    """A dry run."""
-    with ray_session() if cluster_address() else nullcontext():
-        resources = _allot(plan)
-    print_runs(plan.wanted({}), _reusable(plan, study, resources))
-    say(str(resources))
-
-
-def _expected(plan: Plan, study: StudyFolder) -> Expected:
-    modules = [module.partition(".")[0] for module in own_modules(plan.networks)]
-    shards = [cohort.shard(cohort.manifest.recordings[0]) for cohort in (plan.data.cohort, plan.data.pretext_cohort)]
-    return Expected(versions(), modules, list(dict.fromkeys(shards)), study.config_file)
-
-
-def _train(plan: Plan, facts: Facts, study: StudyFolder, mirror: Mirror) -> Ledger:
-    config, (asked, networks) = plan.config, _request(plan)
-    from study.engine.dispatch import Dispatcher
-    from study.engine.tuner import run_jobs
-    from study.engine.worker import Shared
-
-    resources = await_room(asked, networks, config.wait)
-    say(str(resources))
-    expected = _expected(plan, study)
-    check_nodes(expected)
-    shared = Shared(plan.data, study, open_reader(plan.data), expected, config.precision, config.reuse, facts.code)
-    ledger = Ledger(plan, study, mirror, code_version())
-
-    def resize(avoided: tuple[str, ...]) -> Resources:
-        # Nodes that have no usable GPU left must not turn the study into one on CPUs.
-        request = replace(asked, gpus_per_worker=dispatcher.resources.gpus) if avoided else asked
-        return replace(allot(request, cluster_nodes(avoided), networks), avoided_nodes=avoided)
-
-    dispatcher = Dispatcher(ledger, resources, resize)
-    with progress_bar("Running", 1) as show:
-        try:
-            run_jobs(dispatcher, shared, show)
-        finally:
-            with suppress(OSError):
-                ledger.publish()
-    return ledger
-
-
-def _has_work(plan: Plan, facts: Facts, study: StudyFolder) -> bool:
-    """Returns whether any run is left to make. If so, the study's record says that it is incomplete from here on."""
-    stored = stored_runs(study)
-    wanted = {run.key for run in plan.wanted(stored)}
-    ended = {key for key, run in stored.items() if run.ended}
-    if wanted <= ended and not plan.unnamed():
-        return False
-    facts.expected_runs = len(wanted | ended) + len(plan.unnamed())
-    facts.in_progress = True
-    study.save(plan.config, facts, plan.data.splits)
-    return True
-
-
-def _run_all(plan: Plan, facts: Facts, study: StudyFolder, mirror: Mirror) -> Ledger:
-    """Under `--until-decided`, each look sees only the runs named before it, so a resumed study decides as it did."""
+def _resource_request(plan: Plan) -> ResourceRequest:
+    """Returns the workers, GPUs and parallel trials that the study's settings ask for."""
     config = plan.config
-    with ExitStack() as stack:
+    return ResourceRequest(config.workers, config.gpus_per_worker, config.parallel, config.ray_train)
 
-        def run() -> Ledger:
-            if _has_work(plan, facts, study):
-                stack.enter_context(ray_session())
-                return _train(plan, facts, study, mirror)
-            return Ledger(plan, study, mirror, code_version())
 
-        ledger = run()
-        for seeds in (count for count in config.looks_at if count > config.seeds):
-            named = in_order([ledger.runs[key] for key in ledger.wanted])
-            so_far = facts.model_copy(update={"expected_runs": len(named), "in_progress": False})
-            arms = open_settings(Evidence(so_far, named), max(config.looks_at))
-            if not arms:
-                break
-            plan.add_seeds(ledger.runs, arms, seeds)
-            say(f"Questions are open that seeds may settle, so their settings go on to {seeds} seeds.")
-            ledger = run()
-    return ledger
+def _network_count(plan: Plan) -> int:
+    """Returns about how many networks a plan trains."""
+    return len({spec.network_key for spec in plan.initial_runs if spec.budget}) + len(plan.future_budgets())
+
+
+def allocate_now(plan: Plan) -> Allocation:
+    """Returns a plan's resources on the connected Ray cluster, or without one on this machine. It does not wait."""
+    return allocate(_resource_request(plan), cluster_nodes() if ray_is_running() else local_nodes(), _network_count(plan))
+
+
+def _node_requirements(plan: Plan, study: StudyFolder) -> NodeRequirements:
+    """Returns what each node must have for this study: the driver's versions, the user's modules, and its files."""
+    packages = [module.partition(".")[0] for module in user_modules(plan.method_and_encoder_names)]
+    shards = [cohort.shard(cohort.manifest.recordings[0]) for cohort in (plan.data.cohort, plan.data.pretext_cohort)]
+    return NodeRequirements(installed_versions(), packages, list(dict.fromkeys(shards)), study.config_file)
 
 
 @contextmanager
-def _mirrored(study: StudyFolder, mirror: Mirror) -> Iterator[Mirror]:
-    study.driven.write("")
+def _mirroring(study: StudyFolder, mirror: MlflowMirror) -> Iterator[None]:
+    """Runs the MLflow mirror. A marker file in the study shows until then that MLflow may hold open runs of it."""
+    study.mlflow_open_marker.write("")
     try:
         with mirror:
-            yield mirror
+            yield
     finally:
-        if mirror.closed_in_order:
+        if mirror.flushed:
             with suppress(OSError):
-                study.driven.delete()
+                study.mlflow_open_marker.delete()
 
 
-def drive(plan: Plan, facts: Facts, study: StudyFolder, workspace: Location) -> None:
-    if not cluster_address():
-        _allot(plan)  # refuses what this machine can never place, before anything is stored
-    tracking = Tracking.of(workspace)
-    if not tracking.database:
-        tracking.check(facts.name)
-    with exclusive(study.root), chatter_to(study.log):
-        facts.token = study.facts().token if study.exists() else uuid.uuid4().hex
-        facts.in_progress = study.exists() and study.facts().in_progress
-        facts.spectra = stage_spectra(plan.data)
-        store_views(plan, study)
-        study.save(plan.config, facts, plan.data.splits)
-        with _mirrored(study, Mirror(tracking, facts, plan.config)) as mirror:
-            ledger = _run_all(plan, facts, study, mirror)
-            ledger.forget_unwanted()
-            plan.store_trials()
-            facts.expected_runs = len(ledger.runs)
-            facts.in_progress = False
-            study.save(plan.config, facts, plan.data.splits)
-            mirror.wait()
-            ledger.publish()
-            runs = in_order(list(ledger.runs.values()))
-            evidence = Evidence(facts, runs)
-            report = build_report(study.root)
-            mirror.finish(study, evidence)
-    print_outcome(evidence, study.root.uri, report)
-    if not any(run.status == "finished" for run in runs if run.role != "control"):
-        raise StudyError(f"no run finished; the reasons are in the report, and tracebacks in {study.log}.")
+class Driver:
+    """Makes all the runs of a study that it has not made yet, and writes its report."""
+
+    def __init__(self, plan: Plan, metadata: StudyMetadata, study: StudyFolder) -> None:
+        self.plan = plan
+        self.metadata = metadata
+        self.study = study
+
+    def _save_study(self, **metadata_changes: object) -> None:
+        """Changes these fields of the metadata, and writes that with the settings and splits to the study's folder."""
+        self.metadata = self.metadata.replace(**metadata_changes)
+        self.study.save(self.plan.config, self.metadata, self.plan.data.splits)
+
+    def _run_on_ray(self, mirror: MlflowMirror) -> RunQueue:
+        """Runs the plan's waiting jobs through Ray Tune, with a progress bar, and returns the queue once it is empty."""
+        from study.engine.dispatch import Dispatcher
+        from study.engine.tuner import run_trials
+        from study.engine.worker import StudyContext
+
+        plan = self.plan
+        config = plan.config
+        request = _resource_request(plan)
+        network_count = _network_count(plan)
+        allocation = wait_for_allocation(request, network_count, config.wait)
+        print_line(str(allocation))
+        requirements = _node_requirements(plan, self.study)
+        check_other_nodes(requirements)
+        reader = open_reader(plan.data)
+        context = StudyContext(
+            plan.data, self.study, reader, requirements, config.precision, config.reuse, self.metadata.code
+        )
+        queue = RunQueue(plan, self.study, mirror, code_version())
+
+        def reallocate(avoided: tuple[str, ...]) -> Allocation:
+            """Returns the allocation without these nodes. Losing the last GPU must not make it a study on CPUs."""
+            wanted = replace(request, gpus_per_worker=dispatcher.allocation.gpus) if avoided else request
+            return replace(allocate(wanted, cluster_nodes(avoided), network_count), avoided_nodes=avoided)
+
+        dispatcher = Dispatcher(queue, allocation, reallocate)
+        with progress_bar("Running", 1) as update_progress:
+            try:
+                run_trials(dispatcher, context, update_progress)
+            finally:
+                with suppress(OSError):
+                    queue.write_results()
+        return queue
+
+    def _run_waiting(self, mirror: MlflowMirror, ray_stack: ExitStack) -> RunQueue:
+        """Makes the planned runs that have not ended. Only if there are any is Ray started, and kept on `ray_stack`."""
+        stored = load_runs_for_resume(self.study)
+        planned = {spec.key for spec in self.plan.known_runs(stored)}
+        ended = {key for key, run in stored.items() if run.ended}
+        future_count = len(self.plan.future_budgets())
+        if planned <= ended and not future_count:
+            return RunQueue(self.plan, self.study, mirror, code_version())
+        self._save_study(expected_runs=len(planned | ended) + future_count, in_progress=True)
+        ray_stack.enter_context(ray_session())
+        return self._run_on_ray(mirror)
+
+    def _run_until_decided(self, mirror: MlflowMirror) -> RunQueue:
+        """Makes the planned runs, and under `--until-decided` then adds seeds in rounds while questions stay open.
+
+        Each round's decision sees only the runs that were planned before it, so a resumed study decides as it did.
+        """
+        config = self.plan.config
+        with ExitStack() as ray_stack:
+            queue = self._run_waiting(mirror, ray_stack)
+            for seeds in (count for count in config.looks_at if count > config.seeds):
+                runs = sort_runs([queue.runs[key] for key in queue.planned])
+                so_far = StudyResults(self.metadata.replace(expected_runs=len(runs), in_progress=False), runs)
+                arms = arms_needing_seeds(so_far, max(config.looks_at))
+                if not arms:
+                    break
+                self.plan.add_seeds(queue.runs, arms, seeds)
+                print_line(f"Questions are open that seeds may settle, so their settings go on to {seeds} seeds.")
+                queue = self._run_waiting(mirror, ray_stack)
+        return queue
+
+    def run(self) -> None:
+        """Locks the study, makes its runs, writes its report, logs all to MLflow, and prints the outcome.
+
+        Raises:
+            StudyError: If the study cannot run here, another driver has it, or no run finishes.
+        """
+        study = self.study
+        if not cluster_address():
+            allocate_now(self.plan)  # refuses what this machine can never place, before anything is stored
+        tracking = TrackingStore.of(study.workspace)
+        if not tracking.database:
+            tracking.check(self.metadata.name)
+        with lock_study(study.root), redirect_output(study.log_file):
+            stored = study.read_metadata() if study.exists() else None
+            save_augmented_epochs(self.plan, study)
+            self._save_study(
+                study_id=stored.study_id if stored else uuid.uuid4().hex,
+                in_progress=stored.in_progress if stored else False,
+                spectra=stage_spectra(self.plan.data),
+            )
+            mirror = MlflowMirror(tracking, self.metadata, self.plan.config)
+            with _mirroring(study, mirror):
+                queue = self._run_until_decided(mirror)
+                queue.delete_unplanned_runs()
+                self.plan.store_trials()
+                self._save_study(expected_runs=len(queue.runs), in_progress=False)
+                mirror.flush()
+                queue.write_results()
+                results = StudyResults(self.metadata, sort_runs(list(queue.runs.values())))
+                report = build_report(study.root)
+                mirror.log_report(study, results)
+        print_outcome(results, study.root.uri, report)
+        if not any(run.status == "finished" for run in results.runs if run.role != "control"):
+            raise StudyError(f"no run finished; the reasons are in the report, and tracebacks in {study.log_file}.")

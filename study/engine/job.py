@@ -1,193 +1,255 @@
-"""A worker's whole task: train one network, then probe it once for each run that shares it."""
+"""Holds a worker's whole task: to train one network, and then probe it once for each run that shares it."""
 
+import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from methods.base import Method
 from methods.params import RANDOM
-from reports.runs import Run
+from reports.runs import Run, RunResult, RunSpec
 from study.plans.data import StudyData
 from study.record.folder import StudyFolder
-from study.record.reuse import Shelf
-from study.scoring.code import describe_code
-from study.scoring.embedding import Features, embed_all
-from study.scoring.evaluation import Evaluation
-from study.scoring.final import GROUPS, score_run
+from study.record.network_cache import NetworkCache
+from study.scoring.code_fingerprint import fingerprint_code
+from study.scoring.embedding import Features, embed_recordings
+from study.scoring.evaluation import Evaluator
+from study.scoring.figure_samples import embedding_sample, to_npz
+from study.scoring.final_scores import GROUPS, HELD_OUT_GROUPS, finish_run
 from study.scoring.model import build_network
-from study.scoring.samples import embedding_sample, packed
 from study.shards.manifest import Cohort, RecordingEntry
-from study.training.feed import Feed, Track
-from study.training.loop import Degenerate, History, Training
-from study.training.norms import hold_still
-from study.training.reader import Reader
-from study.training.team import Team
+from study.training.batch_loader import BatchLoader, TrainingRecording
+from study.training.batch_norm_stats import warm_up_batch_norm
+from study.training.loop import DegenerateRunError, History, Trainer
+from study.training.reader import ShardReader
+from study.training.worker_group import WorkerGroup
 
-POST_INTERVAL_S = 2.0
+REPORT_INTERVAL_S = 2.0
 
 
-@dataclass
+class RunUpdate(NamedTuple):
+    """A worker's message to the driver about a run that has advanced or ended."""
+
+    run: Run
+    #: Whether the worker is taking training steps, and so will soon be heard from again.
+    in_training_loop: bool = False
+
+
 class Job:
-    """`post` is told of a run whenever it advances or ends, on the leading worker only.
+    """Trains one network, and probes it for each of the runs that share it. Every worker of the job makes one.
 
-    When it is told of a score at a rung, it returns whether the run is pruned, and then the job ends at once.
+    Args:
+        specs: The runs. They differ at most in their probes and labels.
+        data: The study's cohorts and splits.
+        study: The study's folder, for checkpoints and models.
+        reader: Reads the shards.
+        workers: The workers that train together.
+        report: Is called on rank zero whenever a run advances or ends. Given a search's intermediate score, it returns
+            whether the run is pruned, and then the job ends at once.
+        reuse: Whether a network that another study of the workspace has trained may be used.
     """
 
-    runs: list[Run]
-    data: StudyData
-    study: StudyFolder
-    reader: Reader
-    team: Team
-    post: Callable[[Run], bool | None]
-    reuse: bool = False
-    posted_at: float = 0
+    def __init__(
+        self,
+        specs: list[RunSpec],
+        data: StudyData,
+        study: StudyFolder,
+        reader: ShardReader,
+        workers: WorkerGroup,
+        report: Callable[[RunUpdate], bool | None],
+        reuse: bool = False,
+    ) -> None:
+        self.specs = specs
+        #: The first run, which stands for all in what concerns the network.
+        self.spec = specs[0]
+        self.data = data
+        self.study = study
+        self.reader = reader
+        self.workers = workers
+        self.report = report
+        self.reuse = reuse
+        precision = workers.hardware.precision if self.spec.budget else "float32"
+        #: What all the runs have in common so far.
+        self.result = RunResult(status="running", device=workers.device.type, precision=precision)
+        self._reported_at = 0.0
 
     def execute(self) -> None:
-        first, began = self.runs[0], time.monotonic()
-        for run in self.runs:
-            run.device = self.team.device.type
-            run.precision = self.team.arithmetic[0] if run.budget else "float32"
-        self._tell(first)
-        init = first.params.get("init", RANDOM)
-        start = None if init == RANDOM else self.data.starts[init].weights
-        method = build_network(first.network, first.params, self.data.signal, first.seed, start).to(self.team.device)
-        evaluations = [Evaluation(run, self.data, self.reader, self.team, self._on_progress) for run in self.runs]
+        """Builds, trains and probes the network, and reports each run as finished or failed, unless it is pruned."""
+        started_at = time.monotonic()
+        self._report(self.spec, self.result)
+        method = self._build_network()
+        evaluators = [Evaluator(spec, self.data, self.reader, self.workers, self._on_progress) for spec in self.specs]
         try:
-            if method.fit_epochs:
-                self._fit(method, evaluations[0])
-            if first.still_steps:
-                hold_still(method, self._feed(method, evaluations[0]), self.team, first.still_steps)
-            if first.budget and not self._train(method, evaluations[0]):
+            if not self._fit_network(method, evaluators[0]):
                 return
-        except Degenerate as error:
-            for run in self.runs:
-                self._tell(run, "failed", str(error))
-            if self.team.leads:
-                self.study.checkpoint(first).delete()
+        except DegenerateRunError as error:
+            for spec in self.specs:
+                self._report_failure(spec, error)
+            if self.workers.is_rank_zero:
+                self.study.checkpoint_file(self.spec).delete()
             return
-        entries = {entry.name: entry for evaluation in evaluations for entry in evaluation.entries(*GROUPS)}
-        began = time.monotonic() if first.budget else began
+        if self.spec.budget:
+            started_at = time.monotonic()  # training has its own timer
+        entries = {entry.name: entry for evaluator in evaluators for entry in evaluator.recordings(*GROUPS)}
         features = self._embed(method, list(entries.values()))
-        for run in self.runs:
-            run.probe_s = (time.monotonic() - began) / len(self.runs)
-        for evaluation in evaluations if self.team.leads else []:
+        self.result = self.result.replace(probe_s=(time.monotonic() - started_at) / len(self.specs))
+        if not self.workers.is_rank_zero:
+            return
+        for evaluator in evaluators:
             try:
-                self._tell(evaluation.run, "finished", score_run(method, features, evaluation, self.study))
-            except Degenerate as error:
-                self._tell(evaluation.run, "failed", str(error))
+                finished = finish_run(method, features, evaluator, self.study, self.result)
+            except DegenerateRunError as error:
+                self._report_failure(evaluator.spec, error)
+            else:
+                self._report(evaluator.spec, finished)
 
-    def _tell(self, run: Run, status: str = "running", message: str = "", **update: Any) -> bool:
-        if not self.team.leads:
+    def _build_network(self) -> Method:
+        """Returns the runs' network on this worker's device, with random weights or those that `init` names."""
+        spec = self.spec
+        init = spec.params.get("init", RANDOM)
+        weights = None if init == RANDOM else self.data.initial_weights[init].state_dict
+        return build_network(spec.network, spec.params, self.data.signal, spec.seed, weights).to(self.workers.device)
+
+    def _fit_network(self, method: Method, evaluator: Evaluator) -> bool:
+        """Fits the network to the data in whichever way its runs ask. Returns False if a search prunes it."""
+        if method.fit_epochs:
+            self._fit_closed_form(method, evaluator.recordings("train"))
+        if self.spec.batch_norm_steps:
+            loader = self._training_loader(method, evaluator)
+            warm_up_batch_norm(method, loader, self.workers, self.spec.batch_norm_steps)
+        return self._train(method, evaluator) if self.spec.budget else True
+
+    def _report(self, spec: RunSpec, result: RunResult, in_training_loop: bool = False) -> bool:
+        """Sends a run's state to the driver, from rank zero only. Returns whether the run is pruned."""
+        if not self.workers.is_rank_zero:
             return False
-        if status == "failed":
-            update["validation"] = None  # that of an earlier probe would pass for its result
-        stop = self.post(run.model_copy(update={"status": status, "message": message, **update}, deep=True))
-        self.posted_at = time.monotonic()
-        return bool(stop)
+        pruned = self.report(RunUpdate(Run.of(spec, result), in_training_loop))
+        self._reported_at = time.monotonic()
+        return bool(pruned)
 
-    def _note(self, history: History) -> None:
-        for run in self.runs:
-            for name in vars(history).keys() & Run.model_fields.keys():
-                setattr(run, name, getattr(history, name))
+    def _report_failure(self, spec: RunSpec, error: DegenerateRunError) -> None:
+        """Reports a run as failed, without any earlier validation score, which would pass for its result."""
+        self._report(spec, self.result.replace(status="failed", message=str(error), validation=None))
+
+    def _copy_history(self, history: History) -> None:
+        """Copies the steps, timings and losses of the training so far into the runs' result."""
+        fields: dict[str, Any] = history.model_dump(include=set(RunResult.model_fields))
+        self.result = self.result.replace(**fields)
 
     def _on_progress(self, history: History | None = None) -> None:
         """Tells the driver, every few seconds, that the job advances. `history` is given during training."""
-        if time.monotonic() > self.posted_at + POST_INTERVAL_S:
+        if time.monotonic() > self._reported_at + REPORT_INTERVAL_S:
             if history:
-                self._note(history)
-            self._tell(self.runs[0], in_training_loop=history is not None and history.steps < self.runs[0].budget)
+                self._copy_history(history)
+            self._report(self.spec, self.result, history is not None and history.steps < self.spec.budget)
 
     def _embed(self, method: Method, entries: list[RecordingEntry]) -> Features:
-        return embed_all(method, self.data.cohort, entries, self.reader, self.team, self._on_progress)
+        """Returns the network's features of these recordings, on rank zero."""
+        return embed_recordings(method, self.data.cohort, entries, self.reader, self.workers, self._on_progress)
 
-    def _fit(self, method: Method, evaluation: Evaluation) -> None:
-        entries, cohort = evaluation.entries("train"), self.data.cohort
-        stride = max(1, -(-sum(entry.epochs for entry in entries) // method.fit_epochs))
-        nights = self.reader.stream(cohort.shard(entry) for entry in entries)
+    def _fit_closed_form(self, method: Method, entries: list[RecordingEntry]) -> None:
+        """Fits a method that needs no gradient descent, such as PCA, to epochs spread evenly over these recordings."""
+        stride = max(1, math.ceil(sum(entry.epochs for entry in entries) / method.fit_epochs))
+        nights = self.reader.stream(self.data.cohort.shard(entry) for entry in entries)
         signal = np.concatenate([night.microvolts(slice(None, None, stride)) for night in nights])
-        method.fit(torch.from_numpy(signal).to(self.team.device))
+        method.fit(torch.from_numpy(signal).to(self.workers.device))
 
-    def _pretext_feed(self, method: Method, cohort: Cohort, entries: list[RecordingEntry]) -> Feed:
-        run = self.runs[0]
-        tracks = [Track.of(cohort, entry, entry.timeline()[1] if method.reads_labels else None) for entry in entries]
-        return Feed(
-            self.reader,
-            tracks,
-            method.sampler(),
-            run.params["batch_size"],
-            run.seed,
-            method.params.recordings_per_batch,
+    def _pretext_loader(self, method: Method, cohort: Cohort, entries: list[RecordingEntry]) -> BatchLoader:
+        """Returns a loader of a method's pretext task on these recordings, without labels unless the method reads them."""
+        recordings = [
+            TrainingRecording.of(cohort, entry, entry.stages() if method.reads_labels else None) for entry in entries
+        ]
+        batch_size = self.spec.params["batch_size"]
+        return BatchLoader(
+            self.reader, recordings, method.sampler(), batch_size, self.spec.seed, method.params.recordings_per_batch
         )
 
-    def _feed(self, method: Method, evaluation: Evaluation) -> Feed:
+    def _training_loader(self, method: Method, evaluator: Evaluator) -> BatchLoader:
+        """Returns the loader of the training batches: labelled ones for a supervised method, else the pretext group's."""
         if method.supervised:
-            return evaluation.labelled_feed(method)
-        run, cohort = evaluation.run, self.data.pretext_cohort
-        people = self.data.pretext_people(run.fold, run.params["pretext_subjects"], run.seed)
-        return self._pretext_feed(method, cohort, cohort.recordings_of(people))
+            return evaluator.labelled_loader(method)
+        cohort = self.data.pretext_cohort
+        people = self.data.pretext_people(self.spec.fold, self.spec.params["pretext_subjects"], self.spec.seed)
+        return self._pretext_loader(method, cohort, cohort.recordings_of(people))
 
-    def _pause(self, method: Method, evaluation: Evaluation, history: History) -> bool:
-        """Takes a snapshot, or probes the network at a rung. Returns whether training goes on."""
-        run, step = evaluation.run, history.steps
-        self._tell(run, steps=step)
-        if step in run.snapshots:
-            self._snapshot(method, evaluation.entries(*GROUPS[1:]), step)
+    def _on_pause(self, method: Method, evaluator: Evaluator, history: History) -> bool:
+        """Stores a sample of the embeddings, or scores the network for a search. Returns whether training goes on."""
+        self._report(self.spec, self.result.replace(steps=history.steps))
+        if history.steps in self.spec.snapshot_steps:
+            self._save_snapshot(method, evaluator.recordings(*HELD_OUT_GROUPS), history.steps)
             return True
-        entries = evaluation.labelled + evaluation.entries("validation")
-        features = self._embed(method, entries)
-        stop: bool | Degenerate = False
-        if self.team.leads:
+        return not self._is_pruned_now(method, evaluator, history)
+
+    def _is_pruned_now(self, method: Method, evaluator: Evaluator, history: History) -> bool:
+        """Scores the half-trained network on the validation people, and returns whether the search prunes it for that.
+
+        Rank zero does the scoring and broadcasts the outcome. If the embedding is degenerate, every rank raises.
+        """
+        features = self._embed(method, evaluator.labelled_recordings + evaluator.recordings("validation"))
+        outcome: bool | DegenerateRunError = False
+        if self.workers.is_rank_zero:
             try:
-                run.validation = evaluation.score(*evaluation.fit(method, features, GROUPS[:2]), "validation")
-                history.rungs[step] = run.validation_score()
-                self._note(history)
-                stop = self._tell(run, in_training_loop=True)
-            except Degenerate as error:
-                stop = error
-        stop = self.team.announce(stop)
-        if isinstance(stop, Degenerate):
-            raise stop
-        return not stop
+                stager, features = evaluator.fit(method, features, ("train", "validation"))
+            except DegenerateRunError as error:
+                outcome = error
+            else:
+                self.result = self.result.replace(validation=evaluator.score(stager, features, "validation"))
+                history.rung_scores[history.steps] = Run.of(self.spec, self.result).validation_score()
+                self._copy_history(history)
+                outcome = self._report(self.spec, self.result, in_training_loop=True)
+        outcome = self.workers.broadcast(outcome)
+        if isinstance(outcome, DegenerateRunError):
+            raise outcome
+        return outcome
 
-    def _passes_stored_rungs(self, run: Run, rungs: dict[int, float]) -> bool:
-        """Reports the rungs of a network that is already trained, as if it were being trained now."""
-        for step in sorted(rungs):
-            so_far = {at: score for at, score in rungs.items() if at <= step}
-            if self.team.announce(self._tell(run, steps=step, rungs=so_far)):
-                return False
-        return True
+    def _is_pruned_on_stored_scores(self, rung_scores: dict[int, float]) -> bool:
+        """Reports a trained network's intermediate scores as if it were training now. Returns whether it is pruned."""
+        for step in sorted(rung_scores):
+            so_far = {earlier: score for earlier, score in rung_scores.items() if earlier <= step}
+            pruned = self._report(self.spec, self.result.replace(steps=step, rung_scores=so_far))
+            if self.workers.broadcast(pruned):
+                return True
+        return False
 
-    def _train(self, method: Method, evaluation: Evaluation) -> bool:
-        """Trains the network, or takes it from another study. Returns False if it is pruned."""
-        run, data = evaluation.run, self.data
-        feed, checkpoint = self._feed(method, evaluation), self.study.checkpoint(run)
-        holdout = self._pretext_feed(method, data.cohort, evaluation.entries("validation") if method.patience else [])
-        code = describe_code(run.network, run.params, data.signal, as_imported=True)
-        shelf = Shelf.of(self.study, run, data, self.team.arithmetic, code)
-        if self.team.leads and self.reuse:
-            shelf.take()
-        options: dict[str, Any] = {"pass_steps": run.review_steps, "label": shelf.label}
-        training = Training(method, feed, self.team, run.budget, checkpoint, holdout, self._on_progress, **options)
-        if training.history.done and not self._passes_stored_rungs(run, training.history.rungs):
+    def _train(self, method: Method, evaluator: Evaluator) -> bool:
+        """Trains the network, or takes it from its checkpoint or another study. Returns False if a search prunes it."""
+        spec = self.spec
+        code = fingerprint_code(spec.network, spec.params, self.data.signal, as_imported=True)
+        cache = NetworkCache(self.study, spec, self.data, self.workers.hardware, code)
+        if self.workers.is_rank_zero and self.reuse:
+            cache.load()
+        validation_recordings = evaluator.recordings("validation") if method.patience else []
+        trainer = Trainer(
+            method,
+            self._training_loader(method, evaluator),
+            self.workers,
+            spec.budget,
+            checkpoint=self.study.checkpoint_file(spec),
+            validation_loader=self._pretext_loader(method, self.data.cohort, validation_recordings),
+            on_progress=self._on_progress,
+            steps_per_pass=spec.steps_per_pass,
+            provenance=cache.provenance,
+        )
+        if trainer.history.done and self._is_pruned_on_stored_scores(trainer.history.rung_scores):
             return False
-        self._note(training.history)
-        self._tell(run, in_training_loop=not training.history.done)
+        self._copy_history(trainer.history)
+        self._report(spec, self.result, in_training_loop=not trainer.history.done)
         try:
-            pauses = frozenset([*run.rung_steps, *run.snapshots])
-            survived = training.run(pauses, partial(self._pause, method, evaluation))
+            pause_steps = frozenset([*spec.rung_steps, *spec.snapshot_steps])
+            completed = trainer.train(pause_steps, partial(self._on_pause, method, evaluator))
         finally:
-            self._note(training.history)
-        if survived and self.team.leads:
-            shelf.put()
-            self._tell(run)
-        return survived
+            self._copy_history(trainer.history)
+        if completed and self.workers.is_rank_zero:
+            cache.store()
+            self._report(spec, self.result)
+        return completed
 
-    def _snapshot(self, method: Method, held_out: list[RecordingEntry], step: int) -> None:
+    def _save_snapshot(self, method: Method, held_out: list[RecordingEntry], step: int) -> None:
+        """Stores a sample of the held-out recordings' embeddings after this training step, if they are finite."""
         features = self._embed(method, held_out)
-        if self.team.leads and all(np.isfinite(rows).all() for rows in features.values()):
-            self.study.snapshot(self.runs[0], step).write(packed(embedding_sample(features, held_out)))
+        if self.workers.is_rank_zero and all(np.isfinite(rows).all() for rows in features.values()):
+            self.study.snapshot_file(self.spec, step).write(to_npz(embedding_sample(features, held_out)))

@@ -1,95 +1,102 @@
 """Finds a command's study, and decides whether it is the same as the one stored under that name."""
 
-import os
-from contextlib import suppress
-from typing import Any
+from collections.abc import Iterator
 
 from study.common.errors import StudyError
 from study.common.locations import Location, digest
-from study.plans.config import FORMAT_VERSION, StudyConfig, make_config
+from study.plans import migrations
+from study.plans.config import FORMAT_VERSION, StudyConfig
 from study.plans.data import StudyData, open_data
 from study.plans.plan import Plan
-from study.plans.planning import make_plan, refuse_unequal_labels
+from study.plans.planning import check_equal_labels, make_plan
 from study.plans.space import make_spaces
 from study.record.folder import StudyFolder
-from study.scoring.starts import load_starts
-from study.shards import simulated
+from study.scoring.pretrained import load_initial_weights
 
 
-def as_begun(
-    root: Location, settings: StudyConfig, config: str | os.PathLike[str] | None, options: dict[str, Any]
-) -> StudyConfig:
-    """A study that began on a recipe's earlier form goes on with that."""
-    study = StudyFolder(root)
-    if settings.recipe and study.exists() and not make_config(study.config_file.uri, {}).recipe:
-        return make_config(config, options, earlier=True).model_copy(update={"recipe": None})
-    return settings
-
-
-def take_up(study: StudyFolder, config: StudyConfig, data: StudyData) -> None:
-    """Refuses other settings. Otherwise `config` grows to cover all that the study was asked for before."""
-    stored = make_config(study.config_file.uri, {})
-    before, now = stored.identity(), config.identity()
-    changed = [f"{key} was {getattr(stored, key)!r}" for key in now | before if now.get(key) != before.get(key)]
-    if study.facts().fingerprint != data.fingerprint:
-        changed.append(f"the data was other than it is now ({stored.data})")
-    elif other := [
+def _differences(study: StudyFolder, stored: StudyConfig, config: StudyConfig, data: StudyData) -> Iterator[str]:
+    """Yields, in words, each way in which a stored study's settings or data differ from the present ones."""
+    before = stored.identity()
+    now = config.identity()
+    changed = [key for key in now | before if now.get(key) != before.get(key)]
+    yield from (f"{key} was {getattr(stored, key)!r}" for key in changed)
+    metadata = study.read_metadata()
+    changed_weights = [
         init
-        for init, was in study.facts().starts.items()
-        if init in data.starts and data.starts[init].origin.digest != was.digest
-    ]:
-        changed.append(f"the weights in {other[0]} were others")
-    elif not changed and study.splits() != [split.model_dump() for split in data.splits]:
-        changed.append("the split was another")
+        for init, origin in metadata.initial_weights.items()
+        if init in data.initial_weights and data.initial_weights[init].origin.digest != origin.digest
+    ]
+    if metadata.fingerprint != data.fingerprint:
+        yield f"the data was other than it is now ({stored.data})"
+    elif changed_weights:
+        yield f"the weights in {changed_weights[0]} were others"
+    elif not changed and study.read_splits() != [split.model_dump() for split in data.splits]:
+        yield "the split was another"
     if config.search_lag and config.search_lag != stored.search_lag:
-        changed.append(f"search_lag was {stored.search_lag}")
-    if changed:
+        yield f"search_lag was {stored.search_lag}"
+
+
+def merge_stored_config(study: StudyFolder, config: StudyConfig, data: StudyData) -> None:
+    """Extends `config` in place to cover all the seeds and trials that a stored study was asked for before.
+
+    Raises:
+        StudyError: If the stored study has other settings or data.
+    """
+    stored = study.read_config()
+    differences = list(_differences(study, stored, config, data))
+    if differences:
         raise StudyError(
-            f"{study.root} is a study with other settings: {'; '.join(changed)}. "
+            f"{study.root} is a study with other settings: {'; '.join(differences)}. "
             f"Choose another --name, or go on with it by --config {study.config_file}."
         )
     config.format_version = stored.format_version
     config.seeds = max(config.seeds, stored.seeds)
-    config.search_lag, config.made_trials = stored.search_lag, stored.made_trials
+    config.search_lag = stored.search_lag
+    config.made_trials = stored.made_trials
     config.until_decided = max(config.until_decided or 0, stored.until_decided or 0) or None
-    config.looks_at = sorted({*stored.looks_at, *[stored.seeds] * bool(config.until_decided)})
+    config.looks_at = stored.looks_at
+    if config.until_decided:  # the findings have been seen at the stored number of seeds, which counts as a test
+        config.looks_at = sorted({*stored.looks_at, stored.seeds})
     if config.trials and stored.trials:
         config.trials = max(config.trials, stored.trials)
 
 
-def _plan_and_folder(settings: StudyConfig, workspace: Location, download: bool) -> tuple[Plan, StudyFolder]:
-    data = open_data(settings, workspace, download)
-    load_starts(plan := make_plan(settings, data), workspace)
-    if not settings.name:
-        starts = sorted(start.origin.digest for start in data.starts.values())
-        identity = (settings.identity(), data.fingerprint, data.splits, *starts)
-        first = settings.methods[0].rpartition(":")[2] + "-and-others" * (len(settings.methods) > 1)
-        settings.name = f"{first}-{settings.plan}-{digest(identity, length=6)}"
-    return plan, StudyFolder(workspace / settings.name)
+def _automatic_name(config: StudyConfig, data: StudyData) -> str:
+    """Returns a study's default name: its first method, its plan, and a hash of its settings, data and split."""
+    weight_digests = sorted(weights.origin.digest for weights in data.initial_weights.values())
+    identity = (config.identity(), data.fingerprint, data.splits, *weight_digests)
+    methods = config.methods[0].rpartition(":")[2]
+    if len(config.methods) > 1:
+        methods += "-and-others"
+    return f"{methods}-{config.plan}-{digest(identity, length=6)}"
 
 
-def _on_first_cohort(settings: StudyConfig, workspace: Location) -> bool:
-    """Whether a command that names no data began a study on `simulated`, which was once the default."""
-    if settings.data or os.environ.get("STUDY_DATA"):
-        return False
-    if not settings.name and (workspace / "_data" / simulated.NAME).exists():
-        with suppress(StudyError):
-            earlier = settings.model_copy(update={"data": "simulated"}, deep=True)
-            return _plan_and_folder(earlier, workspace, False)[1].exists()
-    named = StudyFolder(workspace / (settings.name or ""))
-    return named.exists() and make_config(named.config_file.uri, {}).data == "simulated"
+def _plan_and_folder(config: StudyConfig, workspace: Location, download: bool) -> tuple[Plan, StudyFolder]:
+    """Opens a study's data and makes its plan, as if it were new. Returns that with its folder, which may not exist."""
+    plan = make_plan(config, open_data(config, workspace, download))
+    load_initial_weights(plan, workspace)
+    config.name = config.name or _automatic_name(config, plan.data)
+    return plan, StudyFolder(workspace / config.name)
 
 
-def find_study(settings: StudyConfig, workspace: Location, download: bool) -> tuple[Plan, StudyFolder]:
-    settings.format_version = FORMAT_VERSION  # a file's version is not a new study's
-    make_spaces(settings, simulated=False)
-    if _on_first_cohort(settings, workspace):
-        settings.data = "simulated"
-    first, study = _plan_and_folder(settings, workspace, download)
+def find_study(config: StudyConfig, workspace: Location, download: bool) -> tuple[Plan, StudyFolder]:
+    """Returns the plan and the folder of the study with these settings. For a stored study, the plan goes on with it.
+
+    Raises:
+        StudyError: If the settings are not valid, or a study with other settings is stored under the same name.
+    """
+    config.format_version = FORMAT_VERSION  # a config file's version is not a new study's
+    make_spaces(config, simulated=False)  # refuses a bad parameter before any data is prepared
+
+    def is_stored(candidate: StudyConfig) -> bool:
+        return _plan_and_folder(candidate, workspace, download=False)[1].exists()
+
+    config.data = config.data or migrations.default_data_of_stored_study(config, workspace, is_stored)
+    new_plan, study = _plan_and_folder(config, workspace, download)
     if not study.exists():
-        refuse_unequal_labels(first)
-        return first, study
-    take_up(study, settings, first.data)
-    plan = make_plan(settings, first.data)
-    plan.notes = first.notes
+        check_equal_labels(new_plan)
+        return new_plan, study
+    merge_stored_config(study, config, new_plan.data)
+    plan = make_plan(config, new_plan.data)
+    plan.notes = new_plan.notes
     return plan, study

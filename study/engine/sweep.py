@@ -1,4 +1,4 @@
-"""A study from its settings to its report."""
+"""Takes a study from its settings to its report."""
 
 import os
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from typing import Any
 
 from study.cluster.machine import default_workspace
 from study.common.locations import Location
-from study.plans.config import make_config
+from study.plans.config_loading import make_config
 
 
 def run_sweep(
@@ -18,30 +18,46 @@ def run_sweep(
     accept_edit: bool = False,
     **options: Any,
 ) -> str:
-    """Runs a study, or goes on with it, and returns its folder.
+    """Runs a study, or goes on with it: it trains and probes the methods as the plan asks, and writes a report.
 
-    The arguments are the flags of `sweep`, with `_` for `-`; `set`, `vary` and `groups` are dicts.
-    Raises StudyError for bad input.
+    Args:
+        methods: The methods' names. One of your own is named as `my_pkg.mod:MyMethod`.
+        config: A YAML file of settings, or a recipe's name. The other arguments override it.
+        workspace: The folder that holds the studies. By default that is `$STUDY_WORKSPACE`, or else `runs`.
+        dry_run: Whether only to print the runs and their resources.
+        accept_edit: Whether to go on with a study after an edit of its code that changes none of its results.
+        **options: The other flags of `sweep`, with `_` for `-`. `set`, `vary` and `groups` are dicts.
+
+    Returns:
+        The study's folder.
+
+    Raises:
+        StudyError: If the settings or the data cannot be used, the study cannot run here, or no run finishes.
     """
     options["methods"] = methods if isinstance(methods, str) else list(methods)
-    settings, root = make_config(config, options), Location.of(default_workspace(workspace))
+    settings = make_config(config, options)
+    root = Location.of(default_workspace(workspace))
 
     # Imported only now, so that what is wrong with the flags alone is said at once.
     from study.engine.display import print_plan
-    from study.engine.driver import drive, rehearse
-    from study.engine.facts import gather_facts
-    from study.engine.resume import as_begun, find_study
-    from study.scoring.edits import record_code
+    from study.engine.driver import Driver
+    from study.engine.dry_run import print_dry_run
+    from study.engine.metadata import make_metadata
+    from study.engine.resume import find_study
+    from study.plans import migrations
+    from study.record.folder import StudyFolder
+    from study.scoring.code_changes import with_code_fingerprints
 
     if settings.name:
-        settings = as_begun(root / settings.name, settings, config, options)
+        stored_config = StudyFolder(root / settings.name).config_file
+        settings = migrations.config_with_first_recipe(settings, stored_config, config, options)
     plan, study = find_study(settings, root, download=not dry_run)
-    facts = gather_facts(plan, study.root.name)
+    metadata = make_metadata(plan, study.root.name)
     if study.exists() or not dry_run:
-        record_code(plan, study, facts, accept_edit)
-    print_plan(plan, facts)
+        metadata = with_code_fingerprints(plan, study, metadata, accept_edit)
+    print_plan(plan, metadata)
     if dry_run:
-        rehearse(plan, study)
+        print_dry_run(plan, study)
     else:
-        drive(plan, facts, study, root)
+        Driver(plan, metadata, study).run()
     return study.root.uri

@@ -1,4 +1,4 @@
-"""Ray Tune places the dispatcher's jobs as its trials, receives what they report, and stops those that are pruned."""
+"""Has Ray Tune place the dispatcher's jobs as trials, receive what they report, and stop those that are pruned."""
 
 import signal
 import tempfile
@@ -13,13 +13,13 @@ import ray
 from ray import tune
 from ray.tune.schedulers import FIFOScheduler
 
-from study.cluster.session import environment
-from study.common.command import Terminated
+from study.cluster.session import temporary_environment
+from study.common.command import TerminationSignal
 from study.engine.dispatch import Dispatcher
-from study.engine.worker import MESSAGE, PLACEMENT_GROUP, Shared, trainable
+from study.engine.worker import MESSAGE, PLACEMENT_GROUP, StudyContext, make_trainable
 
 POLL_S = 0.2
-SETTINGS = {
+TUNE_ENVIRONMENT = {
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_GLOBAL_CHECKPOINT_S": "1e9",
@@ -28,96 +28,114 @@ SETTINGS = {
 }
 
 
-class _Dispatched:
-    """A part of Tune that the dispatcher steers."""
+class _WithDispatcher:
+    """The base of our searcher, scheduler, stopper and callback, which all pass Tune's calls on to the dispatcher."""
 
     def __init__(self, dispatcher: Dispatcher) -> None:
         super().__init__()
         self.dispatcher = dispatcher
 
     def __getstate__(self) -> dict[str, Any]:
-        return {}  # Tune pickles its parts for a restore, but a study goes on from its own folder
+        """Pickles nothing. Tune saves these objects for a restore, but a study resumes from its own folder."""
+        return {}
 
     @contextmanager
     def stopping_on_error(self) -> Iterator[None]:
-        """An error here is the driver's, not a trial's. It is raised again once Tune has stopped its trials."""
+        """Catches an error of the driver's, which stops the study. It is raised again once Tune has stopped its trials."""
         try:
             yield
         except Exception as error:
-            self.dispatcher.stop = self.dispatcher.stop or error
+            self.dispatcher.fatal_error = self.dispatcher.fatal_error or error
 
 
-class _Searcher(_Dispatched, tune.search.Searcher):
+class _Searcher(_WithDispatcher, tune.search.Searcher):
+    """Gives Tune the dispatcher's jobs as the configurations of its trials."""
+
     def suggest(self, trial_id: str) -> Any:
+        """Returns the next trial's configuration, or None to be asked again later, or FINISHED when all have ended."""
         with self.stopping_on_error():
-            order = None if self.dispatcher.stop else self.dispatcher.next_order(trial_id)
-            if order:
-                return {"order": order}
-        return None if self.dispatcher.active and not self.dispatcher.stop else self.FINISHED
+            trial = None if self.dispatcher.fatal_error else self.dispatcher.next_trial(trial_id)
+            if trial:
+                return {"trial": trial}
+        return None if self.dispatcher.active and not self.dispatcher.fatal_error else self.FINISHED
 
     def on_trial_complete(self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False) -> None:
-        pass
+        """Does nothing. Tune requires this method, but our callback handles a trial's end."""
 
     def save_to_dir(self, *args: Any, **kwargs: Any) -> None:
-        pass
+        """Saves nothing, since a study resumes from its own folder and not from Tune's."""
 
 
-class _Scheduler(_Dispatched, FIFOScheduler):
+class _Scheduler(_WithDispatcher, FIFOScheduler):
+    """Stops the trials that the search prunes."""
+
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
+        """Passes a trial's report to the dispatcher, and returns STOP if the trial is pruned, or else CONTINUE."""
         with self.stopping_on_error():
-            if self.dispatcher.receive(trial.trial_id, result[MESSAGE]):
+            if self.dispatcher.on_message(trial.trial_id, result[MESSAGE]):
                 return self.STOP
         return self.CONTINUE
 
 
-class _Stopper(_Dispatched, tune.Stopper):
+class _Stopper(_WithDispatcher, tune.Stopper):
+    """Ends Tune's whole experiment after a fatal error or a signal. It stops no single trial."""
+
     def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
         return False
 
     def stop_all(self) -> bool:
-        return bool(self.dispatcher.stop)
+        """Returns whether every trial is to be stopped, as the study has met a fatal error or a signal."""
+        return bool(self.dispatcher.fatal_error)
 
 
-class _Watcher(_Dispatched, tune.Callback):
-    def __init__(self, dispatcher: Dispatcher, show: Callable[..., None]) -> None:
+class _Callback(_WithDispatcher, tune.Callback):
+    """Tells the dispatcher of trials that end, kills those that hang, and moves the progress bar."""
+
+    def __init__(self, dispatcher: Dispatcher, update_progress: Callable[..., None]) -> None:
         super().__init__(dispatcher)
-        self.show = show
+        self.update_progress = update_progress
 
     def on_step_end(self, iteration: int, trials: list[Any], **info: Any) -> None:
-        if time.monotonic() > self.dispatcher.polled_at + POLL_S:
-            with self.stopping_on_error():
-                self.dispatcher.poll_cluster()
-                stalled = self.dispatcher.stalled()
-                for trial in [trial for trial in trials if trial.trial_id in stalled] if stalled else []:
-                    ray.kill(trial.temporary_state.ray_actor)  # Tune's own stop would wait for it to answer
-                self.show(*self.dispatcher.ledger.progress(self.dispatcher.running))
+        """Five times a second, checks the cluster's size, kills trials that hang, and updates the progress bar."""
+        if time.monotonic() <= self.dispatcher.polled_at + POLL_S:
+            return
+        with self.stopping_on_error():
+            self.dispatcher.poll_cluster()
+            for trial_id in self.dispatcher.find_stalled_trials():
+                trial = next(trial for trial in trials if trial.trial_id == trial_id)
+                ray.kill(trial.temporary_state.ray_actor)  # Tune's own stop would wait for it to answer
+            self.update_progress(*self.dispatcher.queue.progress(self.dispatcher.running_count))
 
     def on_trial_result(self, iteration: int, trials: list[Any], trial: Any, result: Any, **info: Any) -> None:
-        del result[MESSAGE]  # Tune would keep each trial's last
+        """Drops our message from a trial's result, since Tune would keep each trial's last one in memory."""
+        del result[MESSAGE]
 
     def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
+        """Tells the dispatcher that a trial has ended without an error."""
         with self.stopping_on_error():
-            self.dispatcher.trial_ended(trial.trial_id, None)
+            self.dispatcher.on_trial_end(trial.trial_id, None)
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
+        """Frees a failed trial's Ray Train workers, and tells the dispatcher the last line of its error."""
         cause = "see the log"
         with suppress(OSError, TypeError, IndexError):  # `get_error` reads a copy that is not made yet
             cause = Path(trial.error_file).read_text().strip().splitlines()[-1][:300]
         with self.stopping_on_error():
             if trial.last_result.get(PLACEMENT_GROUP):  # Ray Train's would outlive an actor that was killed
                 ray.util.remove_placement_group(trial.last_result[PLACEMENT_GROUP])
-            self.dispatcher.trial_ended(trial.trial_id, cause)
+            self.dispatcher.on_trial_end(trial.trial_id, cause)
 
 
 @contextmanager
 def _stop_on_signals(dispatcher: Dispatcher) -> Iterator[None]:
-    """The first Ctrl-C or SIGTERM lets Tune stop its trials in order; a second does not wait."""
+    """Handles Ctrl-C and SIGTERM. The first lets Tune stop its trials cleanly, and a second does not wait."""
 
     def handle(number: int, frame: object) -> None:
-        impatient = dispatcher.stop is not None
-        dispatcher.stop = Terminated() if number == signal.SIGTERM else KeyboardInterrupt()
-        if impatient:
-            raise dispatcher.stop
+        """Asks for the study to stop, and raises at once if it was already stopping."""
+        is_second = dispatcher.fatal_error is not None
+        dispatcher.fatal_error = TerminationSignal() if number == signal.SIGTERM else KeyboardInterrupt()
+        if is_second:
+            raise dispatcher.fatal_error
 
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
     before = {number: signal.signal(number, handle) for number in numbers}
@@ -128,10 +146,13 @@ def _stop_on_signals(dispatcher: Dispatcher) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def run_jobs(dispatcher: Dispatcher, shared: Shared, show: Callable[..., None]) -> None:
-    """Returns when the plan asks for nothing more. Nothing is restored from Tune's files, so they stay on this node."""
+def run_trials(dispatcher: Dispatcher, context: StudyContext, update_progress: Callable[..., None]) -> None:
+    """Runs the dispatcher's jobs as Ray Tune trials until there are none left, and raises any error that stopped them.
+
+    Nothing is restored from Tune's own files, so they go to a temporary folder on this node.
+    """
     scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-    with scratch, environment(SETTINGS), _stop_on_signals(dispatcher):
+    with scratch, temporary_environment(TUNE_ENVIRONMENT), _stop_on_signals(dispatcher):
         tune_config = tune.TuneConfig(
             search_alg=_Searcher(dispatcher),
             scheduler=_Scheduler(dispatcher),
@@ -139,8 +160,8 @@ def run_jobs(dispatcher: Dispatcher, shared: Shared, show: Callable[..., None]) 
             reuse_actors=True,
             trial_dirname_creator=lambda trial: trial.trial_id,
         )
-        watcher, stopper = _Watcher(dispatcher, show), _Stopper(dispatcher)
-        run_config = tune.RunConfig("tune", scratch.name, callbacks=[watcher], stop=stopper, verbose=0)
-        tune.Tuner(trainable(shared), tune_config=tune_config, run_config=run_config).fit()
-    if dispatcher.stop:
-        raise dispatcher.stop
+        callback = _Callback(dispatcher, update_progress)
+        run_config = tune.RunConfig("tune", scratch.name, callbacks=[callback], stop=_Stopper(dispatcher), verbose=0)
+        tune.Tuner(make_trainable(context), tune_config=tune_config, run_config=run_config).fit()
+    if dispatcher.fatal_error:
+        raise dispatcher.fatal_error

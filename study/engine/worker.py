@@ -1,4 +1,4 @@
-"""Where jobs run: one in Tune's own reused actor, or one after another on the workers of a Ray Train run."""
+"""Runs jobs on Ray: each in Tune's own reused actor, or one after another on the workers of a Ray Train run."""
 
 import logging
 import os
@@ -10,135 +10,159 @@ from typing import Any
 from ray import tune
 from ray.tune.trainable.function_trainable import wrap_function
 
-from reports.runs import Code, Run
-from study.cluster.resources import Resources
-from study.cluster.teams import Channel, WarmTeam
+from reports.metadata import CodeFingerprint
+from reports.runs import Run, RunResult, RunSpec
+from study.cluster.ray_train import Channel, ReusableTrainRun
+from study.cluster.resources import Allocation
 from study.common.errors import StudyError
-from study.engine.job import Job
-from study.engine.preflight import Expected
+from study.engine.job import Job, RunUpdate
+from study.engine.node_checks import NodeRequirements
 from study.plans.data import StudyData
 from study.record.folder import StudyFolder
-from study.scoring.edits import check_worker_code
-from study.training.device import UnusableNode, claim_device, spoils_process, tune_process
-from study.training.reader import Reader
-from study.training.team import Team
+from study.scoring.code_changes import check_worker_code
+from study.training.device import UnusableNodeError, configure_process, get_device, is_fatal_cuda_error
+from study.training.reader import ShardReader
+from study.training.worker_group import WorkerGroup
 
-#: The keys of what a trial reports to Tune: a run or an error, and the placement group of its Ray Train workers.
-MESSAGE, PLACEMENT_GROUP = "message", "placement_group"
-#: A trial that only steers Ray Train takes no CPU from its workers, and stays off spot nodes.
-STEERING = {"node:__internal_head__": 0.001}
+#: The keys of what a trial reports to Tune: an update or an error, and the placement group of its Ray Train workers.
+MESSAGE = "message"
+PLACEMENT_GROUP = "placement_group"
+#: The resources of a Tune trial that only drives Ray Train. It takes no CPU from its workers, and stays off spot nodes.
+ON_HEAD_NODE = {"node:__internal_head__": 0.001}
 
 
 @dataclass
-class Shared:
+class StudyContext:
     """What every job of a study needs."""
 
     data: StudyData
     study: StudyFolder
-    reader: Reader
-    expected: Expected
+    reader: ShardReader
+    requirements: NodeRequirements
     precision: str
     reuse: bool
     #: The code that the study was begun with.
-    code: list[Code]
+    code: list[CodeFingerprint]
 
 
 @dataclass
-class Order:
-    """One of Tune's trials."""
+class TrialSpec:
+    """The configuration of one Tune trial: the runs of one job, and the resources that it gets."""
 
-    runs: list[Run]
-    resources: Resources
-    in_team: bool
+    runs: list[RunSpec]
+    allocation: Allocation
+    uses_ray_train: bool
 
     def __repr__(self) -> str:
         return self.runs[0].key
 
 
-def summary(error: BaseException) -> str:
+def summarise_error(error: BaseException) -> str:
+    """Returns an error in one line. For one that Ray has wrapped, that is the last line, which names the cause."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [""]
-    nested = type(error).__module__.startswith("ray")
-    return (lines[-1] if nested else f"{type(error).__name__}: {lines[0]}")[:300]
+    is_from_ray = type(error).__module__.startswith("ray")
+    return (lines[-1] if is_from_ray else f"{type(error).__name__}: {lines[0]}")[:300]
 
 
-def _work(runs: list[Run], shared: Shared, team: Team, report: Callable[[Run], bool]) -> None:
-    ended = set()
+def _run_job(
+    specs: list[RunSpec], context: StudyContext, workers: WorkerGroup, report: Callable[[RunUpdate], bool]
+) -> None:
+    """Runs one job. An error in a method's own code is reported as the failure of its runs, and others are raised."""
+    latest: dict[str, Run] = {}
 
-    def post(run: Run) -> bool:
-        if run.ended:
-            ended.add(run.key)
-        return report(run)
+    def remember_and_report(update: RunUpdate) -> bool:
+        latest[update.run.key] = update.run
+        return report(update)
 
     try:
-        check_worker_code(shared.code, runs[0], shared.data.signal)
-        Job(runs, shared.data, shared.study, shared.reader, team, post, shared.reuse).execute()
+        check_worker_code(context.code, specs[0], context.data.signal)
+        Job(specs, context.data, context.study, context.reader, workers, remember_and_report, context.reuse).execute()
     except (OSError, StudyError):
         raise
     except Exception as error:
-        logging.getLogger(__name__).exception("run %s failed", runs[0].key)
-        # Lost data or a lost team-mate: the job is started again, from its checkpoint.
-        if team.size > 1 or type(error).__module__.startswith("ray"):
+        logging.getLogger(__name__).exception("run %s failed", specs[0].key)
+        # Lost data, or a lost worker of the group: the job is started again, from its checkpoint.
+        if workers.world_size > 1 or type(error).__module__.startswith("ray"):
             raise
-        for run in runs:
-            if run.key not in ended:
-                post(run.model_copy(update={"status": "failed", "retry": True, "message": summary(error)}))
-        if spoils_process(error):  # Tune does not reuse the actor of a trial that raised
+        for spec in specs:
+            run = latest.get(spec.key) or Run.of(spec, RunResult(device=workers.device.type))
+            if not run.ended:
+                report(RunUpdate(run.replace(status="failed", retry=True, message=summarise_error(error))))
+        if is_fatal_cuda_error(error):  # Tune does not reuse the actor of a trial that raised
             raise
 
 
-def _serve(runs: list[Run], shared: Shared, resources: Resources, channel: Channel | None = None) -> None:
-    """Makes these runs. A Ray Train worker has a `channel` to its Tune trial, and goes on to the jobs that it sends."""
-    tune_process(resources.cpus)
+def _worker_main(
+    specs: list[RunSpec], context: StudyContext, allocation: Allocation, channel: Channel | None = None
+) -> None:
+    """Sets up this worker's process and device, and runs a job.
+
+    A Ray Train worker has a `channel` to its Tune trial, and goes on to the further jobs that come through it. An error
+    that would fail every other run too, such as a full disk, is sent to the driver.
+    """
+    configure_process(allocation.cpus)
     try:
-        shared.expected.insist()
-        device = claim_device(resources.gpus, in_team=channel is not None)
+        context.requirements.check()
+        device = get_device(allocation.gpus, in_ray_train=channel is not None)
         if channel is None:
-            _work(runs, shared, Team(device, precision=shared.precision), _report)
+            _run_job(specs, context, WorkerGroup(device, precision=context.precision), _report_to_tune)
             return
-        team = Team.of_process_group(device, shared.precision)
-        while runs:
-            _work(runs, shared, team, lambda run: channel.send(run, wait=run.at_rung))
-            runs = team.announce(channel.next_job() if team.leads else None)
-    except (OSError, StudyError) as error:  # a full disk or a lost shard would fail every other run too
-        plain = error if isinstance(error, StudyError) else OSError(str(error))
-        (channel.send if channel else _report)(plain)
-        if isinstance(error, UnusableNode):
+        workers = WorkerGroup.from_process_group(device, context.precision)
+        while specs:
+            _run_job(specs, context, workers, lambda update: channel.send(update, await_reply=update.run.at_rung))
+            specs = workers.broadcast(channel.next_job() if workers.is_rank_zero else None)
+    except (OSError, StudyError) as error:
+        picklable = error if isinstance(error, StudyError) else OSError(str(error))
+        if channel:
+            channel.send(picklable)
+        else:
+            _report_to_tune(picklable)
+        if isinstance(error, UnusableNodeError):
             raise
 
 
-def _report(message: Run | Exception, placement_group: Any = None) -> bool:
-    """Reports to Tune. If Tune stops the trial, this raises SystemExit and does not return."""
-    metrics = (
-        {"step": message.steps, "validation_score": message.validation_score()} if isinstance(message, Run) else {}
-    )
-    tune.report({MESSAGE: message, PLACEMENT_GROUP: placement_group, **metrics})
+def _report_to_tune(message: RunUpdate | Exception, placement_group: Any = None) -> bool:
+    """Passes a message to the driver through `tune.report`, and returns False for "not pruned".
+
+    If Tune stops the trial, that call raises SystemExit instead.
+    """
+    report = {MESSAGE: message, PLACEMENT_GROUP: placement_group}
+    if isinstance(message, RunUpdate):
+        report |= {"step": message.run.steps, "validation_score": message.run.validation_score()}
+    tune.report(report)
     return False
 
 
-def _run_order(config: dict[str, Any], shared: Shared) -> None:
-    order = config["order"]
+def _run_trial(config: dict[str, Any], context: StudyContext) -> None:
+    """Runs the job of one Tune trial: in this process, or on Ray Train workers."""
+    trial: TrialSpec = config["trial"]
     # A pruned trial may be reading ahead. Tune would give it two seconds to end, and then fail the next trial.
     os.environ.setdefault("TUNE_FUNCTION_THREAD_TIMEOUT_S", "300")
-    if order.in_team:
-        WarmTeam.run(order.runs, order.resources, partial(_serve, shared=shared, resources=order.resources), _report)
+    work = partial(_worker_main, context=context, allocation=trial.allocation)
+    if trial.uses_ray_train:
+        ReusableTrainRun.run_job(trial.runs, trial.allocation, work, _report_to_tune)
     else:
-        _serve(order.runs, shared, order.resources)
+        work(trial.runs)
 
 
-def trainable(shared: Shared) -> type:
-    """Returns what Tune runs for each of its trials."""
+def make_trainable(context: StudyContext) -> type:
+    """Returns the Tune `Trainable` class that runs a study's jobs, each with the resources of its own config."""
 
-    class Trial(wrap_function(tune.with_parameters(_run_order, shared=shared))):  # type: ignore[misc]
+    class Trial(wrap_function(tune.with_parameters(_run_trial, context=context))):  # type: ignore[misc]
         @classmethod
         def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
-            order = config["order"]
-            if order.in_team:
-                return tune.PlacementGroupFactory([STEERING])
-            bundle, selector = order.resources.per_worker, order.resources.label_selector
-            return tune.PlacementGroupFactory([bundle], bundle_label_selector=[selector] if selector else None)
+            """Returns the resources that Tune reserves for a trial. Under Ray Train, the workers reserve their own."""
+            trial: TrialSpec = config["trial"]
+            if trial.uses_ray_train:
+                return tune.PlacementGroupFactory([ON_HEAD_NODE])
+            selector = trial.allocation.label_selector
+            return tune.PlacementGroupFactory(
+                [trial.allocation.per_worker], bundle_label_selector=[selector] if selector else None
+            )
 
         def cleanup(self) -> None:
-            WarmTeam.dismiss()
+            """Ends this actor's Ray Train run, if it has one, when Tune stops the actor."""
+            ReusableTrainRun.shut_down()
             super().cleanup()
 
     return Trial

@@ -1,4 +1,4 @@
-"""From a study's settings and splits to the runs that it needs, and the papers' recipes. Nothing here trains.
+"""Turns a study's settings and splits into the runs that it needs. Nothing here trains.
 
 May import `ingest` and all below it.
 """

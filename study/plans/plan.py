@@ -1,98 +1,115 @@
-"""A plan says which runs to make, given those that have ended. It does not make them."""
+"""Defines a plan, which says what runs a study is to make. It does not make them."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from methods.params import Explore, marker
-from reports.runs import Run, SearchRange
+from reports.metadata import SearchRange
+from reports.runs import Role, Run, RunSpec
 from study.common.errors import StudyError
 from study.plans.config import StudyConfig
+from study.plans.controls import ControlFactory, with_further_probes
 from study.plans.data import StudyData
-from study.plans.points import MAX_RUNS, PLANS, Points, too_many
-from study.plans.runs import RunMaker
-from study.plans.space import Space, make_spaces
+from study.plans.fixed_plans import PLANS, check_run_count
+from study.plans.run_factory import RunFactory
+from study.plans.space import ParameterSpace, make_spaces
 
 
-def unique_runs(runs: Iterable[Run]) -> list[Run]:
-    """A run that two points share is made once, and as a trial rather than as a control."""
-    found: dict[str, Run] = {}
-    for run in sorted(runs, key=lambda run: run.role == "control"):
-        found.setdefault(run.key, run)
-    return list(found.values())
-
-
-def is_log(space: Space, name: str, values: list[Any]) -> bool:
-    values = [value for value in values if value is not None]
-    if not values or not all(isinstance(value, int | float) and value > 0 for value in values):
-        return False
-    declared = marker(space.method.Params, name, Explore)
-    return bool(declared and declared.log) or max(values) >= 4 * min(values)
+def unique_runs(specs: Iterable[RunSpec]) -> list[RunSpec]:
+    """Returns one run for each key, with the controls last. A run that is both a trial and a control stays a trial."""
+    by_key: dict[str, RunSpec] = {}
+    for spec in sorted(specs, key=lambda spec: spec.role == "control"):
+        by_key.setdefault(spec.key, spec)
+    return list(by_key.values())
 
 
 class Plan:
-    """Every run is known in advance."""
+    """A plan that knows all its runs in advance. `SearchPlan` overrides the methods that do nothing here."""
 
     def __init__(self, config: StudyConfig, data: StudyData) -> None:
-        self.config, self.data = config, data
+        self.config = config
+        self.data = data
         self.spaces = make_spaces(config, data.simulated)
-        self.maker = RunMaker(config, data)
+        self.factory = RunFactory(config, data)
+        self._controls = ControlFactory(self.factory)
         #: By method, each varied parameter and whether its axis is logarithmic.
         self.axes: dict[str, dict[str, bool]] = {}
-        #: What a reader should know of its first weights.
+        #: Warnings for the reader about the weights that it starts from.
         self.notes: list[str] = []
-        self.initial = self._initial()
-        #: What `--until-decided` has added.
-        self.added: list[Run] = []
+        #: The runs that are known before any has ended.
+        self.initial_runs = self._make_initial_runs()
+        #: The runs that `--until-decided` has added.
+        self.added_runs: list[RunSpec] = []
 
-    def _initial(self) -> list[Run]:
-        points: list[Points] = [PLANS[self.config.plan](space, self.data) for space in self.spaces]
-        if (count := sum(map(len, points)) * self.config.seeds * len(self.data.splits)) > MAX_RUNS:
-            raise too_many(count)
-        if self.config.plan not in ("grid", "labels") and max(map(len, points)) < 2:
-            raise StudyError(f"the {self.config.plan} plan has nothing to vary here; give --vary, or use --plan grid.")
-        runs = []
-        for space, own in zip(self.spaces, points, strict=True):
-            made = [run for changes in own for run in self.maker.repeated(space, changes, "trial")]
-            trials = [run for run in made if run.role == "trial"]
-            names = dict.fromkeys(name for changes in own for name in changes)
-            self.axes[space.name] = {name: is_log(space, name, [run.params[name] for run in trials]) for name in names}
-            runs += made
-        return unique_runs(runs)
+    def runs_of_setting(
+        self, space: ParameterSpace, changes: dict[str, Any], role: Role, seeds: int | None = None
+    ) -> list[RunSpec]:
+        """Returns the runs of one setting on every seed and fold, each followed by its controls.
+
+        Args:
+            space: The method and its base setting.
+            changes: The parameters that are changed from the base setting.
+            role: What the runs are for. A confirmation's seeds start after the one that the search's trials use.
+            seeds: The number of seeds, if it is not the study's.
+        """
+        first_seed = self.config.seed + 1 if role == "confirmation" else self.config.seed
+        specs = []
+        for seed in range(first_seed, first_seed + (seeds or self.config.seeds)):
+            for fold in range(len(self.data.splits)):
+                spec = self.factory.make(space, changes, role, seed, fold)
+                controls = self._controls.controls_of(space, spec)
+                spec = spec.replace(controls={name: control.arm for name, control in controls.items()})
+                may_represent_method = not spec.overrides or self.config.plan not in ("sensitivity", "ablation")
+                specs.append(with_further_probes(spec, controls) if may_represent_method else spec)
+                specs += [with_further_probes(control, controls) for control in controls.values()]
+        return specs
+
+    def _make_initial_runs(self) -> list[RunSpec]:
+        """Returns every run of the plan, and fills in `axes`. Raises StudyError if there are too many or too few."""
+        config = self.config
+        settings_by_method = [PLANS[config.plan](space, self.data) for space in self.spaces]
+        check_run_count(sum(map(len, settings_by_method)) * config.seeds * len(self.data.splits))
+        if config.plan not in ("grid", "labels") and max(map(len, settings_by_method)) < 2:
+            raise StudyError(f"the {config.plan} plan has nothing to vary here; give --vary, or use --plan grid.")
+        specs = []
+        for space, settings in zip(self.spaces, settings_by_method, strict=True):
+            of_method = [spec for changes in settings for spec in self.runs_of_setting(space, changes, "trial")]
+            self.axes[space.name] = {}
+            for name in dict.fromkeys(name for changes in settings for name in changes):
+                values = [spec.params[name] for spec in of_method if spec.role == "trial"]
+                self.axes[space.name][name] = space.suits_log_axis(name, values)
+            specs += of_method
+        return unique_runs(specs)
 
     @property
-    def networks(self) -> list[str]:
-        """The names of its methods and their encoders."""
-        return [name for space in self.spaces for name in (space.name, *space.values("encoder"))]
+    def method_and_encoder_names(self) -> list[str]:
+        """The names of its methods and of their encoders."""
+        return [name for space in self.spaces for name in (space.name, *space.listed_values("encoder"))]
 
-    def wanted(self, stored: Mapping[str, Run]) -> list[Run]:
-        """Every run that can be named now, ended or not."""
-        return self.initial + self.added
+    def known_runs(self, stored: Mapping[str, Run]) -> list[RunSpec]:
+        """Returns every run whose setting is known by now, ended or not. `stored` has the study's runs by key."""
+        return self.initial_runs + self.added_runs
 
     def add_seeds(self, stored: Mapping[str, Run], arms: set[str], seeds: int) -> None:
-        """Brings these arms, and no others, to so many seeds."""
-        named, spaces = {run.key: run for run in self.wanted(stored)}, {space.name: space for space in self.spaces}
-        settings = {
-            run.arm: run for run in named.values() if run.arm in arms and run.role != "control" and run.trial is None
-        }
-        made = (
-            run
-            for one in settings.values()
-            for run in self.maker.repeated(spaces[one.method], one.point, one.role, seeds)
-        )
-        self.added += [run for run in unique_runs(made) if run.arm in arms and run.key not in named]
-        if len(named) + len(self.added) > MAX_RUNS:
-            raise too_many(len(named) + len(self.added))
+        """Adds the runs that bring the settings with these arm keys, and no others, to so many seeds."""
+        known = {spec.key: spec for spec in self.known_runs(stored)}
+        spaces = {space.name: space for space in self.spaces}
+        repeatable = [spec for spec in known.values() if spec.role != "control" and spec.trial is None]
+        specs = []
+        for spec in {spec.arm: spec for spec in repeatable if spec.arm in arms}.values():
+            specs += self.runs_of_setting(spaces[spec.method], spec.overrides, spec.role, seeds)
+        self.added_runs += [spec for spec in unique_runs(specs) if spec.arm in arms and spec.key not in known]
+        check_run_count(len(known) + len(self.added_runs))
 
-    def follow_up(self, stored: Mapping[str, Run]) -> list[Run]:
-        """The runs that can be named now, and could not when this or `wanted` was last called."""
+    def newly_known_runs(self, stored: Mapping[str, Run]) -> list[RunSpec]:
+        """Returns the runs whose settings have become known since this or `known_runs` was last called."""
         return []
 
-    def unnamed(self) -> list[int]:
-        """The steps of each run that is still to come but cannot be named yet. For a search, an estimate."""
+    def future_budgets(self) -> list[int]:
+        """Returns the likely steps of each run that is still to come, but whose setting is not known yet."""
         return []
 
-    def ask(self, trains: bool) -> list[Run]:
-        """Returns a new trial for a slot that has come free, of a method that `trains` or of one that does not."""
+    def ask(self, trains: bool) -> list[RunSpec]:
+        """Returns a new search trial for a free worker, of a method that `trains` or of one that does not."""
         return []
 
     def tell(self, run: Run) -> bool:
@@ -100,7 +117,7 @@ class Plan:
         return False
 
     def store_trials(self) -> None:
-        """Puts into the config what it takes to make the same trials again."""
+        """Puts a finished search's trials into the config, so that they can be made again."""
 
     def ranges(self) -> dict[str, dict[str, SearchRange]]:
         """Returns, by method and parameter, the ranges that are searched."""

@@ -1,8 +1,8 @@
-"""From a study's settings and data to its plan."""
+"""Makes a study's plan from its settings and its data."""
 
-from reports.statistics.sequel import look_schedule
+from reports.statistics.sequential_testing import look_schedule
 from study.common.errors import StudyError
-from study.plans.config import StudyConfig, demo_seed
+from study.plans.config import StudyConfig
 from study.plans.data import StudyData
 from study.plans.plan import Plan
 from study.plans.space import make_spaces
@@ -11,27 +11,34 @@ from study.plans.space import make_spaces
 DEMO_SEEDS = 5
 
 
-def make_plan(config: StudyConfig, data: StudyData) -> Plan:
-    if config.plan == "scale" and any("patience" in space.names for space in make_spaces(config, data.simulated)):
+def _fill_defaults(config: StudyConfig, data: StudyData) -> None:
+    """Sets those defaults of `config` that depend on the plan or the data, in place."""
+    if config.plan == "scale" and any("patience" in space.param_names for space in make_spaces(config, data.simulated)):
         config.set.setdefault("patience", 0)  # stopping early would give the sizes unequal steps
     if config.plan == "labels" and len(data.splits[0].train) < 4:
         config.set.setdefault("label_unit", "epoch")
-    if config.plan == "search" and demo_seed(config.data or "") is not None and "seeds" not in config.model_fields_set:
+    if config.plan == "search" and config.on_demo_cohort and "seeds" not in config.model_fields_set:
         config.seeds = min(DEMO_SEEDS, config.until_decided or DEMO_SEEDS)
     if config.until_decided:
         config.looks_at = sorted({*config.looks_at, *look_schedule(config.seeds, config.until_decided)})
+
+
+def make_plan(config: StudyConfig, data: StudyData) -> Plan:
+    """Returns the plan that says which runs a study makes. Raises StudyError if its settings do not suit the data."""
+    _fill_defaults(config, data)
     if config.plan != "search":
         return Plan(config, data)
-    from study.plans.search_plan import Search  # it imports Optuna
+    from study.plans.search_plan import SearchPlan  # it imports Optuna, which is slow
 
-    return Search(config, data)
+    return SearchPlan(config, data)
 
 
-def refuse_unequal_labels(plan: Plan) -> None:
+def check_equal_labels(plan: Plan) -> None:
     """Raises StudyError if a method would be said to have few labels, after pretraining on all of this cohort's."""
     data = plan.data
-    trained = {person for split in data.splits for person in split.train}
-    if data.pretext_cohort.fingerprint != data.cohort.fingerprint and trained.isdisjoint(data.pretext_cohort.subjects):
+    train_people = {person for split in data.splits for person in split.train}
+    is_other_cohort = data.pretext_cohort.fingerprint != data.cohort.fingerprint
+    if is_other_cohort and train_people.isdisjoint(data.pretext_cohort.subjects):
         return
     for space in plan.spaces:
         fewer_labels = space.base["label_fraction"] < 1 or "label_fraction" in plan.axes[space.name]

@@ -1,4 +1,7 @@
-"""What every search is made of: Optuna's samplers, the rules of pruning, and a method's ranges as distributions."""
+"""Holds the parts of every search: Optuna's samplers, the rules of pruning, and ranges as Optuna's distributions.
+
+A *rung* is a step at which a trial is scored on the validation people, and may be pruned.
+"""
 
 import math
 import warnings
@@ -13,17 +16,18 @@ from optuna.pruners import BasePruner, NopPruner, SuccessiveHalvingPruner
 from optuna.samplers import BaseSampler, GPSampler, QMCSampler, RandomSampler, TPESampler
 from optuna.trial import FrozenTrial
 
-from study.common.errors import StudyError
-from study.plans.space import Axis, Space
+from study.plans.space import Axis, ParameterSpace
 
 #: A sampler that learns begins to do so once this many trials have a score.
 RANDOM_TRIALS = 6
 #: A probe after fewer steps than this measures the initial weights.
 FIRST_RUNG_STEPS = 20
-MIN_RIVALS = 2
+#: A trial is pruned only if so many others have a score at its rung.
+MIN_OTHER_SCORES = 2
 
 
 def make_sampler(name: str, seed: int) -> BaseSampler:
+    """Returns the Optuna sampler for a value of `--sampler`: tpe, gp, qmc or random."""
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     with warnings.catch_warnings(action="ignore"):
         if name == "tpe":
@@ -39,27 +43,28 @@ class LiveMedianPruner(BasePruner):
     """Prunes a trial below the median of the others at its rung. Optuna's own counts only those that have finished."""
 
     def prune(self, study: optuna.Study, trial: FrozenTrial) -> bool:
+        """Returns whether the trial's latest score is below the median of other trials' scores at the same step."""
         rung = trial.last_step
         others = [other for other in study.get_trials(deepcopy=False) if other.number != trial.number]
-        rivals = [other.intermediate_values[rung] for other in others if rung in other.intermediate_values]
-        if rung is None or len(rivals) < MIN_RIVALS:
+        scores = [other.intermediate_values[rung] for other in others if rung in other.intermediate_values]
+        if rung is None or len(scores) < MIN_OTHER_SCORES:
             return False
-        return bool(trial.intermediate_values[rung] < np.median(rivals))
+        return bool(trial.intermediate_values[rung] < np.median(scores))
 
 
 @dataclass(frozen=True)
 class Pruning:
-    """A rung is a point in a trial at which it is probed, and may be stopped."""
+    """A rule for stopping trials early: where they are scored, and which Optuna pruner judges those scores."""
 
     #: The rungs, as shares of a trial's steps.
-    rungs: tuple[float, ...]
+    rung_shares: tuple[float, ...]
     #: About one in so many trials goes on from each rung.
     reduction: int
     make_pruner: Callable[[], BasePruner]
 
     def steps(self, budget: int) -> list[int]:
         """Returns the steps after which a trial of this length is probed."""
-        steps = (round(share * budget) for share in self.rungs)
+        steps = (round(share * budget) for share in self.rung_shares)
         return [step for step in steps if step >= FIRST_RUNG_STEPS]
 
 
@@ -70,7 +75,8 @@ PRUNING = {
 }
 
 
-def distribution(space: Space, name: str, axis: Axis) -> BaseDistribution:
+def to_distribution(space: ParameterSpace, name: str, axis: Axis) -> BaseDistribution:
+    """Returns the Optuna distribution for a parameter's list or range of values."""
     if isinstance(axis, list):
         return CategoricalDistribution(axis)
     if space.is_integer(name):
@@ -78,15 +84,17 @@ def distribution(space: Space, name: str, axis: Axis) -> BaseDistribution:
     return FloatDistribution(axis.low, axis.high, log=axis.log)
 
 
-def size(space: Space, axes: dict[str, Axis]) -> float:
-    """Returns how many settings there are to try, the base one included."""
+def count_settings(space: ParameterSpace, axes: dict[str, Axis]) -> float:
+    """Returns how many settings a search can try, the base one included. With any range, that is infinite."""
     if not all(isinstance(axis, list) for axis in axes.values()):
         return math.inf
     lists = {name: space.levels(name, axis) for name, axis in axes.items()}
-    return math.prod(map(len, lists.values())) + any(space.base[name] not in lists[name] for name in lists)
+    combinations = math.prod(map(len, lists.values()))
+    includes_base = all(space.base[name] in values for name, values in lists.items())
+    return combinations if includes_base else combinations + 1
 
 
-def rounded(space: Space, axes: dict[str, Axis], drawn: dict[str, Any]) -> dict[str, Any]:
+def round_setting(space: ParameterSpace, axes: dict[str, Axis], drawn: dict[str, Any]) -> dict[str, Any]:
     """Returns a drawn setting with three digits to each number, so that what is printed is what was run."""
     changes = dict(drawn)
     for name, axis in axes.items():
@@ -95,11 +103,3 @@ def rounded(space: Space, axes: dict[str, Axis], drawn: dict[str, Any]) -> dict[
             if axis.low <= short <= axis.high:
                 changes[name] = short
     return changes
-
-
-def is_valid(space: Space, changes: dict[str, Any]) -> bool:
-    try:
-        space.validate(changes)
-    except StudyError:
-        return False
-    return True

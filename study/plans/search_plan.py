@@ -1,48 +1,55 @@
-"""The search plan: the base setting first, then Optuna's; at the end the winner and the base again, on fresh seeds."""
+"""Plans a search: the base setting first, then Optuna's, and at the end the winner and the base on fresh seeds."""
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from reports.runs import Run, SearchRange
-from reports.statistics.choice import search_winner
+from reports.metadata import SearchRange
+from reports.runs import Run, RunSpec
+from reports.statistics.selection import search_winner
 from study.common.errors import StudyError
 from study.common.locations import digest
 from study.plans import lagged_search, search
 from study.plans.config import MadeTrial, MadeTrials
+from study.plans.fixed_plans import check_run_count
 from study.plans.live_search import LiveSearch
-from study.plans.plan import Plan, is_log, unique_runs
-from study.plans.points import MAX_RUNS, too_many
-from study.plans.space import Axis, Space
+from study.plans.plan import Plan, unique_runs
+from study.plans.space import Axis, ParameterSpace
 
-TRIALS, SIMULATED_TRIALS = 30, 8
-#: Settings of these may not suit the data. Those at the ends of a range are refused at once, not in mid-search.
-_BUILT_IN_ADVANCE = ("batch_size", "pretext_subjects", "encoder", "augmentations", "probe", "steps")
+DEFAULT_TRIALS = 30
+DEFAULT_SIMULATED_TRIALS = 8
+#: How often a search with a lag draws again, when a setting does not suit the data.
+MAX_LAGGED_ATTEMPTS = 20
+#: Values of these may not suit the data. Those at the ends of a range are refused at once, not in mid-search.
+_CHECKED_IN_ADVANCE = ("batch_size", "pretext_subjects", "encoder", "augmentations", "probe", "steps")
 
 
 @dataclass
 class MethodSearch:
-    """How far one method's search has come."""
+    """The state of one method's search."""
 
-    space: Space
-    ranges: dict[str, Axis]
-    limit: int
-    #: The settings of a finished search that this one repeats.
+    space: ParameterSpace
+    axes: dict[str, Axis]
+    max_trials: int
+    #: The trials of a finished search that this one repeats.
     to_repeat: list[MadeTrial]
-    trials: list[Run] = field(default_factory=list)
+    trials: list[RunSpec] = field(default_factory=list)
     #: How many of its first trials have all ended.
-    settled: int = 0
-    confirmations: list[Run] | None = None
+    ended_prefix: int = 0
+    #: The winner's runs on fresh seeds. It is None until every trial has ended.
+    confirmations: list[RunSpec] | None = None
     optuna: LiveSearch | None = None
 
 
-class Search(Plan):
-    def _initial(self) -> list[Run]:
+class SearchPlan(Plan):
+    """A plan whose settings are chosen as it goes, with one search for each method."""
+
+    def _make_initial_runs(self) -> list[RunSpec]:
+        """Sets up each method's search, and returns the runs of the base settings on fresh seeds."""
         config = self.config
-        config.trials = config.trials or (SIMULATED_TRIALS if self.data.simulated else TRIALS)
-        if config.trials * len(self.spaces) > MAX_RUNS:
-            raise too_many(config.trials * len(self.spaces))
+        config.trials = config.trials or (DEFAULT_SIMULATED_TRIALS if self.data.simulated else DEFAULT_TRIALS)
+        check_run_count(config.trials * len(self.spaces))
         self.pruning = search.PRUNING[config.pruner_name]
         # Trials that were chosen on other people or under other settings must not be taken over.
         self._digest = digest(config.identity(), self.data.fingerprint, self.data.splits)
@@ -50,151 +57,174 @@ class Search(Plan):
         self.searches: dict[str, MethodSearch] = {}
         self._stored: Mapping[str, Run] = {}
         self._stored_trials: dict[tuple[str, int | None], Run] = {}
-        runs = []
+        specs = []
         for space in self.spaces:
-            ranges = space.varied if config.vary else space.declared()
-            self.axes[space.name] = {}
-            for name, axis in ranges.items():
-                self.axes[space.name][name] = is_log(space, name, axis) if isinstance(axis, list) else axis.log
-                if name in _BUILT_IN_ADVANCE:
-                    for value in axis if isinstance(axis, list) else (axis.low, axis.high):
-                        self.maker.trial(space, {name: value}, 0)
-            limit = int(min(config.trials, search.size(space, ranges)))
-            self.searches[space.name] = MethodSearch(space, ranges, limit, made.get(space.name, []))
-            runs += self.maker.repeated(space, {}, "confirmation")
-        return unique_runs(runs)
+            axes = space.axes_to_explore()
+            self._check_extremes(space, axes)
+            self.axes[space.name] = {
+                name: space.suits_log_axis(name, axis) if isinstance(axis, list) else axis.log
+                for name, axis in axes.items()
+            }
+            max_trials = int(min(config.trials, search.count_settings(space, axes)))
+            self.searches[space.name] = MethodSearch(space, axes, max_trials, made.get(space.name, []))
+            specs += self.runs_of_setting(space, {}, "confirmation")
+        return unique_runs(specs)
 
-    def _trial(self, one: MethodSearch, changes: dict[str, Any]) -> Run:
-        run = self.maker.trial(one.space, changes, len(one.trials))
-        run.rung_steps = self.pruning.steps(run.budget)
-        return run
+    def _check_extremes(self, space: ParameterSpace, axes: dict[str, Axis]) -> None:
+        """Raises StudyError if a listed value, or an end of a range, does not suit the data."""
+        for name, axis in axes.items():
+            if name in _CHECKED_IN_ADVANCE:
+                for value in axis if isinstance(axis, list) else (axis.low, axis.high):
+                    self.factory.make(space, {name: value}, "trial", self.config.seed, fold=0, trial=0)
 
-    def _repeated_trial(self, one: MethodSearch) -> Run:
-        """Returns the next trial of the search that is repeated. It is pruned where that one was."""
-        made = one.to_repeat[len(one.trials)]
-        run = self._trial(one, made.set)
-        run.prune_below = {step: 2.0 if step == made.pruned_at else -2.0 for step in run.rung_steps}
-        run.drawn_at_random = made.drawn_at_random
-        return run
+    def _make_trial(self, state: MethodSearch, changes: dict[str, Any]) -> RunSpec:
+        """Returns a search's next trial, at this setting. Trials share a seed, so that only their settings differ."""
+        spec = self.factory.make(state.space, changes, "trial", self.config.seed, fold=0, trial=len(state.trials))
+        return spec.replace(rung_steps=self.pruning.steps(spec.budget))
 
-    def _lagged_trial(self, one: MethodSearch, lag: int) -> Run | None:
-        """Returns the next trial, or None while one that it may learn from has not ended."""
-        count = max(0, len(one.trials) + 1 - lag)
-        if one.settled < count:
+    def _repeated_trial(self, state: MethodSearch) -> RunSpec:
+        """Returns the next trial of a finished search that is being repeated. It is pruned where the original was."""
+        made = state.to_repeat[len(state.trials)]
+        spec = self._make_trial(state, made.set)
+        # Every score lies between these two thresholds.
+        prune_below = {step: 2.0 if step == made.pruned_at else -2.0 for step in spec.rung_steps}
+        return spec.replace(prune_below=prune_below, drawn_at_random=made.drawn_at_random)
+
+    def _lagged_trial(self, state: MethodSearch, lag: int) -> RunSpec | None:
+        """Returns the next trial of a search that learns only from trials at least `lag` earlier.
+
+        It returns None while one of those has not ended.
+        """
+        known_count = max(0, len(state.trials) + 1 - lag)
+        if state.ended_prefix < known_count:
             return None
-        known, sampler = [self._stored[run.key] for run in one.trials[:count]], self.config.sampler_name
-        for attempt in range(20):
-            seed = self.config.seed + attempt * 2**31
-            told, changes = [] if attempt else known, dict[str, Any]()
-            if one.trials:
-                changes = lagged_search.suggest(one.space, one.ranges, told, one.trials, seed, sampler)
+        known = [self._stored[spec.key] for spec in state.trials[:known_count]]
+        sampler = self.config.sampler_name
+        for attempt in range(MAX_LAGGED_ATTEMPTS):
+            changes = {}
+            if state.trials:  # the first trial is the base setting
+                seed = self.config.seed + attempt * 2**31
+                learn_from = known if attempt == 0 else []
+                changes = lagged_search.suggest(state.space, state.axes, learn_from, state.trials, seed, sampler)
             try:
-                run = self._trial(one, changes)
+                spec = self._make_trial(state, changes)
                 break
-            except StudyError:  # a setting that this data cannot carry
-                if attempt == 19:
+            except StudyError:  # a setting that does not suit this data
+                if attempt == MAX_LAGGED_ATTEMPTS - 1:
                     raise
-        run.prune_below = lagged_search.thresholds(run.budget, known, self.pruning)
-        run.drawn_at_random = bool(one.trials) and (sampler == "random" or count < search.RANDOM_TRIALS)
-        return run
+        return spec.replace(
+            prune_below=lagged_search.pruning_thresholds(spec.budget, known, self.pruning),
+            drawn_at_random=bool(state.trials) and (sampler == "random" or known_count < search.RANDOM_TRIALS),
+        )
 
-    def _settled_trial(self, one: MethodSearch) -> Run | None:
-        """Returns the next trial if its setting is known without asking the live study."""
-        stored = self._stored_trials.get((one.space.name, len(one.trials)))
+    def _predetermined_trial(self, state: MethodSearch) -> RunSpec | None:
+        """Returns a search's next trial if its setting is known without asking the live Optuna study, and else None."""
+        stored = self._stored_trials.get((state.space.name, len(state.trials)))
         if stored:
             return stored
         if self.config.search_lag:
-            return self._lagged_trial(one, self.config.search_lag)
-        if len(one.trials) < len(one.to_repeat):
-            return self._repeated_trial(one)
-        return None if one.trials else self._trial(one, {})
+            return self._lagged_trial(state, self.config.search_lag)
+        if len(state.trials) < len(state.to_repeat):
+            return self._repeated_trial(state)
+        return None if state.trials else self._make_trial(state, {})
 
-    def _advance(self, one: MethodSearch) -> Iterator[Run]:
+    def _advance(self, state: MethodSearch) -> Iterator[RunSpec]:
+        """Adds and yields the trials whose settings are already known, and once all have ended, the winner's reruns."""
         while True:
-            while one.settled < len(one.trials) and self._latest(one.trials[one.settled]).ended:
-                one.settled += 1
-            run = self._settled_trial(one) if len(one.trials) < one.limit else None
-            if run is None:
+            while state.ended_prefix < len(state.trials) and self._latest(state.trials[state.ended_prefix]).ended:
+                state.ended_prefix += 1
+            spec = self._predetermined_trial(state) if len(state.trials) < state.max_trials else None
+            if spec is None:
                 break
-            one.trials.append(run)
-            if one.optuna:
-                one.optuna.add(run)
-            yield run
-        if one.confirmations is None and one.settled == one.limit:
-            winner = search_winner([self._latest(run) for run in one.trials])
-            one.confirmations = self.maker.repeated(one.space, winner.point, "confirmation") if winner else []
-            yield from one.confirmations
+            state.trials.append(spec)
+            if state.optuna:
+                state.optuna.add(self._latest(spec))
+            yield spec
+        if state.confirmations is None and state.ended_prefix == state.max_trials:
+            winner = search_winner([self._latest(spec) for spec in state.trials])
+            state.confirmations = self.runs_of_setting(state.space, winner.overrides, "confirmation") if winner else []
+            yield from state.confirmations
 
-    def _latest(self, run: Run) -> Run:
-        return self._stored.get(run.key, run)
+    def _latest(self, spec: RunSpec) -> Run:
+        """Returns a run with its latest result, or as waiting if it has none."""
+        return self._stored.get(spec.key) or Run.of(spec)
 
-    def _optuna(self, one: MethodSearch) -> LiveSearch:
-        """Returns the method's Optuna study. It is made when first needed, and told the trials so far."""
-        if one.optuna is None:
+    def _optuna(self, state: MethodSearch) -> LiveSearch:
+        """Returns a method's Optuna study. It is made when first needed, and told the trials so far."""
+        if state.optuna is None:
             config = self.config
-            seed = config.seed, len(one.trials)  # a resumed search must not draw the same settings again
-            one.optuna = LiveSearch(one.space, one.ranges, config.sampler_name, config.pruner_name, seed)
-            for run in one.trials:
-                one.optuna.add(self._latest(run))
-        return one.optuna
+            seed = (config.seed, len(state.trials))  # a resumed search must not draw the same settings again
+            state.optuna = LiveSearch(state.space, state.axes, config.sampler_name, config.pruner_name, seed)
+            for spec in state.trials:
+                state.optuna.add(self._latest(spec))
+        return state.optuna
 
-    def ask(self, trains: bool) -> list[Run]:
-        searches = [one for one in self.searches.values() if bool(one.trials[0].budget) == trains]
-        unfinished = [one for one in searches if len(one.trials) < one.limit]
+    def ask(self, trains: bool) -> list[RunSpec]:
+        """Asks Optuna for a new trial of the method that has had fewest, among those that train or those that do not."""
+        searches = [state for state in self.searches.values() if bool(state.trials[0].budget) == trains]
+        unfinished = [state for state in searches if len(state.trials) < state.max_trials]
         if self.config.search_lag or not unfinished:
             return []
-        one = min(unfinished, key=lambda one: len(one.trials))
-        run = self._optuna(one).next_run(lambda changes: self._trial(one, changes))
-        one.trials.append(run)
-        return [run, *self._advance(one)]
+        state = min(unfinished, key=lambda state: len(state.trials))
+        spec = self._optuna(state).next_trial(lambda changes: self._make_trial(state, changes))
+        state.trials.append(spec)
+        return [spec, *self._advance(state)]
 
     def tell(self, run: Run) -> bool:
+        """Passes a trial's new scores or its end to Optuna, and returns whether the trial is to be pruned."""
         if run.trial is None:
             return False
-        behind = not self.config.search_lag and self._optuna(self.searches[run.method]).update(run)
+        optuna_prunes = not self.config.search_lag and self._optuna(self.searches[run.method]).update(run)
         if not run.at_rung:
             return False
-        return run.rungs[run.steps] < run.prune_below.get(run.steps, -math.inf) if run.prune_below else behind
+        if run.prune_below:
+            return run.rung_scores[run.steps] < run.prune_below.get(run.steps, -math.inf)
+        return optuna_prunes
 
-    def follow_up(self, stored: Mapping[str, Run]) -> list[Run]:
+    def newly_known_runs(self, stored: Mapping[str, Run]) -> list[RunSpec]:
+        """Returns the trials, and the winners' reruns, whose settings follow from the runs that have ended since."""
         self._stored = stored
-        return unique_runs(run for one in self.searches.values() for run in self._advance(one))
+        return unique_runs(spec for state in self.searches.values() for spec in self._advance(state))
 
-    def wanted(self, stored: Mapping[str, Run]) -> list[Run]:
+    def known_runs(self, stored: Mapping[str, Run]) -> list[RunSpec]:
+        """Takes up the trials among the `stored` runs, and returns every run whose setting is known by now."""
         self._stored_trials = {(run.method, run.trial): run for run in stored.values()}
-        self.follow_up(stored)
-        trials = [run for one in self.searches.values() for run in one.trials]
-        confirmations = [run for one in self.searches.values() for run in one.confirmations or []]
-        return unique_runs([*trials, *confirmations, *self.initial, *self.added])
+        self.newly_known_runs(stored)
+        trials = [spec for state in self.searches.values() for spec in state.trials]
+        confirmations = [spec for state in self.searches.values() for spec in state.confirmations or []]
+        return unique_runs([*trials, *confirmations, *self.initial_runs, *self.added_runs])
 
-    def unnamed(self) -> list[int]:
-        steps = []
-        for name, one in self.searches.items():
-            count = one.limit - len(one.trials)
-            if one.confirmations is None and one.limit > 1:
+    def future_budgets(self) -> list[int]:
+        """Returns the base setting's steps once for each trial, and each rerun of a winner, that is not yet known."""
+        budgets = []
+        for method, state in self.searches.items():
+            count = state.max_trials - len(state.trials)
+            if state.confirmations is None and state.max_trials > 1:
                 count += self.config.seeds
-            steps += [next(run.budget for run in self.initial if run.method == name)] * count
-        return steps
+            base_budget = next(spec.budget for spec in self.initial_runs if spec.method == method)
+            budgets += [base_budget] * count
+        return budgets
 
     def store_trials(self) -> None:
+        """Puts each trial's setting, and where it was pruned, into the config. A search with a lag repeats without."""
         if self.config.search_lag:
             return
         by_method = {}
-        for name, one in self.searches.items():
-            by_method[name] = [
+        for method, state in self.searches.items():
+            by_method[method] = [
                 MadeTrial(
-                    set=run.point,
+                    set=run.overrides,
                     pruned_at=run.steps if run.status == "pruned" else None,
                     drawn_at_random=run.drawn_at_random,
                 )
-                for run in map(self._latest, one.trials)
+                for run in map(self._latest, state.trials)
             ]
         self.config.made_trials = MadeTrials(digest=self._digest, by_method=by_method)
 
     def ranges(self) -> dict[str, dict[str, SearchRange]]:
-        return {
-            name: {
-                key: one.space.search_range(key, axis) for key, axis in one.ranges.items() if not isinstance(axis, list)
-            }
-            for name, one in self.searches.items()
-        }
+        """Returns, by method and parameter, the ranges that are searched. Lists of values are left out."""
+        ranges = {}
+        for method, state in self.searches.items():
+            continuous = {name: axis for name, axis in state.axes.items() if not isinstance(axis, list)}
+            ranges[method] = {name: state.space.search_range(name, axis) for name, axis in continuous.items()}
+        return ranges

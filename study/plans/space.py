@@ -1,158 +1,228 @@
-"""One method's parameters within a study: where they start, and which of them vary."""
+"""Holds one method's parameters within a study: their base values, and which of them vary."""
 
 import difflib
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from methods.params import Explore, earlier_values, marker
+from methods.params import Explore, find_marker
 from methods.registry import method_class
-from reports.runs import SearchRange
-from study.common.errors import StudyError, explain
-from study.plans.config import StudyConfig, demo_seed
+from reports.metadata import SearchRange
+from study.common.errors import StudyError, describe_validation_error
+from study.plans import migrations
+from study.plans.config import StudyConfig
 
+#: The number of values that a plan other than a search takes from a range.
 LEVELS = 5
+#: The values that a parameter varies over: a range, or a list.
 Axis = Explore | list[Any]
 
 
-def _parse_axis(name: str, spec: Any, is_text: bool) -> Axis:
-    if isinstance(spec, list | tuple):
-        values = list(spec)
-    elif is_text or ":" not in str(spec):
-        values = [value.strip() for value in str(spec).split(",")]
+def _parse_range(name: str, text: str) -> Explore:
+    """Parses `low:high` or `low:high:log` from the `--vary` flag of a parameter. Raises StudyError if it is not that."""
+    low, high, *scale = (part.strip() for part in text.split(":"))
+    with suppress(ValueError):
+        bounds = Explore(float(low), float(high), log=bool(scale))
+        if scale in ([], ["log"]) and bounds.low < bounds.high and (bounds.low > 0 or not bounds.log):
+            return bounds
+    raise StudyError(f"--vary {name}={text}: give low:high, or low:high:log with 0 < low < high.")
+
+
+def _parse_axis(name: str, given: Any, is_text: bool) -> Axis:
+    """Parses the value of `--vary` for a parameter: a list, `a,b,c`, or unless the parameter is text, a range."""
+    if isinstance(given, list | tuple):
+        values = list(given)
+    elif is_text or ":" not in str(given):
+        values = [value.strip() for value in str(given).split(",")]
     else:
-        low, high, *scale = (part.strip() for part in str(spec).split(":"))
-        try:
-            axis = Explore(float(low), float(high), log=bool(scale))
-        except ValueError:
-            axis = Explore(0, 0)
-        if scale not in ([], ["log"]) or not axis.low < axis.high or (axis.log and axis.low <= 0):
-            raise StudyError(f"--vary {name}={spec}: give low:high, or low:high:log with 0 < low < high.")
-        return axis
+        return _parse_range(name, str(given))
     if not values or "" in values:
-        raise StudyError(f"--vary {name}={spec}: give values as a,b,c, or a range as low:high[:log].")
+        raise StudyError(f"--vary {name}={given}: give values as a,b,c, or a range as low:high[:log].")
     return values
 
 
-@dataclass
-class Space:
-    name: str
-    config: StudyConfig
-    simulated: bool
+class ParameterSpace:
+    """One method's parameters within a study.
 
-    def __post_init__(self) -> None:
+    Attributes:
+        name: The method's name.
+        method: Its class.
+        title: Its name as pages show it.
+        param_names: The names of its parameters.
+        pinned: The parameters that the user gave with `--set`.
+        base: Every parameter's value where it is not varied. This is the *base setting*.
+        varied: The parameters that the user gave with `--vary`.
+
+    Raises:
+        StudyError: If the method cannot be imported, or a value is not valid.
+    """
+
+    def __init__(self, name: str, config: StudyConfig, simulated: bool) -> None:
+        self.name = name
+        self.config = config
         try:
-            self.method = method_class(self.name)
+            self.method = method_class(name)
         except ValueError as error:
             raise StudyError(str(error)) from error
         self.title = vars(self.method).get("title") or self.method.__name__
-        self.names = [name for name, field in self.method.Params.model_fields.items() if not field.exclude]
-        quick = dict(self.method.quick) if self.simulated else {}
-        if self.simulated and demo_seed(self.config.data or "") is not None:
-            quick |= self.method.demo
-            if self.config.plan == "search" and not self.config.vary:  # it finds a rate itself, from the paper's on
-                quick.pop("lr", None)
-        if self.config.passes:
-            quick.pop("steps", None)
-        own = {key.removeprefix(f"{self.name}."): value for key, value in self.config.set.items() if "." in key}
-        self.pinned = {name: value for name, value in (self.config.set | own).items() if name in self.names}
-        self.earlier = earlier_values(self.method.Params)
-        quick |= earlier_values(self.method.Params, self.config.format_version)
-        if self.config.format_version > 1 and self.config.plan == "scale":
-            quick["schedule"] = "constant"  # a rate that follows the loss would differ between the sizes
-        if self.config.format_version > 2 and len(self.config.methods) > 1:
-            quick["probe_scaling"] = "none"  # methods that are compared are scaled alike, whatever their own defaults
-        self.fixed = {name: value for name, value in quick.items() if name in self.names} | self.pinned
-        self.base = self.validate({})
-        self.varied = {name: self._axis(name, spec) for name, spec in self.config.vary.items() if name in self.names}
-        if "width" in self.varied and (users := [name for name in self.values("encoder") if ":" in name]):
-            raise StudyError(f"--vary width changes nothing in encoder={users[0]}; give a function for each size.")
+        self.param_names = [key for key, field in self.method.Params.model_fields.items() if not field.exclude]
+        for_this_method = {key.removeprefix(f"{name}."): value for key, value in config.set.items() if "." in key}
+        self.pinned = self._own_params(config.set | for_this_method)
+        defaults = self._simulated_defaults() if simulated else {}
+        defaults |= migrations.defaults_of_format(config.format_version, self.method.Params, self._plan_defaults())
+        self._fixed = self._own_params(defaults) | self.pinned
+        self.base = self.params_with({})
+        self.varied = {key: self._axis(key, given) for key, given in self._own_params(config.vary).items()}
+        user_encoders = [encoder for encoder in self.listed_values("encoder") if ":" in encoder]
+        if "width" in self.varied and user_encoders:
+            raise StudyError(
+                f"--vary width changes nothing in encoder={user_encoders[0]}; give a function for each size."
+            )
 
-    def values(self, name: str) -> list[Any]:
-        """Every value that is named for a parameter."""
-        listed = self.varied.get(name)
-        return [self.base[name], *(listed if isinstance(listed, list) else [])] if name in self.base else []
+    def _own_params(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Returns those of the values whose names are parameters of this method."""
+        return {name: value for name, value in values.items() if name in self.param_names}
+
+    def _simulated_defaults(self) -> dict[str, Any]:
+        """Returns the method's smaller defaults for simulated data, with which a run takes seconds on a CPU."""
+        defaults = dict(self.method.quick)
+        if self.config.on_demo_cohort:
+            defaults |= self.method.demo
+            if self.config.plan == "search" and not self.config.vary:  # the search finds a rate, from the paper's on
+                defaults.pop("lr", None)
+        if self.config.passes:
+            defaults.pop("steps", None)
+        return defaults
+
+    def _plan_defaults(self) -> dict[str, Any]:
+        """Returns the defaults that make the study's comparisons fair, whatever the method's own are."""
+        defaults = {}
+        if self.config.plan == "scale":
+            defaults["schedule"] = "constant"  # a rate that follows the loss would differ between the sizes
+        if len(self.config.methods) > 1:
+            defaults["probe_scaling"] = "none"  # methods that are compared are scaled alike
+        return defaults
+
+    def listed_values(self, name: str) -> list[Any]:
+        """Returns a parameter's base value and any that `--vary` lists, or nothing if the method lacks it."""
+        if name not in self.base:
+            return []
+        axis = self.varied.get(name)
+        return [self.base[name], *(axis if isinstance(axis, list) else [])]
 
     @property
-    def paper(self) -> dict[str, Any]:
+    def paper_params(self) -> dict[str, Any]:
+        """The method's own defaults, which are those of its paper."""
         return self.method.Params().model_dump()
 
-    def validate(self, changes: dict[str, Any]) -> dict[str, Any]:
-        """Every parameter, in its own type."""
+    def params_with(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """Returns every parameter, at its base value but for these changes. Raises StudyError if they are not valid."""
         try:
-            return self.method.Params(**(self.fixed | changes)).model_dump()
+            return self.method.Params(**(self._fixed | changes)).model_dump()
         except ValidationError as error:
-            raise StudyError(f"{self.name}: {explain(error)}.") from error
+            raise StudyError(f"{self.name}: {describe_validation_error(error)}.") from error
 
-    def identity(self, params: dict[str, Any]) -> dict[str, Any]:
-        """What names a run. A parameter that was added since is left out while it changes nothing."""
-        return {name: value for name, value in params.items() if (name, value) not in self.earlier.items()}
+    def key_params(self, params: dict[str, Any]) -> dict[str, Any]:
+        """Returns those of the parameters that go into the hash which identifies a run."""
+        return migrations.params_for_keys(self.method.Params, params)
 
     def is_integer(self, name: str) -> bool:
+        """Returns whether a parameter takes whole numbers."""
         return self.method.Params.model_fields[name].annotation in (int, int | None)
 
-    def _axis(self, name: str, spec: Any) -> Axis:
-        is_text = self.method.Params.model_fields[name].annotation is str
-        axis = marker(self.method.Params, name, Explore) if spec is None else _parse_axis(name, spec, is_text)
+    def _axis(self, name: str, given: Any) -> Axis:
+        """Returns the checked values that `--vary` gives a parameter. For None, that is the method's own range."""
+        if given is None:
+            axis = find_marker(self.method.Params, name, Explore)
+        else:
+            axis = _parse_axis(name, given, is_text=self.method.Params.model_fields[name].annotation is str)
         if axis is None:
             raise StudyError(f"--vary {name}: it has no range of its own; give {name}=a,b,c or {name}=low:high.")
-        values = [self._typed(name, value) for value in (axis if isinstance(axis, list) else (axis.low, axis.high))]
-        return list(dict.fromkeys(values)) if isinstance(axis, list) else axis
+        if isinstance(axis, list):
+            return list(dict.fromkeys(self._validate_value(name, value) for value in axis))
+        self._validate_value(name, axis.low)
+        self._validate_value(name, axis.high)
+        return axis
 
-    def _typed(self, name: str, value: Any) -> Any:
-        """Checks a value by itself: whether it suits the others can depend on how they vary."""
-        field = self.method.Params.model_fields[name]
+    def _validate_value(self, name: str, value: Any) -> Any:
+        """Returns a value in its parameter's type, or raises StudyError. It is not checked against other parameters."""
+        annotation = self.method.Params.model_fields[name].rebuild_annotation()
         try:
-            return TypeAdapter(field.rebuild_annotation(), config={"allow_inf_nan": False}).validate_python(value)
+            return TypeAdapter(annotation, config={"allow_inf_nan": False}).validate_python(value)
         except ValidationError as error:
-            raise StudyError(f"{self.name}: {name}={value!r}: {explain(error)}.") from error
+            raise StudyError(f"{self.name}: {name}={value!r}: {describe_validation_error(error)}.") from error
 
-    def declared(self) -> dict[str, Axis]:
-        """The method's own ranges, less those of parameters that `--set` pins."""
-        found = {name: marker(self.method.Params, name, Explore) for name in self.names if name not in self.pinned}
-        return {name: axis for name, axis in found.items() if axis}
+    def axes_to_explore(self) -> dict[str, Axis]:
+        """Returns the axes of `--vary`, or without that the method's own ranges of the parameters that are not set."""
+        if self.config.vary:
+            return self.varied
+        unpinned = [name for name in self.param_names if name not in self.pinned]
+        return {name: bounds for name in unpinned if (bounds := find_marker(self.method.Params, name, Explore))}
+
+    def _widened_end(self, name: str, end: float, other_end: float, log: bool) -> float:
+        """Returns an end of a range moved outwards by up to half the range's width, or as it is if that is invalid."""
+        for share in (0.5, 0.25, 0.1):
+            value = end * (end / other_end) ** share if log else end + share * (end - other_end)
+            value = round(value) if self.is_integer(name) else float(f"{value:.2g}")
+            moved_outwards = (value - end) * (end - other_end) > 0
+            if moved_outwards and (value > 0 or not log) and self.is_valid({name: value}):
+                return value
+        return end
+
+    def is_valid(self, changes: dict[str, Any]) -> bool:
+        """Returns whether the base setting with these changes is one that the method accepts."""
+        try:
+            self.params_with(changes)
+        except StudyError:
+            return False
+        return True
 
     def search_range(self, name: str, axis: Explore) -> SearchRange:
-        """Returns a range, with how far each end could move out: by half its width at most, while that is valid."""
+        """Returns a parameter's range, with the ends that a wider search could have."""
+        wider_low = self._widened_end(name, axis.low, axis.high, axis.log)
+        wider_high = self._widened_end(name, axis.high, axis.low, axis.log)
+        return SearchRange(low=axis.low, high=axis.high, log=axis.log, wider=(wider_low, wider_high))
 
-        def widened(end: float, other: float) -> float:
-            for share in (0.5, 0.25, 0.1):
-                value = end * (end / other) ** share if axis.log else end + share * (end - other)
-                value = round(value) if self.is_integer(name) else float(f"{value:.2g}")
-                with suppress(StudyError):
-                    self.validate({name: value})
-                    if (value - end) * (end - other) > 0 and (value > 0 or not axis.log):
-                        return value
-            return end
+    def levels(self, name: str, axis: Axis, include_base: bool = False) -> list[Any]:
+        """Returns the values to run for a parameter: a list as it is, or five round values from a range.
 
-        wider = widened(axis.low, axis.high), widened(axis.high, axis.low)
-        return SearchRange(low=axis.low, high=axis.high, log=axis.log, wider=wider)
-
-    def levels(self, name: str, axis: Axis, through_base: bool = False) -> list[Any]:
-        """A range becomes a few round values; with `through_base`, the nearest gives way to the base value."""
+        With `include_base`, the base value takes the place of the nearest of the inner three.
+        """
         if isinstance(axis, list):
             return axis
         spaced = (np.geomspace if axis.log else np.linspace)(axis.low, axis.high, LEVELS)
-        values = [axis.low, *(float(f"{value:.2g}") for value in spaced[1:-1]), axis.high]
+        inner = [float(f"{value:.2g}") for value in spaced[1:-1]]
         base = self.base[name]
-        if through_base and base is not None and axis.low < base < axis.high:
-            scale = np.log if axis.log else np.asarray
-            values[1 + int(np.abs(scale(values[1:-1]) - scale(base)).argmin())] = base
+        if include_base and base is not None and axis.low < base < axis.high:
+            transform = np.log if axis.log else np.asarray
+            inner[int(np.abs(transform(inner) - transform(base)).argmin())] = base
+        values = [axis.low, *inner, axis.high]
         return list(dict.fromkeys(round(value) if self.is_integer(name) else float(value) for value in values))
 
+    def suits_log_axis(self, name: str, values: list[Any]) -> bool:
+        """Returns whether a parameter's values are positive numbers with a logarithmic range, or a wide one."""
+        numbers = [value for value in values if value is not None]
+        if not numbers or not all(isinstance(value, int | float) and value > 0 for value in numbers):
+            return False
+        declared = find_marker(self.method.Params, name, Explore)
+        return bool(declared and declared.log) or max(numbers) >= 4 * min(numbers)
 
-def make_spaces(config: StudyConfig, simulated: bool) -> list[Space]:
-    """A parameter applies to those of the named methods that have it, and one that none has is refused."""
-    spaces = [Space(name, config, simulated) for name in config.methods]
-    known = list(dict.fromkeys(name for space in spaces for name in space.names))
-    qualified = {f"{space.name}.{name}" for space in spaces for name in space.names}
+
+def make_spaces(config: StudyConfig, simulated: bool) -> list[ParameterSpace]:
+    """Returns the parameters of each of a study's methods. A parameter applies to those methods that have it.
+
+    Raises:
+        StudyError: If the settings name a parameter that no method has.
+    """
+    spaces = [ParameterSpace(name, config, simulated) for name in config.methods]
+    known = list(dict.fromkeys(name for space in spaces for name in space.param_names))
+    always_allowed = {"steps", *(f"{space.name}.{name}" for space in spaces for name in space.param_names)}
     if config.from_scratch:  # its control
-        qualified |= {f"supervised.{name}" for name in method_class("supervised").Params.model_fields}
-    for name in (*(key for key in config.set if key not in qualified), *config.vary):
-        if name not in known and (name != "steps" or name in config.vary):
+        always_allowed |= {f"supervised.{name}" for name in method_class("supervised").Params.model_fields}
+    for name in (*(key for key in config.set if key not in always_allowed), *config.vary):
+        if name not in known:
             close = difflib.get_close_matches(name.lower(), known, n=1)
             hint = f"Did you mean {close[0]!r}? " if close else ""
             raise StudyError(

@@ -1,4 +1,8 @@
-"""Who is in which group. Splits are by person, and held-out people are in no other group."""
+"""Splits people into groups. Validation and test people are in no other group.
+
+The pretext group is pretrained on without its labels. The train group's labels fit the probe. Choices are made on the
+validation group, and scores are reported on the test group.
+"""
 
 from pathlib import Path
 from typing import Annotated, Self
@@ -6,17 +10,22 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from study.common.errors import StudyError, explain, some
+from study.common.errors import StudyError, describe_validation_error, join_names
 from study.common.text import parse_document, read_small
 
 HELD_OUT_SHARE = 0.2
 #: Beyond this many people a group makes every probe slower, and its score hardly surer.
-MAX_GROUP = 100
-DRAWS = 300
+MAX_GROUP_SIZE = 100
+#: A split is the most even of so many random ones.
+CANDIDATE_SPLITS = 300
 Share = Annotated[float, Field(gt=0, lt=1)]
+#: By person, the number of their epochs in each stage.
+StageCounts = dict[str, np.ndarray]
 
 
 class Split(BaseModel):
+    """The people in each group."""
+
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True, str_strip_whitespace=True)
 
     pretext: list[str] = []
@@ -25,19 +34,21 @@ class Split(BaseModel):
     test: list[str] = Field(min_length=1)
 
     @model_validator(mode="after")
-    def _does_not_leak(self) -> Self:
+    def _check_no_leak(self) -> Self:
+        """Raises ValueError if someone is listed twice, or a validation or test person is in another group too."""
         groups = self.model_dump()
         for name, people in groups.items():
             if len(set(people)) < len(people):
                 raise ValueError(f"`{name}` lists someone twice")
             for held_out in {"validation", "test"} - {name}:
-                if both := set(people) & set(groups[held_out]):
-                    raise ValueError(f"{some(sorted(both))} cannot be in both `{held_out}` and `{name}`: that leaks")
+                both = sorted(set(people) & set(groups[held_out]))
+                if both:
+                    raise ValueError(f"{join_names(both)} cannot be in both `{held_out}` and `{name}`: that leaks")
         return self
 
 
-class Groups(BaseModel):
-    """Shares of the scored people. Given `train`, the pretext group is everyone else, as in the papers."""
+class GroupShares(BaseModel):
+    """Each group's share of the scored people. Given `train`, the pretext group is everyone else, as in the papers."""
 
     model_config = ConfigDict(extra="forbid")
 
@@ -47,66 +58,105 @@ class Groups(BaseModel):
 
 
 def read_split(path: Path) -> Split:
+    """Reads a split from a JSON or YAML file. Raises StudyError if it is malformed or leaks."""
     try:
         return Split.model_validate(parse_document(read_small(path), path))
     except ValidationError as error:
-        raise StudyError(f"--split {path}: {explain(error)}.") from error
+        raise StudyError(f"--split {path}: {describe_validation_error(error)}.") from error
 
 
-def check_split(split: Split, people: dict[str, np.ndarray], pretext_people: dict[str, np.ndarray]) -> None:
-    for name, listed in split.model_dump().items():
-        known = pretext_people if name == "pretext" else people
-        if unknown := [person for person in listed if person not in known]:
-            raise StudyError(f"--split: `{name}` names {some(unknown)}, but the data has {some(known)}.")
-        if name != "pretext" and (unscored := [person for person in listed if not known[person].any()]):
-            raise StudyError(f"--split: {some(unscored)} in `{name}` has no scored epoch; move them to `pretext`.")
+def check_split(split: Split, people: StageCounts, pretext_people: StageCounts) -> None:
+    """Raises StudyError if a split names someone who is not in the data, or gives labels to someone without any."""
+    for group, listed in split.model_dump().items():
+        known = pretext_people if group == "pretext" else people
+        unknown = [person for person in listed if person not in known]
+        if unknown:
+            raise StudyError(f"--split: `{group}` names {join_names(unknown)}, but the data has {join_names(known)}.")
+        unscored = [person for person in listed if not known[person].any()]
+        if unscored and group != "pretext":
+            raise StudyError(
+                f"--split: {join_names(unscored)} in `{group}` has no scored epoch; move them to `pretext`."
+            )
 
 
-def _imbalance(groups: list[np.ndarray]) -> tuple[float, ...]:
-    """Stages that a group all but lacks count first, in the groups' order; then uneven shares."""
+def _stage_imbalance(groups: list[np.ndarray]) -> tuple[float, ...]:
+    """Returns a sort key that is lower for groups whose mix of sleep stages is more alike.
+
+    It first counts the stages that each group all but lacks, and then sums how far all shares are from the mean.
+
+    Args:
+        groups: For each group, its counts of epochs, of shape (people, stages).
+    """
     totals = np.array([group.sum(0) for group in groups])
-    shares, overall = totals / totals.sum(1, keepdims=True), totals.sum(0) / totals.sum()
+    shares = totals / totals.sum(1, keepdims=True)
+    overall = totals.sum(0) / totals.sum()
     return (*(shares < overall / 4).sum(1), np.abs(shares - overall).sum())
 
 
-def draw_split(people: dict[str, np.ndarray], groups: Groups | None, seed: int) -> Split:
-    """`people` has each person's epochs by stage. Of many seeded draws, takes the most even."""
+def draw_split(people: StageCounts, shares: GroupShares | None, seed: int) -> Split:
+    """Draws many random splits, and returns the one whose groups have the most similar mix of sleep stages.
+
+    Args:
+        people: By person, the number of their epochs in each stage. People without any can only be pretrained on.
+        shares: The groups' sizes. Without them, validation and test get a fifth each, and no group over 100 people.
+        seed: The seed of the draws.
+
+    Raises:
+        StudyError: If there are too few scored people.
+    """
     scored = np.array([name for name, counts in people.items() if counts.any()])
-    shares, limit = groups or Groups(), len(scored) if groups else MAX_GROUP
-    test, validation, train = (
-        min(limit, max(1, round(share * len(scored)))) for share in (shares.test, shares.validation, shares.train or 1)
-    )
-    train = min(train, len(scored) - test - validation)
     if len(scored) < 3:
         raise StudyError(
             f"a study needs at least 3 people with scored epochs, to train, validate and test on, and the data has "
             f"{len(scored)}. Add recordings or hypnograms, or tell people apart with `prepare --subject-pattern`."
         )
-    if train < 1:
+    size_limit = len(scored) if shares else MAX_GROUP_SIZE
+    shares = shares or GroupShares()
+
+    def size(share: float) -> int:
+        return min(size_limit, max(1, round(share * len(scored))))
+
+    held_out_sizes = [size(shares.test), size(shares.validation)]
+    train_size = min(size(shares.train or 1), len(scored) - sum(held_out_sizes))
+    if train_size < 1:
         raise StudyError(f"--groups leaves none of the {len(scored)} scored people to train on; lower its shares.")
-    counts, rng = np.array([people[name] for name in scored]), np.random.default_rng(seed)
-    draws = [np.split(rng.permutation(len(scored)), np.cumsum([train, test, validation]))[:3] for _ in range(DRAWS)]
-    best = min(draws, key=lambda draw: _imbalance([counts[group] for group in draw]))
-    trained, tested, validated = (sorted(scored[group].tolist()) for group in best)
-    taken = {*tested, *validated, *(trained if shares.train else [])}
-    return Split(pretext=[n for n in people if n not in taken], train=trained, validation=validated, test=tested)
+    counts = np.array([people[name] for name in scored])
+    boundaries = np.cumsum([train_size, *held_out_sizes])
+    rng = np.random.default_rng(seed)
+    candidates = [np.split(rng.permutation(len(scored)), boundaries)[:3] for _ in range(CANDIDATE_SPLITS)]
+    best = min(candidates, key=lambda groups: _stage_imbalance([counts[group] for group in groups]))
+    train, test, validation = (sorted(scored[group].tolist()) for group in best)
+    not_pretext = {*test, *validation, *(train if shares.train else [])}
+    pretext = [name for name in people if name not in not_pretext]
+    return Split(pretext=pretext, train=train, validation=validation, test=test)
 
 
-def cut_folds(pool: list[str], pretext: list[str], folds: int | str) -> list[Split]:
-    """Each of `pool` is tested once, in order. The people after a test fold validate it."""
-    count = len(pool) if folds == "loso" else int(folds)
-    if count > len(pool) or len(pool) < 3 or (count, len(pool)) == (2, 3):
-        raise StudyError(f"--folds {folds} is too many or too few for {len(pool)} scored people.")
+def make_folds(people: list[str], pretext: list[str], folds: int | str) -> list[Split]:
+    """Returns a split for each fold of a cross-validation by person.
+
+    Args:
+        people: Each is tested once, in this order. A fold is validated by the people who follow its test people.
+        pretext: Those who may be pretrained on, in the folds that do not hold them out.
+        folds: The number of folds, or `loso` to leave one subject out at a time.
+
+    Raises:
+        StudyError: If there are too few people for so many folds.
+    """
+    fold_count = len(people) if folds == "loso" else int(folds)
+    if fold_count > len(people) or len(people) < 3 or (fold_count, len(people)) == (2, 3):
+        raise StudyError(f"--folds {folds} is too many or too few for {len(people)} scored people.")
     splits = []
-    for part in np.array_split(np.arange(len(pool)), count):
-        others = pool[part[-1] + 1 :] + pool[: part[0]]
-        validated = max(1, round(HELD_OUT_SHARE * len(others)))
-        test, validation = [pool[index] for index in part], others[:validated]
-        kept = [name for name in pretext if name not in {*test, *validation}]
-        splits.append(Split(pretext=kept, train=sorted(others[validated:]), validation=validation, test=test))
+    for indices in np.array_split(np.arange(len(people)), fold_count):
+        test = [people[index] for index in indices]
+        others = people[indices[-1] + 1 :] + people[: indices[0]]
+        validation_size = max(1, round(HELD_OUT_SHARE * len(others)))
+        validation = others[:validation_size]
+        held_out = {*test, *validation}
+        allowed = [name for name in pretext if name not in held_out]
+        splits.append(Split(pretext=allowed, train=sorted(others[validation_size:]), validation=validation, test=test))
     return splits
 
 
 def nested_sample(people: list[str], count: int | None, seed: int) -> list[str]:
-    """For one seed, each smaller sample lies within each larger one."""
+    """Returns `count` people at random, or all for None. For one seed, each smaller sample lies within each larger."""
     return sorted(np.random.default_rng([seed, 1]).permutation(sorted(people))[:count].tolist())

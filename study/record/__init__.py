@@ -1,4 +1,4 @@
-"""A study's folder: its runs, results, checkpoints, report files and lock.
+"""Reads and writes a study's folder: its runs, results, checkpoints, report files and lock.
 
 May import `plans` and all below it.
 """

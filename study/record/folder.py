@@ -1,4 +1,4 @@
-"""The files of one study. They are the record; MLflow and `results.csv` are made from them."""
+"""Reads and writes the files of one study. They are the record, from which MLflow and `results.csv` are made."""
 
 import json
 from concurrent.futures import ThreadPoolExecutor
@@ -7,121 +7,146 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from reports.runs import Facts, Run, order, scales_by_night
-from reports.statistics.evidence import Evidence
-from study.common.errors import StudyError, check_format, explain
+from reports.formatting import value_sort_key
+from reports.metadata import StudyMetadata
+from reports.runs import Run, RunSpec
+from reports.statistics.study_results import StudyResults
+from study.common.errors import StudyError, check_format_version, describe_validation_error
 from study.common.locations import Location
+from study.plans import migrations
 from study.plans.config import FORMAT_VERSION, StudyConfig
+from study.plans.config_loading import make_config
 from study.plans.splits import Split
 
 Model = TypeVar("Model", bound=BaseModel)
 
 
-def _write(file: Location, model: BaseModel) -> None:
-    file.write(json.dumps({"format_version": FORMAT_VERSION, **model.model_dump()}), durable=True)
+def _write_model(file: Location, model: BaseModel) -> None:
+    """Writes a pydantic model as JSON, with the present format version."""
+    file.write(json.dumps({"format_version": FORMAT_VERSION, **model.model_dump(by_alias=True)}), durable=True)
 
 
-def _read(file: Location, kind: type[Model]) -> Model:
+def _read_model(file: Location, model_class: type[Model]) -> Model:
+    """Reads a pydantic model from JSON. Raises StudyError if the file is damaged, or of a newer format."""
     content = file.read_json()
-    check_format(content.get("format_version") if isinstance(content, dict) else None, FORMAT_VERSION, str(file))
+    check_format_version(content, FORMAT_VERSION, str(file))
     try:
-        return kind.model_validate(content)
+        return model_class.model_validate(content)
     except ValidationError as error:
-        raise StudyError(f"{file} is damaged: {explain(error)}.") from error
-
-
-def _read_run(file: Location) -> Run:
-    run = _read(file, Run)
-    # Format 2 always scaled this control, and its name did not say so.
-    if run.method == "hand-features" and run.role == "control" and scales_by_night(run.params):
-        run.point["probe_scaling"] = "night"
-    if run.prune_below and not run.rung_steps:  # earlier searches all had a lag, and their first five draws were random
-        run.rung_steps = sorted(run.prune_below)
-        run.drawn_at_random = 0 < (run.trial or 0) < 6
-    return run
+        raise StudyError(f"{file} is damaged: {describe_validation_error(error)}.") from error
 
 
 @dataclass(frozen=True)
 class StudyFolder:
+    """A study's folder, on a disk or in an object store."""
+
     root: Location
 
     @classmethod
     def open(cls, root: Location) -> "StudyFolder":
+        """Returns the study in this folder. Raises StudyError if there is none, or it cannot be read."""
         study = cls(root)
         if not study.exists():
             raise StudyError(f"{root} is not a study: it has no study.yaml. Give WORKSPACE/NAME.")
-        study.facts()
+        study.read_metadata()
         return study
 
     @property
+    def workspace(self) -> Location:
+        """The folder that holds this study and others."""
+        return self.root.parent
+
+    @property
     def config_file(self) -> Location:
+        """The file with the study's settings."""
         return self.root / "study.yaml"
 
     @property
-    def log(self) -> Location:
+    def metadata_file(self) -> Location:
+        """The file with what the study's runs have in common."""
+        return self.root / "facts.json"
+
+    @property
+    def log_file(self) -> Location:
+        """The file with what Ray and the workers printed."""
         return self.root / "ray.log"
 
     @property
-    def driven(self) -> Location:
-        """Exists from a driver's start until it has told MLflow of its end."""
+    def mlflow_open_marker(self) -> Location:
+        """An empty file that exists from a driver's start until it has closed the study's runs in MLflow."""
         return self.root / ".driven"
 
-    def checkpoint(self, run: Run) -> Location:
-        return self.root / "checkpoints" / f"network-{run.training}.pt"
-
-    def model(self, run: Run) -> Location:
-        return self.root / "checkpoints" / f"run-{run.key}.pt"
-
-    def sample(self, run: Run) -> Location:
-        return self.root / "records" / f"{run.key}.npz"
-
-    def snapshot(self, run: Run, step: int) -> Location:
-        return self.root / "records" / f"{run.training}-step-{step}.npz"
-
     @property
-    def views(self) -> Location:
+    def augmented_epochs_file(self) -> Location:
+        """The file with one epoch under each augmentation, for the report."""
         return self.root / "records" / "augmentations.npz"
 
+    def run_file(self, spec: RunSpec) -> Location:
+        """Returns the file with a run's specification and result."""
+        return self.root / "records" / f"{spec.key}.json"
+
+    def checkpoint_file(self, spec: RunSpec) -> Location:
+        """Returns the training checkpoint of a run's network. Runs that differ only in their probe share it."""
+        return self.root / "checkpoints" / f"network-{spec.network_key}.pt"
+
+    def model_file(self, spec: RunSpec) -> Location:
+        """Returns the file with a run's fitted probe, and whatever else it takes to stage a new night."""
+        return self.root / "checkpoints" / f"run-{spec.key}.pt"
+
+    def sample_file(self, spec: RunSpec) -> Location:
+        """Returns the file with a sample of a run's embeddings and predictions, for the report's figures."""
+        return self.root / "records" / f"{spec.key}.npz"
+
+    def snapshot_file(self, spec: RunSpec, step: int) -> Location:
+        """Returns the file with a sample of a run's embeddings after so many training steps."""
+        return self.root / "records" / f"{spec.network_key}-step-{step}.npz"
+
     def exists(self) -> bool:
+        """Returns whether the folder holds a study."""
         return self.config_file.exists()
 
-    def save(self, config: StudyConfig, facts: Facts, splits: list[Split]) -> None:
+    def save(self, config: StudyConfig, metadata: StudyMetadata, splits: list[Split]) -> None:
+        """Writes the study's splits, metadata and settings."""
         (self.root / "split.json").write(splits[0].model_dump_json(indent=1))
         if len(splits) > 1:
             (self.root / "folds.json").write(json.dumps([split.model_dump() for split in splits], indent=1))
-        _write(self.root / "facts.json", facts)
-        self.config_file.write(config.to_yaml(), durable=True)  # last: it is what makes this folder a study
+        _write_model(self.metadata_file, metadata)
+        self.config_file.write(config.to_yaml(), durable=True)  # last, as it is what makes this folder a study
 
-    def facts(self) -> Facts:
-        return _read(self.root / "facts.json", Facts)
+    def save_run(self, run: Run) -> None:
+        """Writes a run's specification and its result so far."""
+        _write_model(self.run_file(run), run)
 
-    def format_version(self) -> int:
-        return (self.root / "facts.json").read_json()["format_version"]
+    def read_config(self) -> StudyConfig:
+        """Returns the study's stored settings."""
+        return make_config(self.config_file.uri, {})
 
-    def splits(self) -> list[Any]:
+    def read_metadata(self) -> StudyMetadata:
+        """Returns the study's stored metadata."""
+        return _read_model(self.metadata_file, StudyMetadata)
+
+    def read_splits(self) -> list[dict[str, list[str]]]:
+        """Returns, for each fold, the people in each group."""
         folds = self.root / "folds.json"
         return folds.read_json() if folds.exists() else [(self.root / "split.json").read_json()]
 
-    def run_file(self, run: Run) -> Location:
-        return self.root / "records" / f"{run.key}.json"
-
-    def save_run(self, run: Run) -> None:
-        _write(self.run_file(run), run)
-
-    def runs(self) -> list[Run]:
+    def read_runs(self) -> list[Run]:
+        """Returns all the study's stored runs, in an order that does not depend on which ended first."""
         files = [file for file in (self.root / "records").children() if file.name.endswith(".json")]
         with ThreadPoolExecutor(16 if self.root.remote else 1) as pool:
-            return in_order(list(pool.map(_read_run, files)))
+            runs = list(pool.map(lambda file: _read_model(file, Run), files))
+        return sort_runs([migrations.upgrade_run(run) for run in runs])
 
-    def evidence(self) -> Evidence:
-        return Evidence(self.facts(), self.runs())
+    def read_results(self) -> StudyResults:
+        """Returns the study's metadata and runs, ready for statistics."""
+        return StudyResults(self.read_metadata(), self.read_runs())
 
 
-def in_order(runs: list[Run]) -> list[Run]:
-    """An order that does not depend on which run ended first."""
+def sort_runs(runs: list[Run]) -> list[Run]:
+    """Sorts runs by role with trials first, and then by method, trial number, setting, seed and fold."""
 
-    def place(run: Run) -> tuple[Any, ...]:
-        values = [(name, order(value)) for name, value in run.point.items()]
-        return run.role != "trial", run.role, run.method, run.trial or 0, values, run.arm, run.seed, run.fold
+    def sort_key(run: Run) -> tuple[Any, ...]:
+        setting = [(name, value_sort_key(value)) for name, value in run.overrides.items()]
+        return run.role != "trial", run.role, run.method, run.trial or 0, setting, run.arm, run.seed, run.fold
 
-    return sorted(runs, key=place)
+    return sorted(runs, key=sort_key)

@@ -1,4 +1,4 @@
-"""One driver to a study."""
+"""Lets only one driver run a study at a time."""
 
 import json
 import os
@@ -14,51 +14,62 @@ from filelock import FileLock, Timeout
 from study.common.errors import StudyError
 from study.common.locations import Location, cache_folder, digest
 
-BEAT_S, STALE_S = 15, 90
+RENEW_S = 15
+STALE_S = 90
 
 
-def _busy(root: Location, where: str) -> StudyError:
+def _busy_error(root: Location, where: str) -> StudyError:
+    """Returns the error for a study that another driver is running."""
     return StudyError(f"{root} is being run by another driver{where}. Wait for it, stop it, or choose another --name.")
 
 
 @contextmanager
 def _lease(root: Location) -> Iterator[None]:
-    """Object stores have no locks, so a driver keeps renewing a note that it is there."""
-    lease, host = root / ".lease", socket.gethostname()
+    """Holds a lease on a study in an object store, which has no locks: a file that a thread rewrites every 15 s.
+
+    Raises StudyError if another host has rewritten it lately.
+    """
+    lease = root / ".lease"
+    host = socket.gethostname()
     if lease.exists():
         held = lease.read_json()
         if held["host"] != host and time.time() < held["time"] + STALE_S:
-            raise _busy(root, f" on {held['host']}, or was until under {STALE_S} s ago")
+            raise _busy_error(root, f" on {held['host']}, or was until under {STALE_S} s ago")
     released = threading.Event()
 
     def renew() -> None:
+        """Writes this host, process and time to the lease file."""
         lease.write(json.dumps({"host": host, "pid": os.getpid(), "time": time.time()}))
 
-    def keep() -> None:
-        while not released.wait(BEAT_S):
+    def keep_renewing() -> None:
+        """Renews the lease at intervals until it is released."""
+        while not released.wait(RENEW_S):
             with suppress(OSError):
                 renew()
 
     renew()
-    keeper = threading.Thread(target=keep, daemon=True)
-    keeper.start()
+    renewer = threading.Thread(target=keep_renewing, daemon=True)
+    renewer.start()
     try:
         yield
     finally:
         released.set()
-        keeper.join()
+        renewer.join()
         with suppress(OSError):
             lease.delete()
 
 
 @contextmanager
-def exclusive(root: Location) -> Iterator[None]:
-    """The system frees a file lock however its process ends, so a killed driver does not block the next."""
+def lock_study(root: Location) -> Iterator[None]:
+    """Holds a study's lock, and raises StudyError if another driver has it.
+
+    The system frees a file lock however its process ends, so a killed driver does not block the next.
+    """
     path = cache_folder() / f"{digest(root.uri)}.lock" if root.remote else Path(root, ".lock")
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         held = FileLock(path).acquire(timeout=0)
     except Timeout:
-        raise _busy(root, "") from None
+        raise _busy_error(root, "") from None
     with held, _lease(root) if root.remote else nullcontext():
         yield

@@ -1,4 +1,4 @@
-"""A digest of some classes and functions, and of all the code that they refer to.
+"""Computes a digest of some classes and functions, and of all the code that they refer to.
 
 Comments, docstrings, annotations, layout and error messages are left out. So is code that they never refer to, even in
 the same file. Names that the code itself chose are replaced by numbers, so that renaming changes nothing. Libraries
@@ -15,11 +15,11 @@ from torch import Tensor
 
 from methods.base import Method
 from study.common.locations import digest
-from study.record.modules import DEFINITIONS, SCOPES, Module, bound_names, is_docstring, is_library, read_module
+from study.record.source_modules import DEFINITIONS, SCOPES, Module, bound_names, is_docstring, is_library, read_module
 
 #: Raise this with any change to this file, or to `methods/`, that leaves results as they were. Studies stored before
 #: are then checked by their outputs alone, and go on.
-REVISION = 1
+REVISION = 2
 #: Tables that name every method and encoder, of which a study uses few.
 _TABLES = ("methods.encoders", "methods.registry")
 #: Members of a method that only describe it, or choose the settings that its runs record anyway.
@@ -42,12 +42,14 @@ Scopes = list[dict[str, Token]]
 
 @dataclass(frozen=True)
 class SourceDigest:
+    """A hash of some definitions, and of all the code that they refer to."""
+
     digest: str
     #: A digest of each module that it reaches into. They only serve to tell the user which files were edited.
     modules: dict[str, str]
 
 
-class _Reader:
+class _Tokenizer:
     """Turns definitions into tokens, and queues each definition that they refer to."""
 
     def __init__(self, packages: set[str]) -> None:
@@ -107,6 +109,7 @@ class _Reader:
                 yield from self.refer(module, name, [], depth)
 
     def _name(self, name: str, attributes: list[str], module: Module, scopes: Scopes) -> Iterator[Token]:
+        """Yields the tokens of `name.attribute…`. The name is looked up in the enclosing scopes, then in the module."""
         for scope in reversed(scopes):
             if name in scope:
                 yield scope[name]
@@ -146,6 +149,7 @@ class _Reader:
             yield from self._fields(node, module, scopes)
 
     def _dotted(self, node: ast.expr, module: Module, scopes: Scopes) -> Iterator[Token]:
+        """Yields the tokens of a name or a chain of attributes, and notes each attribute that is assigned on `self`."""
         if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self":
             self.own_attributes.add(node.attr)
         attributes: list[str] = []
@@ -159,6 +163,7 @@ class _Reader:
             yield from map(Attribute, attributes)
 
     def _fields(self, node: ast.AST, module: Module, scopes: Scopes) -> Iterator[Token]:
+        """Yields the tokens of any other syntax node: its type, and then those of its fields that affect results."""
         fields = {name: value for name, value in ast.iter_fields(node) if name not in _IGNORED_FIELDS}
         annotated = isinstance(node, ast.AnnAssign)
         yield "Assign(" if annotated else f"{type(node).__name__}("
@@ -183,10 +188,12 @@ class _Reader:
 
 
 def _body(node: ast.AST) -> list[ast.stmt]:
+    """Returns the statements of a function definition, and none for any other node."""
     return node.body if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef) else []
 
 
 def _registers_tensor(call: ast.Call) -> bool:
+    """Returns whether a call is torch's `register_buffer` or `register_parameter`, with a literal name."""
     registers = isinstance(call.func, ast.Attribute) and call.func.attr in ("register_buffer", "register_parameter")
     return registers and bool(call.args) and isinstance(call.args[0], ast.Constant)
 
@@ -197,14 +204,14 @@ def source_digest(roots: Iterable[str], packages: Iterable[str]) -> SourceDigest
     The top-level `packages` are read even where they are installed; others only if they are not.
     Raises SyntaxError for a file that cannot be parsed.
     """
-    reader = _Reader(set(packages))
-    tokens = [token for root in roots for token in reader.refer_by_path(root.split("."))]
+    tokenizer = _Tokenizer(set(packages))
+    tokens = [token for root in roots for token in tokenizer.refer_by_path(root.split("."))]
     modules = {}
-    while reader.waiting:
-        module, statements = reader.waiting.popleft()
+    while tokenizer.waiting:
+        module, statements = tokenizer.waiting.popleft()
         modules[module.name] = module.digest
-        tokens += reader.tokens(statements, module, [])
-    chosen = {name for name in reader.own_attributes - _FIXED_ATTRIBUTES if not name.startswith("__")}
+        tokens += tokenizer.tokens(statements, module, [])
+    chosen = {name for name in tokenizer.own_attributes - _FIXED_ATTRIBUTES if not name.startswith("__")}
     numbers: dict[str, int] = {}
     words = []
     for token in tokens:

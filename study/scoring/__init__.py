@@ -1,4 +1,4 @@
-"""From a trained network to stages and scores: probes, traits of the embedding, and a new night.
+"""Turns a trained network into stages and scores: by probes, on held-out people, and on a new night.
 
 May import `training` and all below it.
 """

@@ -1,6 +1,6 @@
-"""Every epoch of a recording through a network, in evaluation mode and float32."""
+"""Embeds every epoch of some recordings, in evaluation mode and float32."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -8,67 +8,76 @@ import torch
 from methods.base import Method
 from methods.encoders.folding import folded
 from methods.samplers import neighbours
-from study.common.scratch import table
-from study.shards.codec import Packed
+from study.common.scratch import empty_matrix
+from study.shards.codec import QuantizedEpochs
 from study.shards.manifest import Cohort, RecordingEntry
-from study.training.feed import to_device
-from study.training.loop import Degenerate
-from study.training.reader import Reader
-from study.training.team import Team
+from study.training.batch_loader import to_microvolts
+from study.training.loop import DegenerateRunError
+from study.training.reader import ShardReader
+from study.training.worker_group import WorkerGroup
 
-#: By recording, a row for each stored epoch.
+#: By recording, a row of features for each stored epoch.
 Features = dict[str, np.ndarray]
 #: Below this share of their size, differences between embeddings are rounding error.
-COLLAPSED_SPREAD = 1e-6
-
-
-def _pieces(count: int, device: torch.device) -> Iterator[slice]:
-    size = 32 if device.type == "cpu" else 512  # a CPU is fastest on what fits its cache
-    return (slice(start, start + size) for start in range(0, count, size))
+COLLAPSED_DEVIATION = 1e-6
 
 
 @torch.no_grad()
-def embed_night(method: Method, packed: Packed, clock: np.ndarray, device: torch.device) -> np.ndarray:
+def embed_night(method: Method, epochs: QuantizedEpochs, epoch_numbers: np.ndarray, device: torch.device) -> np.ndarray:
+    """Returns the features of each epoch of one recording, of shape (epochs, dimensions).
+
+    `epoch_numbers` count from the recording's start. They tell a method that reads earlier epochs where the gaps are.
+    """
     method.eval()
-    signals = (
-        to_device(packed.codes[r], packed.scale[r], packed.offset[r], device) for r in _pieces(len(clock), device)
-    )
-    embedded = torch.cat([method.embed(signal) for signal in signals])
-    windows = torch.from_numpy(neighbours(clock, method.context - 1)).to(device)
-    return torch.cat([method.summarise(embedded[part]) for part in windows.split(512)]).float().cpu().numpy()
+    batch_size = 32 if device.type == "cpu" else 512  # a CPU is fastest on what fits its cache
+    batches = []
+    for start in range(0, len(epoch_numbers), batch_size):
+        rows = slice(start, start + batch_size)
+        batches.append(method.embed(to_microvolts(epochs.codes[rows], epochs.scale[rows], epochs.offset[rows], device)))
+    embeddings = torch.cat(batches)
+    context_rows = torch.from_numpy(neighbours(epoch_numbers, method.context - 1)).to(device)
+    features = [method.summarise(embeddings[rows]) for rows in context_rows.split(512)]
+    return torch.cat(features).float().cpu().numpy()
 
 
-def embed_all(
+def embed_recordings(
     method: Method,
     cohort: Cohort,
     entries: list[RecordingEntry],
-    reader: Reader,
-    team: Team,
+    reader: ShardReader,
+    workers: WorkerGroup,
     on_progress: Callable[[], None] = lambda: None,
 ) -> Features:
-    """The workers take turns, so each epoch is embedded once. Only the leader gets the result."""
-    team.share_buffers(method)
-    own = entries[team.rank :: team.size]
-    nights = zip(own, reader.stream(cohort.shard(entry) for entry in own), strict=True)
-    parts = ((entry.name, embed_night(method, packed, entry.timeline()[0], team.device)) for entry, packed in nights)
+    """Returns the features of these recordings on rank zero, and nothing on the other ranks.
+
+    The workers share the recordings out, so that each is embedded once. Every worker must call this.
+    """
+    workers.broadcast_buffers(method)
+    share = entries[workers.rank :: workers.world_size]
+    signals = reader.stream(cohort.shard(entry) for entry in share)
+    embedded = (
+        (entry.name, embed_night(method, epochs, entry.epoch_numbers(), workers.device))
+        for entry, epochs in zip(share, signals, strict=True)
+    )
     features: Features = {}
-    free = np.empty(0)
+    unfilled = np.empty(0)  # all features go into one matrix, which is on disk if it is large
     with folded(method):
-        for _ in range(0, len(entries), team.size):
-            for name, rows in filter(None, team.collect(next(parts, None))):
+        for _ in range(0, len(entries), workers.world_size):
+            for name, rows in filter(None, workers.gather(next(embedded, None))):
                 if not features:
-                    free = table(sum(entry.epochs for entry in entries), rows.shape[1])
-                features[name], free = free[: len(rows)], free[len(rows) :]
+                    unfilled = empty_matrix(sum(entry.epochs for entry in entries), rows.shape[1])
+                features[name] = unfilled[: len(rows)]
                 features[name][:] = rows
+                unfilled = unfilled[len(rows) :]
             on_progress()
     return features
 
 
-def check_usable(features: Features, labelled: list[RecordingEntry]) -> None:
-    """Raises Degenerate if any embedding is not finite, or those that the probe learns from are all the same."""
+def check_not_degenerate(features: Features, labelled: list[RecordingEntry]) -> None:
+    """Raises DegenerateRunError if any embedding is not finite, or those of the labelled recordings are all the same."""
     if not all(np.isfinite(rows).all() for rows in features.values()):
-        raise Degenerate("the embedding is not finite")
+        raise DegenerateRunError("the embedding is not finite")
     nights = [features[entry.name] for entry in labelled[:: 1 + len(labelled) // 100]]
     sample = np.concatenate([rows[:: max(1, len(rows) // 100)] for rows in nights]).astype(np.float64)
-    if sample.std(0).max() <= COLLAPSED_SPREAD * max(np.abs(sample).max(), 1e-6):
-        raise Degenerate("the embedding collapsed: every epoch has the same one")
+    if sample.std(0).max() <= COLLAPSED_DEVIATION * max(np.abs(sample).max(), 1e-6):
+        raise DegenerateRunError("the embedding collapsed: every epoch has the same one")

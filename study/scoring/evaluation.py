@@ -1,7 +1,6 @@
 """Fits a run's probe on the training people, and scores every labelled epoch of the held-out ones."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -11,132 +10,157 @@ from torch import nn
 from methods.base import Method
 from methods.signal import N_STAGES
 from methods.supervised import FineTuned
-from reports.runs import Run, Scores, scales_by_night
-from study.common.scratch import table
+from reports.runs import RunSpec, Scores, scales_by_night
+from study.common.scratch import empty_matrix
 from study.plans.data import StudyData
-from study.scoring.embedding import Features, check_usable, embed_all
+from study.scoring.embedding import Features, check_not_degenerate, embed_recordings
 from study.scoring.model import Stager, build_network
 from study.scoring.probes import default_steps, fit_probe, probe_inputs
 from study.shards.manifest import RecordingEntry
-from study.training.feed import Feed, Track
-from study.training.loop import Training
-from study.training.reader import Reader
-from study.training.team import Team
+from study.training.batch_loader import BatchLoader, TrainingRecording
+from study.training.loop import Trainer
+from study.training.reader import ShardReader
+from study.training.worker_group import WorkerGroup
 
 
 @lru_cache(maxsize=1)
-def _known_hand_features(cohort_fingerprint: str, highest_hz: float | None) -> Features:
-    """Returns the store of this cohort's hand features. A worker keeps it from job to job."""
+def _hand_feature_cache(cohort_fingerprint: str, highest_hz: float | None) -> Features:
+    """Returns the dict in which this process keeps a cohort's hand-made features from one job to the next."""
     return {}
 
 
-def hand_features(
-    params: dict[str, Any], data: StudyData, entries: list[RecordingEntry], reader: Reader, team: Team
-) -> Features:
-    """Returns the hand features of at least these recordings."""
-    known = _known_hand_features(data.cohort.fingerprint, params["highest_hz"])
-    missing = [entry for entry in entries if entry.name not in known]
-    if missing:
-        method = build_network("hand-features", params, data.signal).to(team.device)
-        known |= embed_all(method, data.cohort, missing, reader, team)
-    return known
+class Evaluator:
+    """Fits and scores the probe of one run. A probe is a classifier of sleep stages on the network's embeddings.
 
+    Args:
+        spec: The run.
+        data: The study's cohorts and splits.
+        reader: Reads the shards.
+        workers: The workers of the run's job. Only rank zero fits probes.
+        on_progress: Is called now and then during long work, to show that it has not hung.
+    """
 
-@dataclass
-class Evaluation:
-    run: Run
-    data: StudyData
-    reader: Reader
-    team: Team
-    #: Called now and then during long work, to show that it has not hung.
-    on_progress: Callable[[], None] = lambda: None
+    def __init__(
+        self,
+        spec: RunSpec,
+        data: StudyData,
+        reader: ShardReader,
+        workers: WorkerGroup,
+        on_progress: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.spec = spec
+        self.data = data
+        self.reader = reader
+        self.worker = workers.single_worker()
+        self.on_progress = on_progress
+        #: By recording, each epoch's stage, or −1 where the run may not see it.
+        self.labels = data.training_labels(spec)
+        with_labels = {name for name, stages in self.labels.items() if (stages >= 0).any()}
+        self.labelled_recordings = [entry for entry in self.recordings("train") if entry.name in with_labels]
+        stages = np.concatenate(list(self.labels.values()))
+        #: The number of labelled training epochs in each stage.
+        self.label_counts = np.bincount(stages[stages >= 0], minlength=N_STAGES)
 
-    def __post_init__(self) -> None:
-        self.labels = self.data.labels(self.run)
-        self.labelled = [
-            entry for entry in self.entries("train") if (self.labels.get(entry.name, np.empty(0)) >= 0).any()
-        ]
-        self.counts = np.bincount(np.concatenate(list(self.labels.values())) + 1, minlength=N_STAGES + 1)[1:]
+    def recordings(self, *groups: str) -> list[RecordingEntry]:
+        """Returns the scored recordings of these groups of the run's split, sorted by person."""
+        split = self.data.splits[self.spec.fold]
+        entries = self.data.cohort.recordings_of([person for group in groups for person in getattr(split, group)])
+        return sorted((entry for entry in entries if entry.stage_count), key=lambda entry: entry.subject)
 
-    def entries(self, *groups: str) -> list[RecordingEntry]:
-        """The scored recordings of these groups, a person's nights together."""
-        split = self.data.splits[self.run.fold]
-        found = self.data.cohort.recordings_of([person for group in groups for person in getattr(split, group)])
-        return sorted((entry for entry in found if any(entry.counts.values())), key=lambda entry: entry.subject)
-
-    def labelled_feed(self, method: Method) -> Feed:
-        tracks = [Track.of(self.data.cohort, entry, self.labels[entry.name]) for entry in self.labelled]
-        return Feed(
-            self.reader,
-            tracks,
-            method.sampler(),
-            method.params.batch_size,
-            self.run.seed,
-            method.params.recordings_per_batch,
+    def labelled_loader(self, method: Method) -> BatchLoader:
+        """Returns a loader of the labelled training epochs, for supervised training or fine-tuning."""
+        cohort = self.data.cohort
+        recordings = [TrainingRecording.of(cohort, entry, self.labels[entry.name]) for entry in self.labelled_recordings]
+        params = method.params
+        return BatchLoader(
+            self.reader, recordings, method.sampler(), params.batch_size, self.spec.seed, params.recordings_per_batch
         )
 
-    def _fine_tune(self, method: Method, dim: int) -> FineTuned:
-        network = build_network(self.run.network, self.run.params, self.data.signal, self.run.seed)
+    def _fine_tune(self, method: Method, feature_size: int) -> FineTuned:
+        """Returns a copy of the network under a linear head, after training all its weights on the labels."""
+        network = build_network(self.spec.network, self.spec.params, self.data.signal, self.spec.seed)
         network.load_state_dict(method.state_dict())
-        tuned = FineTuned(network, nn.Linear(dim, N_STAGES))
-        steps = self.run.params["probe_steps"] or default_steps(int(self.counts.sum()))
-        feed = self.labelled_feed(tuned)
-        Training(tuned, feed, self.team.alone(), steps, on_progress=lambda history: self.on_progress()).run()
+        tuned = FineTuned(network, nn.Linear(feature_size, N_STAGES))
+        steps = self.spec.params["probe_steps"] or default_steps(int(self.label_counts.sum()))
+        loader = self.labelled_loader(tuned)
+        Trainer(tuned, loader, self.worker, steps, on_progress=lambda history: self.on_progress()).train()
         return tuned
 
     def fit(self, method: Method, features: Features, groups: tuple[str, ...]) -> tuple[Stager, Features]:
-        """The stager, and the features that it reads: fine-tuning changes them."""
-        check_usable(features, self.labelled)
-        probe = self.run.params["probe"]
-        if probe == "head":
-            return Stager(method, self.run.params, {}), features
-        if probe == "finetune":
+        """Fits the run's probe to the training labels.
+
+        Returns:
+            The network with its probe, and the features that it reads. Fine-tuning changes the network, so it embeds
+            the recordings of these `groups` again.
+
+        Raises:
+            DegenerateRunError: If the embedding is constant or not finite.
+        """
+        check_not_degenerate(features, self.labelled_recordings)
+        params = self.spec.params
+        if params["probe"] == "head":
+            return Stager(method, params, {}), features
+        if params["probe"] == "finetune":
             tuned = self._fine_tune(method, next(iter(features.values())).shape[1])
-            entries = self.entries(*groups)
-            features = embed_all(tuned, self.data.cohort, entries, self.reader, self.team.alone(), self.on_progress)
-            check_usable(features, self.labelled)
-            return Stager(tuned, self.run.params, {}), features
-        return self.fit_frozen(method, features, self.run.params), features
+            entries = self.recordings(*groups)
+            features = embed_recordings(tuned, self.data.cohort, entries, self.reader, self.worker, self.on_progress)
+            check_not_degenerate(features, self.labelled_recordings)
+            return Stager(tuned, params, {}), features
+        return self.fit_frozen(method, features, params), features
 
     def fit_frozen(self, method: Method, features: Features, params: dict[str, Any]) -> Stager:
-        """Fits the probe that `params` name to the labelled epochs' features."""
-        stages = np.concatenate([self.labels[entry.name] for entry in self.labelled])
-        stages, inputs, filled = stages[stages >= 0], np.empty(0), 0
-        for entry in self.labelled:
-            rows = probe_inputs(params, features[entry.name], entry.timeline()[0])
-            rows = rows[self.labels[entry.name] >= 0]
-            inputs = inputs if filled else table(len(stages), rows.shape[1])
+        """Fits the probe that `params` name to the labelled epochs' features, and leaves the network as it is."""
+        stages = np.concatenate([self.labels[entry.name] for entry in self.labelled_recordings])
+        stages = stages[stages >= 0]
+        inputs = np.empty(0)
+        filled = 0
+        for entry in self.labelled_recordings:
+            rows = probe_inputs(params, features[entry.name], entry.epoch_numbers())[self.labels[entry.name] >= 0]
+            if not filled:
+                inputs = empty_matrix(len(stages), rows.shape[1])
             inputs[filled : filled + len(rows)] = rows
             filled += len(rows)
-        state = fit_probe(params["probe"], inputs, stages, params["probe_steps"], self.run.seed)
-        return Stager(method, params, state)
+        return Stager(method, params, fit_probe(params["probe"], inputs, stages, params["probe_steps"], self.spec.seed))
 
     def score_other_scaling(self, method: Method, features: Features) -> Scores | None:
-        """Returns the test scores of the run's probe, under the `probe_scaling` that the run does not have."""
-        params = self.run.params | {"probe_scaling": "none" if scales_by_night(self.run.params) else "night"}
+        """Fits the run's probe again under the `probe_scaling` that the run does not have, and returns its test scores."""
+        params = self.spec.params | {"probe_scaling": "none" if scales_by_night(self.spec.params) else "night"}
         return self.score(self.fit_frozen(method, features, params), features, "test")
 
+    def _hand_features(self, params: dict[str, Any], entries: list[RecordingEntry]) -> Features:
+        """Returns the hand-made features of at least these recordings, and computes only those that are not cached."""
+        cache = _hand_feature_cache(self.data.cohort.fingerprint, params["highest_hz"])
+        missing = [entry for entry in entries if entry.name not in cache]
+        if missing:
+            method = build_network("hand-features", params, self.data.signal).to(self.worker.device)
+            cache |= embed_recordings(method, self.data.cohort, missing, self.reader, self.worker)
+        return cache
+
     def score_with_hand_features(self, method: Method, features: Features, params: dict[str, Any]) -> Scores | None:
-        """Returns the test scores of the hand features' probe, when it is given the embedding too."""
-        entries = self.labelled + self.entries("test")
-        hand = hand_features(params, self.data, entries, self.reader, self.team.alone())
-        width = features[entries[0].name].shape[1] + hand[entries[0].name].shape[1]
-        rows = table(sum(entry.epochs for entry in entries), width)
-        both: Features = {}
+        """Fits a probe to the embedding and the hand-made features side by side, and returns its test scores."""
+        entries = self.labelled_recordings + self.recordings("test")
+        hand_features = self._hand_features(params, entries)
+        width = features[entries[0].name].shape[1] + hand_features[entries[0].name].shape[1]
+        unfilled = empty_matrix(sum(entry.epochs for entry in entries), width)
+        combined: Features = {}
         for entry in entries:
-            both[entry.name], rows = rows[: entry.epochs], rows[entry.epochs :]
-            both[entry.name][:] = np.hstack([features[entry.name], hand[entry.name]])
-        return self.score(self.fit_frozen(method, both, params), both, "test")
+            combined[entry.name] = unfilled[: entry.epochs]
+            combined[entry.name][:] = np.hstack([features[entry.name], hand_features[entry.name]])
+            unfilled = unfilled[entry.epochs :]
+        return self.score(self.fit_frozen(method, combined, params), combined, "test")
 
     def predict(self, stager: Stager, features: Features, entry: RecordingEntry) -> np.ndarray:
-        return stager.probabilities(features[entry.name], entry.timeline()[0]).argmax(1)
+        """Returns the most probable stage of each epoch of a recording."""
+        return stager.probabilities(features[entry.name], entry.epoch_numbers()).argmax(1)
 
     def score(self, stager: Stager, features: Features, group: str) -> Scores | None:
-        """None for an empty group."""
+        """Returns a confusion matrix for each person of the `validation` or `test` group, or None if it is empty."""
         confusions: dict[str, np.ndarray] = {}
-        for entry in self.entries(group):
-            stage, predicted = entry.timeline()[1], self.predict(stager, features, entry)
+        for entry in self.recordings(group):
+            true = entry.stages()
+            predicted = self.predict(stager, features, entry)
             confusion = confusions.setdefault(entry.subject, np.zeros((N_STAGES, N_STAGES), int))
-            np.add.at(confusion, (stage[stage >= 0], predicted[stage >= 0]), 1)
-        matrices = [confusion.tolist() for confusion in confusions.values()]
-        return Scores(subjects=list(confusions), confusion=matrices) if confusions else None
+            np.add.at(confusion, (true[true >= 0], predicted[true >= 0]), 1)
+        if not confusions:
+            return None
+        return Scores(subjects=list(confusions), confusion=[confusion.tolist() for confusion in confusions.values()])

@@ -19,27 +19,30 @@ from methods.base import Method
 from methods.gather import on_this_worker_alone
 from methods.params import ProbeParams, TrainingParams
 from methods.signal import N_STAGES, Batch, SignalSpec
-from reports.runs import Outputs
+from reports.metadata import Outputs
 from study.common.locations import Location
-from study.record.source import own_names
+from study.record.code_version import user_defined_names
 from study.scoring.model import build_network
 from study.scoring.probes import apply_probe, fit_probe, probe_inputs
-from study.shards.codec import Packed
-from study.training.feed import Feed, Track
-from study.training.loop import Training
-from study.training.reader import Reader
-from study.training.team import Team
+from study.shards.codec import QuantizedEpochs
+from study.training.batch_loader import BatchLoader, TrainingRecording
+from study.training.loop import Trainer
+from study.training.reader import ShardReader
+from study.training.worker_group import WorkerGroup
 
-EXAMPLES, NIGHT_EPOCHS, SKETCH_SIZE = 4, 2000, 8
+EXAMPLES = 4
+NIGHT_EPOCHS = 2000
+PROJECTIONS = 8
 
 
-def sketch(tensors: Iterable[Tensor]) -> list[float]:
+def random_projections(tensors: Iterable[Tensor]) -> list[float]:
     """Returns a few random projections of the tensors' values. They keep distances, roughly (a count sketch)."""
-    rng, total = np.random.default_rng(0), np.zeros(SKETCH_SIZE)
+    rng = np.random.default_rng(0)
+    total = np.zeros(PROJECTIONS)
     for tensor in tensors:
         for piece in tensor.detach().flatten().split(2**20):
             values = piece.double().numpy()
-            values = np.pad(values, (0, -len(values) % SKETCH_SIZE)).reshape(-1, SKETCH_SIZE)
+            values = np.pad(values, (0, -len(values) % PROJECTIONS)).reshape(-1, PROJECTIONS)
             total += (values * rng.uniform(-1, 1, values.shape)).sum(0)
     return [float(f"{value:.8g}") for value in total]
 
@@ -53,9 +56,10 @@ def _fixed_epochs(count: int, signal: SignalSpec) -> Tensor:
 
 
 def _fixed_batch(method: Method) -> Batch:
-    clock = np.arange(NIGHT_EPOCHS)
-    stage = clock // 7 % N_STAGES if method.supervised or method.reads_labels else np.full(NIGHT_EPOCHS, -1)
-    rows, target = method.sampler().draw(clock, stage, np.random.default_rng(0))
+    """Returns a small batch of noise in the shape that a method's sampler draws. It is the same on every call."""
+    epoch_numbers = np.arange(NIGHT_EPOCHS)
+    stage = epoch_numbers // 7 % N_STAGES if method.supervised or method.reads_labels else np.full(NIGHT_EPOCHS, -1)
+    rows, target = method.sampler().draw(epoch_numbers, stage, np.random.default_rng(0))
     chosen = np.linspace(0, len(rows) - 1, EXAMPLES).astype(int)
     epochs = _fixed_epochs(rows[chosen].size, method.signal)
     return Batch(epochs.unflatten(0, rows[chosen].shape), torch.from_numpy(target[chosen]))
@@ -64,7 +68,8 @@ def _fixed_batch(method: Method) -> Batch:
 @contextmanager
 def _seeded() -> Iterator[None]:
     """Seeds torch, NumPy and Python, any of which a user's code may draw from, and then puts their states back."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
     random.seed(0)
     np.random.seed(0)
     try:
@@ -78,12 +83,12 @@ def _seeded() -> Iterator[None]:
 
 def _definitions(method: Method) -> list[str]:
     """Returns the classes of the method's parts, and the function that builds a user's encoder, as `module.name`."""
-    classes = dict.fromkeys(type(part) for part in method.modules())
-    found = [f"{kind.__module__}.{kind.__qualname__.partition('.')[0]}" for kind in classes]
+    classes = dict.fromkeys(type(module) for module in method.modules())
+    names = [f"{kind.__module__}.{kind.__qualname__.partition('.')[0]}" for kind in classes]
     encoder = getattr(method.params, "encoder", "")
     if ":" in encoder:
-        found.append(encoder.replace(":", "."))
-    return [name for name in found if not name.startswith("torch.")]
+        names.append(encoder.replace(":", "."))
+    return [name for name in names if not name.startswith("torch.")]
 
 
 def _arrays_in(value: object, depth: int = 0) -> Iterator[Tensor]:
@@ -103,27 +108,30 @@ def _arrays_in(value: object, depth: int = 0) -> Iterator[Tensor]:
 
 
 def _stored_arrays(method: Method) -> list[float]:
-    """Sketches what a user's modules hold besides weights, such as a schedule that only later steps read."""
-    torchs_own = vars(nn.Module()).keys() - {"_buffers"}
-    own = [part for part in method.modules() if not type(part).__module__.startswith(("torch.", "methods."))]
-    values = [value for part in own for name, value in vars(part).items() if name not in torchs_own]
-    return sketch(array.double().nan_to_num().asinh() for value in values for array in _arrays_in(value))
+    """Returns a few numbers that summarise what a user's modules hold besides weights, such as a schedule."""
+    torch_attributes = vars(nn.Module()).keys() - {"_buffers"}
+    user_modules = [module for module in method.modules() if not type(module).__module__.startswith(("torch.", "methods."))]
+    values = [value for module in user_modules for name, value in vars(module).items() if name not in torch_attributes]
+    return random_projections(array.double().nan_to_num().asinh() for value in values for array in _arrays_in(value))
 
 
 def _switch_dropout_off(method: Method) -> None:
-    """Its masks depend on the memory layout, which differs between CPUs. The source digest has its rates."""
-    for part in method.modules():
-        if isinstance(part, _DropoutNd | nn.RNNBase | nn.MultiheadAttention):
-            part.training = False
+    """Switches off every dropout in a method, since its masks depend on a memory layout that differs between CPUs."""
+    for module in method.modules():
+        if isinstance(module, _DropoutNd | nn.RNNBase | nn.MultiheadAttention):
+            module.training = False
 
 
 def _gradient(method: Method) -> list[float]:
-    """Batch norm uses its running statistics here. Those of four examples would magnify every rounding error."""
-    for part in method.modules():
-        if isinstance(part, _BatchNorm):
-            part.eval()
+    """Returns a few numbers that summarise the gradient of a method's loss on a fixed batch.
+
+    Batch norm uses its running statistics here. Those of four examples would magnify every rounding error.
+    """
+    for module in method.modules():
+        if isinstance(module, _BatchNorm):
+            module.eval()
     method(_fixed_batch(method)).backward()
-    return sketch(weight.grad for weight in method.parameters() if weight.grad is not None)
+    return random_projections(weight.grad for weight in method.parameters() if weight.grad is not None)
 
 
 def method_outputs(
@@ -138,13 +146,13 @@ def method_outputs(
         method = build_network(network, params, signal)
         weights = [value for value in method.state_dict().values() if isinstance(value, Tensor)]
         with suppress(Exception):
-            outputs["first weights"] = sketch(weight for weight in weights if not nn.parameter.is_lazy(weight))
-        if own_names(network, params):
+            outputs["first weights"] = random_projections(weight for weight in weights if not nn.parameter.is_lazy(weight))
+        if user_defined_names(network, params):
             with suppress(Exception):
                 outputs["stored arrays"] = _stored_arrays(method)
         with suppress(Exception), torch.no_grad():
             embedded = method.eval().embed(_fixed_epochs(2 * method.context, signal))
-            outputs["embedding"] = sketch([method.summarise(embedded.unflatten(0, (2, -1)))])
+            outputs["embedding"] = random_projections([method.summarise(embedded.unflatten(0, (2, -1)))])
         _switch_dropout_off(method.train())
         if method.trains():
             with suppress(Exception), torch.no_grad():
@@ -157,17 +165,18 @@ def method_outputs(
 
 def probe_outputs(params: dict[str, Any]) -> Outputs:
     """Returns the probabilities that a frozen probe gives, after it is fitted to a fixed night of features."""
-    rng, clock = np.random.default_rng(0), np.arange(100)
-    stage = clock // 4 % N_STAGES
-    features = (3 * np.eye(N_STAGES)[stage] + rng.uniform(-2, 2, (len(clock), N_STAGES))).astype(np.float32)
+    rng = np.random.default_rng(0)
+    epoch_numbers = np.arange(100)
+    stage = epoch_numbers // 4 % N_STAGES
+    features = (3 * np.eye(N_STAGES)[stage] + rng.uniform(-2, 2, (len(epoch_numbers), N_STAGES))).astype(np.float32)
     with _seeded():
-        inputs = probe_inputs(params, features, clock)
+        inputs = probe_inputs(params, features, epoch_numbers)
         state = fit_probe(params["probe"], inputs[:60], stage[:60], steps=20, seed=0)
-        return {"probabilities": sketch([torch.from_numpy(apply_probe(state, inputs[60:]))])}
+        return {"probabilities": random_projections([torch.from_numpy(apply_probe(state, inputs[60:]))])}
 
 
 class _Regression(Method):
-    """The least that the training loop can train."""
+    """A linear regression: the smallest method that the training loop can train."""
 
     def __init__(self, signal: SignalSpec) -> None:
         super().__init__(ProbeParams(), signal)
@@ -179,20 +188,24 @@ class _Regression(Method):
 
 
 @dataclass
-class _OneNight(Reader):
-    night: Packed
+class _FixedReader(ShardReader):
+    """A reader that returns the same epochs for every shard."""
 
-    def stream(self, shards: Iterable[Location]) -> Iterator[Packed]:
+    night: QuantizedEpochs
+
+    def stream(self, shards: Iterable[Location]) -> Iterator[QuantizedEpochs]:
         return (self.night for _ in shards)
 
 
 def loop_outputs() -> Outputs:
     """Returns the losses of a few steps of the training loop, with its own batches."""
-    signal, epochs = SignalSpec(1, 1), 24
-    track = Track(Location(""), np.arange(epochs), np.full(epochs, -1), 1)
+    signal = SignalSpec(1, 1)
+    epochs = 24
+    recording = TrainingRecording(Location(""), np.arange(epochs), np.full(epochs, -1), size_bytes=1)
     with _seeded():
         method = _Regression(signal)
-        feed = Feed(_OneNight(Packed.of(_fixed_epochs(epochs, signal).numpy())), [track], method.sampler(), 8, 0)
-        training = Training(method, feed, Team(torch.device("cpu")), budget=6)
-        training.run()
-    return {"loss": list(training.history.loss.values())}
+        reader = _FixedReader(QuantizedEpochs.of(_fixed_epochs(epochs, signal).numpy()))
+        loader = BatchLoader(reader, [recording], method.sampler(), batch_size=8, seed=0)
+        trainer = Trainer(method, loader, WorkerGroup(torch.device("cpu")), budget=6)
+        trainer.train()
+    return {"loss": list(trainer.history.loss.values())}

@@ -1,4 +1,4 @@
-"""A stored run as a model that stages nights."""
+"""Builds a run's network, and stores and restores it with its probe as a model that stages nights."""
 
 import os
 from contextlib import suppress
@@ -11,126 +11,155 @@ import numpy as np
 import torch
 from torch import nn
 
-from methods.base import ON_ENCODER, Method
-from methods.params import earlier_values
+from methods.base import ENCODER_HOOK, Method
 from methods.registry import method_class
 from methods.signal import EPOCH_S, N_STAGES, SignalSpec
 from methods.supervised import FineTuned
-from reports.runs import Run, scales_by_night
+from reports.runs import Run, RunSpec, scales_by_night
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.ingest.epochs import Montage
+from study.plans import migrations
 from study.plans.data import StudyData
-from study.record.checkpoints import load_checkpoint, under_current_names
+from study.record.checkpoints import load_checkpoint, match_renamed_keys
+from study.record.code_version import user_defined_names
 from study.record.folder import StudyFolder
-from study.record.source import own_names
 from study.scoring.embedding import embed_night
-from study.scoring.probes import State, apply_probe, probe_inputs
-from study.scoring.weights import Weights, load_weights
-from study.shards.codec import Packed
+from study.scoring.probes import ProbeState, apply_probe, probe_inputs
+from study.scoring.weights import StateDict, load_weights
+from study.shards.codec import QuantizedEpochs
 
 #: Ten minutes without wake are sleep, and not a stray prediction.
-SUSTAINED = 20
-#: By how much of its size a stored embedding may move. Another instruction set moves it far less.
-WITNESS_TOLERANCE = 1e-3
+SUSTAINED_SLEEP_EPOCHS = 20
+#: The key under which a stored model has its reference output.
+REFERENCE_OUTPUT = "witness"
+#: By how much of its size a reference output may move. Another instruction set moves it far less.
+REFERENCE_TOLERANCE = 1e-3
 
 
 def build_network(
-    name: str, params: dict[str, Any], signal: SignalSpec, seed: int = 0, start: Weights | None = None
+    name: str, params: dict[str, Any], signal: SignalSpec, seed: int = 0, encoder_weights: StateDict | None = None
 ) -> Method:
-    """Its encoder has the weights `start`, if they are given. Raises ValueError if they do not fit."""
+    """Builds a method's network, with weights that follow from the seed, or with the given ones in its encoder.
+
+    Raises:
+        ValueError: If the method is unknown, a parameter is not valid, or the weights do not fit.
+    """
     method = method_class(name)
-    settings = method.Params(**params)  # first, as importing a user's encoder may draw random numbers
+    checked_params = method.Params(**params)  # first, as importing a user's encoder may draw random numbers
     torch.default_generator.manual_seed(seed)
     context = copy_context()
-    if start is not None:
-        context.run(ON_ENCODER.set, partial(load_weights, weights=start))
-    return context.run(method, settings, signal)
+    if encoder_weights is not None:
+        context.run(ENCODER_HOOK.set, partial(load_weights, weights=encoder_weights))
+    return context.run(method, checked_params, signal)
 
 
 @dataclass
 class Stager:
-    """A network and its probe. The probes `head` and `finetune` are the network's own last layers."""
+    """A network and its probe, which together give each epoch a sleep stage."""
 
     network: Method
     params: dict[str, Any]
-    state: State
+    #: It is empty for the probes `head` and `finetune`, which are the network's own last layers.
+    probe_state: ProbeState
     #: The wake that the training nights kept around sleep, if they were trimmed.
     trim_wake_minutes: float | None = None
 
-    def probabilities(self, features: np.ndarray, clock: np.ndarray) -> np.ndarray:
-        if self.state:
-            return apply_probe(self.state, probe_inputs(self.params, features, clock))
+    def probabilities(self, features: np.ndarray, epoch_numbers: np.ndarray) -> np.ndarray:
+        """Returns each stage's probability for each epoch of one recording, from the network's features of it."""
+        if self.probe_state:
+            return apply_probe(self.probe_state, probe_inputs(self.params, features, epoch_numbers))
         with torch.no_grad():
             device = next(self.network.parameters()).device
             return self.network.eval().classify(torch.from_numpy(features).to(device)).softmax(1).cpu().numpy()
 
-    def stage(self, signal_uv: np.ndarray, clock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The probabilities and the features of a night's epochs, rounded first as shards are."""
-        features = embed_night(self.network, Packed.of(signal_uv), clock, torch.device("cpu"))
-        probabilities = self.probabilities(features, clock)
-        # The training nights were scaled without their daytime, so this one's is found and left out of the scaling.
-        for _ in range(2 if scales_by_night(self.params) and self.trim_wake_minutes is not None else 0):
-            asleep = np.convolve(probabilities.argmax(1) > 0, np.ones(SUSTAINED), "valid") == SUSTAINED
-            if len(starts := np.flatnonzero(asleep)):
-                margin = round((self.trim_wake_minutes or 0) * 60 / EPOCH_S)
-                night = slice(max(0, starts[0] - margin), starts[-1] + SUSTAINED + margin)
-                probabilities = apply_probe(self.state, probe_inputs(self.params, features, clock, night))
+    def stage_night(self, signal_uv: np.ndarray, epoch_numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the stage probabilities and the features of a night's epochs, which are first quantised as shards are.
+
+        If the training nights were standardised after their daytime wake was trimmed, so is this one. Its sleep period
+        is found from the predicted stages, in two rounds.
+        """
+        features = embed_night(self.network, QuantizedEpochs.of(signal_uv), epoch_numbers, torch.device("cpu"))
+        probabilities = self.probabilities(features, epoch_numbers)
+        if not scales_by_night(self.params) or self.trim_wake_minutes is None:
+            return probabilities, features
+        margin = round(self.trim_wake_minutes * 60 / EPOCH_S)
+        for _ in range(2):
+            sleep_epochs = np.convolve(probabilities.argmax(1) > 0, np.ones(SUSTAINED_SLEEP_EPOCHS), "valid")
+            starts = np.flatnonzero(sleep_epochs == SUSTAINED_SLEEP_EPOCHS)
+            if len(starts):
+                night = slice(max(0, starts[0] - margin), starts[-1] + SUSTAINED_SLEEP_EPOCHS + margin)
+                probabilities = apply_probe(self.probe_state, probe_inputs(self.params, features, epoch_numbers, night))
         return probabilities, features
 
 
 @torch.no_grad()
-def _witness(stager: Stager, montage: Montage) -> torch.Tensor:
-    """What the network makes of fixed noise, on a CPU. Weights alone do not say what the code does with them."""
-    signal = SignalSpec(len(montage.channels), montage.rate_hz)
+def _reference_output(network: Method) -> torch.Tensor:
+    """Returns a network's embedding of fixed noise, by which a later change to its code is noticed."""
+    signal = network.signal
     noise = torch.randn(4, signal.channels, signal.samples, generator=torch.Generator().manual_seed(0))
-    return stager.network.embed(torch.tensor([3.0, 10, 30, 100])[:, None, None] * noise + noise.cumsum(-1)).nan_to_num()
+    amplitudes_uv = torch.tensor([3.0, 10, 30, 100])[:, None, None]
+    return network.embed(amplitudes_uv * noise + noise.cumsum(-1)).nan_to_num()
 
 
-def describe_model(run: Run, stager: Stager, montage: Montage, data: StudyData) -> dict[str, Any]:
-    """What a run stores. Weights that it shares with other runs stay in the training's checkpoint."""
-    own = run.params["probe"] == "finetune" or not run.budget
+def model_content(spec: RunSpec, stager: Stager, montage: Montage, data: StudyData) -> dict[str, Any]:
+    """Returns what a run's model file holds. Weights that it shares with other runs stay in the training checkpoint."""
+    has_own_weights = spec.params["probe"] == "finetune" or not spec.budget
     content = {
-        "network": run.network,
-        "params": run.params,
+        "network": spec.network,
+        "params": spec.params,
         "montage": vars(montage),
         "simulated": data.simulated,
         "trim_wake_minutes": data.cohort.manifest.trim_wake_minutes,
-        "probe": stager.state,
-        "method": stager.network.state_dict() if own else None,
+        "probe": stager.probe_state,
+        "method": stager.network.state_dict() if has_own_weights else None,
     }
     with suppress(StudyError):  # a network that cannot be built again still has its scores
-        content["witness"] = _witness(*restore(content | {"method": stager.network.state_dict()}))
+        on_cpu, _ = restore_model(content | {"method": stager.network.state_dict()})
+        content[REFERENCE_OUTPUT] = _reference_output(on_cpu.network)
     return content
 
 
-def whole_model(study: StudyFolder, run: Run) -> dict[str, Any]:
-    content = load_checkpoint(study.model(run))
+def load_model(study: StudyFolder, spec: RunSpec) -> dict[str, Any]:
+    """Returns the content of a run's model file, with the network's weights from the training checkpoint if need be."""
+    content = load_checkpoint(study.model_file(spec))
     if content["method"] is None:
-        content["method"] = load_checkpoint(study.checkpoint(run))["method"]
+        content["method"] = load_checkpoint(study.checkpoint_file(spec))["method"]
     return content
 
 
-def restore(content: dict[str, Any]) -> tuple[Stager, Montage]:
+def _load_and_verify(network: Method, weights: StateDict, reference: torch.Tensor | None) -> bool:
+    """Loads weights into a network. Returns whether they fit, and it then gives its stored `reference` output, if any."""
+    try:
+        if reference is None:
+            network.load_state_dict(weights)
+            return True
+        network.load_state_dict(match_renamed_keys(weights, network))
+        return bool(torch.dist(_reference_output(network), reference) <= REFERENCE_TOLERANCE * reference.norm())
+    except RuntimeError:
+        return False
+
+
+def restore_model(content: dict[str, Any]) -> tuple[Stager, Montage]:
+    """Rebuilds a stored network and its probe on the CPU, and returns them with the channels and rate that they read.
+
+    Raises:
+        StudyError: If the network cannot be built, or its code no longer computes what it did.
+    """
     montage = Montage(**content["montage"])
+    name = content["network"]
     try:
         with torch.random.fork_rng(devices=[]):
-            params = earlier_values(method_class(content["network"]).Params) | content["params"]
-            network = build_network(content["network"], params, SignalSpec(len(montage.channels), montage.rate_hz))
+            params = migrations.fill_added_params(method_class(name).Params, content["params"])
+            network = build_network(name, params, SignalSpec(len(montage.channels), montage.rate_hz))
     except ValueError as error:
         raise StudyError(str(error)) from error
     if content["params"]["probe"] == "finetune":
         network = FineTuned(network, nn.Linear(content["method"]["head.weight"].shape[1], N_STAGES))
-    stager = Stager(network.eval(), content["params"], content["probe"], content.get("trim_wake_minutes"))
-    was = content.get("witness")
-    try:
-        network.load_state_dict(content["method"] if was is None else under_current_names(content["method"], network))
-        same = was is None or torch.dist(_witness(stager, montage), was) <= WITNESS_TOLERANCE * was.norm()
-    except RuntimeError:
-        same = False
-    if not same:
-        names = " or ".join(own_names(content["network"], params)) or content["network"]
-        if was is None:
+    reference = content.get(REFERENCE_OUTPUT)
+    if not _load_and_verify(network.eval(), content["method"], reference):
+        names = " or ".join(user_defined_names(name, params)) or name
+        if reference is None:
             raise StudyError(
                 f"the stored weights do not fit a new {names}. Its code has been edited, or it adds or resizes "
                 "tensors as it trains."
@@ -139,14 +168,15 @@ def restore(content: dict[str, Any]) -> tuple[Stager, Montage]:
             f"the code of {names} no longer computes what it did when this model was made. "
             "Put that code back, or run the study again under another --name."
         )
-    return stager, montage
+    return Stager(network, content["params"], content["probe"], content.get("trim_wake_minutes")), montage
 
 
-def pick_run(study: StudyFolder, run_id: str | None = None) -> Run:
-    """A run by its id, or else the study's best on validation."""
-    evidence = study.evidence()
-    finished = (run for run in evidence.runs if run.status == "finished" and run_id in (run.run_id, run.key))
-    run = next(finished, None) if run_id else evidence.chosen_run
+def select_run(study: StudyFolder, run_id: str | None = None) -> Run:
+    """Returns the finished run with this id, or else the study's best on validation. Raises StudyError for none."""
+    results = study.read_results()
+    run = results.best_run
+    if run_id:
+        run = next((run for run in results.runs if run.status == "finished" and run_id in (run.run_id, run.key)), None)
     if run is None:
         raise StudyError(
             f"{study.root} has no finished run {run_id or 'to choose on validation'}; see its results.csv."
@@ -155,18 +185,31 @@ def pick_run(study: StudyFolder, run_id: str | None = None) -> Run:
 
 
 class Embedder(nn.Module):
+    """A module whose forward pass is a method's embedding, and not its loss."""
+
     def __init__(self, network: Method) -> None:
         super().__init__()
         self.network = network
 
     def forward(self, signal: torch.Tensor) -> torch.Tensor:
+        """Maps epochs in µV, of shape (epochs, channels, samples), to embeddings of shape (epochs, dimensions)."""
         return self.network.embed(signal)
 
 
 def load_encoder(study: str | os.PathLike[str], run_id: str | None = None) -> nn.Module:
-    """A module in evaluation mode, from n × channels × samples in µV to n × D.
+    """Returns a study's best network on validation, as a torch module in evaluation mode on the CPU.
 
-    It is the study's best model on validation, or that of a `run_id` in its results.
+    Args:
+        study: The study's folder.
+        run_id: Another run of `results.csv` to load.
+
+    Returns:
+        A module that maps epochs in µV, of shape (epochs, channels, samples), to embeddings of shape
+        (epochs, dimensions).
+
+    Raises:
+        StudyError: If there is no such run, or its code no longer computes what it did.
     """
     folder = StudyFolder.open(Location.of(study))
-    return Embedder(restore(whole_model(folder, pick_run(folder, run_id)))[0].network).eval()
+    stager, _ = restore_model(load_model(folder, select_run(folder, run_id)))
+    return Embedder(stager.network).eval()

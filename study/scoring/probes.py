@@ -1,4 +1,4 @@
-"""Classifiers on frozen features. A fitted one is a few tensors, so it can be stored without pickling."""
+"""Fits and applies probes: classifiers on frozen features. A fitted one is a few tensors, so it can be stored without pickling."""
 
 import math
 from typing import Any
@@ -13,60 +13,78 @@ from methods.samplers import neighbours
 from methods.signal import N_STAGES
 from reports.runs import scales_by_night
 from study.common import scratch
-from study.scoring.logistic import fit_at_once, fit_in_pieces
+from study.scoring.logistic import fit_in_memory, fit_in_chunks
 from study.scoring.svm import fit_svm, squared_distances, svm_votes
 
-State = dict[str, Tensor]
-NEIGHBOURS, CONTEXT_EPOCHS = 10, 2
-BATCH_SIZE, PASSES, MIN_STEPS = 64, 10, 300
+ProbeState = dict[str, Tensor]
+NEIGHBOURS = 10
+#: How many epochs on each side the `context` probe sees.
+CONTEXT_EPOCHS = 2
+BATCH_SIZE = 64
+PASSES = 10
+MIN_STEPS = 300
 #: Under three hours, a recording's mix of stages is not a night's.
-NIGHT_EPOCHS = 360
-_NEVER = -1e9
+MIN_NIGHT_EPOCHS = 360
+_IMPOSSIBLE_LOGIT = -1e9
 
 
 def default_steps(examples: int) -> int:
+    """Returns how many steps a probe that is trained by gradient descent takes: ten passes, and at least 300."""
     return max(MIN_STEPS, math.ceil(PASSES * examples / BATCH_SIZE))
 
 
 def probe_inputs(
-    params: dict[str, Any], features: np.ndarray, clock: np.ndarray, night: slice = slice(None)
+    params: dict[str, Any], features: np.ndarray, epoch_numbers: np.ndarray, night: slice = slice(None)
 ) -> np.ndarray:
-    """What a frozen probe reads of one recording. Scaling goes by the rows `night`, and by no label.
+    """Returns one recording's features as a probe reads them: perhaps rectified, standardised, or with context.
 
-    The `context` probe also sees the mean of the minute before and of the minute after, as a scorer does.
+    Args:
+        params: The run's `probe` and `probe_scaling`. The `context` probe also sees the mean of the minute before and
+            of the minute after, as a human scorer does.
+        features: The recording's embeddings, of shape (epochs, dimensions).
+        epoch_numbers: Each epoch's number from the recording's start, by which gaps are found.
+        night: The rows whose mean and deviation are used to standardise. No label is used for that.
     """
     if params["probe"] == "rectified":
         features = features.clip(0)
     if scales_by_night(params):
-        scaler = standardiser(torch.from_numpy(features[night]))
+        scaler = fit_standardiser(torch.from_numpy(features[night]))
         features = (features - scaler["mean"].numpy()) / scaler["scale"].numpy()
     if params["probe"] != "context":
         return features
-    around = features[neighbours(clock, CONTEXT_EPOCHS, CONTEXT_EPOCHS)]
+    around = features[neighbours(epoch_numbers, CONTEXT_EPOCHS, CONTEXT_EPOCHS)]
     return np.hstack([features, around[:, :CONTEXT_EPOCHS].mean(1), around[:, -CONTEXT_EPOCHS:].mean(1)])
 
 
 def _is_large(features: Tensor) -> bool:
+    """Returns whether features are too large to be copied in memory."""
     return features.nbytes > scratch.MEMORY_BYTES
 
 
-def standardiser(features: Tensor) -> State:
-    mean, spread = features.mean(0), features.std(0, correction=0)
-    return {"mean": mean, "scale": torch.where(spread > 1e-6 * mean.abs(), spread, 1.0)}
+def fit_standardiser(features: Tensor) -> ProbeState:
+    """Returns each column's `mean` and `scale`. The scale is its standard deviation, or 1 if it is constant."""
+    mean = features.mean(0)
+    deviation = features.std(0, correction=0)
+    return {"mean": mean, "scale": torch.where(deviation > 1e-6 * mean.abs(), deviation, 1.0)}
 
 
-def _logistic(features: Tensor, stage: Tensor) -> State:
+def _fit_logistic(features: Tensor, stage: Tensor) -> ProbeState:
+    """Fits logistic regression, and returns a weight and a bias for all five stages. Absent ones are never predicted."""
     present = torch.bincount(stage).nonzero()[:, 0]
-    weight, bias = torch.zeros(N_STAGES, features.shape[1]), torch.full((N_STAGES,), _NEVER)
+    weight = torch.zeros(N_STAGES, features.shape[1])
+    bias = torch.full((N_STAGES,), _IMPOSSIBLE_LOGIT)
     bias[present] = 0
     if len(present) > 1:
-        found = (fit_in_pieces if _is_large(features) else fit_at_once)(features, torch.searchsorted(present, stage))
-        fitted = present[-len(found[0]) :]  # of two classes, only the second has a row
-        weight[fitted], bias[fitted] = found
+        fit = fit_in_chunks if _is_large(features) else fit_in_memory
+        fitted_weight, fitted_bias = fit(features, torch.searchsorted(present, stage))
+        rows = present[-len(fitted_weight) :]  # of two classes, only the second has a row
+        weight[rows] = fitted_weight
+        bias[rows] = fitted_bias
     return {"weight": weight, "bias": bias}
 
 
-def _perceptron(features: Tensor, stage: Tensor, steps: int, seed: int) -> State:
+def _fit_mlp(features: Tensor, stage: Tensor, steps: int, seed: int) -> ProbeState:
+    """Trains a perceptron with one hidden layer to predict the stage, with Adam, and returns its weights."""
     torch.default_generator.manual_seed(seed)
     model = mlp(features.shape[1], 128, N_STAGES)
     optimizer = torch.optim.Adam(model.parameters(), lr=1e-3, fused=True)
@@ -78,10 +96,19 @@ def _perceptron(features: Tensor, stage: Tensor, steps: int, seed: int) -> State
     return dict(zip(("hidden_weight", "hidden_bias", "weight", "bias"), model.state_dict().values(), strict=True))
 
 
-def fit_probe(probe: str, inputs: np.ndarray, stages: np.ndarray, steps: int | None, seed: int) -> State:
-    """Large `inputs` are standardised in place."""
-    features, stage = torch.from_numpy(inputs), torch.from_numpy(stages).long()
-    state = standardiser(features)
+def fit_probe(probe: str, inputs: np.ndarray, stages: np.ndarray, steps: int | None, seed: int) -> ProbeState:
+    """Fits a classifier of sleep stages to standardised features, and returns its tensors.
+
+    Args:
+        probe: `knn`, `svm` or `mlp`. Any other probe is logistic regression.
+        inputs: The features, of shape (epochs, dimensions). Large ones are standardised in place.
+        stages: Each epoch's stage.
+        steps: The number of steps for `mlp`, or None for the default.
+        seed: The seed for `mlp`.
+    """
+    features = torch.from_numpy(inputs)
+    stage = torch.from_numpy(stages).long()
+    state = fit_standardiser(features)
     if probe == "logistic-unscaled":
         state["scale"].fill_(1)
     features = (features if _is_large(features) else features.clone()).sub_(state["mean"]).div_(state["scale"])
@@ -90,22 +117,23 @@ def fit_probe(probe: str, inputs: np.ndarray, stages: np.ndarray, steps: int | N
     if probe == "svm":
         return state | fit_svm(features, stage)
     if probe == "mlp":
-        return state | _perceptron(features, stage, steps or default_steps(len(stage)), seed)
-    return state | _logistic(features, stage)
+        return state | _fit_mlp(features, stage, steps or default_steps(len(stage)), seed)
+    return state | _fit_logistic(features, stage)
 
 
-def nearest(known: Tensor, queries: Tensor, count: int = NEIGHBOURS) -> Tensor:
-    """For each query, the rows of its nearest neighbours."""
+def nearest_neighbours(known: Tensor, queries: Tensor, count: int = NEIGHBOURS) -> Tensor:
+    """Returns, for each query, the indices of the `count` nearest rows of `known`, by Euclidean distance."""
     count = min(count, len(known))
     return torch.cat([torch.cdist(part, known).topk(count, largest=False).indices for part in queries.split(256)])
 
 
-def apply_probe(state: State, inputs: np.ndarray) -> np.ndarray:
-    """A probability for each stage."""
-    return torch.cat([probabilities(state, part) for part in torch.from_numpy(inputs).split(256)]).numpy()
+def apply_probe(state: ProbeState, inputs: np.ndarray) -> np.ndarray:
+    """Returns a fitted probe's probability of each stage for each epoch, of shape (epochs, 5). It works in chunks."""
+    return torch.cat([probe_probabilities(state, part) for part in torch.from_numpy(inputs).split(256)]).numpy()
 
 
-def probabilities(state: State, inputs: Tensor) -> Tensor:
+def probe_probabilities(state: ProbeState, inputs: Tensor) -> Tensor:
+    """Returns the probability of each stage for each row of features. The keys of `state` tell the kind of probe."""
     features = (inputs - state["mean"]) / state["scale"]
     if "known" in state:
         near = squared_distances(features, state["known"]).topk(min(NEIGHBOURS, len(state["known"])), largest=False)

@@ -1,48 +1,73 @@
-"""What the report draws of the signal itself: its spectra by stage, and an epoch under each augmentation."""
+"""Samples what the report draws of the signal itself: its spectra by stage, and an epoch under each augmentation."""
 
 import numpy as np
+import torch
 
+from methods.base import Method
 from reports.metrics import STAGES
+from reports.runs import Arrays
 from study.plans.data import StudyData
 from study.plans.plan import Plan
 from study.record.folder import StudyFolder
+from study.scoring.figure_samples import to_npz
 from study.scoring.model import build_network
-from study.scoring.samples import augmented_views, packed
-from study.shards.codec import Packed, read_table
+from study.shards.codec import read_epochs
 
-SPECTRUM_NIGHTS, SPECTRUM_EPOCHS = 8, 40
+SPECTRUM_NIGHTS = 8
+SPECTRUM_EPOCHS = 40
 
 
 def stage_spectra(data: StudyData) -> dict[str, list[float]]:
-    """The first channel's median Welch spectrum, over some epochs of the training nights with the most stages."""
+    """Returns each stage's median Welch spectrum of the first channel, and under `hz` the frequencies.
+
+    It samples epochs from the eight training nights that have the most different stages.
+    """
     from scipy.signal import welch
 
-    cohort, rate_hz = data.cohort, data.signal.rate_hz
-    entries = sorted(cohort.recordings_of(data.splits[0].train), key=lambda e: -sum(map(bool, e.counts.values())))
-    epochs: dict[str, list[np.ndarray]] = {stage: [] for stage in STAGES}
+    rate_hz = data.signal.rate_hz
+    entries = sorted(data.cohort.recordings_of(data.splits[0].train), key=lambda entry: -entry.stage_count)
+    signals_by_stage: dict[str, list[np.ndarray]] = {stage: [] for stage in STAGES}
     for entry in entries[:SPECTRUM_NIGHTS]:
-        night, stage = Packed.from_table(read_table(cohort.shard(entry))), entry.timeline()[1]
-        for code, name in enumerate(STAGES):
-            rows = np.flatnonzero(stage == code)
-            epochs[name] += list(night.microvolts(rows[:: 1 + len(rows) // SPECTRUM_EPOCHS])[:, 0])
+        night = read_epochs(data.cohort.shard(entry))
+        for code, stage in enumerate(STAGES):
+            rows = np.flatnonzero(entry.stages() == code)
+            signals_by_stage[stage] += list(night.microvolts(rows[:: 1 + len(rows) // SPECTRUM_EPOCHS])[:, 0])
     spectra: dict[str, list[float]] = {}
-    for name, signals in epochs.items():
+    for stage, signals in signals_by_stage.items():
         if signals:
             hz, power = welch(np.array(signals), rate_hz, nperseg=round(4 * rate_hz))
             shown = (hz >= 0.5) & (hz <= 40)
-            spectra |= {"hz": hz[shown].tolist(), name: np.median(power, 0)[shown].tolist()}
+            spectra |= {"hz": hz[shown].tolist(), stage: np.median(power, 0)[shown].tolist()}
     return spectra
 
 
-def store_views(plan: Plan, study: StudyFolder) -> None:
-    """A training night's epoch of middling size, in N2 if it has any, under each method's augmentations."""
-    cohort, views = plan.data.cohort, dict[str, np.ndarray]()
+@torch.no_grad()
+def _augment(method: Method, epoch_uv: np.ndarray) -> Arrays:
+    """Returns an epoch's first channel under each of a method's augmentations, by name.
+
+    A random draw that happens to leave the signal unchanged is drawn again.
+    """
+    signal = torch.tensor(epoch_uv)[None]
+    original = signal[0, 0]
+    augmented = {}
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        for name, transform in method.transforms().items():
+            draws = (transform(signal.clone())[0, 0] for _ in range(30))
+            augmented[name] = next((draw for draw in draws if not draw.equal(original)), original).numpy()
+    return augmented
+
+
+def save_augmented_epochs(plan: Plan, study: StudyFolder) -> None:
+    """Stores one training epoch under each method's augmentations. It is an N2 epoch of median amplitude, if any."""
+    cohort = plan.data.cohort
     entry = max(cohort.recordings_of(plan.data.splits[0].train), key=lambda entry: entry.counts["N2"])
-    rows = np.flatnonzero((entry.timeline()[1] == STAGES.index("N2")) | (not entry.counts["N2"]))
-    epochs = Packed.from_table(read_table(cohort.shard(entry))).microvolts(rows)
+    rows = np.flatnonzero(entry.stages() == STAGES.index("N2")) if entry.counts["N2"] else np.arange(entry.epochs)
+    epochs = read_epochs(cohort.shard(entry)).microvolts(rows)
     epoch = epochs[np.argsort(epochs[:, 0].std(-1))[len(epochs) // 2]]
+    augmented: Arrays = {}
     for space in plan.spaces:
-        own = augmented_views(build_network(space.name, space.base, plan.data.signal), epoch)
-        views |= {f"{space.title}/{name}": view for name, view in own.items()}
-    if views:
-        study.views.write(packed({"recorded": epoch[0]} | views))
+        method = build_network(space.name, space.base, plan.data.signal)
+        augmented |= {f"{space.title}/{name}": signal for name, signal in _augment(method, epoch).items()}
+    if augmented:
+        study.augmented_epochs_file.write(to_npz({"recorded": epoch[0]} | augmented))

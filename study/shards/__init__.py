@@ -1,4 +1,4 @@
-"""Prepared cohorts: one Parquet shard a recording, a manifest, and the simulated cohort.
+"""Stores prepared cohorts: one Parquet shard a recording, a manifest, and the simulated cohort.
 
 May import `common`.
 """

@@ -1,4 +1,4 @@
-"""What a folder of shards holds. A study is planned from this alone, without opening a shard."""
+"""Describes what a folder of shards holds. A study is planned from this alone, without opening a shard."""
 
 from __future__ import annotations
 
@@ -8,24 +8,30 @@ from functools import cached_property
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from study.common.errors import StudyError, check_format, explain
+from study.common.errors import StudyError, check_format_version, describe_validation_error
 from study.common.locations import Location, digest
 from study.common.stages import EPOCH_S, STAGES
 
 FORMAT_VERSION = 1
 #: Raised when the same files may give other labels or people, so that `prepare` converts them again.
-READER = 2
-MANIFEST, SHARD_FOLDER = "manifest.json", "epochs"
-_SYMBOLS, _ABSENT = "?W123R", "."
+READER_VERSION = 2
+MANIFEST = "manifest.json"
+SHARD_FOLDER = "epochs"
+#: The characters of a hypnogram: for the stages from −1 (unscored) to 4 (REM), and for an epoch that is not stored.
+_SYMBOLS = "?W123R"
+_ABSENT = "."
 
 
-def spell_hypnogram(clock: np.ndarray, stage: np.ndarray) -> str:
-    symbols = np.full(clock[-1] + 1, _ABSENT)
-    symbols[clock] = np.array(list(_SYMBOLS))[stage + 1]
+def encode_hypnogram(epoch_numbers: np.ndarray, stages: np.ndarray) -> str:
+    """Returns a character for each 30 s from the recording's start: the epoch's stage, or a dot if it is not stored."""
+    symbols = np.full(epoch_numbers[-1] + 1, _ABSENT)
+    symbols[epoch_numbers] = np.array(list(_SYMBOLS))[stages + 1]
     return "".join(symbols)
 
 
 class RecordingEntry(BaseModel):
+    """What the manifest says about one recording."""
+
     name: str
     subject: str
     age: float | None = None
@@ -33,7 +39,9 @@ class RecordingEntry(BaseModel):
     source: str
     shard: str = ""
     epochs: int
+    #: The number of epochs in each stage.
     counts: dict[str, int]
+    #: The number of epochs in which a channel is constant.
     flat: int
     #: A character an epoch from the recording's start: W, 1, 2, 3, R, ? for unscored, . for not stored.
     hypnogram: str
@@ -47,24 +55,37 @@ class RecordingEntry(BaseModel):
     inferred: dict[str, str] = {}
     words: dict[str, str] = {}
     length_s: float | None = None
+    #: A hash of the stored signal.
     content: str
+    #: Hashes of some epochs, by which a cropped or rescaled copy of the recording is recognised.
     sketch: list[str]
 
-    def timeline(self) -> tuple[np.ndarray, np.ndarray]:
-        """The clock index and stage of each stored epoch."""
-        symbols = np.frombuffer(self.hypnogram.encode(), np.uint8)
-        clock = np.flatnonzero(symbols != ord(_ABSENT))
-        stages = np.zeros(128, np.int8)
-        stages[list(_SYMBOLS.encode())] = np.arange(-1, len(STAGES))
-        return clock, stages[symbols[clock]]
+    @property
+    def stage_count(self) -> int:
+        """The number of different stages that it has. It is 0 if the recording is not scored."""
+        return sum(count > 0 for count in self.counts.values())
+
+    def epoch_numbers(self) -> np.ndarray:
+        """Returns each stored epoch's number, counted in steps of 30 s from the recording's start."""
+        return np.flatnonzero(np.frombuffer(self.hypnogram.encode(), np.uint8) != ord(_ABSENT))
+
+    def stages(self) -> np.ndarray:
+        """Returns each stored epoch's stage: 0 to 4 for W, N1, N2, N3 and REM, and −1 for unscored."""
+        stage_by_character = np.zeros(128, np.int8)
+        stage_by_character[list(_SYMBOLS.encode())] = np.arange(-1, len(STAGES))
+        return stage_by_character[np.frombuffer(self.hypnogram.replace(_ABSENT, "").encode(), np.uint8)]
 
 
 class Skipped(BaseModel):
+    """A file that `prepare` left out, and why."""
+
     source: str
     reason: str
 
 
 class Manifest(BaseModel):
+    """The content of `manifest.json`."""
+
     format_version: int = FORMAT_VERSION
     cohort: str
     card: str | None = None
@@ -78,7 +99,7 @@ class Manifest(BaseModel):
     recordings: list[RecordingEntry]
     skipped: list[Skipped] = []
     notes: list[str] = []
-    #: The `READER` that made it.
+    #: The `READER_VERSION` that made it.
     reader: int = 1
     #: About people who may be the same. Every study on these shards repeats them.
     warnings: list[str] = []
@@ -86,9 +107,11 @@ class Manifest(BaseModel):
 
     @property
     def samples(self) -> int:
+        """The number of samples in one epoch of one channel."""
         return round(self.rate_hz * EPOCH_S)
 
     def save(self, folder: Location) -> None:
+        """Writes the manifest into a folder of shards."""
         (folder / MANIFEST).write(self.model_dump_json(indent=1), durable=True)
 
 
@@ -101,6 +124,7 @@ class Cohort:
 
     @classmethod
     def open(cls, folder: Location) -> Cohort:
+        """Reads the manifest in a folder of shards. Raises StudyError if it is missing, damaged or too new."""
         file = folder / MANIFEST
         if not file.exists():
             raise StudyError(f"{folder} holds no {MANIFEST}. Run `prepare` into it, or let it finish.")
@@ -108,15 +132,15 @@ class Cohort:
             content = file.read_json()
         except StudyError as error:
             raise StudyError(f"{error} Run `prepare` again.") from error
-        check_format(content.get("format_version") if isinstance(content, dict) else None, FORMAT_VERSION, str(file))
+        check_format_version(content, FORMAT_VERSION, str(file))
         try:
             return cls(folder, Manifest.model_validate(content))
         except ValidationError as error:
-            raise StudyError(f"{file} is damaged: {explain(error)}. Run `prepare` again.") from error
+            raise StudyError(f"{file} is damaged: {describe_validation_error(error)}. Run `prepare` again.") from error
 
     @cached_property
     def subjects(self) -> dict[str, np.ndarray]:
-        """Each person's scored epochs by stage."""
+        """By person, in the order of their names, the number of epochs in each stage."""
         counts: dict[str, np.ndarray] = {}
         for entry in self.manifest.recordings:
             counts[entry.subject] = counts.get(entry.subject, 0) + np.array([entry.counts[name] for name in STAGES])
@@ -124,19 +148,24 @@ class Cohort:
 
     @cached_property
     def fingerprint(self) -> str:
+        """A hash of the cohort's channels, rate, people, signals and stages."""
         entries = sorted((e.name, e.subject, e.content, e.hypnogram) for e in self.manifest.recordings)
         return digest(self.manifest.channels, self.manifest.rate_hz, entries)
 
     def recordings_of(self, subjects: list[str]) -> list[RecordingEntry]:
+        """Returns these people's recordings, in the manifest's order."""
         wanted = set(subjects)
         return [entry for entry in self.manifest.recordings if entry.subject in wanted]
 
     @property
     def shard_folder(self) -> Location:
+        """The folder that holds the Parquet files."""
         return self.folder / SHARD_FOLDER
 
     def shard(self, entry: RecordingEntry) -> Location:
+        """Returns the location of a recording's Parquet file."""
         return self.shard_folder / entry.shard
 
     def size_bytes(self, entries: list[RecordingEntry]) -> int:
+        """Returns the size of these recordings' signals, at two bytes a sample."""
         return 2 * len(self.manifest.channels) * self.manifest.samples * sum(entry.epochs for entry in entries)

@@ -1,4 +1,4 @@
-"""A recording cut into epochs, on its way to a shard."""
+"""Holds a recording that has been cut into epochs, and finds recordings that are copies of each other."""
 
 import hashlib
 from collections import Counter
@@ -7,15 +7,20 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from study.common.stages import STAGES
-from study.shards.codec import Packed
-from study.shards.manifest import RecordingEntry, spell_hypnogram
+from study.shards.codec import QuantizedEpochs
+from study.shards.manifest import RecordingEntry, encode_hypnogram
 
-SKETCH_SIZE, SHARED_EPOCHS = 24, 3
+SKETCH_SIZE = 24
+#: Recordings whose sketches share so many hashes are copies.
+MIN_SHARED_HASHES = 3
 
 
 @dataclass
 class Night:
+    """One recording's epochs in µV with their stages, before they are written as a shard."""
+
     signal_uv: np.ndarray
+    #: Each epoch's number, counted in steps of 30 s from the recording's start.
     clock: np.ndarray
     stage: np.ndarray
     offset_s: float = 0
@@ -24,10 +29,11 @@ class Night:
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 
-    def pack(self, name: str, subject: str, source: str) -> tuple[RecordingEntry, Packed]:
-        packed = Packed.of(self.signal_uv, self.step_uv)
+    def quantize(self, name: str, subject: str, source: str) -> tuple[RecordingEntry, QuantizedEpochs]:
+        """Returns the recording's manifest entry, and its epochs in 16 bits."""
+        epochs = QuantizedEpochs.of(self.signal_uv, self.step_uv)
         content = hashlib.sha256()
-        for array in (packed.codes, packed.scale, packed.offset):
+        for array in (epochs.codes, epochs.scale, epochs.offset):
             content.update(array.data)
         entry = RecordingEntry(
             name=name,
@@ -36,7 +42,7 @@ class Night:
             epochs=len(self.clock),
             counts={label: int((self.stage == code).sum()) for code, label in enumerate(STAGES)},
             flat=int((np.ptp(self.signal_uv, axis=-1) == 0).any(1).sum()),
-            hypnogram=spell_hypnogram(self.clock, self.stage),
+            hypnogram=encode_hypnogram(self.clock, self.stage),
             offset_s=self.offset_s,
             dropped={reason: count for reason, count in self.dropped.items() if count},
             notes=self.notes,
@@ -44,12 +50,13 @@ class Night:
             content=content.hexdigest()[:16],
             sketch=self._sketch(),
         )
-        return entry, packed
+        return entry, epochs
 
     def _sketch(self) -> list[str]:
-        """The smallest hashes of the epochs' ups and downs, which a cropped or rescaled copy shares.
+        """Returns a MinHash sketch of the recording, which a cropped or rescaled copy of it largely shares.
 
-        Patterns that repeat within the night, as flat lines and calibration waves do, say nothing.
+        Each epoch is hashed by where its signal rises and falls, and the smallest hashes are kept. Those that repeat
+        within the night, as flat lines and calibration waves do, are left out.
         """
         middle = self.signal_uv.shape[-1] // 2
         rises = np.packbits(np.diff(self.signal_uv[:, 0, middle : middle + 513]) > 0, axis=1)
@@ -59,14 +66,14 @@ class Night:
 
 def find_copies(entries: list[RecordingEntry]) -> dict[int, int]:
     """Maps the index of each entry that repeats an earlier one's signal to the index of that one."""
-    owners: dict[str, int] = {}
+    index_by_hash: dict[str, int] = {}
     copies = {}
     for index, entry in enumerate(entries):
-        shared = Counter(owners[value] for value in entry.sketch if value in owners).most_common(1)
-        if entry.content in owners:
-            copies[index] = owners[entry.content]
-        elif shared and shared[0][1] >= SHARED_EPOCHS:
+        shared = Counter(index_by_hash[value] for value in entry.sketch if value in index_by_hash).most_common(1)
+        if entry.content in index_by_hash:
+            copies[index] = index_by_hash[entry.content]
+        elif shared and shared[0][1] >= MIN_SHARED_HASHES:
             copies[index] = shared[0][0]
         else:
-            owners.update(dict.fromkeys([entry.content, *entry.sketch], index))
+            index_by_hash.update(dict.fromkeys([entry.content, *entry.sketch], index))
     return copies

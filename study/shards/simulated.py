@@ -1,4 +1,4 @@
-"""Seeded, simulated cohorts, whose nights are one sleep cycle long.
+"""Makes seeded, simulated cohorts, whose nights are one sleep cycle long.
 
 They have the textbook marks of each stage, buried in differences between people, nights and epochs.
 They are for trying the tool and testing it, and say nothing about real sleep. Stored studies know them by their
@@ -15,7 +15,8 @@ from study.shards.codec import write_shard
 from study.shards.manifest import MANIFEST, SHARD_FOLDER, Cohort, Manifest
 from study.shards.night import Night
 
-NAME, DEMO_TITLE = "simulated-1", "simulated demo"
+NAME = "simulated-1"
+DEMO_TITLE = "simulated demo"
 RATE_HZ = 100
 TIME_S = np.arange(EPOCH_S * RATE_HZ) / RATE_HZ
 FREQUENCY_HZ = np.fft.rfftfreq(len(TIME_S), 1 / RATE_HZ)
@@ -27,10 +28,14 @@ RHYTHMS_UV = np.array([[4, 3, 9, 5, 5], [6, 7, 4, 3, 3], [11, 6, 2.5, 2, 2], [26
 TOPOGRAPHY = np.array([[1.2, 1.0, 0.6, 1.1, 1.1], [0.8, 0.9, 1.3, 0.9, 0.8]])
 #: Events an epoch by stage: spindles, K-complexes and eye movements.
 EVENTS = np.array([[0, 0, 2.0], [0.1, 0.1, 0.3], [2.0, 0.9, 0], [0.7, 0.4, 0], [0, 0, 1.5]])
+#: For each kind of event, its size in the occipital channel as a share of that in the frontal one.
+OCCIPITAL_GAINS = (0.8, 0.5, 0.1, 0.6, 0.7)
 
 
 @dataclass(frozen=True)
 class Physiology:
+    """What each stage looks like in a simulated cohort, and how much that varies."""
+
     rhythms_uv: np.ndarray
     events: np.ndarray
     #: The standard deviations of a rhythm's logarithm, between people and between epochs.
@@ -51,23 +56,27 @@ DEMO = Physiology(
 
 @dataclass(frozen=True)
 class Person:
+    """The features of a simulated person's EEG."""
+
     age: float
     gain: float
     slope: float
     alpha_hz: float
     spindle_hz: float
     rhythms: np.ndarray
-    kind: Physiology
+    physiology: Physiology
 
     @classmethod
-    def draw(cls, rng: np.random.Generator, kind: Physiology = PLAIN) -> "Person":
+    def draw(cls, rng: np.random.Generator, physiology: Physiology = PLAIN) -> "Person":
+        """Draws a person at random. Slow waves and the alpha frequency fall with their age."""
         age = rng.uniform(20, 80)
-        rhythms = rng.lognormal(0, kind.people, 5) * [1.3 - 0.006 * age, 1, 1, 1, 1]
+        rhythms = rng.lognormal(0, physiology.people, 5) * [1.3 - 0.006 * age, 1, 1, 1, 1]
         alpha_hz = rng.normal(11 - 0.02 * age, 0.5)
-        return cls(age, rng.lognormal(0, 0.15), rng.normal(0.75, 0.05), alpha_hz, rng.normal(13, 0.6), rhythms, kind)
+        return cls(age, rng.lognormal(0, 0.15), rng.normal(0.75, 0.05), alpha_hz, rng.normal(13, 0.6), rhythms, physiology)
 
 
 def _hypnogram(epochs: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws the stage of each epoch in one sleep cycle, with a few brief arousals."""
     stages, shares = zip(*CYCLE, strict=True)
     stage = np.repeat(stages, rng.multinomial(epochs, rng.dirichlet(60 * np.array(shares))))
     for start in rng.integers(epochs, size=rng.poisson(epochs / 60)):  # brief arousals
@@ -77,12 +86,13 @@ def _hypnogram(epochs: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _background(person: Person, stage: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draws noise in µV with each stage's spectrum: five rhythms over a 1/f slope. Its shape is (epochs, 2, samples)."""
     peaks = np.array([[1.2, 1.0], [5.5, 1.5], [person.alpha_hz, 0.9], [20, 5], [40, 10]])
     shapes = np.exp(-0.5 * ((FREQUENCY_HZ - peaks[:, :1]) / peaks[:, 1:]) ** 2)
     shapes = np.vstack([shapes, (FREQUENCY_HZ + 1) ** (-2 * person.slope)]) * (FREQUENCY_HZ > 0.3)
     # Stages shade into each other, so an epoch takes a little after its neighbours.
-    levels = np.pad(np.log(person.kind.rhythms_uv[stage]), ((1, 1), (0, 0)), mode="edge")
-    levels = 0.7 * levels[1:-1] + 0.15 * (levels[:-2] + levels[2:]) + rng.normal(0, person.kind.epochs, (len(stage), 5))
+    levels = np.pad(np.log(person.physiology.rhythms_uv[stage]), ((1, 1), (0, 0)), mode="edge")
+    levels = 0.7 * levels[1:-1] + 0.15 * (levels[:-2] + levels[2:]) + rng.normal(0, person.physiology.epochs, (len(stage), 5))
     rhythms = np.exp(levels)[:, None] * person.rhythms * TOPOGRAPHY
     amplitude = np.concatenate([rhythms, np.full((len(stage), 2, 1), 11.0)], -1)
     power = amplitude**2 @ (shapes / shapes.sum(1, keepdims=True))
@@ -91,22 +101,24 @@ def _background(person: Person, stage: np.ndarray, rng: np.random.Generator) -> 
 
 
 def _add_events(epoch: np.ndarray, stage: int, person: Person, rng: np.random.Generator) -> None:
-    for kind in np.repeat(range(person.kind.events.shape[1]), rng.poisson(person.kind.events[stage])):
+    """Adds a stage's transient events, such as spindles and K-complexes, to one epoch in place."""
+    for kind in np.repeat(range(person.physiology.events.shape[1]), rng.poisson(person.physiology.events[stage])):
         t = TIME_S - rng.uniform(1, EPOCH_S - 1)
-        if kind == 0:
-            wave, reach = (22 * np.exp(-((t / 0.45) ** 2)) * np.sin(2 * np.pi * person.spindle_hz * t), (1, 0.8))
-        elif kind == 1:
-            wave, reach = 130 * t / 0.3 * np.exp(-((t / 0.3) ** 2)), (1, 0.5)
-        elif kind == 2:
-            wave, reach = rng.choice([-45, 45]) * np.exp(-np.abs(t) / np.where(t < 0, 0.06, 0.5)), (1, 0.1)
-        elif kind == 3:
-            wave, reach = 50 * np.exp(-((t / 0.9) ** 2)) * (3 * t % 1 - 0.5), (1, 0.6)
-        else:
-            wave, reach = 20 * np.exp(-((t / 0.4) ** 2)) * np.diff(rng.normal(size=len(t) + 1)), (1, 0.7)
-        epoch += rng.lognormal(0, 0.25) * np.outer(reach, wave)
+        if kind == 0:  # a spindle
+            wave = 22 * np.exp(-((t / 0.45) ** 2)) * np.sin(2 * np.pi * person.spindle_hz * t)
+        elif kind == 1:  # a K-complex
+            wave = 130 * t / 0.3 * np.exp(-((t / 0.3) ** 2))
+        elif kind == 2:  # an eye movement
+            wave = rng.choice([-45, 45]) * np.exp(-np.abs(t) / np.where(t < 0, 0.06, 0.5))
+        elif kind == 3:  # sawtooth waves
+            wave = 50 * np.exp(-((t / 0.9) ** 2)) * (3 * t % 1 - 0.5)
+        else:  # a burst of muscle activity
+            wave = 20 * np.exp(-((t / 0.4) ** 2)) * np.diff(rng.normal(size=len(t) + 1))
+        epoch += rng.lognormal(0, 0.25) * np.outer((1, OCCIPITAL_GAINS[kind]), wave)
 
 
 def simulate_night(person: Person, epochs: int, rng: np.random.Generator) -> Night:
+    """Simulates one night of a person's EEG in two channels, with its stages."""
     stage = _hypnogram(epochs, rng)
     signal = _background(person, stage, rng)
     for epoch, code in zip(signal, stage, strict=True):
@@ -115,29 +127,32 @@ def simulate_night(person: Person, epochs: int, rng: np.random.Generator) -> Nig
     return Night(signal.astype(np.float32), np.arange(epochs), stage)
 
 
-def _cohort(folder: Location, people: int, epochs: int, nights: int, kind: Physiology, seed: int) -> Cohort:
+def _cohort(folder: Location, people: int, epochs: int, nights: int, physiology: Physiology, seed: int) -> Cohort:
+    """Opens the cohort in `folder`. If there is none, it first simulates one and writes its shards."""
     if (folder / MANIFEST).exists():
         return Cohort.open(folder)
     entries = []
     for number in range(1, people + 1):
         rng = np.random.default_rng([seed, number])
-        person, subject = Person.draw(rng, kind), f"sim{number:02}"
+        person = Person.draw(rng, physiology)
+        subject = f"sim{number:02}"
         for name in (f"{subject}-{night + 1}" for night in range(nights)):
-            entry, packed = simulate_night(person, epochs, rng).pack(name, subject, "simulated")
-            entry.age, entry.shard = float(round(person.age)), f"{name}.parquet"
-            write_shard(folder / SHARD_FOLDER / entry.shard, entry, packed)
+            entry, quantized = simulate_night(person, epochs, rng).quantize(name, subject, "simulated")
+            entry.age = float(round(person.age))
+            entry.shard = f"{name}.parquet"
+            write_shard(folder / SHARD_FOLDER / entry.shard, entry, quantized)
             entries.append(entry)
-    title = "simulated" if kind is PLAIN else DEMO_TITLE
+    title = "simulated" if physiology is PLAIN else DEMO_TITLE
     manifest = Manifest(cohort=title, simulated=True, channels=["Fpz-Cz", "Pz-Oz"], rate_hz=RATE_HZ, recordings=entries)
     manifest.save(folder)
     return Cohort(folder, manifest)
 
 
 def simulated_cohort(folder: Location, people: int = 20, epochs: int = 180) -> Cohort:
-    """Two nights a person. Opens the cohort in `folder`, making it first if it is not there."""
+    """Opens the plain simulated cohort in `folder`, and makes it first if need be. Each person has two nights."""
     return _cohort(folder, people, epochs, 2, PLAIN, 2023)
 
 
 def demo_cohort(folder: Location, seed: int) -> Cohort:
-    """More people, with a night each, whose stages band power tells less well."""
+    """Opens or makes the demo's cohort: 40 people with a night each, whose stages band power tells less well."""
     return _cohort(folder, 40, 160, 1, DEMO, 3000 + seed)

@@ -1,4 +1,4 @@
-"""MLflow, as a mirror of the record. Stored models name `flavor`, so that module must not move.
+"""Copies a study's record to MLflow. Stored models name `flavor`, so that module must not move.
 
 May import `scoring` and all below it.
 """

@@ -1,4 +1,4 @@
-"""A study's best model as an MLflow `pyfunc` model, with no pickled code in it."""
+"""Saves and loads a study's best model as an MLflow `pyfunc` model, with no pickled code in it."""
 
 import importlib.metadata
 import tempfile
@@ -12,37 +12,41 @@ from reports.runs import Run
 from study.common.locations import Location
 from study.record.checkpoints import load_checkpoint, save_checkpoint
 from study.record.folder import StudyFolder
-from study.scoring.model import restore, whole_model
+from study.scoring.model import load_model, restore_model
 
 
 class _Model:
+    """A network and its probe, with the `predict` method that MLflow calls."""
+
     def __init__(self, path: str) -> None:
-        self.stager, self.montage = restore(load_checkpoint(Location.of(path)))
+        self.stager, self.montage = restore_model(load_checkpoint(Location.of(path)))
 
     def predict(self, model_input: np.ndarray, params: dict[str, Any] | None = None) -> Any:
-        """Consecutive epochs, n × channels × samples in µV, to a stage and its probabilities for each."""
+        """Returns a DataFrame of each epoch's stage and probabilities, for (epochs, channels, samples) in µV."""
         import pandas as pd
 
-        signal, spec = np.asarray(model_input, np.float32), self.stager.network.signal
+        signal = np.asarray(model_input, np.float32)
+        spec = self.stager.network.signal
         if signal.shape[1:] != (spec.channels, spec.samples):
             raise ValueError(f"expected n × {spec.channels} × {spec.samples} in µV, not {signal.shape}")
-        probabilities, _ = self.stager.stage(signal, np.arange(len(signal)))
+        probabilities, _ = self.stager.stage_night(signal, np.arange(len(signal)))
         frame = pd.DataFrame(probabilities, columns=[f"p_{stage}" for stage in STAGES])
         frame.insert(0, "stage", np.array(STAGES)[probabilities.argmax(1)])
         return frame
 
 
 def _load_pyfunc(path: str) -> _Model:
-    """MLflow calls this by name."""
+    """Loads the model from its checkpoint. MLflow calls this by name."""
     return _Model(path)
 
 
 def save_model(study: StudyFolder, run: Run, folder: Path) -> None:
+    """Writes a run's network and probe into a folder, as an MLflow model."""
     import mlflow.pyfunc
 
     with tempfile.TemporaryDirectory() as staging:
         file = Path(staging, "model.pt")
-        save_checkpoint(Location.of(file), whole_model(study, run))
+        save_checkpoint(Location.of(file), load_model(study, run))
         # sleepsweep itself is left out: it is on no index, where a stranger's package could answer to the name.
         requirements = [f"torch=={importlib.metadata.version('torch').partition('+')[0]}"]
         mlflow.pyfunc.save_model(

@@ -1,4 +1,4 @@
-"""Keeps MLflow in step from a thread of its own, so that a slow or absent server stops no training."""
+"""Copies a study to MLflow from a background thread, so that a slow or absent server stops no training."""
 
 import logging
 import tempfile
@@ -9,169 +9,194 @@ from functools import partial
 from pathlib import Path
 from typing import Self
 
-from reports.page.wording import headlines, incomplete_notice, sentence
-from reports.runs import Facts, Run
-from reports.statistics.choice import best_in_each_fold
-from reports.statistics.evidence import Evidence
-from reports.statistics.findings import find
-from study.common.terminal import say
+from reports.metadata import StudyMetadata
+from reports.page.headlines import headline_findings
+from reports.page.sentences import describe_finding, incomplete_notice
+from reports.runs import Run
+from reports.statistics.questions import make_findings
+from reports.statistics.selection import best_in_each_fold
+from reports.statistics.study_results import StudyResults
+from study.common.terminal import print_line
 from study.plans.config import StudyConfig
 from study.record.folder import StudyFolder
-from study.record.publish import REPORT, REPORT_FOLDERS
-from study.tracking.server import Tracking, artifact_fault
-from study.tracking.writer import HEADLINE, Writer
+from study.record.report_files import REPORT, REPORT_FOLDERS
+from study.tracking.server import TrackingStore, describe_artifact_error
+from study.tracking.writer import MAIN_METRIC, MlflowWriter
 
-RETRY_S, PATIENCE_S, LAST_PATIENCE_S = 2, 120, 15
+RETRY_S = 2
+#: How long MLflow may keep failing before a study ends without it, and the same for a study that was interrupted.
+FLUSH_TIMEOUT_S = 120
+INTERRUPTED_FLUSH_TIMEOUT_S = 15
 ARTIFACT_TRIES = 3
+#: Something to write to MLflow.
+Write = Callable[[MlflowWriter], None]
 
 
-def _log_files(study: StudyFolder, evidence: Evidence, writer: Writer) -> None:
+def _log_files(study: StudyFolder, results: StudyResults, writer: MlflowWriter) -> None:
+    """Logs a study's report, tables, settings and best model as artifacts of its parent run in MLflow."""
     from mlflow.exceptions import MlflowException
 
     from study.tracking.flavor import save_model
 
     files = [(study.root / name, "") for name in (REPORT, "results.csv", "findings.csv", "study.yaml", "split.json")]
-    files += [(file, name) for name in REPORT_FOLDERS for file in (study.root / name).children()]
+    files += [(file, folder) for folder in REPORT_FOLDERS for file in (study.root / folder).children()]
+    best = results.best_run
     with tempfile.TemporaryDirectory() as staging:
         for file, folder in files:
             Path(staging, folder).mkdir(exist_ok=True)
             Path(staging, folder, file.name).write_bytes(file.read())
-        if (best := evidence.chosen_run) and study.model(best).exists():
-            save_model(study, best, Path(staging, "model"))
+        model_folder = Path(staging, "model")
+        if best and study.model_file(best).exists():
+            save_model(study, best, model_folder)
         writer.client.log_artifacts(writer.parent_id, staging)
-        if best and Path(staging, "model").exists():
+        if best and model_folder.exists():
             try:
-                writer.log_model(best, str(Path(staging, "model")))
+                writer.log_model(best, str(model_folder))
             except MlflowException as error:
                 if error.error_code != "ENDPOINT_NOT_FOUND":  # a server from before MLflow 3
                     raise
 
 
-def _log_summary(evidence: Evidence, writer: Writer) -> None:
-    if evidence.chosen_run:
-        writer.client.set_tag(writer.parent_id, "best_run_id", evidence.chosen_run.run_id)
-    if arm := best_in_each_fold(evidence.featured, evidence.facts.folds):
-        metric, score = evidence.facts.metric, evidence.score(arm)
-        scores = {
-            f"test_{metric}{end}": x for end, x in (("", score.value), ("_low", score.low), ("_high", score.high))
-        }
-        scores |= dict.fromkeys([f"val_{metric}", HEADLINE], arm.validation.score()) if arm.validation else {}
-        writer.headline(scores, len(evidence.runs))
+def _log_summary(results: StudyResults, writer: MlflowWriter) -> None:
+    """Logs the best setting's scores and the study's main findings to its parent run in MLflow."""
+    metadata = results.metadata
+    if results.best_run:
+        writer.client.set_tag(writer.parent_id, "best_run_id", results.best_run.run_id)
+    best = best_in_each_fold(results.representative_arms, metadata.folds)
+    if best:
+        test = results.test_estimate(best)
+        name = f"test_{metadata.metric}"
+        scores = {name: test.value, f"{name}_low": test.low, f"{name}_high": test.high}
+        if best.validation:
+            scores[f"val_{metadata.metric}"] = scores[MAIN_METRIC] = best.validation.score()
+        writer.log_parent_metrics(scores, step=len(results.runs))
     writer.save_view()
-    said = [sentence(finding, evidence.facts) for finding in headlines(find(evidence))]
-    writer.describe(said if evidence.complete else [incomplete_notice(evidence), *said])
+    sentences = [describe_finding(finding, metadata) for finding in headline_findings(make_findings(results))]
+    writer.set_description(sentences if results.is_complete else [incomplete_notice(results), *sentences])
 
 
-class Mirror:
-    """The only writer. It holds each run's latest state until MLflow has taken it."""
+class MlflowMirror:
+    """The only writer to MLflow. It queues each run's latest state, and retries until MLflow has taken it.
 
-    def __init__(self, tracking: Tracking, facts: Facts, config: StudyConfig) -> None:
+    It is a context manager: its thread starts on entry, and on exit the study's parent run is closed.
+    """
+
+    def __init__(self, tracking: TrackingStore, metadata: StudyMetadata, config: StudyConfig) -> None:
         self.tracking = tracking
-        self._connect = partial(Writer, tracking, facts, config)
+        #: Whether MLflow had everything when the context was left.
+        self.flushed = False
+        self._connect = partial(MlflowWriter, tracking, metadata, config)
         self._changed = threading.Condition()
-        self._pending: dict[str, Callable[[Writer], None]] = {"start": lambda writer: None}
+        #: By key, what is still to be written. The first entry only makes it connect.
+        self._pending: dict[str, Write] = {"start": lambda writer: None}
         #: What goes to the artifact store. It waits for all the rest, which must not depend on that store.
-        self._artifacts: dict[str, Callable[[Writer], None]] = {}
-        self._artifact_failures, self._artifact_fault = 0, ""
-        self._ids: dict[str, str] = {}
+        self._pending_artifacts: dict[str, Write] = {}
+        self._artifact_failures = 0
+        self._artifact_error = ""
+        self._new_run_ids: dict[str, str] = {}
         self._failing_since: float | None = None
-        self._fault, self._closed, self.closed_in_order = "", False, False
-        self._thread = threading.Thread(target=self._work, daemon=True)
+        self._last_error = ""
+        self._closed = False
+        self._thread = threading.Thread(target=self._write_until_closed, daemon=True)
 
     def __enter__(self) -> Self:
         self._thread.start()
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        status = "FINISHED" if kind is None else "KILLED" if issubclass(kind, KeyboardInterrupt) else "FAILED"
-        if kind:
-            with self._changed:
-                self._artifacts.clear()
+    def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
+        """Closes the study's parent run, waits for MLflow to catch up, and warns if it does not."""
+        if error_type is None:
+            status = "FINISHED"
+            self.flush()  # first, since a writer that connects anew opens the parent run again
         else:
-            self.wait()  # a writer that connects anew opens the study's run again
-        self._queue("close", lambda writer: writer.close(status))
-        self.closed_in_order = self.wait(LAST_PATIENCE_S if kind else PATIENCE_S)
-        if self._artifact_fault:
-            say(f"{self._artifact_fault} The same command will then send them.", "yellow")
-        if not self.closed_in_order:
-            say(
-                f"MLflow at {self.tracking} is behind ({self._fault}). The same command will bring it up to date.",
-                "yellow",
-            )
+            status = "KILLED" if issubclass(error_type, KeyboardInterrupt) else "FAILED"
+            with self._changed:
+                self._pending_artifacts.clear()
+        self._enqueue("close", lambda writer: writer.close(status))
+        self.flushed = self.flush(INTERRUPTED_FLUSH_TIMEOUT_S if error_type else FLUSH_TIMEOUT_S)
+        if self._artifact_error:
+            print_line(f"{self._artifact_error} The same command will then send them.", "yellow")
+        if not self.flushed:
+            remedy = "The same command will bring it up to date."
+            print_line(f"MLflow at {self.tracking} is behind ({self._last_error}). {remedy}", "yellow")
         with self._changed:
             self._closed = True
             self._changed.notify_all()
 
-    def _queue(self, key: str, action: Callable[[Writer], None], artifact: bool = False) -> None:
+    def _enqueue(self, key: str, write: Write, artifact: bool = False) -> None:
+        """Queues a write in place of any with the same key. Artifacts are dropped once their store has been given up."""
         with self._changed:
             if not artifact:
-                self._pending[key] = action
-            elif not self._artifact_fault:
-                self._artifacts[key] = action
+                self._pending[key] = write
+            elif not self._artifact_error:
+                self._pending_artifacts[key] = write
             self._changed.notify_all()
 
-    def send(self, run: Run) -> None:
-        self._queue(run.key, lambda writer: writer.write(run))
+    def log_run(self, run: Run) -> None:
+        """Queues a run's present state for MLflow, and once it has finished, its confusion matrices."""
+        self._enqueue(run.key, lambda writer: writer.write(run))
         if run.status == "finished":
-            self._queue(run.key, lambda writer: writer.write_artifacts(run), artifact=True)
+            self._enqueue(run.key, lambda writer: writer.write_artifacts(run), artifact=True)
 
-    def finish(self, study: StudyFolder, evidence: Evidence) -> None:
-        """Logs the findings, the report and the best model to the parent run."""
-        self._queue("summary", partial(_log_summary, evidence))
-        self._queue("files", partial(_log_files, study, evidence), artifact=True)
+    def log_report(self, study: StudyFolder, results: StudyResults) -> None:
+        """Queues the study's findings, report and best model for its parent run."""
+        self._enqueue("summary", partial(_log_summary, results))
+        self._enqueue("files", partial(_log_files, study, results), artifact=True)
 
-    def run_ids(self) -> dict[str, str]:
-        """Those that MLflow has given or confirmed since this was last asked."""
+    def pop_run_ids(self) -> dict[str, str]:
+        """Returns, by run key, the ids that MLflow has given or confirmed since this was last called."""
         with self._changed:
-            found, self._ids = self._ids, {}
-        return found
+            run_ids = self._new_run_ids
+            self._new_run_ids = {}
+        return run_ids
 
-    def wait(self, patience_s: float = PATIENCE_S) -> bool:
-        """Until MLflow has everything, or has been failing for `patience_s`."""
+    def flush(self, timeout_s: float = FLUSH_TIMEOUT_S) -> bool:
+        """Waits until MLflow has everything, and returns True, or until it has been failing for `timeout_s`."""
         with self._changed:
-            while self._pending or self._artifacts:
-                if self._failing_since and time.monotonic() > self._failing_since + patience_s:
+            while self._pending or self._pending_artifacts:
+                if self._failing_since and time.monotonic() > self._failing_since + timeout_s:
                     return False
                 self._changed.wait(0.5)
             return True
 
-    def _artifact_failed(self, place: str, error: Exception) -> None:
-        """Gives up on artifacts once several in a row have failed, though the server answered in between."""
+    def _count_artifact_failure(self, artifact_uri: str, error: Exception) -> None:
+        """Counts a failed write of an artifact. After three in a row, it gives up on all artifacts."""
         self._artifact_failures += 1
         if self._artifact_failures >= ARTIFACT_TRIES:
             with self._changed:
-                self._artifact_fault = artifact_fault(place, error)
-                self._artifacts.clear()
+                self._artifact_error = describe_artifact_error(artifact_uri, error)
+                self._pending_artifacts.clear()
                 self._failing_since = None
 
-    def _work(self) -> None:
-        writer: Writer | None = None
+    def _write_until_closed(self) -> None:
+        """Makes the queued writes to MLflow one by one, in the background thread, and retries those that fail."""
+        writer: MlflowWriter | None = None
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self._pending or self._artifacts or self._closed)
+                self._changed.wait_for(lambda: self._pending or self._pending_artifacts or self._closed)
                 if self._closed:
                     return
-                queue = self._pending or self._artifacts
-                key, action = next(iter(queue.items()))
+                queue = self._pending or self._pending_artifacts
+                key, write = next(iter(queue.items()))
             try:
                 writer = writer or self._connect()
-                action(writer)
+                write(writer)
             except Exception as error:  # whatever it is, the study's own files have the results
                 if not self._failing_since:
                     logging.getLogger(__name__).warning("MLflow failed; trying again", exc_info=True)
-                self._failing_since = self._failing_since or time.monotonic()
-                if writer and queue is self._artifacts:
-                    self._artifact_failed(writer.parent.info.artifact_uri, error)
-                # We cannot know what arrived, so the next writer asks MLflow what it has.
-                writer, self._fault = None, type(error).__name__
+                    self._failing_since = time.monotonic()
+                if writer and queue is self._pending_artifacts:
+                    self._count_artifact_failure(writer.parent.info.artifact_uri, error)
+                self._last_error = type(error).__name__
+                writer = None  # we cannot know what arrived, so the next writer asks MLflow what it has
                 time.sleep(RETRY_S)
                 continue
             with self._changed:
                 if key in writer.children:
-                    self._ids[key] = writer.children[key].info.run_id
-                if queue is self._artifacts:
+                    self._new_run_ids[key] = writer.children[key].info.run_id
+                if queue is self._pending_artifacts:
                     self._artifact_failures = 0
                 self._failing_since = None
-                if queue.get(key) is action:
+                if queue.get(key) is write:  # and not a newer state of the same run
                     del queue[key]
                 self._changed.notify_all()

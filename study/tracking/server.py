@@ -1,4 +1,4 @@
-"""Where MLflow is."""
+"""Finds MLflow's tracking store, connects to it, and checks that it can be written."""
 
 import os
 import re
@@ -14,10 +14,11 @@ from study.common.locations import Location, cache_folder, digest
 
 
 def _without_passwords(text: object) -> str:
+    """Returns text on one line, without the user name and password of any address in it."""
     return re.sub(r"//[^/@\s]*@", "//", " ".join(str(text).split()))
 
 
-def artifact_fault(place: str, error: Exception) -> str:
+def describe_artifact_error(place: str, error: Exception) -> str:
     """Returns what to tell the user about an artifact store that cannot be written."""
     cause = _without_passwords(f"{type(error).__name__}: {error}")[:300]
     return (
@@ -28,14 +29,22 @@ def artifact_fault(place: str, error: Exception) -> str:
 
 
 @dataclass(frozen=True)
-class Tracking:
+class TrackingStore:
+    """The address of MLflow's tracking store: a server, or a database."""
+
     uri: str
     #: For a database. A server decides by itself where artifacts go.
-    artifacts: str | None = None
+    artifact_root: str | None = None
 
     @classmethod
-    def of(cls, workspace: Location) -> "Tracking":
-        """SQLite cannot live in an object store, so such a workspace's database stays on this machine."""
+    def of(cls, workspace: Location) -> "TrackingStore":
+        """Returns the store at `$MLFLOW_TRACKING_URI`, or else a SQLite database in the workspace.
+
+        SQLite cannot live in an object store, so such a workspace's database stays on this machine.
+
+        Raises:
+            StudyError: If that variable holds an address that MLflow cannot use.
+        """
         uri = os.environ.get("MLFLOW_TRACKING_URI", "")
         if uri.startswith(("http", "databricks")):
             return cls(uri)
@@ -55,6 +64,7 @@ class Tracking:
 
     @property
     def database(self) -> Path | None:
+        """The path of the SQLite file, or None if the store is something else."""
         return Path(self.uri.removeprefix("sqlite:///")) if self.uri.startswith("sqlite:///") else None
 
     def check(self, experiment: str, artifact: bool = False) -> None:
@@ -66,43 +76,43 @@ class Tracking:
 
         try:
             client = self.client()
-            run = client.create_run(self.experiment(client, experiment), run_name="check")
+            run = client.create_run(self.experiment_id(client, experiment), run_name="check")
             try:
                 if artifact:
                     client.log_text(run.info.run_id, "", "check.txt")
             except Exception as error:  # each kind of store has errors of its own
-                raise StudyError(artifact_fault(run.info.artifact_uri, error)) from error
+                raise StudyError(describe_artifact_error(run.info.artifact_uri, error)) from error
             finally:
                 client.set_terminated(run.info.run_id)
                 client.delete_run(run.info.run_id)
         except (MlflowException, requests.RequestException, OSError) as error:
-            raise StudyError(self._explain(error)) from error
+            raise StudyError(self._describe_error(error)) from error
 
-    def _explain(self, error: Exception) -> str:
-        said = _without_passwords(error)
-        if re.search(
-            r"\b40[13]\b|UNAUTHENTICATED|PERMISSION_DENIED|not authenticated",
-            f"{said} {getattr(error, 'error_code', '')}",
-        ):
+    def _describe_error(self, error: Exception) -> str:
+        """Returns what to tell the user about an error from MLflow: a refused login, no answer, or something else."""
+        message = _without_passwords(error)
+        refusal = r"\b40[13]\b|UNAUTHENTICATED|PERMISSION_DENIED|not authenticated"
+        if re.search(refusal, f"{message} {getattr(error, 'error_code', '')}"):
             return (
                 f"MLflow at {self} refuses to be written to (401 or 403). Set MLFLOW_TRACKING_TOKEN, or "
                 "MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD, for an account that may."
             )
-        if re.search("Connection refused|Max retries|timed out|NameResolution", said) and "SSL" not in said:
+        if re.search("Connection refused|Max retries|timed out|NameResolution", message) and "SSL" not in message:
             return f"MLflow does not answer at {self}. Start it, or unset MLFLOW_TRACKING_URI."
-        return f"MLflow at {self} cannot be written to: {said[:300]}"
+        return f"MLflow at {self} cannot be written to: {message[:300]}"
 
-    def experiment(self, client: Any, name: str) -> str:
-        """Its id, once it has been made or brought back."""
-        found = client.get_experiment_by_name(name)
-        if found is None:
-            place = self.artifacts and f"{self.artifacts}/{digest(name)}"
+    def experiment_id(self, client: Any, name: str) -> str:
+        """Returns the id of the MLflow experiment of this name. It is created, or restored, if need be."""
+        experiment = client.get_experiment_by_name(name)
+        if experiment is None:
+            place = self.artifact_root and f"{self.artifact_root}/{digest(name)}"
             return client.create_experiment(name, place, {"mlflow.experimentKind": "custom_model_development"})
-        if found.lifecycle_stage == "deleted":
-            client.restore_experiment(found.experiment_id)
-        return found.experiment_id
+        if experiment.lifecycle_stage == "deleted":
+            client.restore_experiment(experiment.experiment_id)
+        return experiment.experiment_id
 
     def client(self) -> Any:
+        """Returns an `MlflowClient` for this store. A SQLite database is created if it does not exist."""
         # We retry for as long as it takes ourselves, and MLflow's own retries would hold up the end for minutes.
         os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
         os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "30")

@@ -1,4 +1,4 @@
-"""Brings MLflow up to date with a run. Doing so twice, or after a failure half-way, changes nothing more."""
+"""Writes a study's runs to MLflow. Writing one twice, or again after a failure half-way, changes nothing more."""
 
 import json
 import math
@@ -6,188 +6,238 @@ import re
 import time
 from typing import Any
 
-from reports.runs import Facts, Run, spell
+from reports.formatting import format_value
+from reports.metadata import StudyMetadata
+from reports.runs import Run
 from study.plans.config import StudyConfig
-from study.tracking.server import Tracking
+from study.tracking.server import TrackingStore
 
-KEY, STATUS, PARENT = "sleepsweep.key", "status", "mlflow.parentRunId"
-ARTIFACTS = "sleepsweep.artifacts"
+#: The tags of an MLflow run: our own key for it, its status here, its parent, and whether its artifacts have arrived.
+KEY_TAG = "sleepsweep.key"
+STATUS_TAG = "status"
+PARENT_TAG = "mlflow.parentRunId"
+ARTIFACTS_TAG = "sleepsweep.artifacts"
 #: MLflow's compare view opens on the metric that was logged first, and its charts on the one that sorts first.
-HEADLINE = "Validation score"
-VIEW = "scores"
-VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
+MAIN_METRIC = "Validation score"
+VIEW_NAME = "scores"
+VIEW_TAG = f"mlflow.sharedViewState.{VIEW_NAME}"
 _STATES = {"running": "RUNNING", "finished": "FINISHED", "failed": "FAILED", "pruned": "KILLED", "waiting": "KILLED"}
+#: A metric's name, a step, and its value there.
+MetricPoint = tuple[str, int, float]
 
 
 def run_name(run: Run, folds: int) -> str:
-    place = f"trial {run.trial}" if run.trial is not None else f"seed {run.seed}" + f" fold {run.fold}" * (folds > 1)
-    return f"{run.label} · {place}" if run.role == "trial" else f"{run.label} · {run.role} {place}"
+    """Returns a run's name in MLflow, such as `ContraWR+ sigma=1 · seed 0`."""
+    if run.trial is not None:
+        which = f"trial {run.trial}"
+    else:
+        which = f"seed {run.seed} fold {run.fold}" if folds > 1 else f"seed {run.seed}"
+    return f"{run.label} · {which}" if run.role == "trial" else f"{run.label} · {run.role} {which}"
 
 
-def _dataset(facts: Facts, config: StudyConfig) -> Any:
+def _dataset_input(metadata: StudyMetadata, config: StudyConfig) -> Any:
+    """Returns a study's cohort as the dataset that MLflow shows with each run."""
     from mlflow.entities import Dataset, DatasetInput, InputTag
 
-    profile = json.dumps(
-        {"people": facts.groups, "channels": facts.channels, "rate_hz": facts.rate_hz}, ensure_ascii=False
-    )
+    profile = {"people": metadata.group_sizes, "channels": metadata.channels, "rate_hz": metadata.rate_hz}
     cohort = Dataset(
-        facts.cohort[:250], facts.fingerprint[:36], "local", json.dumps({"uri": config.data}), profile=profile
+        metadata.cohort[:250],
+        metadata.fingerprint[:36],
+        "local",
+        json.dumps({"uri": config.data}),
+        profile=json.dumps(profile, ensure_ascii=False),
     )
     return DatasetInput(cohort, [InputTag("mlflow.data.context", "training")])
 
 
-class Writer:
-    """A study is an experiment with one parent run, and a child for each of its runs."""
+def _metric_series(run: Run, metric: str) -> dict[str, dict[int, float]]:
+    """Returns all that MLflow is to have of a run's metrics: by name, the value at each step."""
+    # The main metric is logged before the loss, as NaN until it is known.
+    series = {
+        MAIN_METRIC: {0: math.nan} if run.loss else {},
+        "loss": run.loss,
+        f"pruning_val_{run.metric}": run.rung_scores,
+    }
+    if not run.ended:
+        return series
+    final = run.metrics()
+    if run.status != "finished":  # a pruned run's last probe is no final score, so it stays out of the compare view
+        final = {name: value for name, value in final.items() if "val_" not in name}
+    if f"val_{metric}" in final:
+        final[MAIN_METRIC] = final[f"val_{metric}"]
+    return series | {name: {run.steps: value} for name, value in final.items()}
 
-    def __init__(self, tracking: Tracking, facts: Facts, config: StudyConfig) -> None:
-        self.client, self.facts = tracking.client(), facts
-        self.tags = {
-            "simulated": str(facts.simulated).lower(),
-            "cohort": facts.cohort,
-            "data_fingerprint": facts.fingerprint,
+
+def _mlflow_params(run: Run) -> dict[str, str]:
+    """Returns a run's method, seed, fold and parameters as text. `steps` is the number that it was planned for."""
+    params = {"method": run.method, "seed": run.seed, "fold": run.fold, **run.used_params}
+    if "steps" in params:
+        params["steps"] = run.budget
+    return {name: format_value(None) if value is None else str(value) for name, value in params.items()}
+
+
+class MlflowWriter:
+    """Writes one study to MLflow: as an experiment with one parent run, and a child for each of the study's runs."""
+
+    def __init__(self, tracking: TrackingStore, metadata: StudyMetadata, config: StudyConfig) -> None:
+        self.client = tracking.client()
+        self.metadata = metadata
+        self._common_tags = {
+            "simulated": str(metadata.simulated).lower(),
+            "cohort": metadata.cohort,
+            "data_fingerprint": metadata.fingerprint,
             "mlflow.source.name": "sleepsweep sweep",
             "mlflow.source.type": "LOCAL",
         }
-        self.dataset = _dataset(facts, config)
-        self.experiment = tracking.experiment(self.client, facts.name)
-        key = facts.token
-        self.parent = self._find(f"tags.`{KEY}` = '{key}'").get(key) or self._create(facts.name, {KEY: key})
+        self._dataset = _dataset_input(metadata, config)
+        self.experiment_id = tracking.experiment_id(self.client, metadata.name)
+        parents = self._search(f"tags.`{KEY_TAG}` = '{metadata.study_id}'")
+        self.parent = parents.get(metadata.study_id) or self._create_run(metadata.name, {KEY_TAG: metadata.study_id})
         self.parent_id = self.parent.info.run_id
-        self.children = self._find(f"tags.`{PARENT}` = '{self.parent_id}'")
-        self.logged: dict[tuple[str, str], set[int]] = {}
-        settings = {name: str(value)[:6000] for name, value in config.identity().items() if value not in (None, {})}
-        self._log(self.parent_id, params={} if self.parent.data.params else settings)
+        #: MLflow's runs, by the key of ours.
+        self.children = self._search(f"tags.`{PARENT_TAG}` = '{self.parent_id}'")
+        #: By MLflow's run id and a metric's name, the steps that MLflow has.
+        self._logged_steps: dict[tuple[str, str], set[int]] = {}
+        if not self.parent.data.params:
+            settings = {name: str(value)[:6000] for name, value in config.identity().items() if value not in (None, {})}
+            self._log_batch(self.parent_id, params=settings)
         self.client.update_run(self.parent_id, "RUNNING")
 
-    def _find(self, condition: str) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        token = None
+    def _search(self, condition: str) -> dict[str, Any]:
+        """Returns all the experiment's MLflow runs that match a filter, by our key for them."""
+        runs: dict[str, Any] = {}
+        page_token = None
         while True:
-            page = self.client.search_runs([self.experiment], condition, page_token=token)
-            found |= {run.data.tags.get(KEY): run for run in page}
-            if not (token := page.token):
-                return found
+            page = self.client.search_runs([self.experiment_id], condition, page_token=page_token)
+            runs |= {run.data.tags.get(KEY_TAG): run for run in page}
+            page_token = page.token
+            if not page_token:
+                return runs
 
-    def _create(self, name: str, tags: dict[str, str]) -> Any:
-        name = "[simulated] " * self.facts.simulated + name
-        made = self.client.create_run(self.experiment, tags=self.tags | tags, run_name=name[:250])
-        self.client.log_inputs(made.info.run_id, [self.dataset])
-        return made
+    def _create_run(self, name: str, tags: dict[str, str]) -> Any:
+        """Creates an MLflow run with the study's tags and dataset. Its name says so if the data is simulated."""
+        if self.metadata.simulated:
+            name = f"[simulated] {name}"
+        created = self.client.create_run(self.experiment_id, tags=self._common_tags | tags, run_name=name[:250])
+        self.client.log_inputs(created.info.run_id, [self._dataset])
+        return created
 
-    def _log(
+    def _log_batch(
         self,
         run_id: str,
-        metrics: list[tuple[str, int, float]] | None = None,
+        metrics: list[MetricPoint] | None = None,
         params: dict[str, str] | None = None,
         tags: dict[str, str] | None = None,
     ) -> None:
+        """Logs metrics, parameters and tags to an MLflow run in one call, if there are any."""
         from mlflow.entities import Metric, Param, RunTag
 
-        now = round(time.time() * 1000)
+        now_ms = round(time.time() * 1000)
         if metrics or params or tags:
             self.client.log_batch(
                 run_id,
-                [Metric(name, value, now, step) for name, step, value in metrics or []],
+                [Metric(name, value, now_ms, step) for name, step, value in metrics or []],
                 [Param(*item) for item in (params or {}).items()],
                 [RunTag(*item) for item in (tags or {}).items()],
             )
 
-    def _unlogged(self, stored: Any, name: str, points: dict[int, float]) -> list[tuple[str, int, float]]:
-        run_id = stored.info.run_id
-        if (run_id, name) not in self.logged:
-            history = self.client.get_metric_history(run_id, name) if name in stored.data.metrics else []
-            self.logged[run_id, name] = {metric.step for metric in history}
-        new = [(name, step, value) for step, value in points.items() if step not in self.logged[run_id, name]]
-        self.logged[run_id, name] |= points.keys()
-        return new
+    def _new_points(self, mlflow_run: Any, name: str, by_step: dict[int, float]) -> list[MetricPoint]:
+        """Returns those values of a metric that an MLflow run does not have yet, and counts them as logged."""
+        run_id = mlflow_run.info.run_id
+        if (run_id, name) not in self._logged_steps:
+            history = self.client.get_metric_history(run_id, name) if name in mlflow_run.data.metrics else []
+            self._logged_steps[run_id, name] = {metric.step for metric in history}
+        logged = self._logged_steps[run_id, name]
+        points = [(name, step, value) for step, value in by_step.items() if step not in logged]
+        logged.update(by_step)
+        return points
+
+    def _child(self, run: Run) -> Any:
+        """Returns the MLflow run for one of the study's runs, and creates it if there is none."""
+        if run.key not in self.children:
+            tags = {KEY_TAG: run.key, PARENT_TAG: self.parent_id, "role": run.role, "code_version": run.code_version}
+            tags["arm"] = run.label[:250] if run.trial is None else f"{run.label[:250]} (search trial)"
+            self.children[run.key] = self._create_run(run_name(run, self.metadata.folds), tags)
+        return self.children[run.key]
 
     def write(self, run: Run) -> None:
-        if run.key not in self.children:
-            tags = {KEY: run.key, PARENT: self.parent_id, "role": run.role, "code_version": run.code_version}
-            tags["arm"] = run.label[:250] + " (search trial)" * (run.trial is not None)
-            self.children[run.key] = self._create(run_name(run, self.facts.folds), tags)
-        stored = self.children[run.key]
-        run_id, status = stored.info.run_id, stored.data.tags.get(STATUS)
-        if status == run.status and run.ended and stored.data.tags.get("message", "") == run.message:
+        """Brings a run's parameters, metrics and status in MLflow up to date."""
+        child = self._child(run)
+        run_id = child.info.run_id
+        same_status = child.data.tags.get(STATUS_TAG) == run.status
+        if same_status and run.ended and child.data.tags.get("message", "") == run.message:
             return
-        # The score takes its place before the loss, as NaN until it is known.
-        series = {HEADLINE: {0: math.nan} if run.loss else {}, "loss": run.loss, f"pruning_val_{run.metric}": run.rungs}
-        if run.ended:  # a pruned run's last probe is no final score, so it stays out of the compare view
-            final = {
-                name: value for name, value in run.figures().items() if run.status == "finished" or "val_" not in name
-            }
-            if run.status == "finished" and (score := final.get(f"val_{self.facts.metric}")) is not None:
-                final[HEADLINE] = score
-            series |= {name: {run.steps: value} for name, value in final.items()}
-        metrics = [point for name, points in series.items() for point in self._unlogged(stored, name, points)]
-        if status == run.status == "running":
-            self._log(run_id, metrics)
+        series = _metric_series(run, self.metadata.metric)
+        metrics = [point for name, by_step in series.items() for point in self._new_points(child, name, by_step)]
+        if same_status and run.status == "running":
+            self._log_batch(run_id, metrics)
             return
-        params = {"method": run.method, "seed": run.seed, "fold": run.fold, **run.used_params}
-        if "steps" in params:
-            params["steps"] = run.budget
-        self._log(run_id, metrics, {name: spell(v) if v is None else str(v) for name, v in params.items()})
+        self._log_batch(run_id, metrics, _mlflow_params(run))
         if run.status == "running":
             self.client.update_run(run_id, "RUNNING")
         else:
             self.client.set_terminated(run_id, _STATES[run.status])
-        # Last, as the mark that all the rest has arrived.
-        tags = {STATUS: run.status, "message": run.message, "precision": run.precision, "device": run.device}
-        tags |= {"reused_from": run.reused_from} if run.reused_from else {}
-        self._log(run_id, tags=tags)
-        stored.data.tags.update(tags)
+        # The status tag is written last, as the sign that all the rest has arrived.
+        tags = {STATUS_TAG: run.status, "message": run.message, "precision": run.precision, "device": run.device}
+        if run.reused_from:
+            tags["reused_from"] = run.reused_from
+        self._log_batch(run_id, tags=tags)
+        child.data.tags.update(tags)
 
     def write_artifacts(self, run: Run) -> None:
         """Logs a finished run's confusion matrices, once `write` has been given the run."""
-        stored = self.children[run.key]
-        if run.test and ARTIFACTS not in stored.data.tags:
+        child = self.children[run.key]
+        if run.test and ARTIFACTS_TAG not in child.data.tags:
             matrices = {"validation": run.validation and run.validation.model_dump(), "test": run.test.model_dump()}
-            self.client.log_dict(stored.info.run_id, matrices, "confusion.json")
-            self._log(stored.info.run_id, tags={ARTIFACTS: "logged"})
-            stored.data.tags[ARTIFACTS] = "logged"
+            self.client.log_dict(child.info.run_id, matrices, "confusion.json")
+            self._log_batch(child.info.run_id, tags={ARTIFACTS_TAG: "logged"})
+            child.data.tags[ARTIFACTS_TAG] = "logged"
 
-    def describe(self, sentences: list[str]) -> None:
-        """MLflow shows the parent's description as Markdown, in which users' names must stay text."""
-        lines = [re.sub(r"([\\`*_<>\[\]#|~&])", r"\\\1", line) for line in sentences]
-        self._log(self.parent_id, tags={"mlflow.note.content": "\n\n".join(lines)[:5000]})
+    def set_description(self, sentences: list[str]) -> None:
+        """Sets the parent run's description. MLflow shows it as Markdown, so special characters are escaped."""
+        lines = [re.sub(r"([\\`*_<>\[\]#|~&])", r"\\\1", sentence) for sentence in sentences]
+        self._log_batch(self.parent_id, tags={"mlflow.note.content": "\n\n".join(lines)[:5000]})
 
-    def headline(self, scores: dict[str, float], step: int) -> None:
-        """The parent's own metrics. `step` rises as the study grows, so that the latest are the ones shown."""
-        self._log(self.parent_id, [(name, step, value) for name, value in scores.items() if math.isfinite(value)])
+    def log_parent_metrics(self, scores: dict[str, float], step: int) -> None:
+        """Logs finite scores to the parent run. `step` must rise as the study grows, so that the latest are shown."""
+        self._log_batch(self.parent_id, [(name, step, value) for name, value in scores.items() if math.isfinite(value)])
 
     def save_view(self) -> None:
-        """MLflow's table shows no metric until it is told to. This view has the scores, averaged by arm."""
-        score = f"metrics.`val_{self.facts.metric}`"
+        """Saves a view of MLflow's table of runs that shows the scores, averaged by setting. The default shows none."""
+        score = f"metrics.`val_{self.metadata.metric}`"
         state = {
-            "searchFilter": f"tags.{STATUS} = 'finished'",
+            "searchFilter": f"tags.{STATUS_TAG} = 'finished'",
             "orderByKey": score,
             "orderByAsc": False,
-            "selectedColumns": [score, f"metrics.`test_{self.facts.metric}`"],
+            "selectedColumns": [score, f"metrics.`test_{self.metadata.metric}`"],
             "groupBy": {"aggregateFunction": "average", "groupByKeys": [{"mode": "tag", "groupByData": "arm"}]},
         }
         view = {"name": "Scores by arm", "createdAt": self.parent.info.start_time, "state": json.dumps(state)}
-        self.client.set_experiment_tag(self.experiment, VIEW_TAG, json.dumps(view))
+        self.client.set_experiment_tag(self.experiment_id, VIEW_TAG, json.dumps(view))
 
     def log_model(self, run: Run, folder: str) -> None:
+        """Logs the model in `folder` as an output of the parent run, unless MLflow already has this run's model."""
         from mlflow.entities import LoggedModelOutput
 
-        condition = f"tags.`{KEY}` = '{self.facts.token}-{run.key}' AND status = 'READY'"
-        if not self.client.search_logged_models([self.experiment], condition):
-            tags, params = {KEY: f"{self.facts.token}-{run.key}"}, {"arm": run.label[:250], "seed": str(run.seed)}
-            model = self.client.create_logged_model(self.experiment, "stager", self.parent_id, tags, params)
-            self.client.log_model_artifacts(model.model_id, folder)
-            self.client.log_outputs(self.parent_id, [LoggedModelOutput(model.model_id, 0)])
-            self.client.finalize_logged_model(model.model_id, "READY")
+        key = f"{self.metadata.study_id}-{run.key}"
+        if self.client.search_logged_models([self.experiment_id], f"tags.`{KEY_TAG}` = '{key}' AND status = 'READY'"):
+            return
+        params = {"arm": run.label[:250], "seed": str(run.seed)}
+        model = self.client.create_logged_model(self.experiment_id, "stager", self.parent_id, {KEY_TAG: key}, params)
+        self.client.log_model_artifacts(model.model_id, folder)
+        self.client.log_outputs(self.parent_id, [LoggedModelOutput(model.model_id, 0)])
+        self.client.finalize_logged_model(model.model_id, "READY")
 
     def close(self, status: str) -> None:
-        close_study(self.client, self.experiment, self.parent_id, status)
+        """Ends the study's parent run with this MLflow status, and marks any child that is still running as KILLED."""
+        close_study(self.client, self.experiment_id, self.parent_id, status)
 
 
-def close_study(client: Any, experiment: str, parent_id: str, status: str) -> None:
-    while running := client.search_runs(
-        [experiment], f"tags.`{PARENT}` = '{parent_id}' and attributes.status = 'RUNNING'"
-    ):
-        for stored in running:
-            client.set_terminated(stored.info.run_id, "KILLED")
-            client.set_tag(stored.info.run_id, STATUS, "interrupted")
+def close_study(client: Any, experiment_id: str, parent_id: str, status: str) -> None:
+    """Marks each child of an MLflow run that is still running as KILLED, and ends the parent with this status."""
+    condition = f"tags.`{PARENT_TAG}` = '{parent_id}' and attributes.status = 'RUNNING'"
+    while running := client.search_runs([experiment_id], condition):
+        for child in running:
+            client.set_terminated(child.info.run_id, "KILLED")
+            client.set_tag(child.info.run_id, STATUS_TAG, "interrupted")
     client.set_terminated(parent_id, status)

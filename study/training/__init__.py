@@ -1,4 +1,4 @@
-"""The one training loop, the batches that feed it and the team of workers that runs it.
+"""Holds the one training loop, the batches that it reads, and the group of workers that runs it.
 
 May import `record` and all below it.
 """

@@ -1,4 +1,4 @@
-"""Decoded shards on the node's disk. They are mapped, so a worker reads only the epochs that it takes."""
+"""Caches decoded shards on the node's own disk. They are memory-mapped, so a worker reads only the epochs it takes."""
 
 import io
 import os
@@ -12,75 +12,94 @@ from filelock import FileLock
 
 from study.common.locations import Location, digest
 from study.common.scratch import node_folder
-from study.shards.codec import Packed
+from study.shards.codec import QuantizedEpochs
 
 DEFAULT_GIB = 200
-#: It never takes the last of the disk, where Ray spills.
-SPARE_SHARE = 0.1
+#: The cache leaves this share of the disk free, since Ray spills objects there.
+FREE_DISK_SHARE = 0.1
 
 
-def _record(packed: Packed) -> np.ndarray:
-    parts = vars(packed)
-    rows = np.empty(len(packed.codes), [(name, part.dtype, part.shape[1:]) for name, part in parts.items()])
-    for name, part in parts.items():
-        rows[name] = part
-    return rows
+def _to_structured_array(epochs: QuantizedEpochs) -> np.ndarray:
+    """Returns the epochs as one NumPy record for each, with the fields `codes`, `scale` and `offset`."""
+    arrays = vars(epochs)
+    records = np.empty(len(epochs.codes), [(name, array.dtype, array.shape[1:]) for name, array in arrays.items()])
+    for name, array in arrays.items():
+        records[name] = array
+    return records
 
 
 class NodeCache:
-    """When full, it drops other data's shards, and never this data's: a pass would push out what the next needs."""
+    """A cache of the shards of the data with this `fingerprint`, which all workers of a node share.
+
+    When it is full it evicts other data's shards, but never this data's: a pass would push out what the next needs.
+    """
 
     def __init__(self, fingerprint: str) -> None:
-        self.folder, self.prefix = node_folder() / "shards", digest(fingerprint)
+        self.folder = node_folder() / "shards"
         self.folder.mkdir(exist_ok=True)
-        self.limit = float(os.environ.get("STUDY_NODE_CACHE_GIB", DEFAULT_GIB)) * 2**30
+        self.prefix = digest(fingerprint)
+        self.limit_bytes = float(os.environ.get("STUDY_NODE_CACHE_GIB", DEFAULT_GIB)) * 2**30
 
     def _file(self, shard: Location) -> Path:
+        """Returns the path of a shard's copy in the cache."""
         return self.folder / f"{self.prefix}-{digest(shard.uri, length=24)}.npy"
 
-    def _suits(self, shard: Location) -> bool:
-        """What is on this very disk is not worth a copy."""
+    def _is_worth_caching(self, shard: Location) -> bool:
+        """Returns whether a shard is in an object store, or on another file system than the cache."""
         with suppress(OSError):
             return shard.remote or Path(shard).stat().st_dev != self.folder.stat().st_dev
         return False
 
-    def _held(self, shards: Iterable[Location]) -> dict[Location, Packed]:
-        found = {}
+    def _load(self, shards: Iterable[Location]) -> dict[Location, QuantizedEpochs]:
+        """Returns those of the shards that the cache has, memory-mapped."""
+        cached = {}
         for shard in shards:
             with suppress(OSError, ValueError, EOFError):
-                rows = np.load(self._file(shard), mmap_mode="r")
-                found[shard] = Packed(rows["codes"], rows["scale"], rows["offset"])
-        return found
+                records = np.load(self._file(shard), mmap_mode="r")
+                cached[shard] = QuantizedEpochs(records["codes"], records["scale"], records["offset"])
+        return cached
 
-    def _make_room(self, size: int) -> bool:
-        files = {file: file.stat() for file in self.folder.glob("*.npy")}
+    def _make_room(self, size_bytes: int) -> bool:
+        """Evicts other data's shards, oldest first, until so many bytes fit. Returns whether they do."""
+        stats = {file: file.stat() for file in self.folder.glob("*.npy")}
         disk = shutil.disk_usage(self.folder)
-        room = min(self.limit - sum(stat.st_size for stat in files.values()), disk.free - SPARE_SHARE * disk.total)
-        for file in sorted(files, key=lambda file: files[file].st_mtime):
-            if room < size and not file.name.startswith(self.prefix):
+        used = sum(stat.st_size for stat in stats.values())
+        room = min(self.limit_bytes - used, disk.free - FREE_DISK_SHARE * disk.total)
+        for file in sorted(stats, key=lambda file: stats[file].st_mtime):
+            if room < size_bytes and not file.name.startswith(self.prefix):
                 file.unlink()
-                room += files[file].st_size
-        return room >= size
+                room += stats[file].st_size
+        return room >= size_bytes
 
-    def _keep(self, shard: Location, packed: Packed) -> None:
-        np.save(content := io.BytesIO(), _record(packed))
+    def _store(self, shard: Location, epochs: QuantizedEpochs) -> None:
+        """Writes a shard's epochs to the cache if there is room. A failure to write is ignored."""
+        content = io.BytesIO()
+        np.save(content, _to_structured_array(epochs))
         with suppress(OSError), FileLock(self.folder / "room.lock"):
-            for draft in self.folder.glob(".*.part"):  # of a process that was killed
-                draft.unlink()
+            for leftover in self.folder.glob(".*.part"):  # of a process that was killed while writing
+                leftover.unlink()
             if self._make_room(content.tell()):
                 Location.of(self._file(shard)).write(content.getbuffer(), durable=True)
 
-    def read(self, shards: list[Location], fetch: Callable[[list[Location]], list[Packed]]) -> list[Packed]:
-        """Of the node's workers that want a shard at once, one fetches it."""
-        found = self._held(shards)
+    def read(
+        self, shards: list[Location], fetch: Callable[[list[Location]], list[QuantizedEpochs]]
+    ) -> list[QuantizedEpochs]:
+        """Returns each shard's epochs: from the cache, or else from `fetch`, after which they are cached.
+
+        If several workers of the node want a shard at once, only one fetches it.
+        """
+        epochs = self._load(shards)
+        to_cache = [shard for shard in shards if shard not in epochs and self._is_worth_caching(shard)]
         with ExitStack() as locks:
-            # In one order, so that no two wait for each other; and by a part of the name, so that locks stay few.
-            for name in sorted({self._file(s).stem[-2:] for s in shards if s not in found and self._suits(s)}):
+            # Locks are taken in one order, so that no two workers wait for each other. They go by the end of a file's
+            # name, so that they stay few.
+            for name in sorted({self._file(shard).stem[-2:] for shard in to_cache}):
                 locks.enter_context(FileLock(self.folder / f"{name}.lock"))
-            found |= self._held(shard for shard in shards if shard not in found)
-            if missing := [shard for shard in dict.fromkeys(shards) if shard not in found]:
-                for shard, packed in zip(missing, fetch(missing), strict=True):
-                    found[shard] = packed
-                    if self._suits(shard):
-                        self._keep(shard, packed)
-        return [found[shard] for shard in shards]
+            epochs |= self._load(shard for shard in shards if shard not in epochs)
+            missing = [shard for shard in dict.fromkeys(shards) if shard not in epochs]
+            if missing:
+                epochs |= zip(missing, fetch(missing), strict=True)
+            for shard in missing:
+                if shard in to_cache:
+                    self._store(shard, epochs[shard])
+        return [epochs[shard] for shard in shards]

@@ -1,4 +1,4 @@
-"""Figures, drawn without pyplot and so without a display.
+"""Draws figures, without pyplot and so without a display.
 
-May import `statistics`, `runs` and `metrics`.
+May import `statistics` and the modules beside it.
 """

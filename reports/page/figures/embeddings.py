@@ -1,4 +1,4 @@
-"""Maps of an embedding."""
+"""Draws embeddings as scatter plots in two dimensions."""
 
 import importlib.util
 import warnings
@@ -9,14 +9,16 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 from reports.metrics import STAGES
-from reports.page.figures.style import COLOURS, MARKERS, STAGE_COLOURS, WIDTH_IN, styled
+from reports.page.figures.style import COLOURS, STAGE_COLOURS, WIDTH_IN, nth_colour, nth_marker, styled
 
 MIN_POINTS = 20
-_BY_STAGE = dict(zip(STAGES, STAGE_COLOURS, strict=True))
+_COLOUR_BY_STAGE = dict(zip(STAGES, STAGE_COLOURS, strict=True))
+#: Indexed by stage. An unscored epoch's stage is −1, which picks the last.
 _STAGE_NAMES = np.array([*STAGES, "?"])
 
 
 def tsne(components: np.ndarray) -> np.ndarray:
+    """Maps points of shape (n, dimensions) to (n, 2) by t-SNE (van der Maaten and Hinton 2008), with a fixed seed."""
     from sklearn.manifold import TSNE
 
     model = TSNE(perplexity=min(30, len(components) / 4), max_iter=500, random_state=0)
@@ -24,67 +26,80 @@ def tsne(components: np.ndarray) -> np.ndarray:
         return model.fit_transform(components.astype(np.float32))
 
 
-def project(components: np.ndarray) -> dict[str, np.ndarray]:
-    """From principal components to two dimensions, in each way that is installed."""
+def project_to_2d(components: np.ndarray) -> dict[str, np.ndarray]:
+    """Maps principal components to two dimensions by PCA, t-SNE and, if it is installed, UMAP. Returns each by name."""
     points = components.astype(np.float32)
-    maps = {"PCA": points[:, :2], "t-SNE": tsne(points)}
-    if (found := importlib.util.find_spec("umap")) and found.origin:  # uninstalling it leaves an empty folder
+    projections = {"PCA": points[:, :2], "t-SNE": tsne(points)}
+    umap_spec = importlib.util.find_spec("umap")
+    if umap_spec and umap_spec.origin:  # uninstalling it leaves an empty folder
         with warnings.catch_warnings(action="ignore"):
             import umap
 
-            maps["UMAP"] = umap.UMAP(random_state=0).fit_transform(points)
-    return maps
+            projections["UMAP"] = umap.UMAP(random_state=0).fit_transform(points)
+    return projections
 
 
-def _by_group(axes: Axes, points: np.ndarray, groups: np.ndarray, colours: dict[str, str]) -> None:
+def _colour_by_group(groups: np.ndarray) -> dict[str, str]:
+    """Gives each distinct name a colour."""
+    return {name: nth_colour(index) for index, name in enumerate(np.unique(groups))}
+
+
+def _scatter_groups(axes: Axes, points: np.ndarray, groups: np.ndarray, colours: dict[str, str]) -> None:
+    """Plots each point in its group's colour. The marker changes each time that the colours start to repeat."""
     for index, (name, colour) in enumerate(colours.items()):
         x, y = points[groups == name].T
-        marker = MARKERS[index // len(COLOURS) % len(MARKERS)]
+        marker = nth_marker(index // len(COLOURS))
         axes.scatter(x, y, s=5, color=colour, marker=marker, label=name, linewidths=0, rasterized=True)
 
 
 @styled
-def draw_maps(maps: dict[str, np.ndarray], sample: dict[str, np.ndarray]) -> Figure:
-    """A row a projection; a column each for stage, person, night and, where it is known, age."""
-    columns = {"stage": _STAGE_NAMES[sample["stage"]], "person": sample["person"]}
+def draw_projections(projections: dict[str, np.ndarray], sample: dict[str, np.ndarray]) -> Figure:
+    """Draws a row of scatter plots for each projection, coloured by stage, person, night and, if known, age.
+
+    Args:
+        projections: By name, the epochs' positions, of shape (epochs, 2).
+        sample: Each epoch's `stage`, `person`, `night` and `age`.
+    """
+    groupings = {"stage": _STAGE_NAMES[sample["stage"]], "person": sample["person"]}
     if len(set(sample["night"])) > len(set(sample["person"])):
-        columns["night"] = sample["night"]
-    aged = bool(np.isfinite(sample["age"]).any())
-    side = WIDTH_IN / max(3, len(columns) + aged)
-    figure = Figure((side * (len(columns) + aged), side * len(maps) + 0.8), layout="constrained")
-    grid = figure.subplots(len(maps), len(columns) + aged, squeeze=False)
-    for row, (name, points) in zip(grid, maps.items(), strict=True):
-        for axes, (title, groups) in zip(row, columns.items(), strict=False):
-            cycled = {group: COLOURS[index % len(COLOURS)] for index, group in enumerate(np.unique(groups))}
-            _by_group(axes, points, groups, _BY_STAGE if title == "stage" else cycled)
-        if aged:
+        groupings["night"] = sample["night"]
+    has_ages = bool(np.isfinite(sample["age"]).any())
+    titles = [*groupings, "age"] if has_ages else list(groupings)
+    side_in = WIDTH_IN / max(3, len(titles))
+    figure = Figure((side_in * len(titles), side_in * len(projections) + 0.8), layout="constrained")
+    grid = figure.subplots(len(projections), len(titles), squeeze=False)
+    for row, (name, points) in zip(grid, projections.items(), strict=True):
+        for axes, (title, groups) in zip(row, groupings.items(), strict=False):
+            _scatter_groups(axes, points, groups, _COLOUR_BY_STAGE if title == "stage" else _colour_by_group(groups))
+        if has_ages:
             dots = row[-1].scatter(*points.T, s=5, c=sample["age"], cmap="cividis", linewidths=0, rasterized=True)
         for axes in row:
             axes.set(xticks=[], yticks=[])
         row[0].set_ylabel(name)
-    for axes, title in zip(grid[0], [*columns, "age"], strict=False):
+    for axes, title in zip(grid[0], titles, strict=True):
         axes.set_title(f"by {title}")
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "columnspacing": 0.5, "handletextpad": 0}
     grid[-1, 0].legend(ncols=3, markerscale=2.5, **below)
-    if aged:
-        figure.colorbar(
-            dots, cax=grid[-1, -1].inset_axes((0.1, -0.1, 0.8, 0.04)), orientation="horizontal", label="years"
-        )
+    if has_ages:
+        bar_axes = grid[-1, -1].inset_axes((0.1, -0.1, 0.8, 0.04))
+        figure.colorbar(dots, cax=bar_axes, orientation="horizontal", label="years")
     return figure
 
 
 @styled
 def draw_stage_map(points: np.ndarray, stage: np.ndarray) -> Figure:
-    """With each stage's distribution along both axes."""
+    """Draws points of shape (epochs, 2) coloured by stage, with a histogram of each stage along both axes."""
     figure = Figure((5.6, 5.6), layout="constrained")
     options = {"width_ratios": (6, 1), "height_ratios": (1, 6), "sharex": "col", "sharey": "row"}
     (top, corner), (axes, side) = figure.subplots(2, 2, **options)  # type: ignore[call-overload]
-    _by_group(axes, points, _STAGE_NAMES[stage], _BY_STAGE)
+    _scatter_groups(axes, points, _STAGE_NAMES[stage], _COLOUR_BY_STAGE)
     for code, colour in enumerate(STAGE_COLOURS):
-        for margin, along, way in ((top, points[:, 0], "vertical"), (side, points[:, 1], "horizontal")):
-            if (own := along[stage == code]).size:
-                edges = np.linspace(along.min(), along.max() + 1e-6, 25)
-                margin.hist(own, edges, density=True, histtype="step", color=colour, orientation=way)
+        if not (stage == code).any():
+            continue
+        for margin, coordinates, orientation in ((top, points[:, 0], "vertical"), (side, points[:, 1], "horizontal")):
+            edges = np.linspace(coordinates.min(), coordinates.max() + 1e-6, 25)
+            values = coordinates[stage == code]
+            margin.hist(values, edges, density=True, histtype="step", color=colour, orientation=orientation)
     for margin in (top, corner, side):
         margin.axis("off")
     axes.set(xticks=[], yticks=[])
@@ -93,14 +108,14 @@ def draw_stage_map(points: np.ndarray, stage: np.ndarray) -> Figure:
 
 
 @styled
-def draw_forming(samples: dict[int, dict[str, np.ndarray]]) -> Figure:
-    """A column a step; a row by stage and one by person."""
+def draw_during_training(samples: dict[int, dict[str, np.ndarray]]) -> Figure:
+    """Draws the t-SNE of a sample of embeddings after each given training step, by stage above and by person below."""
     figure = Figure((WIDTH_IN, 2 * WIDTH_IN / max(3, len(samples)) + 0.6), layout="constrained")
     grid = figure.subplots(2, len(samples), squeeze=False)
     for (by_stage, by_person), (step, sample) in zip(grid.T, samples.items(), strict=True):
-        points, people = tsne(sample["components"]), np.unique(sample["person"])
-        _by_group(by_stage, points, _STAGE_NAMES[sample["stage"]], _BY_STAGE)
-        _by_group(by_person, points, sample["person"], {one: COLOURS[i % len(COLOURS)] for i, one in enumerate(people)})
+        points = tsne(sample["components"])
+        _scatter_groups(by_stage, points, _STAGE_NAMES[sample["stage"]], _COLOUR_BY_STAGE)
+        _scatter_groups(by_person, points, sample["person"], _colour_by_group(sample["person"]))
         by_stage.set(title=f"step {step:,}", xticks=[], yticks=[])
         by_person.set(xticks=[], yticks=[])
     grid[0, 0].set_ylabel("by stage")

@@ -1,4 +1,4 @@
-"""One look for all figures, in colours that colour-blind readers can tell apart (Okabe and Ito's)."""
+"""Gives all figures one look, in colours that colour-blind readers can tell apart (Okabe and Ito's)."""
 
 import functools
 import io
@@ -17,6 +17,7 @@ MARKERS = "osD^vP"
 STAGE_COLOURS = ("#E69F00", "#56B4E9", "#0072B2", "#000000", "#CC79A7")
 GREY = "#666666"
 WIDTH_IN = 9.0
+#: By control, the style of its line.
 CONTROL_STYLES: dict[str, dict[str, Any]] = {
     "random": {"color": GREY, "linestyle": "--"},
     "random-start": {"color": "#000000", "linestyle": (0, (4, 1.5, 1, 1.5, 1, 1.5))},
@@ -26,7 +27,7 @@ CONTROL_STYLES: dict[str, dict[str, Any]] = {
     "majority": {"color": "#999999", "linestyle": ":"},
     "supervised": {"color": "#D55E00", "linestyle": "-"},
 }
-_RC: Any = {
+_RC_PARAMS: Any = {
     "font.size": 9,
     "axes.titlesize": 9.5,
     "axes.spines.top": False,
@@ -39,60 +40,88 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
+def nth_colour(index: int) -> str:
+    """Returns the colour of the series with this index. Colours repeat once they run out."""
+    return COLOURS[index % len(COLOURS)]
+
+
+def nth_marker(index: int) -> str:
+    """Returns the marker of the series with this index. Markers repeat once they run out."""
+    return MARKERS[index % len(MARKERS)]
+
+
 def styled(draw: Callable[P, T]) -> Callable[P, T]:
+    """Decorates a drawing function so that it runs under our matplotlib settings, without warnings about fonts."""
+
     @functools.wraps(draw)
-    def within(*args: P.args, **kwargs: P.kwargs) -> T:
-        with matplotlib.rc_context(_RC), warnings.catch_warnings():
+    def styled_draw(*args: P.args, **kwargs: P.kwargs) -> T:
+        with matplotlib.rc_context(_RC_PARAMS), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")
             return draw(*args, **kwargs)
 
-    return within
+    return styled_draw
 
 
-def panels(count: int, height_in: float = 2.7, columns: int = 4, **options: Any) -> tuple[Figure, list[Axes]]:
+def make_subplots(count: int, height_in: float = 2.7, columns: int = 4, **options: Any) -> tuple[Figure, list[Axes]]:
+    """Returns a figure with `count` subplots, in rows of at most `columns` that are each `height_in` inches high."""
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
     figure = Figure((WIDTH_IN if count > 1 else 6.5, height_in * rows + 0.4), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
-    for spare in axes[count:]:
-        spare.remove()
+    for unused in axes[count:]:
+        unused.remove()
     return figure, axes[:count]
 
 
-def shared_legend(figure: Figure) -> None:
-    entries = {
-        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    if entries:
-        fitting = int(12.5 * figure.get_figwidth() / (6 + max(map(len, entries))))
-        columns = max(1, min(len(entries), 5, fitting))
-        figure.set_figheight(figure.get_figheight() + 0.2 * (math.ceil(len(entries) / columns) - 1))
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+def add_shared_legend(figure: Figure) -> None:
+    """Adds one legend below the figure for the labelled lines of all its subplots, and makes room for it."""
+    handles = {}
+    for axes in figure.axes:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            handles[label] = handle
+    if not handles:
+        return
+    columns_that_fit = int(12.5 * figure.get_figwidth() / (6 + max(map(len, handles))))
+    columns = max(1, min(len(handles), 5, columns_that_fit))
+    rows = math.ceil(len(handles) / columns)
+    figure.set_figheight(figure.get_figheight() + 0.2 * (rows - 1))
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=columns)
 
 
-def log_axis(axis: Any) -> None:
-    """Plain numbers, at a few round places. Call it once the data is drawn."""
+def _log_ticks(low: float, high: float, most: int) -> list[float]:
+    """Returns round numbers between `low` and `high`, evenly spread on a logarithmic axis, and at most `most`."""
+    decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    densest = (1, 1.5, 2, 3, 5, 7) if high < 3 * low else (1, 2, 3, 5, 7)
+    ticks: list[float] = []
+    for multiples in (densest, (1, 2, 5), (1, 3), (1,)):
+        candidates = [multiple * 10.0**decade for decade in decades for multiple in multiples]
+        fewer = [tick for tick in candidates if low <= tick <= high]
+        if not ticks or (len(ticks) > most and len(fewer) > 1):  # one label alone gives no scale
+            ticks = fewer
+    if not ticks:
+        return [float(f"{math.sqrt(low * high):.2g}")]
+    return ticks[:: math.ceil(len(ticks) / most)]
+
+
+def use_log_scale(axis: Any) -> None:
+    """Makes an x or y axis logarithmic, with plain numbers at a few round places. Call it once the data is drawn."""
     getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
     low, high = axis.get_view_interval()
-    letters = 2 + max(len(f"{float(f'{end:.1g}'):g}") for end in (low, high))
-    across = axis.axes.get_subplotspec().get_gridspec().ncols
-    room = 7 if axis.axis_name == "y" else min(7, max(2, 84 // across // letters))
-    decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-    ticks: list[float] = []
-    for steps in ((1, 1.5, 2, 3, 5, 7) if high < 3 * low else (1, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
-        fewer = [tick for decade in decades for step in steps if low <= (tick := step * 10.0**decade) <= high]
-        if not ticks or (len(ticks) > room and len(fewer) > 1):  # one label alone gives no scale
-            ticks = fewer
-    axis.set_ticks(ticks[:: math.ceil(len(ticks) / room) or 1] or [float(f"{math.sqrt(low * high):.2g}")])
+    most_ticks = 7
+    if axis.axis_name == "x":
+        label_length = 2 + max(len(f"{float(f'{end:.1g}'):g}") for end in (low, high))
+        subplot_columns = axis.axes.get_subplotspec().get_gridspec().ncols
+        most_ticks = min(7, max(2, 84 // subplot_columns // label_length))
+    axis.set_ticks(_log_ticks(low, high, most_ticks))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
 
 
 @styled
-def to_bytes(figure: Figure, kind: str, simulated: bool) -> bytes:
-    """A figure travels without its page, so it carries the mark of simulated data itself."""
+def figure_to_bytes(figure: Figure, file_format: str, simulated: bool) -> bytes:
+    """Saves a figure as `svg` or `png`. It may be copied without its page, so `simulated` data is marked on it."""
     if simulated:
         figure.text(0.998, 0.004, "simulated data", ha="right", va="bottom", color=COLOURS[1], size=7)
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=150, metadata={"Date": None} if kind == "svg" else None)
+    figure.savefig(buffer, format=file_format, dpi=150, metadata={"Date": None} if file_format == "svg" else None)
     return buffer.getvalue()

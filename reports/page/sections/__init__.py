@@ -1,4 +1,4 @@
-"""Each section words its part of the answer, and shows the evidence for it.
+"""Builds the report's sections. Each gives its part of the answer in words, figures and tables.
 
 May import `page.figures`, `page.tables`, and all below `page`.
 """

@@ -1,26 +1,24 @@
-"""What each augmentation or loss term contributes."""
+"""Builds the section on what each augmentation or loss term contributes."""
 
-from reports.page.figures.scores import draw_forest
-from reports.page.sections.parts import VERDICT_HEADER, Picture, Report, Section, cells, paired_caption
+from reports.page.figures.scores import ForestRow, draw_forest
+from reports.page.phrases import describe_ablation
+from reports.page.sections.base import VERDICT_HEADER, CaptionedFigure, Report, Section, paired_caption, verdict_cells
 from reports.page.tables import Table
-from reports.page.wording import ablated
 
 
-def ablation(report: Report) -> Section | None:
-    if not (found := sorted(report.on("ablation"), key=lambda one: one.estimate.value)):
+def ablation_section(report: Report) -> Section | None:
+    """Returns a plot and a table of each ablation against the full method, or None if the study has no ablations."""
+    findings = sorted(report.findings_about("ablation"), key=lambda finding: finding.estimate.value)
+    if not findings:
         return None
-    figure = draw_forest(
-        [(ablated(one.arms[0], report.facts), one.estimate, False) for one in found],
-        f"change in test {report.metric}",
-        zero=True,
-    )
-    rows = [[ablated(one.arms[0], report.facts), one.arms[0].test.score(), *cells(one)] for one in found]
-    table = Table(
-        "ablation",
-        f"Against the full method. {paired_caption(found)}",
-        ["setting", f"test {report.metric}", *VERDICT_HEADER],
-        rows,
-    )
-    return Section(
-        "Ablations", [Picture("ablation", "Each ablation minus the full method, with 95 % intervals.", figure), table]
-    )
+    plot_rows = []
+    table_rows = []
+    for finding in findings:
+        name = describe_ablation(finding.arms[0], report.metadata)
+        plot_rows.append(ForestRow(name, finding.estimate))
+        table_rows.append([name, finding.arms[0].test.score(), *verdict_cells(finding)])
+    plot = draw_forest(plot_rows, f"change in test {report.metric}", zero_line=True)
+    figure = CaptionedFigure("ablation", "Each ablation minus the full method, with 95 % intervals.", plot)
+    header = ["setting", f"test {report.metric}", *VERDICT_HEADER]
+    table = Table("ablation", f"Against the full method. {paired_caption(findings)}", header, table_rows)
+    return Section("Ablations", [figure, table])

@@ -1,34 +1,39 @@
-"""Which method is better?"""
+"""Builds the section on which method is better."""
 
 from collections import Counter
 
 import numpy as np
 
-from reports.page.sections.parts import VERDICT_HEADER, Report, Section, cells, paired_caption
+from reports.page.sections.base import VERDICT_HEADER, Report, Section, paired_caption, verdict_cells
 from reports.page.tables import Table
 
 
-def comparison(report: Report) -> Section | None:
-    if not (found := report.on("methods")):
-        return None
-    spent: Counter[str] = Counter()
-    for run in {run.training: run for run in report.runs if run.role != "control"}.values():
-        spent[run.method] += round(run.train_s)
+def _ranking_table(report: Report, show_failures: bool) -> Table:
+    """Returns the methods by falling test score, with the steps and the time that each trained for."""
+    total_s: Counter[str] = Counter()
+    for run in {run.network_key: run for run in report.runs if run.role != "control"}.values():
+        total_s[run.method] += round(run.train_s)
     rows: list[list[object]] = []
-    ranked = sorted(report.evidence.featured, key=lambda arm: -arm.test.score())
-    for rank, arm in enumerate(ranked, 1):
+    for rank, arm in enumerate(sorted(report.results.representative_arms, key=lambda arm: -arm.test.score()), 1):
         steps, seconds = np.mean([[run.steps, run.train_s] for run in arm.runs], axis=0)
-        rows.append([rank, arm.name, report.evidence.score(arm), round(steps), round(seconds), spent[arm.first.method]])
+        score = report.results.test_estimate(arm)
+        rows.append([rank, arm.short_label, score, round(steps), round(seconds), total_s[arm.first_run.method]])
+        if show_failures:
+            rows[-1].append(f"{arm.failure_count} of {len(arm.runs)}")
     header = ["rank", "method", f"test {report.metric}", "steps a run", "seconds a run", "seconds in all"]
-    if any(one.failures for one in found):
+    if show_failures:
         header.append("failed runs")
-        for row, arm in zip(rows, ranked, strict=True):
-            row.append(f"{arm.failures} of {len(arm.runs)}")
-    pairs = [[*(arm.first.title for arm in one.arms), *cells(one)] for one in found]
-    ranking = Table(
-        "ranking", "Each method, and the training that it took. Only a verdict below shows an order.", header, rows
-    )
-    every = Table(
-        "pairs", f"Every pair. {paired_caption(found)}", ["first", "second", *VERDICT_HEADER], pairs, len(pairs) > 10
-    )
-    return Section("Which method is better?", [ranking, every])
+    caption = "Each method, and the training that it took. Only a verdict below shows an order."
+    return Table("ranking", caption, header, rows)
+
+
+def comparison_section(report: Report) -> Section | None:
+    """Returns a ranking of the methods and a table of every pair, or None if there is only one method."""
+    findings = report.findings_about("methods")
+    if not findings:
+        return None
+    ranking = _ranking_table(report, show_failures=any(finding.failure_count for finding in findings))
+    rows = [[*(arm.first_run.title for arm in finding.arms), *verdict_cells(finding)] for finding in findings]
+    caption = f"Every pair. {paired_caption(findings)}"
+    pairs = Table("pairs", caption, ["first", "second", *VERDICT_HEADER], rows, folded=len(rows) > 10)
+    return Section("Which method is better?", [ranking, pairs])

@@ -1,100 +1,139 @@
-"""How many labels does pretraining save?"""
+"""Builds the section on how many labels pretraining saves."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from reports.metrics import TITLES
-from reports.page.figures.scores import Panel, Series, draw_panels
+from reports.metrics import METRIC_TITLES
+from reports.page.figures.scores import ControlLine, Panel, Series, draw_panels
 from reports.page.figures.style import CONTROL_STYLES
-from reports.page.sections.parts import VERDICT_HEADER, Picture, Report, Section, cells, paired_caption
+from reports.page.phrases import CONTROL_NAMES, describe_labels, join_words, labelled_people
+from reports.page.sections.base import VERDICT_HEADER, CaptionedFigure, Report, Section, paired_caption, verdict_cells
 from reports.page.tables import Table
-from reports.page.wording import CONTROLS, amount, labelled_people, listing
 from reports.statistics.arms import Arm
-from reports.statistics.curves import crossings, label_amounts
+from reports.statistics.effects import arms_by_label_amount, zero_crossings
 from reports.statistics.estimates import Estimate
+from reports.statistics.findings import Finding
 
 
-def amounts(report: Report, arms: list[Arm]) -> tuple[list[float], str]:
-    """Where each arm lies on the axis of labels, and that axis's name."""
-    if arms[0].first.params["label_unit"] == "subject":
-        return [labelled_people(arm, report.facts) for arm in arms], "labelled people"
-    return [100 * arm.first.params["label_fraction"] for arm in arms], "% of the training epochs labelled"
+class _Line(NamedTuple):
+    """One line of a plot: a method's arms, by rising amount of labels."""
+
+    label: str
+    arms: list[Arm]
+    style: dict[str, Any]
 
 
-def _panel(report: Report, arms: list[Arm]) -> Panel:
-    evidence, (places, axis) = report.evidence, amounts(report, arms)
-    series = [Series(f"the method, {arms[0].first.params['probe']} probe", places, list(map(evidence.score, arms)))]
-    for control, label in CONTROLS.items():
-        own = {
-            at: other for at, arm in zip(places, arms, strict=True) if (other := evidence.controls_of(arm).get(control))
-        }
-        if own and all(other.first.method == control for other in own.values()):
-            scores = [
-                evidence.score(arm) if control == "supervised" else Estimate(arm.test.score()) for arm in own.values()
-            ]
-            series.append(Series(label, list(own), scores, style=CONTROL_STYLES[control]))
-    return Panel(axis, series, True, arms[0].first.title, controls=report.control_lines(arms[-1], "test")[-1:])
+def _label_amounts(report: Report, arms: list[Arm]) -> list[float]:
+    """Returns each arm's amount of labels: a number of people, or a percentage of the epochs."""
+    if arms[0].first_run.params["label_unit"] == "subject":
+        return [labelled_people(arm, report.metadata) for arm in arms]
+    return [100 * arm.first_run.params["label_fraction"] for arm in arms]
 
 
-def _together(report: Report, curves: list[list[Arm]]) -> list[Picture]:
-    """All methods in one panel, in accuracy and macro-F1; and how well the same neighbours tell the person."""
-    untrained = [other for arm in curves[0] if (other := report.evidence.controls_of(arm).get("random"))]
-    named: list[tuple[str, list[Arm], dict[str, object]]] = [
-        (f"{arms[0].first.title}, {arms[0].first.params['probe']} probe", arms, {}) for arms in curves
+def _label_unit(arm: Arm) -> str:
+    """Returns the unit of an arm's amount of labels, as an axis names it."""
+    return "labelled people" if arm.first_run.params["label_unit"] == "subject" else "% of the training epochs labelled"
+
+
+def _method_panel(report: Report, arms: list[Arm]) -> Panel:
+    """Returns a plot of one method's test score, and those of its controls, against the amount of labels."""
+    results = report.results
+    run = arms[0].first_run
+    amounts = _label_amounts(report, arms)
+    series = [Series(f"the method, {run.params['probe']} probe", amounts, list(map(results.test_estimate, arms)))]
+    for method, label in CONTROL_NAMES.items():
+        candidates = zip(amounts, [results.controls_of(arm).get(method) for arm in arms], strict=True)
+        controls = {amount: control for amount, control in candidates if control}
+        if not controls or any(control.first_run.method != method for control in controls.values()):
+            continue
+        if method == "supervised":
+            scores = [results.test_estimate(control) for control in controls.values()]
+        else:
+            scores = [Estimate(control.test.score()) for control in controls.values()]
+        series.append(Series(label, list(controls), scores, style=CONTROL_STYLES[method]))
+    majority = report.control_lines(arms[-1], "test")[-1:]
+    return Panel(_label_unit(arms[0]), series, log=True, title=run.title, controls=majority)
+
+
+def _identity_panel(report: Report, lines: list[_Line]) -> Panel:
+    """Returns a plot of how well nearest neighbours identify a person, against the share of epochs that they know."""
+    series = []
+    for line in lines:
+        by_run = [np.array([run.diagnostics["identity_at_share"] for run in arm.runs]) for arm in line.arms]
+        means = [Estimate(values.mean()) for values in by_run]
+        series.append(Series(line.label, _label_amounts(report, line.arms), means, by_run, line.style))
+    chance = ControlLine("majority", "by chance", lines[0].arms[0].first_run.diagnostics["identity_chance"])
+    return Panel("% of the known epochs", series, log=True, title="person, balanced accuracy", controls=[chance])
+
+
+def _all_methods_figures(report: Report, curves: list[list[Arm]]) -> Iterator[CaptionedFigure]:
+    """Yields one figure with all methods against the amount of labels, unless it would show nothing new.
+
+    `curves` has each method's arms, by rising amount of labels.
+    """
+    lines = [
+        _Line(f"{arms[0].first_run.title}, {arms[0].first_run.params['probe']} probe", arms, {}) for arms in curves
     ]
-    named += [(untrained[0].first.title, untrained, CONTROL_STYLES["random"])] if untrained else []
-    axis, drawn = amounts(report, curves[0])[1], []
-    for metric in dict.fromkeys([report.facts.metric, "macro_f1"]):
-        series = [
-            Series(name, amounts(report, arms)[0], [arm.test.under(metric).estimate() for arm in arms], style=style)
-            for name, arms, style in named
-        ]
-        drawn.append(Panel(axis, series, True, TITLES[metric]))
-    caption = "The methods side by side, with 95 % intervals over people and seeds."
-    if all("identity_at_share" in run.embedding for _, arms, _ in named for arm in arms for run in arm.runs):
+    untrained = [control for arm in curves[0] if (control := report.results.controls_of(arm).get("random"))]
+    if untrained:
+        lines.append(_Line(untrained[0].first_run.title, untrained, CONTROL_STYLES["random"]))
+    runs = [run for line in lines for arm in line.arms for run in arm.runs]
+    has_identity = all("identity_at_share" in run.diagnostics for run in runs)
+    if len(curves) == 1 and not has_identity:
+        return
+    panels = []
+    for metric in dict.fromkeys([report.metadata.metric, "macro_f1"]):
         series = []
-        for name, arms, style in named:
-            runs = [np.array([run.embedding["identity_at_share"] for run in arm.runs]) for arm in arms]
-            series.append(Series(name, amounts(report, arms)[0], [Estimate(own.mean()) for own in runs], runs, style))
-        chance = ("majority", "by chance", curves[0][0].first.embedding["identity_chance"])
-        drawn.append(Panel("% of the known epochs", series, True, "person, balanced accuracy", controls=[chance]))
+        for line in lines:
+            scores = [arm.test.with_metric(metric).estimate() for arm in line.arms]
+            series.append(Series(line.label, _label_amounts(report, line.arms), scores, style=line.style))
+        panels.append(Panel(_label_unit(curves[0][0]), series, log=True, title=METRIC_TITLES[metric]))
+    caption = "The methods side by side, with 95 % intervals over people and seeds."
+    if has_identity:
+        panels.append(_identity_panel(report, lines))
         caption += " The last panel tells the held-out people apart, from that share of other epochs of theirs."
-    elif len(curves) == 1:
-        return []
-    return [Picture("labels-methods", caption, draw_panels(drawn, "on held-out people"))]
+    yield CaptionedFigure("labels-methods", caption, draw_panels(panels, "on held-out people"))
 
 
-def _labelled_epochs(arms: list[Arm]) -> int | None:
-    """Returns the mean number of labelled epochs. The arms have the same labels, but a failed run counted none."""
-    finished = arms[0].finished or arms[1].finished
-    return round(np.mean([run.labelled_epochs for run in finished])) if finished else None
+def _describe_crossings(report: Report, findings: list[Finding]) -> Iterator[str]:
+    """Yields, for each method whose curve crosses that of training from scratch, a sentence on where it does."""
+    for method in dict.fromkeys(finding.method for finding in findings):
+        of_method = [finding for finding in findings if finding.method == method]
+        arms = [finding.arms[0] for finding in of_method]
+        crossings = zero_crossings(_label_amounts(report, arms), [finding.estimate.value for finding in of_method])
+        if crossings and not any(finding.obstacle for finding in of_method):
+            where = f"{join_words(f'{amount:.2g}' for amount in crossings)} {_label_unit(arms[0])}"
+            yield f"The means of {report.results.title(method)} and of training from scratch cross near {where}."
 
 
-def labels(report: Report) -> Section | None:
-    methods = report.facts.methods if report.facts.plan == "labels" else []
-    if not (curves := [arms for method in methods if (arms := label_amounts(report.evidence, method))]):
+def _from_scratch_table(report: Report, findings: list[Finding]) -> Table:
+    """Returns the table of pretraining against training from scratch, with a row for each amount of labels."""
+    rows = []
+    for finding in findings:
+        pretrained, from_scratch = finding.arms
+        finished = pretrained.finished_runs or from_scratch.finished_runs  # a failed run has not counted its labels
+        epochs = round(np.mean([run.labelled_epochs for run in finished])) if finished else None
+        labels = describe_labels(pretrained, report.metadata)
+        scores = [pretrained.test.score(), from_scratch.test.score()]
+        rows.append([pretrained.first_run.title, labels, epochs, *scores, *verdict_cells(finding)])
+    header = ["method", "labels", "epochs", "pretrained", "from scratch", *VERDICT_HEADER]
+    return Table("labels", f"Test {report.metric}. {paired_caption(findings)}", header, rows)
+
+
+def labels_section(report: Report) -> Section | None:
+    """Returns the plots and the table of a labels study, or None for any other."""
+    if report.metadata.plan != "labels":
+        return None
+    curves = [arms for method in report.metadata.methods if (arms := arms_by_label_amount(report.results, method))]
+    if not curves:
         return None
     caption = "Bands are 95 % intervals over people and seeds. For each seed, every curve has the same labels."
-    figure = draw_panels([_panel(report, arms) for arms in curves], f"test {report.metric}")
-    section, found = (
-        Section("How many labels does it take?", [*_together(report, curves), Picture("labels", caption, figure)]),
-        report.on("scratch"),
-    )
-    for method in dict.fromkeys(one.method for one in found):
-        own = [one for one in found if one.method == method]
-        places, axis = amounts(report, [one.arms[0] for one in own])
-        crossed = crossings(places, [one.estimate.value for one in own])
-        if crossed and not any(one.obstacle for one in own):
-            title, where = report.evidence.title(method), listing(f"{at:.2g}" for at in crossed)
-            section.blocks.append(f"The means of {title} and of training from scratch cross near {where} {axis}.")
-    if found:
-        header = ["method", "labels", "epochs", "pretrained", "from scratch", *VERDICT_HEADER]
-        rows = [
-            [
-                *(one.arms[0].first.title, amount(one.arms[0], report.facts)),
-                _labelled_epochs(one.arms),
-                *(*(arm.test.score() for arm in one.arms), *cells(one)),
-            ]
-            for one in found
-        ]
-        section.blocks.append(Table("labels", f"Test {report.metric}. {paired_caption(found)}", header, rows))
+    figure = draw_panels([_method_panel(report, arms) for arms in curves], f"test {report.metric}")
+    section = Section("How many labels does it take?")
+    section.blocks += [*_all_methods_figures(report, curves), CaptionedFigure("labels", caption, figure)]
+    findings = report.findings_about("scratch")
+    if findings:
+        section.blocks += [*_describe_crossings(report, findings), _from_scratch_table(report, findings)]
     return section

@@ -1,17 +1,20 @@
-"""A paragraph of methods, written from the study's record."""
+"""Builds the section with a paragraph of methods for a paper, from the study's record."""
 
-from reports.page.references import CITED, cited_in
-from reports.page.sections.parts import Report, Section
+from collections.abc import Iterator
+
+from reports.formatting import format_params, format_value, value_sort_key
+from reports.page.phrases import count_noun, describe_wake, join_words, labelled_people
+from reports.page.references import CITATIONS, works_cited_in
+from reports.page.sections.base import Report, Section
 from reports.page.tables import Table
-from reports.page.wording import count, labelled_people, listing
-from reports.runs import FEATURE_METHODS, Facts, Run, order, spell
+from reports.runs import FEATURE_METHODS, Run
 
-MOST_LISTED = 6
+MAX_LISTED_VALUES = 6
 _CONTROLS = {
     "random": "the untrained encoder",
     "random-start": "the starting network (its batch norm fitted to the data)",
     "band-power": "relative power in five bands",
-    "hand-features": f"hand-made features ({CITED['hand-features']})",
+    "hand-features": f"hand-made features ({CITATIONS['hand-features']})",
     "log-spectrum": "the log power spectrum",
     "supervised": "supervised training from scratch",
 }
@@ -35,148 +38,190 @@ _PROBES = {
 }
 
 
-def _span(values: set[int]) -> str:
-    return f"{min(values):,}" + f" to {max(values):,}" * (len(values) > 1)
+def _describe_range(numbers: set[int]) -> str:
+    """Returns `3 to 5` for several numbers, or the one number."""
+    if len(numbers) == 1:
+        return f"{min(numbers):,}"
+    return f"{min(numbers):,} to {max(numbers):,}"
 
 
-def _levels(values: set[object]) -> str:
-    spelt = [spell(value) for value in sorted(values, key=order)]
-    if len(spelt) <= MOST_LISTED:
-        return ", ".join(spelt)
-    numeric = all(isinstance(value, int | float) for value in values)
-    return f"{len(spelt)} values" + f" from {spelt[0]} to {spelt[-1]}" * numeric
+def _describe_values(values: set[object]) -> str:
+    """Returns a parameter's values as a list, or if there are many, their number and range."""
+    texts = [format_value(value) for value in sorted(values, key=value_sort_key)]
+    if len(texts) <= MAX_LISTED_VALUES:
+        return ", ".join(texts)
+    if all(isinstance(value, int | float) for value in values):
+        return f"{len(texts)} values from {texts[0]} to {texts[-1]}"
+    return f"{len(texts)} values"
 
 
-def _labels_used(report: Report) -> str:
-    """Nothing if every setting had them all."""
-    arms = [arm for arm in report.evidence.arms.values() if arm.first.role != "control"]
-    if all(arm.first.params["label_fraction"] == 1 for arm in arms):
+def _describe_labels_used(report: Report) -> str:
+    """Returns a remark in brackets on how many of the training labels were used, or nothing if all were."""
+    arms = [arm for arm in report.results.arms.values() if not arm.is_control]
+    if all(arm.first_run.params["label_fraction"] == 1 for arm in arms):
         return ""
-    people = {labelled_people(arm, report.facts) for arm in arms if arm.first.params["label_unit"] == "subject"}
-    shares = {100 * arm.first.params["label_fraction"] for arm in arms if arm.first.params["label_unit"] == "epoch"}
-    used = [f"{_span(people)} of them"] if people else []
-    used += [f"{_levels({*shares})} % of their epochs"] if shares else []
-    return f" (with the labels of {' or '.join(used)})"
+    people = set()
+    percentages: set[object] = set()
+    for arm in arms:
+        if arm.first_run.params["label_unit"] == "subject":
+            people.add(labelled_people(arm, report.metadata))
+        else:
+            percentages.add(100 * arm.first_run.params["label_fraction"])
+    amounts = []
+    if people:
+        amounts.append(f"{_describe_range(people)} of them")
+    if percentages:
+        amounts.append(f"{_describe_values(percentages)} % of their epochs")
+    return f" (with the labels of {' or '.join(amounts)})"
 
 
-def _data(report: Report) -> list[str]:
-    facts, groups = report.facts, report.facts.groups
-    cohort = "a simulated cohort" if facts.simulated else f"the {facts.cohort} cohort"
-    trim = facts.trim_wake_minutes
-    wake = "all wake kept" if trim is None else f"{trim:g} minutes of wake kept around sleep"
-    source = f", from {facts.pretext_cohort}," if facts.pretext_cohort else ""
-    return [
-        f"We used {cohort}{f' ({facts.citation})' * bool(facts.citation)}: {listing(facts.channels)} at "
-        f"{facts.rate_hz:g} Hz, in 30 s epochs scored as W, N1, N2, N3 or REM, with {wake}.",
-        "The split was by person" + f", in {facts.folds} folds. In the first fold" * (facts.folds > 1) + ": "
-        f"{count(groups['pretext'], 'person', 'people')}{source} for pretraining, {groups['train']} for fitting the "
-        f"classifier{_labels_used(report)}, {groups['validation']} for validation and {groups['test']} for testing.",
-        ("Within a fold, validation" if facts.folds > 1 else "Validation")
-        + " and test people were in no other group, and no choice was made on the test people.",
-    ]
+def _data_sentences(report: Report) -> Iterator[str]:
+    """Yields the sentences on the cohort, and on how its people were split."""
+    metadata = report.metadata
+    sizes = metadata.group_sizes
+    cohort = "a simulated cohort" if metadata.simulated else f"the {metadata.cohort} cohort"
+    citation = f" ({metadata.citation})" if metadata.citation else ""
+    yield (
+        f"We used {cohort}{citation}: {join_words(metadata.channels)} at {metadata.rate_hz:g} Hz, "
+        f"in 30 s epochs scored as W, N1, N2, N3 or REM, with {describe_wake(metadata)}."
+    )
+    folds = f", in {metadata.folds} folds. In the first fold" if metadata.folds > 1 else ""
+    source = f", from {metadata.pretext_cohort}," if metadata.pretext_cohort else ""
+    yield (
+        f"The split was by person{folds}: {count_noun(sizes['pretext'], 'person', 'people')}{source} for pretraining, "
+        f"{sizes['train']} for fitting the classifier{_describe_labels_used(report)}, "
+        f"{sizes['validation']} for validation and {sizes['test']} for testing."
+    )
+    opening = "Within a fold, validation" if metadata.folds > 1 else "Validation"
+    yield f"{opening} and test people were in no other group, and no choice was made on the test people."
 
 
-def _evaluation(runs: list[Run]) -> str:
-    probes = listing(_PROBES[probe] for probe in dict.fromkeys(run.params["probe"] for run in runs))
-    scaled = {run.params.get("probe_scaling") == "night" for run in runs}
-    where = "in some settings " * (len(scaled) > 1)
-    return probes + f", {where}after standardising within each night without labels" * (True in scaled)
+def _describe_probes(runs: list[Run]) -> str:
+    """Returns the classifiers that these runs were evaluated by, and whether their inputs were standardised."""
+    probes = join_words(_PROBES[probe] for probe in dict.fromkeys(run.params["probe"] for run in runs))
+    scaled = [run.params.get("probe_scaling") == "night" for run in runs]
+    if not any(scaled):
+        return probes
+    where = "" if all(scaled) else "in some settings "
+    return f"{probes}, {where}after standardising within each night without labels"
 
 
-def _choices(report: Report) -> list[str]:
-    """What the reported setting was, where there were several, and whose scores an effect rests on."""
-    evidence, said = report.evidence, []
-    if chosen := {evidence.candidates(arm) for arm in evidence.featured} - {1}:
-        said.append(
-            f"Of a method's {_span(chosen)} settings we report the best on validation"
-            + ", chosen within each fold" * (report.facts.folds > 1)
-            + ", with Bonferroni's correction for that choice."
+def _method_sentences(report: Report, method: str) -> Iterator[str]:
+    """Yields the sentences on how one method was trained, varied and evaluated, if any run of it finished."""
+    tried = [run for run in report.runs if run.method == method and run.role != "control"]
+    finished = [run for run in tried if run.status == "finished"]
+    if not finished:
+        return
+    citation = f" ({CITATIONS[method]})" if method in CITATIONS else ""
+    training = "was used without training"
+    if any(run.budget for run in finished):
+        training = f"was trained for {_describe_range({run.budget for run in finished})} steps"
+    changes = {name: value for name, value in report.metadata.changes_from_paper(method).items() if name != "steps"}
+    exception = f" but for {join_words(format_params(changes))}" if changes else ""
+    names = report.metadata.axes.get(method, ())
+    axes = [f"{name} ({_describe_values({run.params[name] for run in tried})})" for name in names]
+    varied = f"; we varied {join_words(axes)}" if axes else ""
+    yield f"{finished[0].title}{citation} {training}, at its default setting{exception}{varied}."
+    yield f"It was evaluated by {_describe_probes(finished)}."
+
+
+def _search_sentences(report: Report) -> Iterator[str]:
+    """Yields the sentences on how the search chose and pruned its trials, if the study is a search."""
+    trials = [run for run in report.runs if run.trial is not None]
+    if not trials:
+        return
+    rule = _SAMPLERS[report.metadata.sampler] + _PRUNERS[report.metadata.pruner]
+    pruned = sum(run.status == "pruned" for run in trials)
+    yield (
+        f"We searched with Optuna (Akiba et al. 2019), with {rule}, from the base setting on, "
+        f"for {count_noun(len(trials), 'trial')} on one seed, and pruned {pruned or 'none'} on validation "
+        f"{report.metric}. Each winner and its base setting were then trained again on fresh seeds, and only "
+        "those runs are reported."
+    )
+
+
+def _control_sentences(report: Report) -> Iterator[str]:
+    """Yields the sentences that name the controls, and their classifier if that is not the methods' own."""
+    arms = report.results.arms.values()
+    controls = [arm for arm in arms if arm.is_control]
+    if controls:
+        names = dict.fromkeys(_CONTROLS.get(arm.first_run.method, arm.short_label) for arm in controls)
+        yield f"The controls were {join_words([*names, 'the majority class'])}."
+    method_probes = {arm.first_run.params["probe"] for arm in arms if not arm.is_control}
+    feature_probes = [arm.first_run.params["probe"] for arm in controls if arm.first_run.method in FEATURE_METHODS]
+    other_probes = dict.fromkeys(_PROBES[probe] for probe in feature_probes if probe not in method_probes)
+    if other_probes:
+        yield f"The sets of features were evaluated by {join_words(other_probes)}."
+
+
+def _statistics_sentences(report: Report) -> Iterator[str]:
+    """Yields the sentences on the seeds, the controls, the intervals and the corrections for multiple testing."""
+    metadata = report.metadata
+    seeds = {arm.seed_count for arm in report.results.arms.values() if not arm.is_control} or {metadata.seeds}
+    yield f"Each reported setting ran on {_describe_range(seeds)} {'seed' if seeds == {1} else 'seeds'}."
+    yield from _control_sentences(report)
+    questions = count_noun(len([finding for finding in report.findings if finding.contrast]), "question")
+    looks = ""
+    if metadata.looks > 1:
+        looks = f" and, by Bonferroni's rule, for {metadata.looks} planned looks at which seeds were added"
+    yield (
+        f"We report test {report.metric} with 95 % intervals that take seeds and "
+        f"{'folds' if metadata.folds > 1 else 'people'} as crossed random effects: the variance over seeds plus a "
+        "jackknife's, with approximate degrees of freedom (Satterthwaite 1946). Differences were paired by both, and "
+        f"p-values corrected for {questions} (Holm 1979){looks}. "
+        f"A difference whose interval lay within ±{metadata.negligible:g} counted as none."
+    )
+
+
+def _fairness_sentences(report: Report) -> Iterator[str]:
+    """Yields the sentences on whether controls were standardised as the methods were, and on failed runs."""
+    results = report.results
+    pairs = [(arm, control) for arm in results.representative_arms for control in results.controls_of(arm).values()]
+    if any(arm.is_scaled != control.is_scaled for arm, control in pairs):
+        yield "The hand-made features were standardised within each night, unlike the embeddings."
+    elif any(arm.is_scaled for arm, _ in pairs):
+        yield "Each control was standardised as the embedding that it was compared with."
+    failures = sum(arm.failure_count for arm in results.arms.values())
+    if failures:
+        yield f"We scored {count_noun(failures, 'run')} that diverged or collapsed as the majority class."
+
+
+def _selection_sentences(report: Report) -> Iterator[str]:
+    """Yields the sentences on how the reported setting was selected, and on how effects were measured."""
+    results = report.results
+    candidate_counts = {results.candidate_count(arm) for arm in results.representative_arms} - {1}
+    if candidate_counts:
+        folds = ", chosen within each fold" if report.metadata.folds > 1 else ""
+        yield (
+            f"Of a method's {_describe_range(candidate_counts)} settings we report the best on validation{folds}, "
+            "with Bonferroni's correction for that choice."
         )
-    if groups := dict.fromkeys(one.group for one in report.on("effect")):
-        said.append(
-            f"A parameter's effect is the range of its levels' means on the {listing(groups)} people, "
+    groups = dict.fromkeys(finding.group for finding in report.findings_about("effect"))
+    if groups:
+        yield (
+            f"A parameter's effect is the range of its levels' means on the {join_words(groups)} people, "
             "with Bonferroni's correction over the pairs of levels."
         )
-    return said
 
 
-def _search_rule(facts: Facts) -> str:
-    return f", with {_SAMPLERS[facts.sampler]}{_PRUNERS[facts.pruner]}"
+def _software_sentence(report: Report) -> str:
+    """Returns the sentence that gives the versions of sleepsweep and of its main libraries."""
+    versions = sorted({run.code_version for run in report.runs} - {""})
+    sleepsweep = f"sleepsweep ({'; '.join(versions)})" if versions else "sleepsweep"
+    libraries = [f"{name} {version}" for name, version in report.metadata.versions.items()]
+    return f"The software was {join_words([sleepsweep, *libraries])}."
 
 
-def _training(report: Report) -> list[str]:
-    facts, said = report.facts, []
-    for method in facts.methods:
-        runs = [
-            run for run in report.runs if run.method == method and run.role != "control" and run.status == "finished"
-        ]
-        if not runs:
-            continue
-        name = runs[0].title + (f" ({CITED[method]})" if method in CITED else "")
-        unlike = [f"{key}={spell(value)}" for key, value in facts.departures(method).items() if key != "steps"]
-        trained = (
-            f"was trained for {_span({run.budget for run in runs})} steps"
-            if any(run.budget for run in runs)
-            else "was used without training"
-        )
-        setting = f", at its default setting but for {listing(unlike)}" if unlike else ", at its default setting"
-        tried = [run for run in report.runs if run.method == method and run.role != "control"]
-        axes = [f"{key} ({_levels({run.params[key] for run in tried})})" for key in facts.axes.get(method, ())]
-        varied = f"; we varied {listing(axes)}" if axes else ""
-        said.append(f"{name} {trained}{setting}{varied}. It was evaluated by {_evaluation(runs)}.")
-    if trials := [run for run in report.runs if run.trial is not None]:
-        pruned = sum(run.status == "pruned" for run in trials)
-        said.append(
-            f"We searched with Optuna (Akiba et al. 2019){_search_rule(facts)}, from the base setting on, "
-            f"for {count(len(trials), 'trial')} on one seed, and pruned {pruned or 'none'} on validation "
-            f"{report.metric}. Each winner and its base setting were then trained again on fresh seeds, and only "
-            "those runs are reported."
-        )
-    return said
-
-
-def _statistics(report: Report) -> list[str]:
-    facts, arms = report.facts, report.evidence.arms.values()
-    seeds = {arm.seeds for arm in arms if arm.first.role != "control"} or {facts.seeds}
-    controls = dict.fromkeys(_CONTROLS.get(arm.first.method, arm.name) for arm in arms if arm.first.role == "control")
-    own = {arm.first.params["probe"] for arm in arms if arm.first.role != "control"}
-    features = [arm.first for arm in arms if arm.first.method in FEATURE_METHODS and arm.first.role == "control"]
-    probes = dict.fromkeys(_PROBES[run.params["probe"]] for run in features if run.params["probe"] not in own)
-    return [
-        f"Each reported setting ran on {_span(seeds)} seed{'s' * (seeds != {1})}.",
-        *([f"The controls were {listing([*controls, 'the majority class'])}."] if controls else []),
-        *([f"The sets of features were evaluated by {listing(probes)}."] if probes else []),
-        f"We report test {report.metric} with 95 % intervals that take seeds and "
-        f"{'folds' if facts.folds > 1 else 'people'} as crossed random effects: the variance over seeds plus a "
-        "jackknife's, with approximate degrees of freedom (Satterthwaite 1946). Differences were paired by both, and "
-        f"p-values corrected for {count(sum(bool(one.gap) for one in report.findings), 'question')} (Holm 1979)"
-        + f" and, by Bonferroni's rule, for {facts.looks} planned looks at which seeds were added" * (facts.looks > 1)
-        + f". A difference whose interval lay within ±{facts.negligible:g} counted as none.",
-    ]
-
-
-def _equal_treatment(report: Report) -> list[str]:
-    """Returns what the paragraph says of the controls' scaling, and of failed and missing runs."""
-    evidence, said = report.evidence, []
-    pairs = [(arm, control) for arm in evidence.featured for control in evidence.controls_of(arm).values()]
-    if any(arm.scaled != control.scaled for arm, control in pairs):
-        said.append("The hand-made features were standardised within each night, unlike the embeddings.")
-    elif any(arm.scaled for arm, _ in pairs):
-        said.append("Each control was standardised as the embedding that it was compared with.")
-    failures = sum(arm.failures for arm in evidence.arms.values())
-    if failures:
-        said.append(f"We scored {count(failures, 'run')} that diverged or collapsed as the majority class.")
-    return said
-
-
-def protocol(report: Report) -> Section | None:
-    if not report.evidence.arms:
+def protocol_section(report: Report) -> Section | None:
+    """Returns a paragraph of methods for a paper, with the works that it cites, or None if nothing has a result."""
+    if not report.results.arms:
         return None
-    code = sorted({run.code_version for run in report.runs} - {""})
-    tools = [f"sleepsweep ({'; '.join(code)})" if code else "sleepsweep", *map(" ".join, report.facts.versions.items())]
-    said = [*_data(report), *_training(report), *_statistics(report), *_equal_treatment(report), *_choices(report)]
-    if not report.evidence.complete:
-        said.insert(0, "[The study is incomplete, so this paragraph may change.]")
-    paragraph = " ".join([*said, f"The software was {listing(tools)}."])
-    works = Table("references", "The works that it cites", ["cited as", "work"], cited_in(paragraph), folded=True)
+    sentences = [] if report.results.is_complete else ["[The study is incomplete, so this paragraph may change.]"]
+    sentences += _data_sentences(report)
+    for method in report.metadata.methods:
+        sentences += _method_sentences(report, method)
+    for describe in (_search_sentences, _statistics_sentences, _fairness_sentences, _selection_sentences):
+        sentences += describe(report)
+    paragraph = " ".join([*sentences, _software_sentence(report)])
+    works = Table("references", "The works that it cites", ["cited as", "work"], works_cited_in(paragraph), folded=True)
     return Section("Methods, for a paper", [paragraph, works])

@@ -1,27 +1,31 @@
-"""Our figures beside the papers'."""
+"""Builds the section that shows this study's scores beside the papers'."""
 
 from itertools import groupby
 
-from reports.metrics import TITLES
-from reports.page.sections.parts import Report, Section
-from reports.page.tables import Exact, Table
-from reports.statistics.published import matches
+from reports.metrics import METRIC_TITLES
+from reports.page.phrases import describe_wake
+from reports.page.sections.base import Report, Section
+from reports.page.tables import Table, ThreeDecimals
+from reports.statistics.published import published_scores
 
 
-def published(report: Report) -> Section | None:
-    facts, trim = report.facts, report.facts.trim_wake_minutes
-    wake = "all wake kept" if trim is None else f"{trim:g} minutes of wake kept around sleep"
-    section = Section("Published figures")
-    section.blocks.append(
-        f"These are not like for like. Here: {', '.join(facts.channels)} at {facts.rate_hz:g} Hz, {wake}, "
-        f"{facts.groups['pretext']} people to pretrain on and {facts.groups['train']} labelled, split by person, "
-        "and nothing chosen on the test people."
+def published_section(report: Report) -> Section | None:
+    """Returns a table for each paper that has scores for this study's cohort and settings, or None if none has."""
+    metadata = report.metadata
+    tables: list[Table] = []
+    by_paper = groupby(published_scores(report.results), lambda score: (score.paper, score.protocol))
+    for (paper, protocol), scores in by_paper:
+        rows: list[list[object]] = []
+        for score in scores:
+            ours = score.arm.test.with_metric(score.metric).estimate()
+            rows.append([score.arm.label, METRIC_TITLES[score.metric], ThreeDecimals(score.value), ours])
+        header = ["setting", "metric", "published", "here"]
+        tables.append(Table(f"published-{len(tables) + 1}", f"{paper}. Their protocol: {protocol}", header, rows))
+    if not tables:
+        return None
+    introduction = (
+        f"These are not like for like. Here: {', '.join(metadata.channels)} at {metadata.rate_hz:g} Hz, "
+        f"{describe_wake(metadata)}, {metadata.group_sizes['pretext']} people to pretrain on and "
+        f"{metadata.group_sizes['train']} labelled, split by person, and nothing chosen on the test people."
     )
-    for (paper, protocol), found in groupby(matches(report.evidence), lambda match: (match.paper, match.protocol)):
-        rows: list[list[object]] = [
-            [one.arm.label, TITLES[one.metric], Exact(one.published), one.arm.test.under(one.metric).estimate()]
-            for one in found
-        ]
-        caption, header = f"{paper}. Their protocol: {protocol}", ["setting", "metric", "published", "here"]
-        section.blocks.append(Table(f"published-{len(section.blocks)}", caption, header, rows))
-    return section if section.blocks[1:] else None
+    return Section("Published figures", [introduction, *tables])

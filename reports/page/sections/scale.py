@@ -1,66 +1,89 @@
-"""Would more recordings, a wider network or longer training help?"""
+"""Builds the section on whether more recordings, a wider network or longer training would help."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from reports.page.figures.scores import Panel, Series, draw_panels
 from reports.page.figures.style import COLOURS, GREY
-from reports.page.sections.parts import Picture, Report, Section
-from reports.page.wording import NOUNS, sentence
-from reports.statistics.curves import Curve, bands
+from reports.page.phrases import SIZE_NAMES
+from reports.page.sections.base import CaptionedFigure, Report, Section
+from reports.page.sentences import describe_finding
+from reports.statistics.effects import ParameterCurve, within_subject_intervals
 from reports.statistics.estimates import Estimate
 from reports.statistics.findings import Finding
-from reports.statistics.scaling import fit_power_law
+from reports.statistics.forecast import fit_power_law
 
-#: What the embedding gives away, what guessing would, and the axis for both.
-_TRAITS = {
-    "identity": ("identity_accuracy", "identity_chance", "person recognised, balanced accuracy"),
-    "age": ("age_error_years", "age_error_blind_years", "age error, years"),
+
+class _Diagnostic(NamedTuple):
+    """Something that an embedding reveals about a person: its key, that of its value by guessing, and its name."""
+
+    key: str
+    guessing_key: str
+    y_label: str
+
+
+_DIAGNOSTICS = {
+    "identity": _Diagnostic("identity_accuracy", "identity_chance", "person recognised, balanced accuracy"),
+    "age": _Diagnostic("age_error_years", "age_error_blind_years", "age error, years"),
 }
 
 
-def _trait(forecast: Finding, curve: Curve, name: str, blind: str) -> Panel | None:
-    if not all(name in run.embedding for arm in forecast.arms for run in arm.runs):
+def _diagnostic_panel(forecast: Finding, curve: ParameterCurve, diagnostic: _Diagnostic) -> Panel | None:
+    """Returns a plot of an embedding diagnostic against the size, or None if some run lacks that diagnostic."""
+    if not all(diagnostic.key in run.diagnostics for arm in forecast.arms for run in arm.runs):
         return None
 
-    def series(label: str, key: str, style: dict[str, object]) -> Series:
-        runs = [np.array([run.embedding[key] for run in arm.runs]) for arm in forecast.arms]
-        return Series(label, list(curve.levels), [Estimate(float(own.mean())) for own in runs], runs, style)
+    def make_series(label: str, key: str, style: dict[str, object]) -> Series:
+        by_run = [np.array([run.diagnostics[key] for run in arm.runs]) for arm in forecast.arms]
+        return Series(label, list(curve.levels), [Estimate(float(values.mean())) for values in by_run], by_run, style)
 
-    chance = series("by guessing", blind, {"color": GREY, "marker": "", "linestyle": ":"})
-    return Panel(
-        NOUNS[curve.parameter], [series("mean and runs", name, {}), chance], True, forecast.arms[0].first.title
-    )
+    series = [
+        make_series("mean and runs", diagnostic.key, {}),
+        make_series("by guessing", diagnostic.guessing_key, {"color": GREY, "marker": "", "linestyle": ":"}),
+    ]
+    return Panel(SIZE_NAMES[curve.parameter], series, log=True, title=forecast.arms[0].first_run.title)
 
 
-def _panel(report: Report, forecast: Finding, curve: Curve) -> Panel:
-    sizes, points, gain = list(curve.levels), curve.samples("test"), forecast.estimate
-    series = [Series("measured", sizes, bands(points), [point.by_seed for point in points], joined=False)]
-    law = fit_power_law(sizes, [point.value for point in points])
-    if law and not forecast.obstacle:
-        along = np.geomspace(sizes[0], sizes[-1], 40).tolist()
-        style = {"color": COLOURS[0], "marker": "", "linewidth": 0.8}
-        series.append(Series("power law", along, [Estimate(law.at(size)) for size in along], style=style))
-    doubled = Estimate(*(points[-1].value + change for change in (gain.value, gain.low, gain.high)))
+def _score_panel(report: Report, forecast: Finding, curve: ParameterCurve) -> Panel:
+    """Returns a plot of the test score against the size, with a fitted power law and the forecast for twice the size."""
+    sizes = list(curve.levels)
+    scores = curve.mean_scores("test")
+    by_seed = [score.by_seed for score in scores]
+    series = [Series("measured", sizes, within_subject_intervals(scores), by_seed, as_line=False)]
     if not forecast.obstacle:
-        series.append(Series("forecast", [2 * sizes[-1]], [doubled], style={"color": COLOURS[1]}, joined=False))
+        law = fit_power_law(sizes, [score.value for score in scores])
+        if law:
+            grid = np.geomspace(sizes[0], sizes[-1], 40).tolist()
+            style = {"color": COLOURS[0], "marker": "", "linewidth": 0.8}
+            series.append(Series("power law", grid, [Estimate(law.at(size)) for size in grid], style=style))
+        gain = forecast.estimate
+        doubled = Estimate(*(scores[-1].value + change for change in (gain.value, gain.low, gain.high)))
+        series.append(Series("forecast", [2 * sizes[-1]], [doubled], style={"color": COLOURS[1]}, as_line=False))
     controls = report.control_lines(forecast.arms[-1], "test")
-    return Panel(NOUNS[curve.parameter], series, True, forecast.arms[0].first.title, controls=controls)
+    title = forecast.arms[0].first_run.title
+    return Panel(SIZE_NAMES[curve.parameter], series, log=True, title=title, controls=controls)
 
 
-def scale(report: Report) -> Section | None:
-    if not (found := [(one, one.curve) for one in report.on("forecast") if one.curve]):
+def scale_section(report: Report) -> Section | None:
+    """Returns the findings and plots of a scale study, or None for any other."""
+    forecasts = [(finding, finding.curve) for finding in report.findings_about("forecast") if finding.curve]
+    if not forecasts:
         return None
-    budget = "Passes are equal, so a larger set also trains for longer"
-    budget = budget if report.facts.equal_passes else "Steps are equal unless they are the axis"
+    section = Section("Would more help?")
+    section.blocks += [describe_finding(one, report.metadata) for one in report.findings_about("size", "forecast")]
+    budget = "Steps are equal unless they are the axis"
+    if report.metadata.equal_passes:
+        budget = "Passes are equal, so a larger set also trains for longer"
     caption = (
         f"Bars are 95 % intervals for comparing sizes. A seed's sets are nested. {budget}. The forecast's interval "
         "runs from no gain to the slope of the last sizes, and does not rest on the power law."
     )
-    section = Section("Would more help?", [sentence(one, report.facts) for one in report.on("size", "forecast")])
-    drawn = [_panel(report, *pair) for pair in found]
-    section.blocks.append(Picture("scale", caption, draw_panels(drawn, f"test {report.metric}")))
-    for figure, (name, blind, axis) in _TRAITS.items():
-        if drawn := [panel for pair in found if (panel := _trait(*pair, name, blind))]:
-            caption = f"What ten nearest neighbours can tell of a held-out person's {figure} from an epoch."
-            section.blocks.append(Picture(figure, caption, draw_panels(drawn, axis)))
+    panels = [_score_panel(report, forecast, curve) for forecast, curve in forecasts]
+    section.blocks.append(CaptionedFigure("scale", caption, draw_panels(panels, f"test {report.metric}")))
+    for name, diagnostic in _DIAGNOSTICS.items():
+        panels = [panel for forecast, curve in forecasts if (panel := _diagnostic_panel(forecast, curve, diagnostic))]
+        if panels:
+            caption = f"What ten nearest neighbours can tell of a held-out person's {name} from an epoch."
+            section.blocks.append(CaptionedFigure(name, caption, draw_panels(panels, diagnostic.y_label)))
     return section

@@ -1,57 +1,68 @@
-"""Which parameters matter, and over what range."""
+"""Builds the section on which parameters matter, and over what range."""
 
 from reports.page.figures.scores import Panel, Series, draw_panels
-from reports.page.sections.parts import VERDICT_HEADER, Picture, Report, Section, cells
+from reports.page.phrases import describe_levels
+from reports.page.sections.base import VERDICT_HEADER, CaptionedFigure, Report, Section, verdict_cells
 from reports.page.tables import Table
-from reports.page.wording import span
-from reports.statistics.curves import Curve, bands
+from reports.statistics.effects import ParameterCurve, within_subject_intervals
+from reports.statistics.findings import Finding
 
 
-def _picture(report: Report, curves: list[Curve], group: str) -> Picture:
-    drawn, facts, evidence = [], report.facts, report.evidence
+def _curves_figure(report: Report, curves: list[ParameterCurve], group: str) -> CaptionedFigure:
+    """Returns a figure with a plot for each parameter, of the score on the `validation` or the `test` people."""
+    metadata = report.metadata
+    panels = []
     for curve in curves:
-        levels = curve.samples(group)
-        series = Series("mean and seeds", list(curve.levels), bands(levels), [level.by_seed for level in levels])
-        reference = evidence.base(curve.method) or next(iter(curve.levels.values()))[0]
-        drawn.append(
+        scores = curve.mean_scores(group)
+        by_seed = [score.by_seed for score in scores]
+        reference_arm = report.results.base_arm(curve.method) or next(iter(curve.levels.values()))[0]
+        panels.append(
             Panel(
                 curve.parameter,
-                [series],
-                log=facts.axes[curve.method][curve.parameter],
-                title=evidence.title(curve.method) if len(facts.methods) > 1 else "",
-                paper=facts.paper[curve.method][curve.parameter],
-                controls=report.control_lines(reference, group),
+                [Series("mean and seeds", list(curve.levels), within_subject_intervals(scores), by_seed)],
+                log=metadata.axes[curve.method][curve.parameter],
+                title=report.results.title(curve.method) if len(metadata.methods) > 1 else "",
+                paper_value=metadata.paper_params[curve.method][curve.parameter],
+                controls=report.control_lines(reference_arm, group),
             )
         )
-    others = "averaged over the other varied parameters" if facts.plan == "grid" else "the others at their base"
+    others = "averaged over the other varied parameters" if metadata.plan == "grid" else "the others at their base"
     caption = (
         f"{group.capitalize()} {report.metric} against each parameter, {others}. Bands are 95 % intervals for "
         "comparing levels: they pool the noise of all levels, and leave out what a seed or a person adds to all alike."
     )
-    return Picture(f"sensitivity-{group}", caption, draw_panels(drawn, f"{group} {report.metric}"))
+    return CaptionedFigure(f"sensitivity-{group}", caption, draw_panels(panels, f"{group} {report.metric}"))
 
 
-def sensitivity(report: Report) -> Section | None:
-    if not (found := [(one, one.curve, one.effect) for one in report.on("effect") if one.curve and one.effect]):
-        return None
-    group, curves = found[0][0].group, [curve for _, curve, _ in found]
-    header = ["method", "parameter", "tried", "effect", *VERDICT_HEADER[1:], "not beaten"]
-    rows = [
-        [
-            *(report.evidence.title(one.method), one.about, span(curve), *cells(one)),
-            span(curve, effect.as_good) if one.verdict == "yes" else None,
-        ]
-        for one, curve, effect in found
-    ]
+def _effects_table(report: Report, findings: list[Finding]) -> Table:
+    """Returns a table of each parameter's effect and verdict, with the values that no other is shown to beat."""
+    rows = []
+    for finding in findings:
+        if not (finding.curve and finding.effect):
+            continue
+        not_beaten = describe_levels(finding.curve, finding.effect.not_beaten) if finding.verdict == "yes" else None
+        title = report.results.title(finding.method)
+        rows.append([title, finding.about, describe_levels(finding.curve), *verdict_cells(finding), not_beaten])
     caption = (
-        f"On the {group} people. The effect is the range of the levels' means. Every pair of levels is tested, paired "
-        "by seed and person, and each p is corrected for all the study's questions."
+        f"On the {findings[0].group} people. The effect is the range of the levels' means. Every pair of levels is "
+        "tested, paired by seed and person, and each p is corrected for all the study's questions."
     )
-    if any(one.failures for one, _, _ in found):
+    if any(finding.failure_count for finding in findings):
         caption += " Failed runs are included, and score as the majority class."
+    header = ["method", "parameter", "tried", "effect", *VERDICT_HEADER[1:], "not beaten"]
+    return Table("effects", caption, header, rows)
+
+
+def sensitivity_section(report: Report) -> Section | None:
+    """Returns the plots and the table of the parameters' effects, or None if the study tested none."""
+    findings = report.findings_about("effect")
+    if not findings:
+        return None
+    group = findings[0].group
+    curves = [finding.curve for finding in findings if finding.curve]
     section = Section(
-        "Which settings matter", [_picture(report, curves, group), Table("effects", caption, header, rows)]
+        "Which settings matter", [_curves_figure(report, curves, group), _effects_table(report, findings)]
     )
     if group != "test":
-        section.blocks.append(_picture(report, curves, "test"))
+        section.blocks.append(_curves_figure(report, curves, "test"))
     return section

@@ -8,5 +8,3 @@ folds: 5
 prepare:
   sleep-edf: {channels: [Fpz-Cz]}
   shhs: {channels: [C4-A1], rate: 100, trim_wake: 30}
-earlier:
-  methods: [muleeg, single-view, simple-fusion, cmc, supervised]

@@ -7,5 +7,3 @@ groups: {validation: 0.1, test: 0.256}
 prepare:
   sleep-edf: {channels: [Fpz-Cz]}
   shhs: {channels: [C4-A1], rate: 100, trim_wake: 30}
-earlier:
-  methods: [muleeg, single-view, simple-fusion, cmc]

@@ -5,5 +5,3 @@ metric: balanced_accuracy
 set: {probe: mlp}
 groups: {validation: 0.1, test: 0.1}
 figures: [scratch]
-earlier:
-  figures: []

@@ -4,6 +4,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
+from methods.gather import on_this_worker_alone
 from methods.signal import Batch
 from study.common.locations import Location
 from study.scoring.model import build_network
@@ -79,7 +80,8 @@ def _with_a_slow_leader_and_lagging_storage(rank, folder, data):
     feed = Feed(Reader(), [Track.of(cohort, cohort.manifest.recordings[0])], method.sampler(), 4, 0)
     checkpoint = Location.of(folder / str(rank) / "network.pt")
     if team.leads:
-        Training(method, feed, team.alone(), 3, checkpoint).run()
+        with on_this_worker_alone():
+            Training(method, feed, team.alone(), 3, checkpoint).run()
     steps = Training(method, feed, team, 3, checkpoint).history.steps
     dist.distributed_c10d._set_pg_timeout(timedelta(seconds=0.5))  # in place of half an hour
     if team.leads:

@@ -1,0 +1,29 @@
+"""Formats durations and parameter values, for pages and the terminal alike."""
+
+
+def format_duration(seconds: float) -> str:
+    """Returns a duration in seconds, minutes or hours, whichever reads best."""
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    if seconds < 5400:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h"
+
+
+def format_value(value: object) -> str:
+    """Returns a parameter's value as pages and run names show it. None means no limit, and is shown as `all`."""
+    if isinstance(value, float):
+        return f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}"
+    return "all" if value is None else str(value)
+
+
+def format_params(params: dict[str, object]) -> list[str]:
+    """Returns `name=value` for each parameter."""
+    return [f"{name}={format_value(value)}" for name, value in params.items()]
+
+
+def value_sort_key(value: object) -> tuple[int, float | str]:
+    """Returns a key that sorts a parameter's values: numbers first, then the rest as text."""
+    if isinstance(value, int | float):
+        return 0, value
+    return 1, str(value)

@@ -1,0 +1,121 @@
+"""Defines what a study's runs have in common, as `facts.json` stores it. A field's alias is its key in that file."""
+
+from typing import Any
+
+from pydantic import Field
+
+from reports.runs import FrozenModel
+
+#: By name, a few numbers that summarise what some code computed on a fixed input.
+Outputs = dict[str, list[float]]
+
+
+class WeightsOrigin(FrozenModel):
+    """Where an encoder's initial weights came from."""
+
+    digest: str
+    #: The people whose recordings the weights were trained on, as far as that is known.
+    people: list[str] = []
+    #: Whether `people` is complete.
+    known: bool = False
+
+
+class SearchRange(FrozenModel):
+    """The values that a search draws a parameter from."""
+
+    low: float
+    high: float
+    log: bool
+    #: The ends of a wider range. An end that cannot move stays where it is.
+    wider: tuple[float, float]
+
+
+class CodeFingerprint(FrozenModel):
+    """Identifies the code of a method at one setting, by what it computes and by its source."""
+
+    network: str
+    params: dict[str, Any]
+    outputs: Outputs
+    #: A digest of its source without comments and names.
+    source: str = ""
+    #: The revision of sleepsweep that made that digest. Digests of different revisions cannot be compared.
+    revision: int = 0
+    #: A digest of each module that the source is in.
+    modules: dict[str, str] = {}
+
+
+class StudyMetadata(FrozenModel):
+    """A study's data, plan and rules of inference."""
+
+    name: str
+    #: A random id. It tells this study from others of the same name on one MLflow server.
+    study_id: str = Field(default="", alias="token")
+    plan: str
+    about: str = ""
+    methods: list[str]
+    seeds: int
+    folds: int = 1
+    metric: str = "macro_f1"
+    #: A difference or an effect that is shown to be smaller than this counts as none.
+    negligible: float = 0.01
+    #: How many times the study may test its findings, to decide whether to add seeds.
+    looks: int = 1
+    #: The limit of `--until-decided`.
+    max_seeds: int | None = Field(default=None, alias="most_seeds")
+    #: A search knows this number only roughly until it ends.
+    expected_runs: int
+    #: Whether the driver had runs left to make when it last wrote this.
+    in_progress: bool = False
+    simulated: bool
+    cohort: str
+    card: str | None = None
+    citation: str = ""
+    pretext_cohort: str | None = None
+    pretext_card: str | None = None
+    channels: list[str]
+    rate_hz: float
+    trim_wake_minutes: float | None = None
+    #: A digest of the data.
+    fingerprint: str
+    #: The number of people in each group of the split. With folds, it is that of the first fold.
+    group_sizes: dict[str, int] = Field(alias="groups")
+    scored_people: int = 0
+    #: The limit of `--subjects`.
+    subjects: int | None = None
+    #: Whether the train group is kept out of pretraining.
+    train_apart: bool = False
+    #: Whether `--split` named the people.
+    named_split: bool = False
+    #: The version of each main library.
+    versions: dict[str, str] = {}
+    #: By method, the parameters of its paper.
+    paper_params: dict[str, dict[str, Any]] = Field(alias="paper")
+    #: By method, its base setting: the parameters that the study starts from.
+    base_params: dict[str, dict[str, Any]] = Field(alias="base")
+    #: By method, what the study's recipe sets. These count as the paper's too.
+    recipe_params: dict[str, dict[str, Any]] = Field(default={}, alias="recipe")
+    #: By method, each parameter that is varied, and whether it is shown on a logarithmic axis.
+    axes: dict[str, dict[str, bool]]
+    sampler: str = "tpe"
+    pruner: str = "median"
+    #: By method, the ranges of a search.
+    ranges: dict[str, dict[str, SearchRange]] = {}
+    #: By the value of the parameter `init`.
+    initial_weights: dict[str, WeightsOrigin] = Field(default={}, alias="starts")
+    #: The code that its runs were made with.
+    code: list[CodeFingerprint] = []
+    #: The modules that were edited between its runs, under `--accept-edit`.
+    accepted_edits: list[str] = []
+    #: The value of `--figures`.
+    figures: list[str] = []
+    #: Whether runs have equal passes over their own data, and not equal steps.
+    equal_passes: bool = False
+    #: Warnings for the reader.
+    notes: list[str] = []
+    #: Median power in µV²/Hz by stage, and under `hz` the frequencies.
+    spectra: dict[str, list[float]] = {}
+
+    def changes_from_paper(self, method: str) -> dict[str, Any]:
+        """Returns the parameters in which a method's base setting differs from its paper's."""
+        paper = self.paper_params[method] | self.recipe_params.get(method, {})
+        return {name: value for name, value in self.base_params[method].items() if value != paper[name]}

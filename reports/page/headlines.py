@@ -1,0 +1,35 @@
+"""Selects the few findings with which the report, the terminal and MLflow open."""
+
+from reports.statistics.findings import Finding
+
+MAX_HEADLINES = 7
+
+
+def headline_findings(findings: list[Finding]) -> list[Finding]:
+    """Returns the answers to the plan's own questions, then the best method's score and comparisons with controls.
+
+    Undecided findings come last. `findings` must be in the order that `make_findings` gives.
+    """
+    best_arm = next((finding.arms[0] for finding in findings if finding.topic in ("methods", "start", "control")), None)
+
+    scores = [finding for finding in findings if finding.kind == "score" and not finding.arms[0].is_control]
+    of_best = [finding for finding in scores if best_arm in (None, finding.arms[0])][:1]
+    against_controls = [finding for finding in findings if finding.topic in ("start", "control")]
+    of_best += [finding for finding in against_controls if finding.arms[0] is best_arm]
+    if best_arm:
+        additions = [finding for finding in findings if finding.topic == "addition"]
+        of_best += [finding for finding in additions if finding.method == best_arm.first_run.method]
+    if not any(finding.topic == "start" for finding in of_best):  # the best is not trained, so add the best that is
+        of_best += [finding for finding in against_controls if finding.topic == "start"][:1]
+
+    of_plan = [finding for finding in findings if finding.topic not in ("score", "start", "control", "addition")]
+    of_plan = [finding for finding in of_plan if finding.topic != "methods" or finding.arms[0] is best_arm]
+
+    def priority(finding: Finding) -> tuple[bool, bool, float]:
+        """Sorts decided findings first, then the plan's main question, which is its last, then large ones."""
+        is_main = finding is of_plan[-1] and finding.kind != "effect"
+        return finding.verdict == "undecided", not is_main, -abs(finding.estimate.value)
+
+    kept = {id(finding) for finding in sorted(of_plan, key=priority)[: MAX_HEADLINES - len(of_best)]}
+    headlines = [finding for finding in of_plan if id(finding) in kept] + of_best
+    return sorted(headlines, key=lambda finding: finding.verdict == "undecided")

@@ -1,0 +1,73 @@
+"""Builds the sections on the best model's errors in each stage, and on how the methods trained."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from reports.metrics import STAGES
+from reports.page.figures.nights import draw_augmentations, draw_confusion, draw_hypnograms, draw_spectra
+from reports.page.figures.search import draw_losses
+from reports.page.phrases import join_words
+from reports.page.sections.base import CaptionedFigure, Report, Section, name_suffix
+from reports.page.tables import Table
+from reports.runs import Arrays
+from reports.statistics.selection import best_in_each_fold
+
+
+def stages_section(report: Report) -> Section | None:
+    """Returns a confusion matrix, each stage's F1, a test night's hypnogram and the spectra, or None without results."""
+    metadata = report.metadata
+    arms = report.results.main_arms
+    if not arms:
+        return None
+    section = Section("Stage by stage")
+    best = best_in_each_fold(report.results.representative_arms, metadata.folds)
+    if best:
+        caption = (
+            f"The test people under {best.short_label}: shares of each scored stage, and epochs, averaged over seeds."
+        )
+        section.blocks.append(CaptionedFigure("confusion", caption, draw_confusion(best.test.matrices.sum(1).mean(0))))
+    rows: list[list[object]] = [
+        [arm.short_label, *(arm.test.with_metric(f"f1_{stage}").score() for stage in STAGES)] for arm in arms
+    ]
+    caption = "Test F1 of each stage. A dash is a stage that no test person has."
+    section.blocks.append(Table("stages", caption, ["setting", *STAGES], rows))
+    sample = report.inputs.best_sample
+    if sample:
+        nights = {f"{sample['night_name']}, as scored": sample["night_true"], "as predicted": sample["night_predicted"]}
+        caption = (
+            "The longest test night, by the run that the predict command uses. Blank stretches have no scored signal."
+        )
+        section.blocks.append(CaptionedFigure("hypnogram", caption, draw_hypnograms(sample["night_clock"], nights)))
+    if metadata.spectra:
+        caption = f"Median spectra of {metadata.channels[0]} in some training nights: a check on units and labels."
+        section.blocks.append(CaptionedFigure("spectra", caption, draw_spectra(metadata.spectra)))
+    return section
+
+
+def _augmentation_figures(report: Report) -> Iterator[CaptionedFigure]:
+    """Yields figures of one epoch under each augmentation. Methods with the same augmentations share a figure."""
+    epochs = report.inputs.augmented_epochs
+    by_method: dict[str, Arrays] = defaultdict(dict)
+    for key, epoch in epochs.items():
+        if "/" in key:
+            title, _, augmentation = key.rpartition("/")
+            by_method[title][augmentation] = epoch
+    titles_by_content: dict[bytes, list[str]] = defaultdict(list)
+    for title, augmented in by_method.items():
+        titles_by_content[b"".join(epoch.tobytes() for epoch in augmented.values())].append(title)
+    for index, titles in enumerate(titles_by_content.values(), 1):
+        caption = f"A training epoch of {report.metadata.channels[0]} under each augmentation of {join_words(titles)}."
+        figure = draw_augmentations(epochs["recorded"], by_method[titles[0]])
+        yield CaptionedFigure(f"augmentations{name_suffix(index, len(titles_by_content))}", caption, figure)
+
+
+def training_section(report: Report) -> Section:
+    """Returns each method's loss curves and augmentations. The section is empty if no method has either."""
+    section = Section("Training")
+    trained = [arm for arm in report.results.representative_arms if any(run.loss for run in arm.runs)]
+    if trained:
+        caption = "Training loss of each method's chosen setting, a line a run."
+        figure = draw_losses([(arm.first_run.title, arm.runs) for arm in trained])
+        section.blocks.append(CaptionedFigure("loss", caption, figure))
+    section.blocks += _augmentation_figures(report)
+    return section

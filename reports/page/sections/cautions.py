@@ -1,0 +1,103 @@
+"""Lists what a reader must know before believing a study's answer."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from reports.formatting import format_params
+from reports.metrics import STAGES
+from reports.page.phrases import count_noun, join_words
+from reports.page.sections.base import Report
+
+FEW_PEOPLE = 5
+
+
+def _about_failures(report: Report) -> Iterator[str]:
+    """Yields warnings about runs that diverged or collapsed, and about those that nearly collapsed."""
+    reasons = Counter(run.message.partition(" by step")[0] for run in report.runs if run.failed_by_setting)
+    if reasons:
+        commonest = "; ".join(reason for reason, _ in reasons.most_common(3))
+        yield (
+            f"{count_noun(reasons.total(), 'run')} failed ({commonest}). Each counts against its setting: it scores as "
+            "the majority class, which always answers the commonest stage."
+        )
+    nearly_collapsed = sum("nearly collapsed" in run.message for run in report.runs)
+    if nearly_collapsed:
+        yield f"In {nearly_collapsed} runs the embedding nearly collapsed, to one direction."
+
+
+def _about_people(report: Report) -> Iterator[str]:
+    """Yields warnings about validation or test people who are too few, or who lack some sleep stages."""
+    arm = next(iter(report.results.arms.values()), None)
+    if arm is None:
+        return
+    for group, confusion in (("validation", arm.validation), ("test", arm.test)):
+        if confusion is None:
+            continue
+        epochs_by_stage = confusion.matrices[0].sum((0, -1))
+        absent = [stage for stage, epochs in zip(STAGES, epochs_by_stage, strict=True) if not epochs]
+        if absent:
+            consequence = "; choices made on it ignore them" if group == "validation" else ""
+            yield f"The {group} people have no {join_words(absent)}, so scores there are of the rest{consequence}."
+    people = len(arm.test.people)
+    people_by_stage = np.count_nonzero(arm.test.matrices[0].sum(-1), 0)
+    in_one_person = [stage for stage, count in zip(STAGES, people_by_stage, strict=True) if count == 1]
+    if people == 1:
+        yield "There is one test person. That says nothing of new people, so there are no intervals or verdicts."
+    elif in_one_person:
+        stages = join_words(in_one_person)
+        yield f"Only one test person has {stages}, so the score leans on them and its interval is wide."
+    elif people < FEW_PEOPLE:
+        yield f"With {people} test people, only large differences can be shown."
+
+
+def _about_controls(report: Report) -> Iterator[str]:
+    """Yields a warning if any control does no better than always predicting the commonest stage."""
+    controls = [arm for arm in report.results.arms.values() if arm.is_control and arm.finished_runs]
+    weak = [arm.first_run.title for arm in controls if arm.test.score() <= arm.majority_baseline().test.score()]
+    if weak:
+        yield (
+            f"In some settings a control does no better than the majority class ({join_words(dict.fromkeys(weak))}), "
+            "so beating it there shows little. It may need more steps or labels."
+        )
+
+
+def _about_design(report: Report) -> Iterator[str]:
+    """Yields notes on repeated testing, on folds, and on base settings that differ from the papers'."""
+    metadata = report.metadata
+    if metadata.looks > 1:
+        yield f"Seeds were added while questions stayed open, so verdicts allow for {metadata.looks} looks."
+    if metadata.folds > 1:
+        yield (
+            f"Scores pool {metadata.folds} folds. Each chooses on its own validation people, and intervals "
+            "take folds as their units."
+        )
+    titles_by_changes: dict[str, list[str]] = {}
+    for method in metadata.base_params:
+        changes = ", ".join(format_params(metadata.changes_from_paper(method)))
+        if changes:
+            titles_by_changes.setdefault(changes, []).append(report.results.title(method))
+    for changes, titles in titles_by_changes.items():
+        yield f"Unlike the paper's, the base setting of {join_words(titles)} has {changes}."
+
+
+def _about_code(report: Report) -> Iterator[str]:
+    """Yields warnings if the study's runs were not all made by the same code."""
+    if len({run.code_version for run in report.runs if run.ended}) > 1:
+        yield "The runs were made by more than one version of the code; MLflow has each one's."
+    if report.metadata.accepted_edits:
+        modules = join_words(report.metadata.accepted_edits)
+        yield f"Runs from before and after an edit of {modules} are pooled (--accept-edit)."
+
+
+def list_cautions(report: Report) -> list[str]:
+    """Returns every warning that the page shows under "Read with care"."""
+    cautions = list(_about_failures(report))
+    if report.metadata.seeds == 1:
+        cautions.append(
+            "There is one seed. Seed noise is unknown, so what depends on it has no interval and no verdict."
+        )
+    for about in (_about_people, _about_controls, _about_design, _about_code):
+        cautions += about(report)
+    return cautions + report.metadata.notes

@@ -1,0 +1,274 @@
+"""Puts findings into sentences. It draws nothing, so the terminal and MLflow use it too."""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+from reports.formatting import format_value
+from reports.metadata import StudyMetadata
+from reports.metrics import METRIC_TITLES
+from reports.page.phrases import (
+    CONTROL_NAMES,
+    SIZE_NAMES,
+    count_noun,
+    describe_ablation,
+    describe_extra_samples,
+    describe_labels,
+    describe_levels,
+    join_words,
+)
+from reports.statistics.effects import ParameterCurve
+from reports.statistics.findings import Finding
+from reports.statistics.study_results import StudyResults
+
+MAX_FAILED_ARMS = 4
+MAX_BEST_LEVELS = 8
+
+
+class ObstacleText(NamedTuple):
+    """Why a question has no verdict, and what it needs to get one."""
+
+    reason: str
+    needs: str
+
+
+OBSTACLES = {
+    "incomplete": ObstacleText("runs are missing", "the rest of the study's runs"),
+    "failed control": ObstacleText("a control failed", "controls that do not fail"),
+    "failed runs": ObstacleText("runs failed", "settings that do not fail"),
+    "unequal scaling": ObstacleText(
+        "the two were scaled differently", "the study's command run again, which scales them alike"
+    ),
+    "unequal labels": ObstacleText("supervised pretraining had every label", "a method that pretrains without labels"),
+}
+
+
+def describe_needs(finding: Finding) -> str:
+    """Returns what would settle an undecided finding, or nothing."""
+    if finding.obstacle:
+        return OBSTACLES[finding.obstacle].needs
+    return describe_extra_samples(finding.needs, finding.group)
+
+
+def incomplete_notice(results: StudyResults) -> str:
+    """Returns the sentences with which an incomplete study opens. For a complete study it returns nothing."""
+    if results.is_complete:
+        return ""
+    interrupted = results.interrupted_runs
+    done = results.ended_count - len(interrupted)
+    if done < results.expected_count:
+        about = "about " if results.metadata.plan == "search" and not results.all_ended else ""
+        sentences = [f"The study is incomplete: {done:,} of {about}{results.expected_count:,} runs have a result."]
+    else:
+        sentences = ["The study is incomplete: its command has not ended."]
+    if interrupted:
+        [(message, _)] = Counter(run.message for run in interrupted).most_common(1)
+        names = list(dict.fromkeys(run.short_label for run in interrupted))
+        if len(names) > MAX_FAILED_ARMS:
+            names[MAX_FAILED_ARMS:] = ["others"]
+        runs = count_noun(len(interrupted), "run")
+        sentences.append(f"{runs} failed with an error ({message.rstrip('.')}), in {join_words(names)}.")
+        sentences.append("If that happens again, mend its cause, or start a study without that setting.")
+    if not results.allows_verdicts:
+        sentences.append("There are no verdicts until it is complete.")
+    return " ".join(sentences)
+
+
+def failure_note(finding: Finding) -> str:
+    """Returns a sentence on the failed runs that a finding rests on, with a leading space, or nothing."""
+    failed = sorted((arm for arm in finding.all_arms if arm.failure_count), key=lambda arm: -arm.failure_count)
+    if not failed:
+        return ""
+    listed = [
+        f"{arm.short_label} failed in {arm.failure_count} of {count_noun(len(arm.runs), 'run')}" for arm in failed
+    ]
+    if len(failed) > MAX_FAILED_ARMS:
+        rest = sum(arm.failure_count for arm in failed[MAX_FAILED_ARMS:])
+        listed[MAX_FAILED_ARMS:] = [f"other settings in {rest} more"]
+    return f" {_capitalise(join_words(listed))}; a failed run scores as the majority class."
+
+
+def pairing_note(finding: Finding, shared: str | None = None) -> str:
+    """Returns a sentence, with a leading space, if a difference uses only some of its two arms' seeds or people.
+
+    Args:
+        finding: The difference.
+        shared: What the two arms were restricted to, in words. By default that is the number of their shared seeds.
+    """
+    if not (finding.paired_scores and finding.contrast):
+        return ""
+    first, second = (f"{score:.{finding.estimate.decimals}f}".replace("-", "−") for score in finding.paired_scores)
+    shared = shared or count_noun(len(finding.contrast.seeds), "seed")
+    return f" That is on the {shared} that both have, where they score {first} and {second}; the tables use all."
+
+
+def scaling_note(finding: Finding) -> str:
+    """Returns a sentence, with a leading space, if only one of two arms was standardised within each night.
+
+    It returns nothing if their labels already say so.
+    """
+    scaled = [arm for arm in finding.arms if arm.is_scaled]
+    if len(scaled) != 1 or all("probe_scaling" in arm.first_run.overrides for arm in finding.arms):
+        return ""
+    return f" Of the two, only {scaled[0].first_run.title} was scaled within the night."
+
+
+def _fewer_seeds_note(finding: Finding) -> str:
+    """Returns a sentence, with a leading space, if an effect leaves out seeds that only some of its settings have."""
+    if not finding.contrast:
+        return ""
+    seeds = len(finding.contrast.seeds)
+    if all(arm.seed_count == seeds or arm.test.deterministic for arm in finding.arms):
+        return ""
+    return f" That is on {count_noun(seeds, 'seed')} of each setting; the tables of scores use all."
+
+
+def _capitalise(text: str) -> str:
+    """Capitalises the start of a sentence, unless it starts with a method's name, such as mulEEG."""
+    if text.startswith(("with ", "on fresh ", "tuned ")):
+        return text[0].upper() + text[1:]
+    return text
+
+
+def _describe_estimate(finding: Finding, metadata: StudyMetadata) -> str:
+    """Returns a difference in words, as in `+0.03 (+0.01 to +0.05) in macro-F1`, with what qualifies its interval."""
+    text = f"{finding.estimate.format('+')} in {METRIC_TITLES[metadata.metric]}"
+    if finding.contrast and finding.contrast.unit_count == 1:
+        over_seeds = finding.contrast.estimate_over_seeds()
+        if over_seeds.has_interval:
+            text += f"; for the one person who was scored, {over_seeds.format('+')} over seeds"
+    if finding.comparisons > 1 and finding.estimate.has_interval:
+        text += f", allowing for a choice among {finding.comparisons}"
+    return text
+
+
+def _multiple_testing_caveat(finding: Finding) -> str:
+    """Returns a clause that explains why a finding is undecided though its interval excludes zero, or nothing."""
+    if finding.verdict == "undecided" and (finding.estimate.low > 0 or finding.estimate.high < 0):
+        return "; that leaves out zero, but with this many questions it could by chance"
+    return ""
+
+
+def _short_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
+    """Returns a short name for each of the two arms that a difference compares."""
+    first, second = finding.arms
+    if finding.topic == "start" and second.first_run.method == "random":  # as under fine-tuning
+        return first.short_label, "its true start, the untrained encoder"
+    if finding.topic in ("start", "control", "scratch"):
+        return first.short_label, CONTROL_NAMES[second.first_run.method]
+    if finding.topic == "addition":
+        return f"hand features with the embedding of {first.short_label}", "hand features alone"
+    if finding.topic == "ablation":
+        return describe_ablation(first, metadata), "the full method"
+    return first.short_label, second.short_label
+
+
+def _full_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
+    """Returns the two arms that a difference compares, as the subject and the object of its sentence name them."""
+    run = finding.arms[0].first_run
+    first, second = _short_names(finding, metadata)
+    if finding.topic == "control":
+        so_far = " so far" if finding.obstacle == "incomplete" else ""
+        return first, f"the strongest control{so_far}, {second}"
+    if finding.topic == "scratch":
+        return f"with {describe_labels(finding.arms[0], metadata)}, {run.title}", second
+    if finding.topic == "tuning":
+        base = metadata.base_params[run.method]
+        paper = metadata.paper_params[run.method]
+        changed = [name for name in metadata.axes[run.method] if base[name] != paper[name]]
+        exception = f" (but for {join_words(changed)})" if changed else ""
+        return f"on fresh seeds, {first}", f"the paper's setting{exception}"
+    if finding.topic == "size" and finding.curve:
+        smallest, *_, largest = map(format_value, finding.curve.levels)
+        second = f"with {smallest}" if finding.verdict == "yes" else f"the same with {smallest}"
+        return f"{run.title} with {largest} {SIZE_NAMES[finding.curve.parameter]}", second
+    return first, second
+
+
+def _addition_sentence(finding: Finding, metadata: StudyMetadata) -> str:
+    """Returns the sentence on whether an embedding adds anything to the hand-made features."""
+    name = finding.arms[0].short_label
+    figure = f"a probe on both, minus one on hand features alone, is {_describe_estimate(finding, metadata)}"
+    if finding.verdict == "yes":
+        claim = "adds to" if finding.estimate.value > 0 else "takes away from"
+        return f"The embedding of {name} {claim} the hand features: {figure}."
+    if finding.verdict == "no":
+        claim = f"changes their score by under {metadata.negligible:g}"
+        return f"Given with the hand features, the embedding of {name} {claim}: {figure}."
+    caveat = _multiple_testing_caveat(finding)
+    return f"Whether the embedding of {name} adds to the hand features is open: {figure}{caveat}."
+
+
+def describe_verdict(finding: Finding, negligible: float) -> str:
+    """Returns the verb phrase for a difference's verdict, such as `is better than`."""
+    if finding.verdict == "yes":
+        return "is better than" if finding.estimate.value > 0 else "is worse than"
+    if finding.verdict == "no":
+        return f"is within {negligible:g} of"
+    return "cannot yet be told from"
+
+
+def _difference_sentence(finding: Finding, metadata: StudyMetadata) -> str:
+    """Returns the sentence on how two arms compare."""
+    first, second = _full_names(finding, metadata)
+    figure = _describe_estimate(finding, metadata)
+    if finding.obstacle:
+        reason = OBSTACLES[finding.obstacle].reason
+        return f"There is no verdict on {first} against {second}, as {reason}. They differ by {figure}."
+    if finding.topic == "addition":
+        return _addition_sentence(finding, metadata)
+    relation = describe_verdict(finding, metadata.negligible)
+    return f"{_capitalise(first)} {relation} {second}: {figure}{_multiple_testing_caveat(finding)}."
+
+
+def _effect_sentence(finding: Finding, curve: ParameterCurve, metadata: StudyMetadata) -> str:
+    """Returns the sentence on whether a parameter matters."""
+    opening = f"For {finding.arms[0].first_run.title}, "
+    parameter = f"{curve.parameter} ({describe_levels(curve)})"
+    size = f"{finding.estimate} in {finding.group} {METRIC_TITLES[metadata.metric]}"
+    if any(len(arms) > 1 for arms in curve.levels.values()):
+        size += ", averaged over the other parameters"
+    if finding.obstacle:
+        reason = OBSTACLES[finding.obstacle].reason
+        return f"{opening}there is no verdict on whether {parameter} matters, as {reason}. Its values differ by {size}."
+    if finding.verdict == "yes" and finding.effect:
+        best = ""
+        best_count = sum(finding.effect.not_beaten)
+        if 0 < best_count <= MAX_BEST_LEVELS and metadata.group_sizes["validation"]:
+            verb = "is" if best_count == 1 else "lies among"
+            best = f"; the best {verb} {describe_levels(curve, finding.effect.not_beaten)}"
+        return f"{opening}{curve.parameter} matters, by {size}{best}."
+    if finding.verdict == "no":
+        return f"{opening}{parameter} does not matter: its values lie within {metadata.negligible:g} of each other."
+    return f"{opening}whether {parameter} matters is open: its values differ by {size}."
+
+
+def _forecast_sentence(finding: Finding, curve: ParameterCurve, metadata: StudyMetadata) -> str:
+    """Returns the sentence on what doubling the largest size of a scale study may bring."""
+    opening = f"For {finding.arms[0].first_run.title}"
+    doubling = f"doubling the {SIZE_NAMES[finding.about]} from {format_value(max(curve.levels))}"
+    if finding.obstacle:
+        return f"{opening}, there is no forecast for {doubling}, as {OBSTACLES[finding.obstacle].reason}."
+    caveat = "; with one seed or one test person that has no interval" if math.isnan(finding.estimate.low) else ""
+    return f"{opening}, {doubling} may bring {_describe_estimate(finding, metadata)}{caveat}."
+
+
+def describe_finding(finding: Finding, metadata: StudyMetadata) -> str:
+    """Returns a finding in one sentence, followed by any that qualify it."""
+    if finding.kind == "score":
+        name = _capitalise(finding.arms[0].short_label)
+        text = f"{name} scores {finding.estimate} in test {METRIC_TITLES[metadata.metric]}."
+    elif finding.kind == "effect" and finding.curve:
+        text = _effect_sentence(finding, finding.curve, metadata) + _fewer_seeds_note(finding)
+    elif finding.kind == "forecast" and finding.curve:
+        text = _forecast_sentence(finding, finding.curve, metadata)
+    else:
+        text = _difference_sentence(finding, metadata) + pairing_note(finding) + scaling_note(finding)
+    return text + failure_note(finding)
+
+
+def describe_question(finding: Finding, metadata: StudyMetadata) -> str:
+    """Returns a few words that name a difference or an effect, as in `whether sigma matters`."""
+    if finding.kind == "effect":
+        return f"whether {finding.about} matters"
+    return " against ".join(_short_names(finding, metadata))

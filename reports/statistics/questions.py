@@ -1,0 +1,149 @@
+"""Asks a study's questions of its results, and so makes its findings."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations
+
+from reports.statistics.arms import Arm
+from reports.statistics.effects import ParameterCurve, arms_by_label_amount, measure_effect, parameter_curves
+from reports.statistics.estimates import Estimate
+from reports.statistics.findings import Finding, compare
+from reports.statistics.forecast import forecast_doubling
+from reports.statistics.study_results import StudyResults
+from reports.statistics.verdicts import assign_verdicts
+
+
+def _against_strongest(comparisons: list[Finding]) -> Finding:
+    """Returns the one of an arm's comparisons with its controls in which the control does best.
+
+    To beat the strongest control is to beat every one, so the p-value is then the largest of all (an
+    intersection-union test). To lose to it is to lose to any one of several, which takes Bonferroni's correction.
+    """
+    strongest = min(comparisons, key=lambda comparison: comparison.estimate.value)
+    p_value = strongest.p_value
+    if not math.isnan(p_value):
+        p_values = [comparison.p_value for comparison in comparisons if not math.isnan(comparison.p_value)]
+        p_value = max(p_values) if strongest.estimate.value > 0 else p_value * len(comparisons)
+    return replace(strongest, p_value=p_value, controls=[comparison.arms[1] for comparison in comparisons])
+
+
+def _control_findings(results: StudyResults, arm: Arm) -> Iterator[Finding]:
+    """Yields an arm's comparisons with its network before training, its strongest control, and the hand features."""
+    controls = results.controls_of(arm)
+    controls.pop("supervised", None)  # training from scratch is the labels plan's own question
+    candidates = results.candidate_count(arm)
+    before_training = controls.get("random-start")
+    if before_training:
+        yield compare("start", arm, before_training, results.alpha, candidates)
+    if controls:
+        distinct = dict.fromkeys(controls.values())
+        strongest = _against_strongest(
+            [compare("control", arm, other, results.alpha, candidates) for other in distinct]
+        )
+        if strongest.arms[1] is not before_training:
+            yield strongest
+    combined = arm.with_hand_features()
+    hand_features = controls.get("hand-features")
+    if combined and hand_features:
+        addition = compare("addition", combined, hand_features, results.alpha, candidates)
+        yield replace(addition, about=f"{arm.label} with hand features vs {hand_features.label}")
+
+
+def _effect_findings(results: StudyResults) -> Iterator[Finding]:
+    """Yields the effect of each varied parameter.
+
+    Effects are measured on the validation people, since readers choose values by them. With folds, everyone both
+    validates and is tested, so the test scores are used.
+    """
+    metadata = results.metadata
+    for curve in parameter_curves(results):
+        arms = [arm for level in curve.levels.values() for arm in level]
+        group = "validation" if metadata.folds == 1 and all(arm.validation for arm in arms) else "test"
+        effect = measure_effect(curve.mean_scores(group), results.alpha)
+        size = effect.size
+        if size.high < metadata.negligible:  # an average over other parameters can hide effects that cancel
+            parts = [measure_effect(levels, results.alpha) for levels in curve.scores_by_other_setting(group)]
+            size = replace(size, high=max(size.high, max(part.size.high for part in parts)))
+        yield Finding(
+            "effect",
+            curve.method,
+            curve.parameter,
+            size,
+            arms,
+            effect.p_value,
+            group=group,
+            contrast=effect.best_minus_worst,
+            comparisons=effect.pair_count,
+            curve=curve,
+            effect=effect,
+        )
+
+
+def _scale_findings(results: StudyResults, method: str) -> Iterator[Finding]:
+    """Yields, for each varied size, the largest against the smallest, and the forecast of a further doubling."""
+    for parameter in results.metadata.axes.get(method, {}):
+        arms = [arm for arm in results.arms_along(method, parameter) if arm.first_run.params[parameter] is not None]
+        if len(arms) < 2:
+            continue
+        curve = ParameterCurve(method, parameter, {arm.first_run.params[parameter]: [arm] for arm in arms})
+        yield replace(compare("size", arms[-1], arms[0], results.alpha), curve=curve)
+        forecast = Finding("forecast", method, parameter, Estimate(math.nan), arms, curve=curve)
+        if not results.allows_verdicts:
+            forecast.obstacle = "incomplete"
+        elif forecast.failure_count:
+            forecast.obstacle = "failed runs"
+        else:
+            forecast.estimate = forecast_doubling(list(curve.levels), curve.mean_scores("test"), results.alpha)
+        yield forecast
+
+
+def _plan_findings(results: StudyResults, method: str) -> Iterator[Finding]:
+    """Yields the comparisons that a scale, labels, ablation or search plan exists to make, for one method."""
+    plan = results.metadata.plan
+    base = results.base_arm(method)
+    if plan == "scale":
+        yield from _scale_findings(results, method)
+    elif plan == "labels":
+        for arm in arms_by_label_amount(results, method):
+            from_scratch = results.controls_of(arm).get("supervised")
+            if from_scratch:
+                yield compare("scratch", arm, from_scratch, results.alpha)
+    elif plan == "ablation" and base:
+        yield from (compare("ablation", arm, base, results.alpha) for arm in results.arms_of(method) if arm is not base)
+    elif plan == "search" and base:
+        tuned = [arm for arm in results.representative_arms if arm.first_run.method == method and arm is not base]
+        yield from (compare("tuning", arm, base, results.alpha) for arm in tuned)
+
+
+def _best_first(arms: list[Arm]) -> list[Arm]:
+    """Sorts arms by falling validation score, or by test score if there are no validation people."""
+    group = "validation" if all(arm.validation for arm in arms) else "test"
+    return sorted(arms, key=lambda arm: -getattr(arm, group).score())
+
+
+def make_findings(results: StudyResults) -> list[Finding]:
+    """Returns everything that a study says, with verdicts that are corrected for all its questions together.
+
+    The plan's own questions come first, then those between methods and against controls, then every arm's score.
+    """
+    metadata = results.metadata
+    findings = list(_effect_findings(results)) if metadata.plan in ("sensitivity", "grid") else []
+    for method in metadata.methods:
+        findings += _plan_findings(results, method)
+    ranked = _best_first(results.representative_arms)
+    for first, second in combinations(ranked, 2):
+        candidate_pairs = results.candidate_count(first) * results.candidate_count(second)
+        findings.append(compare("methods", first, second, results.alpha, candidate_pairs))
+    for arm in ranked:
+        findings += _control_findings(results, arm)
+
+    questions = [finding for finding in findings if finding.contrast]
+    if not results.allows_verdicts:
+        for question in questions:
+            question.obstacle = "incomplete"
+    assign_verdicts(questions, metadata, metadata.looks)
+
+    for arm in dict.fromkeys([*results.main_arms, *results.arms.values()]):
+        findings.append(Finding("score", arm.first_run.method, arm.label, results.test_estimate(arm), [arm]))
+    return findings

@@ -1,0 +1,189 @@
+"""Holds a study's runs as arms, and says which arm represents each method."""
+
+from collections import defaultdict
+from functools import cached_property
+
+import numpy as np
+
+from reports.formatting import value_sort_key
+from reports.metadata import StudyMetadata
+from reports.runs import Run
+from reports.statistics.arms import Arm, join_folds, make_arms
+from reports.statistics.estimates import ALPHA, Estimate
+from reports.statistics.jackknife import NO_VARIANCE, Variance, pooled_variance
+from reports.statistics.selection import best_in_each_fold, best_on_validation, largest, search_winner
+
+#: How many arms are shown if only controls have a result.
+MAX_CONTROLS_ALONE = 24
+
+
+class StudyResults:
+    """A study's metadata and runs, with the runs grouped into arms: one arm for each setting."""
+
+    def __init__(self, metadata: StudyMetadata, runs: list[Run]) -> None:
+        self.metadata = metadata
+        self.runs = runs
+        self.ended_count = sum(run.ended for run in runs)
+        self.expected_count = max(metadata.expected_runs, len(runs))
+        self.all_ended = self.ended_count >= self.expected_count and not metadata.in_progress
+        #: The runs that an error or a lost worker ended. They have no result, and resuming the study tries them again.
+        self.interrupted_runs = [run for run in runs if run.status == "failed" and run.retry]
+        self.arms = make_arms(runs, metadata.folds, metadata.metric)
+        #: The significance level. A study that tests its results several times divides it among those tests.
+        self.alpha = ALPHA / metadata.looks
+        self._arms_by_method: dict[str, list[Arm]] = defaultdict(list)
+        for arm in self.arms.values():
+            if not arm.is_control:
+                self._arms_by_method[arm.first_run.method].append(arm)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every planned run has a result."""
+        return self.all_ended and not self.interrupted_runs
+
+    @property
+    def allows_verdicts(self) -> bool:
+        """Whether every run that a verdict could rest on has a result. None rests on a search's trials."""
+        return self.all_ended and all(run.trial is not None for run in self.interrupted_runs)
+
+    def title(self, method: str) -> str:
+        """Returns a method's name as pages show it."""
+        return next((run.title for run in self.runs if run.method == method), method)
+
+    def arms_of(self, method: str) -> list[Arm]:
+        """Returns the arms of a method, without its controls."""
+        return self._arms_by_method[method]
+
+    def base_arm(self, method: str) -> Arm | None:
+        """Returns the arm of a method's base setting, in which no parameter is varied, if it has a result."""
+        return next((arm for arm in self.arms_of(method) if not arm.first_run.overrides), None)
+
+    def arms_along(self, method: str, parameter: str) -> list[Arm]:
+        """Returns the arms that differ from the base setting in this parameter alone, sorted by its value."""
+        arms = [arm for arm in self.arms_of(method) if arm.first_run.overrides.keys() <= {parameter}]
+        return sorted(arms, key=lambda arm: value_sort_key(arm.first_run.params[parameter]))
+
+    def best_trial(self, method: str) -> Run | None:
+        """Returns the trial of a method's search that has the best validation score."""
+        return search_winner([run for run in self.runs if run.method == method])
+
+    def _representative_arm(self, method: str) -> Arm | None:
+        """Returns the arm that represents a method in comparisons, by the rule of the study's plan."""
+        arms = self.arms_of(method)
+        plan = self.metadata.plan
+        if plan == "search":
+            winner = self.best_trial(method)
+            confirmed = self.arms.get(winner.arm) if winner else None
+            return confirmed or self.base_arm(method)
+        chosen = best_in_each_fold(arms, self.metadata.folds) if plan == "grid" else None
+        if chosen is None and plan in ("grid", "scale", "labels"):
+            chosen = largest(arms)
+        return chosen or self.base_arm(method) or next(iter(arms), None)
+
+    @cached_property
+    def representative_arms(self) -> list[Arm]:
+        """For each method, the arm that is compared with controls and with other methods.
+
+        It is a search's confirmed winner, a grid's best on validation, the largest size, or else the base setting.
+        """
+        arms = map(self._representative_arm, self.metadata.methods)
+        return [arm for arm in arms if arm]
+
+    def candidate_count(self, arm: Arm) -> int:
+        """Returns how many settings an arm was selected from, on the very seeds that it is tested on."""
+        if self.metadata.plan == "grid" and arm.validation:
+            return len(self.arms_of(arm.first_run.method))
+        return 1
+
+    def controls_of(self, arm: Arm) -> dict[str, Arm]:
+        """Returns an arm's controls that have results, by method.
+
+        If the arm has different settings in different folds, each fold brings the controls of its own setting.
+        """
+        keys_by_fold = {run.fold: run.controls for run in arm.runs}
+        controls = {}
+        for method in arm.first_run.controls:
+            by_fold = {fold: self.arms.get(keys.get(method, "")) for fold, keys in keys_by_fold.items()}
+            parts = [control.in_fold(fold) for fold, control in by_fold.items() if control]
+            if len(parts) < len(by_fold):
+                continue
+            distinct = set(by_fold.values())
+            control = distinct.pop() if len(distinct) == 1 else join_folds(parts)
+            if control:
+                controls[method] = control
+        return controls
+
+    @cached_property
+    def main_arms(self) -> list[Arm]:
+        """The arms of the report's overview: each method's representative and base arm, then their controls.
+
+        The majority-class baseline comes last.
+        """
+        arms = []
+        for arm in self.representative_arms:
+            base = self.base_arm(arm.first_run.method)
+            arms += [arm, base] if base else [arm]
+        arms = arms or list(self.arms.values())[:MAX_CONTROLS_ALONE]
+        if not arms:
+            return []
+        controls = [control for arm in arms for control in self.controls_of(arm).values()]
+        return [*dict.fromkeys(arms + controls), arms[0].majority_baseline()]
+
+    @cached_property
+    def _seed_variances(self) -> dict[str, Variance]:
+        """By method, the variance of the test score between seeds, pooled over its settings that never failed."""
+        return {
+            method: pooled_variance([arm.test.statistic.by_seed for arm in arms if not arm.failure_count])
+            for method, arms in self._arms_by_method.items()
+        }
+
+    def test_estimate(self, arm: Arm) -> Estimate:
+        """Returns an arm's test score with its 95 % interval.
+
+        A few seeds can agree by luck, so the seed variance of the method's other settings may widen the interval.
+        """
+        if arm.predicts_one_stage:
+            return _constant_prediction_estimate(arm)
+        if arm.is_control or arm.failure_count:
+            return arm.test.estimate()
+        of_method = self._seed_variances.get(arm.first_run.method, NO_VARIANCE)
+        of_arm = pooled_variance([arm.test.statistic.by_seed])
+        other_dof = of_method.dof - of_arm.dof
+        if other_dof <= 0:
+            return arm.test.estimate()
+        other_squares = max(0, of_method.value * of_method.dof - of_arm.value * of_arm.dof)
+        return arm.test.estimate(Variance(other_squares / other_dof, other_dof))
+
+    def _best_run_of(self, arm: Arm) -> Run:
+        """Returns the arm's finished run with the best validation score."""
+        return max(arm.finished_runs, key=lambda run: run.validation_score(self.metadata.metric))
+
+    @property
+    def best_run_per_method(self) -> list[Run]:
+        """For each method, the run of its representative arm that is best on validation."""
+        return [self._best_run_of(arm) for arm in self.representative_arms if arm.finished_runs]
+
+    @cached_property
+    def best_run(self) -> Run | None:
+        """The run whose model `predict` uses: the best run of the best setting, both by validation score."""
+        representatives = [arm for arm in self.representative_arms if arm.finished_runs]
+        every_arm = [arm for arms in self._arms_by_method.values() for arm in arms if arm.finished_runs]
+        if self.metadata.plan == "search":
+            winner = search_winner(self.runs)
+            if winner and winner.arm not in self.arms:
+                return winner
+            arm = best_on_validation(representatives or every_arm)
+            return self._best_run_of(arm) if arm else winner
+        arm = best_on_validation(every_arm) or best_on_validation(representatives)
+        return self._best_run_of(arm) if arm else None
+
+
+def _constant_prediction_estimate(arm: Arm) -> Estimate:
+    """Returns the test score of an arm that always predicts one stage, with its interval cut to what that can reach."""
+    estimate = arm.test.estimate()
+    stage_count = np.count_nonzero(arm.test.matrices.sum((0, 1, 3)))
+    if arm.metric == "macro_f1":  # every stage but one has an F1 of 0
+        return estimate.clipped(0, 1 / stage_count)
+    if arm.metric == "accuracy":
+        return estimate
+    return Estimate(estimate.value)  # κ and balanced accuracy are the same for any people

@@ -1,0 +1,94 @@
+"""Collects what a study records about itself, for its report and for MLflow."""
+
+import importlib.metadata
+from collections.abc import Iterator
+from typing import Any
+
+from reports.metadata import StudyMetadata
+from reports.runs import scales_by_night
+from study.common.errors import join_names
+from study.ingest.cohorts.summary import cohort_warnings
+from study.plans.config_loading import make_config, recipe_names
+from study.plans.plan import Plan
+from study.plans.space import ParameterSpace
+from study.scoring.probes import MIN_NIGHT_EPOCHS
+
+LIBRARIES = ("torch", "scikit-learn", "ray", "optuna")
+
+
+def _recipe_params(plan: Plan) -> dict[str, dict[str, Any]]:
+    """Returns, by method, the parameters that the study's recipe sets. A recipe is a paper's built-in config."""
+    if plan.config.recipe not in recipe_names():
+        return {}
+    recipe = make_config(plan.config.recipe, {})
+    spaces = [ParameterSpace(space.name, recipe, simulated=False) for space in plan.spaces]
+    return {space.name: {name: space.base[name] for name in space.pinned} for space in spaces}
+
+
+def _warnings(plan: Plan) -> Iterator[str]:
+    """Yields what a reader should know about a study's cohorts and settings before it runs."""
+    manifest = plan.data.cohort.manifest
+    yield from dict.fromkeys([*cohort_warnings(manifest), *cohort_warnings(plan.data.pretext_cohort.manifest)])
+    for space in plan.spaces:
+        remark = space.method.Params(**space.base).remark()
+        if remark:
+            yield f"{space.title}: {remark}."
+        if "width" in space.pinned and any(":" in encoder for encoder in space.listed_values("encoder")):
+            yield f"{space.title}: `width` changes nothing in an encoder of your own."
+    if any(spec.role != "control" and scales_by_night(spec.params) for spec in plan.initial_runs):
+        scored = [entry for entry in manifest.recordings if entry.stage_count]
+        fragments = [entry.name for entry in scored if entry.epochs < MIN_NIGHT_EPOCHS or entry.stage_count < 3]
+        if fragments:
+            yield (
+                f"Scaling within a night assumes a whole one. Of {len(scored)} scored recordings, {len(fragments)} "
+                f"are naps or fragments, with under three hours or three stages: {join_names(fragments, 3)}."
+            )
+    yield from plan.notes
+
+
+def make_metadata(plan: Plan, name: str) -> StudyMetadata:
+    """Returns the metadata of a study with this plan and name: its data, its settings and its warnings."""
+    config = plan.config
+    data = plan.data
+    manifest = data.cohort.manifest
+    split = data.splits[0]
+    return StudyMetadata(
+        name=name,
+        plan=config.plan,
+        about=config.about,
+        methods=config.methods,
+        seeds=config.seeds,
+        metric=config.metric,
+        negligible=config.negligible,
+        looks=max(1, len(config.looks_at)),
+        max_seeds=config.until_decided,
+        scored_people=sum(counts.any() for counts in data.cohort.subjects.values()),
+        subjects=config.subjects,
+        named_split=config.split is not None,
+        train_apart=not config.pretext_data and set(split.train).isdisjoint(split.pretext),
+        versions={library: importlib.metadata.version(library).partition("+")[0] for library in LIBRARIES},
+        folds=len(data.splits),
+        expected_runs=len(plan.initial_runs) + len(plan.future_budgets()),
+        simulated=data.simulated,
+        cohort=manifest.cohort,
+        card=manifest.card,
+        citation=manifest.citation,
+        pretext_cohort=data.pretext_cohort.manifest.cohort if config.pretext_data else None,
+        pretext_card=data.pretext_cohort.manifest.card if config.pretext_data else None,
+        channels=manifest.channels,
+        rate_hz=manifest.rate_hz,
+        trim_wake_minutes=manifest.trim_wake_minutes,
+        fingerprint=data.fingerprint,
+        group_sizes={group: len(people) for group, people in split.model_dump().items()},
+        paper_params={space.name: space.paper_params for space in plan.spaces},
+        base_params={space.name: space.base for space in plan.spaces},
+        recipe_params=_recipe_params(plan),
+        axes=plan.axes,
+        sampler=config.sampler_name,
+        pruner=config.pruner_name,
+        ranges=plan.ranges(),
+        initial_weights={init: weights.origin for init, weights in data.initial_weights.items()},
+        figures=list(config.figures),
+        equal_passes=config.passes is not None,
+        notes=list(_warnings(plan)),
+    )

@@ -1,0 +1,146 @@
+"""Makes a run's controls: the baselines that it is compared with, under the same probe and labels."""
+
+from typing import Any
+
+from methods.params import RANDOM, ShapesNetwork, find_marker
+from reports.runs import RunSpec, scales_by_night
+from study.common.locations import digest
+from study.plans.run_factory import PROBE_PARAMS, RunFactory, embeds_with_encoder_alone, without_probe_params
+from study.plans.space import ParameterSpace
+
+#: After this many batches, batch norm's running statistics hold nothing of their initial values.
+MAX_BATCH_NORM_STEPS = 100
+FEATURE_CONTROLS = ("hand-features", "band-power", "log-spectrum")
+
+
+def _architecture_params(space: ParameterSpace, spec: RunSpec) -> dict[str, Any]:
+    """Returns those of a run's parameters that its network depends on before it is trained."""
+    names = [name for name in space.param_names if find_marker(space.method.Params, name, ShapesNetwork)]
+    return {name: spec.params[name] for name in names}
+
+
+class ControlFactory:
+    """Makes the specifications of the controls of a study's runs."""
+
+    def __init__(self, factory: RunFactory) -> None:
+        self.factory = factory
+        self.config = factory.config
+        self.data = factory.data
+        self._spaces: dict[str, ParameterSpace] = {}
+
+    def _space(self, method: str) -> ParameterSpace:
+        """Returns the parameters of a method that serves as a control.
+
+        It takes from `--set` only the length of training, as the rest was meant for another method.
+        """
+        if method not in self._spaces:
+            given = self.config.set
+            fixed = {name: given[name] for name in given if name in ("steps", "batch_size")}
+            fixed = {name: value for name, value in fixed.items() if value not in (0, "0")}
+            fixed |= {name: given[name] for name in given if name.startswith("supervised.")}
+            fixed["probe_scaling"] = "none"  # so that a control's label says when it is scaled
+            config = self.config.model_copy(update={"set": fixed, "vary": {}})
+            self._spaces[method] = ParameterSpace(method, config, self.data.simulated)
+        return self._spaces[method]
+
+    def _untrained(self, space: ParameterSpace, spec: RunSpec, probe: dict[str, Any]) -> RunSpec:
+        """Returns the control that probes a run's network with random weights, before it has seen any data."""
+        architecture = _architecture_params(space, spec) | {"init": RANDOM}
+        if embeds_with_encoder_alone(space.method):
+            encoder = {name: architecture[name] for name in ("encoder", "width")}
+            return self.factory.make(self._space("random"), encoder | probe, "control", spec.seed, spec.fold)
+        params = probe | architecture
+        arm = digest("random", space.name, space.key_params(architecture), space.key_params(probe))
+        return RunSpec(
+            key=digest(arm, spec.seed, spec.fold),
+            method="random",
+            title=f"Untrained {space.title}",
+            network=space.name,
+            role="control",
+            params=params,
+            overrides={name: value for name, value in spec.overrides.items() if name in params and name != "init"},
+            arm=arm,
+            network_key=digest("random", space.name, space.key_params(architecture), spec.seed),
+            seed=spec.seed,
+            fold=spec.fold,
+        )
+
+    def _before_training(self, space: ParameterSpace, spec: RunSpec, probe: dict[str, Any]) -> RunSpec:
+        """Returns the control whose network sees batches as in training, but never changes a weight.
+
+        Only its batch norm statistics adapt to the data. Reports call it the method's "true start".
+        """
+        from_run = _architecture_params(space, spec) | probe
+        params = space.base | from_run
+        steps = min(spec.budget, MAX_BATCH_NORM_STEPS)
+        network_params = without_probe_params(space.key_params(params))
+        arm = digest("random-start", space.name, network_params, space.key_params(probe), steps)
+        split = self.data.splits[spec.fold]
+        people = split.train if space.method.supervised else split.pretext
+        labels = space.method.supervised and (params["label_fraction"], params["label_unit"])
+        return RunSpec(
+            key=digest(arm, spec.seed, spec.fold),
+            method="random-start",
+            title=f"True start of {space.title}",
+            network=space.name,
+            role="control",
+            params=params,
+            overrides={name: value for name, value in spec.overrides.items() if name in from_run},
+            arm=arm,
+            network_key=digest("random-start", space.name, network_params, steps, people, labels, spec.seed),
+            seed=spec.seed,
+            fold=spec.fold,
+            batch_norm_steps=steps,
+        )
+
+    def _from_scratch(self, space: ParameterSpace, spec: RunSpec) -> RunSpec:
+        """Returns the control that trains a run's encoder on its labels alone, without pretraining.
+
+        It also gets each parameter that the user set for the method, unless the user set it for `supervised`.
+        """
+        supervised = self._space("supervised")
+        shared_names = set(supervised.param_names) - {*PROBE_PARAMS, "init"}
+        from_user = {name: value for name, value in space.pinned.items() if name in shared_names}
+        from_run = {name: spec.params[name] for name in ("encoder", "width", "label_fraction", "label_unit")}
+        kept = {name for name in supervised.param_names if f"supervised.{name}" in self.config.set}
+        if not spec.budget:
+            kept.add("steps")
+        changes = {name: value for name, value in (from_user | from_run).items() if name not in kept}
+        control = self.factory.make(supervised, changes, "control", spec.seed, spec.fold)
+        return control.replace(overrides={name: value for name, value in control.overrides.items() if name in from_run})
+
+    def _feature_controls(self, spec: RunSpec, probe: dict[str, Any]) -> dict[str, RunSpec]:
+        """Returns, by method, the controls that probe fixed features of the signal."""
+        # Features have no weights to tune, and unscaled band power is so small that the penalty flattens the probe.
+        if probe["probe"] in ("finetune", "logistic-unscaled", "rectified"):
+            probe = probe | {"probe": "logistic", "probe_steps": None}
+        deterministic = probe["label_fraction"] == 1 and probe["probe"] != "mlp"
+        seed = self.config.seed if deterministic else spec.seed  # so that all seeds share one run
+        return {name: self.factory.make(self._space(name), probe, "control", seed, spec.fold) for name in FEATURE_CONTROLS}
+
+    def controls_of(self, space: ParameterSpace, spec: RunSpec) -> dict[str, RunSpec]:
+        """Returns a run's controls by method. They get its probe, its labels and its scaling."""
+        probe = {name: spec.params[name] for name in PROBE_PARAMS}
+        scaling = "night" if scales_by_night(spec.params) else "none"  # a head and fine-tuning are never scaled
+        if probe["probe"] == "head":
+            probe |= {"probe": "logistic", "probe_scaling": scaling}
+        controls = self._feature_controls(spec, probe | {"probe_scaling": scaling})
+        has_given_weights = spec.params.get("init", RANDOM) != RANDOM
+        if spec.budget or has_given_weights:
+            controls["random"] = self._untrained(space, spec, probe)
+        if spec.budget:
+            if probe["probe"] == "finetune" and not has_given_weights:  # fine-tuning shows batch norm the data anyway
+                controls["random-start"] = controls["random"]
+            else:
+                controls["random-start"] = self._before_training(space, spec, probe)
+        if "random" in controls and self.config.from_scratch and not space.method.supervised:
+            controls["supervised"] = self._from_scratch(space, spec)
+        return {name: control for name, control in controls.items() if control.arm != spec.arm}
+
+
+def with_further_probes(spec: RunSpec, controls: dict[str, RunSpec]) -> RunSpec:
+    """Returns a run that is also probed under the other `probe_scaling`, and together with the hand-made features."""
+    spec = spec.replace(tries_other_scaling=spec.params["probe"] not in ("head", "finetune"))
+    if "hand-features" in controls and spec.method != "hand-features":
+        spec = spec.replace(hand_feature_params=controls["hand-features"].params)
+    return spec

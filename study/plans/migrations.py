@@ -1,0 +1,173 @@
+"""Holds all that sleepsweep knows about studies of earlier formats. Other modules know only the present one.
+
+A study keeps the format version that it began with, and goes on under the defaults and rules of that release.
+Otherwise its runs would get other keys, and be made again. A parameter that was added later carries an `Earlier`
+marker where it is declared, and only this module reads those markers.
+"""
+
+import json
+import os
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from methods.params import Earlier, ProbeParams, find_marker
+from methods.signal import SignalSpec
+from reports.metadata import CodeFingerprint
+from reports.runs import Run, RunSpec, scales_by_night
+from study.common.errors import StudyError
+from study.common.locations import Location
+from study.plans.config import StudyConfig
+from study.plans.config_loading import make_config
+from study.shards import simulated
+
+#: What the built-in methods computed in the releases of formats 1 and 2, and the signal that they were given.
+RELEASED_OUTPUTS = Path(__file__).with_name("released_outputs.json")
+RELEASED_SIGNAL = SignalSpec(2, 100)
+#: By recipe, the settings in which its first release differed.
+_FIRST_RECIPES: dict[str, dict[str, Any]] = {
+    "muleeg-table1": {"methods": ["muleeg", "single-view", "simple-fusion", "cmc", "supervised"]},
+    "muleeg-table2": {"methods": ["muleeg", "single-view", "simple-fusion", "cmc"]},
+    "rp-scale": {"figures": []},
+}
+#: By parameter, the first format in which a plan gives it a default of its own.
+_PLAN_DEFAULTS_SINCE = {"schedule": 2, "probe_scaling": 3}
+
+
+def _earlier_values(params_class: type[ProbeParams], format_version: int = 1) -> dict[str, Any]:
+    """Returns the parameters that studies of this format lacked, with the values that they in effect ran with."""
+    markers = {name: find_marker(params_class, name, Earlier) for name in params_class.model_fields}
+    return {name: marker.value for name, marker in markers.items() if marker and format_version <= marker.until}
+
+
+def fill_added_params(params_class: type[ProbeParams], stored: dict[str, Any]) -> dict[str, Any]:
+    """Returns stored parameters, with each that was added since at the value that the old code in effect had."""
+    return _earlier_values(params_class) | stored
+
+
+def params_for_keys(params_class: type[ProbeParams], params: dict[str, Any]) -> dict[str, Any]:
+    """Returns the parameters that a run's key is a hash of.
+
+    One that was added since the first release is left out while it has the value that the old code in effect had. So
+    adding a parameter does not change the keys of stored runs.
+    """
+    earlier = _earlier_values(params_class)
+    return {name: value for name, value in params.items() if (name, value) not in earlier.items()}
+
+
+def defaults_of_format(
+    format_version: int, params_class: type[ProbeParams], plan_defaults: dict[str, Any]
+) -> dict[str, Any]:
+    """Returns the defaults with which a study of this format replaces a method's own.
+
+    Args:
+        format_version: The study's format.
+        params_class: The method's parameters.
+        plan_defaults: The defaults that the study's plan sets in the present format.
+    """
+    known_then = {name: value for name, value in plan_defaults.items() if format_version >= _PLAN_DEFAULTS_SINCE[name]}
+    return _earlier_values(params_class, format_version) | known_then
+
+
+def label_fractions_of_format(format_version: int, given: list[float], distinct: list[float]) -> list[float]:
+    """Returns the label fractions to run. Format 1 ran all that were `given`, even those that gave the same people."""
+    return given if format_version == 1 else distinct
+
+
+def uses_whole_group_pass_in_format(
+    format_version: int, present_rule: bool, params: dict[str, Any], has_scheduler: bool
+) -> bool:
+    """Returns whether a run on part of the pretext group counts its passes over the whole group.
+
+    Format 1 never did. Format 2 did if the run had a scheduler or the parameter `patience`. Later formats follow the
+    `present_rule`.
+    """
+    if format_version == 1:
+        return False
+    if format_version == 2:
+        return bool(has_scheduler or params.get("patience"))
+    return present_rule
+
+
+def upgrade_run(run: Run) -> Run:
+    """Returns a stored run as the present format would have recorded it."""
+    # Format 2 always scaled this control, and its label did not say so.
+    if run.method == "hand-features" and run.role == "control" and scales_by_night(run.params):
+        run = run.replace(overrides=run.overrides | {"probe_scaling": "night"})
+    # Searches of formats 1 and 2 all had a lag, and drew their first five settings at random.
+    if run.prune_below and not run.rung_steps:
+        run = run.replace(rung_steps=sorted(run.prune_below), drawn_at_random=0 < (run.trial or 0) < 6)
+    return run
+
+
+def with_present_controls(stored: Run, planned: RunSpec) -> Run | None:
+    """Returns a stored run with the controls that its plan now gives it, or None if it already has those.
+
+    A study that began in an earlier format had fewer controls, and gains the others when it is resumed.
+    """
+    return stored.replace(controls=planned.controls) if stored.controls != planned.controls else None
+
+
+def config_with_first_recipe(
+    config: StudyConfig, stored_config: Location, file: str | os.PathLike[str] | None, options: dict[str, Any]
+) -> StudyConfig:
+    """Returns the settings from a recipe as it was first released, if the stored study began on that.
+
+    Such a study does not name its recipe. In any other case `config` is returned as it is.
+
+    Args:
+        config: The settings of the present command.
+        stored_config: Where `study.yaml` is, if the study exists.
+        file: The command's `--config`.
+        options: The command's other flags.
+    """
+    if not (config.recipe and stored_config.exists()) or make_config(stored_config.uri, {}).recipe:
+        return config
+    return make_config(file, options, _FIRST_RECIPES.get(config.recipe)).model_copy(update={"recipe": None})
+
+
+def default_data_of_stored_study(
+    config: StudyConfig, workspace: Location, is_stored: Callable[[StudyConfig], bool]
+) -> str | None:
+    """Returns `simulated` if a command that names no data began its study when that was the default, and else None.
+
+    Args:
+        config: The settings of the command.
+        workspace: The folder that holds the studies.
+        is_stored: Tells whether a study with the given settings is in the workspace, under its automatic name.
+    """
+    if config.data or os.environ.get("STUDY_DATA"):
+        return None
+    if config.name:
+        stored = workspace / config.name / "study.yaml"
+        return "simulated" if stored.exists() and make_config(stored.uri, {}).data == "simulated" else None
+    if (workspace / "_data" / simulated.NAME).exists():
+        with suppress(StudyError):
+            if is_stored(config.model_copy(update={"data": "simulated"}, deep=True)):
+                return "simulated"
+    return None
+
+
+def released_fingerprints(runs: list[Run]) -> Iterator[tuple[str, CodeFingerprint]]:
+    """Yields the name of each built-in method and encoder of these runs, with what it computed in formats 1 and 2.
+
+    Studies of those formats did not record what their code computed. The outputs are for `RELEASED_SIGNAL`.
+    """
+    networks = {run.network for run in runs}
+    encoders = {run.params.get("encoder") for run in runs}
+    for released in map(CodeFingerprint.model_validate, json.loads(RELEASED_OUTPUTS.read_text())):
+        is_encoder = released.network == "random"
+        name = released.params["encoder"] if is_encoder else released.network
+        if name in (encoders if is_encoder else networks):
+            yield name, released
+
+
+def user_module_digests(metadata_file: Location) -> dict[str, dict[str, str]]:
+    """Returns what format 2 recorded of each method or encoder of the user's: a digest of each of its modules."""
+    return metadata_file.read_json().get("own_code", {})
+
+
+def may_have_been_killed(metadata_file: Location) -> bool:
+    """Returns whether a study of format 1 has no report. That format had no other sign of a driver that was killed."""
+    return metadata_file.read_json()["format_version"] == 1 and not (metadata_file.parent / "report.html").exists()

@@ -1,0 +1,202 @@
+"""Turns one setting into the specification of a run, and works out which runs share a trained network."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from methods.base import Method
+from methods.params import RANDOM, NetworkParams, ProbeParams
+from methods.samplers import Sampler
+from reports.runs import Role, RunSpec
+from study.common.errors import StudyError
+from study.common.locations import digest
+from study.plans import migrations
+from study.plans.config import StudyConfig
+from study.plans.data import StudyData
+from study.plans.space import ParameterSpace
+from study.shards.manifest import RecordingEntry
+
+PROBE_PARAMS = tuple(ProbeParams.model_fields)
+#: The shares of a run's steps after which `--figures forming` samples its embeddings.
+SNAPSHOT_SHARES = (0, 1 / 16, 1 / 4)
+
+
+class _InstanceInfo(NamedTuple):
+    """What can be read only from an instance of a method, and not from its class."""
+
+    sampler: Sampler
+    stops_early: bool
+
+
+def without_probe_params(params: dict[str, Any]) -> dict[str, Any]:
+    """Returns the parameters that affect the network, without those that only say how it is probed."""
+    return {name: value for name, value in params.items() if name not in PROBE_PARAMS}
+
+
+def embeds_with_encoder_alone(method: type[Method]) -> bool:
+    """Returns whether a method's embedding is its encoder's output and no more."""
+    return method.embed is Method.embed and method.summarise is Method.summarise
+
+
+class RunFactory:
+    """Makes the specifications of a study's runs."""
+
+    def __init__(self, config: StudyConfig, data: StudyData) -> None:
+        self.config = config
+        self.data = data
+        self._instance_infos: dict[str, _InstanceInfo] = {}
+        self._example_counts: dict[tuple[str, str, bool], int] = {}
+
+    def _instance_info(self, space: ParameterSpace, params: dict[str, Any]) -> _InstanceInfo:
+        """Builds the method once, and returns its sampler and whether it stops early.
+
+        Raises StudyError if the setting does not suit the signal.
+        """
+        key = digest(space.name, without_probe_params(params))
+        if key not in self._instance_infos:
+            try:
+                method = space.method(space.method.Params(**params), self.data.signal)
+                self._instance_infos[key] = _InstanceInfo(method.sampler(), bool(method.patience))
+            except Exception as error:  # a user's method can fail in any way
+                raise StudyError(f"{space.name} cannot be built for this data: {error}.") from error
+        return self._instance_infos[key]
+
+    def _count_examples(self, sampler: Sampler, entries: list[RecordingEntry], with_labels: bool) -> int:
+        """Returns how many training examples a sampler draws from these recordings in one pass."""
+        total = 0
+        for entry in entries:
+            key = (repr(sampler), entry.name, with_labels)
+            if key not in self._example_counts:
+                stages = entry.stages() if with_labels else np.full_like(entry.stages(), -1)
+                examples = sampler.draw(entry.epoch_numbers(), stages, np.random.default_rng(0))
+                self._example_counts[key] = len(examples.rows)
+            total += self._example_counts[key]
+        return total
+
+    def _examples_per_pass(self, space: ParameterSpace, spec: RunSpec, sampler: Sampler) -> int:
+        """Returns the number of examples in the pass by which a run's length is measured.
+
+        Under `--passes` that is a pass over the run's own data. Otherwise it is over the whole group, so that less data
+        does not also mean fewer steps.
+        """
+        data = self.data
+        split = data.splits[spec.fold]
+        over_own_data = self.config.passes is not None
+        if space.method.supervised:
+            if over_own_data:
+                return sum(int((stages >= 0).sum()) for stages in data.training_labels(spec).values())
+            return self._count_examples(sampler, data.cohort.recordings_of(split.train), with_labels=True)
+        wanted_people = spec.params["pretext_subjects"]
+        if (wanted_people or 1) > len(split.pretext):
+            raise StudyError(
+                f"{space.name} needs pretext_subjects={wanted_people or 1}, "
+                f"but the pretext group has {len(split.pretext)} people."
+            )
+        people = data.pretext_people(spec.fold, wanted_people if over_own_data else None, spec.seed)
+        return self._count_examples(sampler, data.pretext_cohort.recordings_of(people), space.method.reads_labels)
+
+    def _budget(self, space: ParameterSpace, spec: RunSpec) -> int:
+        """Returns the number of steps that a run trains for. Raises StudyError if it cannot train on this data."""
+        params = spec.params
+        sampler = self._instance_info(space, params).sampler
+        workers = self.config.workers
+        if params["batch_size"] % workers or params["batch_size"] < 2 * workers:
+            raise StudyError(
+                f"batch_size={params['batch_size']} cannot be shared by {workers} workers; "
+                "make it a multiple of their number, with 2 or more for each."
+            )
+        if params["steps"] == 0:
+            has_given_weights = space.listed_values("init") != [RANDOM]
+            if not has_given_weights or not embeds_with_encoder_alone(space.method) or space.method.supervised:
+                raise StudyError(
+                    f"{space.name}: steps=0 trains nothing. To score given weights, run `sweep random --set init=FILE`."
+                )
+            return 0
+        examples = self._examples_per_pass(space, spec, sampler)
+        if not examples and space.method.reads_labels:
+            raise StudyError(f"{space.name} learns from the pretext group's labels, and that group has none.")
+        if not examples:
+            raise StudyError(f"{space.name} can draw no {sampler} from these recordings: they are too short or broken.")
+        passes = self.config.passes or space.method.passes
+        return params["steps"] or math.ceil(passes * examples / params["batch_size"])
+
+    def _steps_per_pass(self, space: ParameterSpace, spec: RunSpec) -> int:
+        """Returns the steps of a pass over the whole pretext group, if the run is to count its passes so; else 0.
+
+        A learning-rate schedule or an early stop would otherwise come sooner only because the run has fewer people.
+        """
+        params = spec.params
+        if self.config.passes or not params.get("pretext_subjects"):
+            return 0
+        info = self._instance_info(space, params)
+        everyone = self.data.splits[spec.fold].pretext
+        has_scheduler = space.method.scheduler is not Method.scheduler
+        needed = (info.stops_early or has_scheduler) and params["pretext_subjects"] != len(everyone)
+        if not migrations.uses_whole_group_pass_in_format(self.config.format_version, needed, params, has_scheduler):
+            return 0
+        entries = self.data.pretext_cohort.recordings_of(everyone)
+        return max(1, self._count_examples(info.sampler, entries, space.method.reads_labels) // params["batch_size"])
+
+    def _network_key(self, space: ParameterSpace, spec: RunSpec) -> str:
+        """Returns a hash that runs share if, and only if, they train the same network on the same people."""
+        params = spec.params
+        method = space.method
+        training = without_probe_params(space.key_params(params))
+        people: object = None
+        if method.trains():
+            training["steps"] = spec.budget
+            people = self.data.pretext_people(spec.fold, training.pop("pretext_subjects", None), spec.seed)
+        if spec.steps_per_pass:
+            training["review_steps"] = spec.steps_per_pass
+        # Early stopping reads the fold's validation people, whom another fold tests. Patience may be set in code.
+        stops_early = self._instance_info(space, params).stops_early and len(self.data.splits) > 1
+        if method.supervised or method.fit_epochs or params.get("patience") or stops_early:
+            labels = method.supervised and (params["label_fraction"], params["label_unit"])
+            people = (people, spec.fold, labels)
+        return digest(space.name, training, people, spec.seed, spec.trial)
+
+    def make(
+        self, space: ParameterSpace, changes: dict[str, Any], role: Role, seed: int, fold: int, trial: int | None = None
+    ) -> RunSpec:
+        """Returns the specification of one run, without its controls.
+
+        Args:
+            space: The method and its base setting.
+            changes: The parameters that are changed from the base setting.
+            role: What the run is for.
+            seed: Its seed.
+            fold: The index of its split.
+            trial: Its number, if it is one of a search's trials.
+
+        Raises:
+            StudyError: If the setting is not valid, or does not suit the data.
+        """
+        params = space.params_with(changes)
+        if params["probe"] == "finetune" and not issubclass(space.method.Params, NetworkParams):
+            raise StudyError(f"{space.name} has no weights to fine-tune; give it another probe.")
+        arm = digest(space.name, space.key_params(params))
+        spec = RunSpec(
+            key=digest(arm, seed, fold, trial),
+            method=space.name,
+            title=space.title,
+            network=space.name,
+            role=role,
+            params=params,
+            overrides={name: params[name] for name in changes if params[name] != space.base[name]},
+            arm=arm,
+            network_key="",
+            seed=seed,
+            fold=fold,
+            trial=trial,
+            metric=self.config.metric,
+            extra_figures=list(self.config.figures) if role != "control" and trial is None else [],
+        )
+        if space.method.trains():
+            spec = spec.replace(budget=self._budget(space, spec), steps_per_pass=self._steps_per_pass(space, spec))
+        if not spec.budget and params.get("init", RANDOM) != RANDOM:
+            spec = spec.replace(title="Given weights")
+        if "forming" in spec.extra_figures and spec.budget:
+            steps = {max(1, round(share * spec.budget)) for share in SNAPSHOT_SHARES}
+            spec = spec.replace(snapshot_steps=sorted(steps - {spec.budget}))
+        return spec.replace(network_key=self._network_key(space, spec))

@@ -1,0 +1,155 @@
+"""Lets a study reuse a network that another study of its workspace has trained.
+
+`WORKSPACE/.networks/CACHE_KEY/` has an index file from each study that holds that network. A study that reuses one
+makes its own copy, so any study can be deleted, and so can the index.
+"""
+
+import functools
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from methods.params import ProbeParams
+from methods.registry import method_class
+from reports.metadata import CodeFingerprint
+from reports.runs import RunSpec
+from study.common.errors import StudyError
+from study.common.locations import Location, digest
+from study.plans.data import StudyData
+from study.plans.run_factory import without_probe_params
+from study.record.checkpoints import load_checkpoint, save_checkpoint
+from study.record.folder import StudyFolder
+from study.record.output_comparison import differing_outputs
+from study.record.source_digest import source_digest
+from study.shards.manifest import RecordingEntry
+
+
+class Hardware(NamedTuple):
+    """The properties of the hardware that change a training's result."""
+
+    precision: str
+    device_type: str
+    world_size: int
+
+
+def cache_index_folder(study: StudyFolder) -> Location:
+    """Returns the folder that lists the trained networks of a study's workspace."""
+    return study.workspace / ".networks"
+
+
+def _signal_hashes(entries: list[RecordingEntry]) -> list[tuple[str, str]]:
+    """Returns, for each recording in order, a hash of its signal and one of its epochs' times. Labels are left out."""
+    return [(entry.content, digest(entry.epoch_numbers().tolist())) for entry in entries]
+
+
+@functools.cache
+def _training_code_version() -> tuple[str, str, str]:
+    """Returns a digest of the training loop's source, and the versions of torch and NumPy."""
+    loop = source_digest(["study.training.loop.Trainer", "study.training.batch_loader.BatchLoader"], ["study"])
+    return loop.digest, torch.__version__, np.__version__
+
+
+def _training_data_hashes(spec: RunSpec, data: StudyData) -> dict[str, object]:
+    """Returns hashes of all the signals and labels that a run's training reads, and of no others."""
+    method = method_class(spec.network)
+    split = data.splits[spec.fold]
+    hashes: dict[str, object] = {}
+    if method.supervised:
+        labels = data.training_labels(spec)
+        entries = [entry for entry in data.cohort.manifest.recordings if entry.name in labels]
+        label_hashes = [(entry.subject, digest(labels[entry.name].tolist())) for entry in entries]
+        hashes["labelled"] = _signal_hashes(entries), label_hashes
+    else:
+        people = data.pretext_people(spec.fold, spec.params["pretext_subjects"], spec.seed)
+        entries = data.pretext_cohort.recordings_of(people)
+        hashes["pretext"] = _signal_hashes(entries)
+        if method.reads_labels:
+            hashes["stages"] = [entry.hypnogram for entry in entries + data.cohort.recordings_of(split.validation)]
+    may_stop_early = spec.params.get("patience") or ":" in spec.network  # a user's method may set its patience in code
+    for group, is_read in (("train", method.fit_epochs), ("validation", may_stop_early)):
+        if is_read:
+            entries = data.cohort.recordings_of(getattr(split, group))
+            hashes[group] = _signal_hashes(entries), [(entry.subject, entry.stage_count > 0) for entry in entries]
+    return hashes
+
+
+def network_cache_key(spec: RunSpec, data: StudyData, hardware: Hardware, code: CodeFingerprint) -> str | None:
+    """Returns a hash of everything that decides a run's trained network, or None if it is never to be reused.
+
+    Of `code`, only the source is in the hash. Its outputs differ by rounding, so they are compared separately.
+    """
+    if not spec.budget or spec.snapshot_steps or "gradient" not in code.outputs:
+        return None
+    params = without_probe_params(spec.params) | {"steps": spec.budget, "pretext_subjects": None}
+    initial_weights = data.initial_weights.get(params["init"])
+    if initial_weights:
+        params["init"] = initial_weights.origin.digest
+    source = code.source, _training_code_version()
+    training_data = _training_data_hashes(spec, data)
+    return digest(
+        source, spec.network, params, spec.seed, spec.steps_per_pass, data.signal, training_data, hardware, length=32
+    )
+
+
+class NetworkCache:
+    """Looks up one run's network among those that its workspace has trained, and adds it to them."""
+
+    def __init__(
+        self, study: StudyFolder, spec: RunSpec, data: StudyData, hardware: Hardware, code: CodeFingerprint
+    ) -> None:
+        self.study = study
+        self.spec = spec
+        #: If it is None, nothing is looked up or added.
+        self.cache_key = network_cache_key(spec, data, hardware, code)
+        self._outputs = code.outputs
+        self._index = cache_index_folder(study) / str(self.cache_key)
+        # A hash of what a search's validation scores depend on, besides the network.
+        probe_params = {name: spec.params[name] for name in ProbeParams.model_fields}
+        self._scoring_key = digest(probe_params, spec.metric, data.fingerprint, data.splits[spec.fold].model_dump())
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """What the network's checkpoint records of how it was made, under the keys that checkpoints store."""
+        return {"identity": self.cache_key, "judge": self._scoring_key, "outputs": self._outputs}
+
+    def _is_usable(self, checkpoint: dict[str, Any]) -> bool:
+        """Returns whether a checkpoint is of this network, fully trained, with every score that a search would need."""
+        provenance = checkpoint["label"]
+        if provenance["identity"] != self.cache_key or differing_outputs(provenance["outputs"], self._outputs):
+            return False
+        rung_scores = checkpoint["history"]["rungs"] if provenance["judge"] == self._scoring_key else {}
+        return checkpoint["history"]["done"] and all(step in rung_scores for step in self.spec.rung_steps)
+
+    def find(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Yields the name of each study that holds this network, with its checkpoint. Damaged ones are skipped."""
+        if not self.cache_key:
+            return
+        for file in self._index.children():
+            with suppress(OSError, StudyError, KeyError, TypeError):
+                entry = file.read_json()
+                checkpoint = load_checkpoint(self.study.workspace / entry["study"] / "checkpoints" / entry["checkpoint"])
+                if self._is_usable(checkpoint):
+                    yield entry["study"], checkpoint
+
+    def load(self) -> None:
+        """Copies the network's checkpoint into this study, if another study has one and this one does not."""
+        file = self.study.checkpoint_file(self.spec)
+        match = None if file.exists() else next(self.find(), None)
+        if match is None:
+            return
+        study_name, checkpoint = match
+        history = checkpoint["history"]
+        history["rungs"] = {step: history["rungs"][step] for step in self.spec.rung_steps}
+        history["reused_from"] = history.get("reused_from") or study_name
+        save_checkpoint(file, checkpoint | {"label": self.provenance})
+
+    def store(self) -> None:
+        """Lists this study's checkpoint of the network in the workspace's index."""
+        if self.cache_key:
+            entry = {"study": self.study.root.name, "checkpoint": self.study.checkpoint_file(self.spec).name}
+            with suppress(OSError):  # the workspace may be shared with others, whose folder this is
+                (self._index / f"{digest(entry)}.json").write(json.dumps(entry))

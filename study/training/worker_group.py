@@ -1,0 +1,118 @@
+"""Wraps `torch.distributed` for the workers that train one model together. With one worker, it does nothing."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from methods.base import Method
+from methods.encoders.base import Encoder
+from methods.encoders.own import OwnEncoder
+from study.record.network_cache import Hardware
+
+
+@dataclass(frozen=True)
+class WorkerGroup:
+    """The workers that train one model, as seen from one of them."""
+
+    device: torch.device
+    rank: int = 0
+    world_size: int = 1
+    #: `auto`, or the name of a torch dtype for the encoder's layers in training.
+    precision: str = "float32"
+    #: The process group on which `broadcast` waits for rank zero.
+    broadcast_group: Any = None
+
+    @classmethod
+    def from_process_group(cls, device: torch.device, precision: str = "float32") -> "WorkerGroup":
+        """Returns this worker's view of torch's default process group. Every worker must call it.
+
+        That group's collectives time out after half an hour, which a probe on rank zero can outlast. So `broadcast`
+        gets a group of its own, on the CPU, with no limit to speak of. It still fails if rank zero dies.
+        """
+        broadcast_group = dist.new_group(backend="gloo", timeout=timedelta(days=20))
+        return cls(device, dist.get_rank(), dist.get_world_size(), precision, broadcast_group)
+
+    @property
+    def is_rank_zero(self) -> bool:
+        """Whether this is the worker that reads and writes files, fits the probes and reports."""
+        return self.rank == 0
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype of the encoder's layers in training. `auto` is the lower precision that this device has, if any."""
+        if self.precision != "auto":
+            return getattr(torch, self.precision)
+        if self.device.type == "cuda":
+            return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
+        has_bfloat16 = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+        return torch.bfloat16 if has_bfloat16 else torch.float32
+
+    @property
+    def hardware(self) -> Hardware:
+        """The precision, the kind of device and the number of workers, all of which change a training's result."""
+        return Hardware(str(self.dtype).removeprefix("torch."), self.device.type, self.world_size)
+
+    def single_worker(self) -> "WorkerGroup":
+        """Returns a group of this worker alone, for work in which the others take no part."""
+        return WorkerGroup(self.device, precision=self.precision)
+
+    def wrap_ddp(self, method: Method) -> nn.Module:
+        """Moves a method to the device, sets its precision, and with several workers wraps it in DDP.
+
+        Returns:
+            The module to call with a batch, to get the loss.
+        """
+        method.to(self.device)
+        for module in method.modules():
+            if isinstance(module, Encoder):
+                module.autocast = None if self.dtype == torch.float32 else self.dtype
+        if self.world_size == 1:
+            return method
+        if self.device.type == "cuda":  # torch has no synchronised batch norm for CPUs
+            nn.SyncBatchNorm.convert_sync_batchnorm(method)
+        # A user's encoder may have weights that it never uses, such as a classifier's head.
+        has_user_encoder = any(isinstance(module, OwnEncoder) for module in method.modules())
+        return nn.parallel.DistributedDataParallel(
+            method, forward_sync_buffers=False, find_unused_parameters=has_user_encoder
+        )
+
+    def seed_step(self, run_seed: int, step: int) -> None:
+        """Seeds torch's generators from the run's seed, the step and this worker's rank."""
+        seed = int(np.random.SeedSequence([run_seed, 5, step, self.rank]).generate_state(1)[0])
+        torch.default_generator.manual_seed(seed)
+        if self.device.type == "cuda":
+            torch.cuda.manual_seed(seed)
+
+    def all_reduce_mean(self, value: Tensor) -> float:
+        """Returns the mean of a scalar tensor over all workers."""
+        if self.world_size > 1:
+            value = value / self.world_size
+            dist.all_reduce(value)
+        return float(value)
+
+    def broadcast_buffers(self, method: Method) -> None:
+        """Gives every worker rank zero's buffers, such as its batch norm statistics."""
+        if self.world_size > 1:
+            for buffer in method.buffers():
+                dist.broadcast(buffer, 0)
+
+    def gather(self, value: Any) -> list[Any]:
+        """Returns every worker's Python object on rank zero, and an empty list on the other ranks."""
+        if self.world_size == 1:
+            return [value]
+        values = [None] * self.world_size if self.is_rank_zero else None
+        dist.gather_object(value, values, 0)
+        return values or []
+
+    def broadcast(self, value: Any) -> Any:
+        """Returns rank zero's Python object on every worker. It waits for as long as rank zero takes."""
+        if self.world_size == 1:
+            return value
+        values = [value]
+        dist.broadcast_object_list(values, 0, self.broadcast_group)
+        return values[0]

@@ -13,14 +13,25 @@ from methods.signal import Batch, SignalSpec
 
 
 def barlow_loss(first: Tensor, second: Tensor, redundancy: float) -> Tensor:
-    """The correlations between the two views' features should be the identity matrix."""
+    """Returns the Barlow Twins loss (Zbontar et al. 2021): how far two views' cross-correlation is from the identity.
+
+    Args:
+        first: The projections of each epoch's first view, B × D.
+        second: The projections of each epoch's second view, B × D.
+        redundancy: The weight of the off-diagonal entries, λ in the paper.
+
+    Returns:
+        The weighted sum of squared differences from the identity matrix, a scalar.
+    """
     first, second = ((view - view.mean(0)) / (view.var(0, correction=0) + 1e-5).sqrt() for view in (first, second))
     correlation = first.T @ second / len(first)
-    own = correlation.diagonal()
-    return (1 - own).square().sum() + redundancy * (correlation - own.diag()).square().sum()
+    diagonal = correlation.diagonal()
+    return (1 - diagonal).square().sum() + redundancy * (correlation - diagonal.diag()).square().sum()
 
 
 class BarlowTwins(Siamese):
+    """Trains each feature to agree between two views, and to be uncorrelated with the other features."""
+
     title = "Barlow Twins"
 
     class Params(SiameseParams):
@@ -34,4 +45,12 @@ class BarlowTwins(Siamese):
         self.projector = expander(self.encoder.dim, params.projection)
 
     def loss(self, batch: Batch) -> Tensor:
+        """Returns the Barlow Twins loss (Zbontar et al. 2021) between two augmented views of each epoch.
+
+        Args:
+            batch: Its `signal` is B × C × N (epochs × channels × samples), in µV.
+
+        Returns:
+            The loss, a scalar.
+        """
         return barlow_loss(gather(self.project(batch)), gather(self.project(batch)), self.params.lambda_redundancy)

@@ -9,6 +9,8 @@ from methods.signal import Batch, SignalSpec
 
 
 class BYOL(Momentum):
+    """Trains the online network to predict the target network's projection of another view, without negatives."""
+
     title = "BYOL"
 
     def __init__(self, params: MomentumParams, signal: SignalSpec) -> None:
@@ -16,4 +18,12 @@ class BYOL(Momentum):
         self.predictor = mlp(self.encoder.dim, self.encoder.dim, self.encoder.dim)
 
     def loss(self, batch: Batch) -> Tensor:
+        """Returns BYOL's loss (Grill et al. 2020): the negative cosine between the prediction and the target.
+
+        Args:
+            batch: Its `signal` is B × C × N (epochs × channels × samples), in µV.
+
+        Returns:
+            The loss, a scalar.
+        """
         return negative_cosine(self.predictor(self.project(batch)), self.project_target(batch))

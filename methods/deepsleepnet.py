@@ -1,4 +1,4 @@
-"""DeepSleepNet (Supratak et al. 2017), a supervised baseline of SleepDPC's. It trains in one stage, on short runs."""
+"""DeepSleepNet (Supratak et al. 2017), a supervised baseline. Here it trains in one phase, on short sequences."""
 
 import math
 from typing import Annotated, Any, ClassVar
@@ -16,21 +16,41 @@ from methods.supervised import Supervised
 
 
 class _Branches(nn.ModuleList):
+    """Runs several networks side by side on the same input."""
+
     def forward(self, image: Tensor) -> Tensor:
+        """Returns the outputs of all branches, concatenated along the feature axis."""
         return torch.cat([branch(image) for branch in self], 1)
 
 
 class TwoScales(Encoder):
-    """Filters of half a second and of four seconds, side by side. It reads µV as they are."""
+    """Encodes epochs with DeepSleepNet's two parallel CNNs (Supratak et al. 2017).
+
+    Their first filters are half a second and four seconds long. The input is not normalised.
+
+    Args:
+        signal: The channel count and sampling rate of the input, B × C × N (epochs × channels × samples) in µV.
+        width: The factor on the number of channels in each layer; 1 is the paper's size.
+
+    Returns:
+        When called, B × `dim` embeddings, where `dim` depends on the width and the sampling rate.
+    """
 
     def __init__(self, signal: SignalSpec, width: float) -> None:
         super().__init__()
-        first, deep, branches = scaled(64, width), scaled(128, width), _Branches()
-        for seconds, stride_s, pool, kernel, last_pool in ((0.5, 1 / 16, 8, 8, 4), (4, 0.5, 4, 6, 2)):
-            size, stride = (max(1, math.floor(signal.rate_hz * span)) for span in (seconds, stride_s))
-            layers = [*conv_norm(signal.channels, first, size, stride), relu(), max_pool(pool, pool), Dropout(0.5)]
-            for inputs in (first, deep, deep):
-                layers += [*conv_norm(inputs, deep, kernel), relu()]
+        first_channels = scaled(64, width)
+        later_channels = scaled(128, width)
+        branches = _Branches()
+        for filter_s, stride_s, pool, kernel, last_pool in ((0.5, 1 / 16, 8, 8, 4), (4, 0.5, 4, 6, 2)):
+            size, stride = (max(1, math.floor(signal.rate_hz * span)) for span in (filter_s, stride_s))
+            layers = [
+                *conv_norm(signal.channels, first_channels, size, stride),
+                relu(),
+                max_pool(pool, pool),
+                Dropout(0.5),
+            ]
+            for inputs in (first_channels, later_channels, later_channels):
+                layers += [*conv_norm(inputs, later_channels, kernel), relu()]
             branches.append(nn.Sequential(*layers, max_pool(last_pool, last_pool), nn.Flatten()))
         self.layers = nn.Sequential(branches, nn.Dropout(0.5))
         with torch.no_grad():
@@ -39,6 +59,8 @@ class TwoScales(Encoder):
 
 
 class DeepSleepNet(Supervised):
+    """Stages an epoch with a bidirectional LSTM over the embeddings of that epoch and the few before it."""
+
     title = "DeepSleepNet"
     quick: ClassVar = {**Method.quick, "batch_size": 16, "width": 0.25}
 
@@ -51,10 +73,12 @@ class DeepSleepNet(Supervised):
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:
         super().__init__(params, signal)
-        self.context, hidden = params.context, scaled(512, params.width)
+        self.context = params.context
+        hidden = scaled(512, params.width)
         self.memory = nn.LSTM(self.encoder.dim, hidden, 2, batch_first=True, dropout=0.5, bidirectional=True)
         self.shortcut = nn.Sequential(nn.Linear(self.encoder.dim, 2 * hidden), nn.BatchNorm1d(2 * hidden), nn.ReLU())
         self.head = nn.Sequential(nn.Dropout(0.5), nn.Linear(2 * hidden, N_STAGES))
 
     def summarise(self, embeddings: Tensor) -> Tensor:
+        """Returns B × D′ features from B × context × D embeddings: the LSTM's last output plus a shortcut."""
         return self.memory(embeddings)[0][:, -1] + self.shortcut(embeddings[:, -1])

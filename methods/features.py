@@ -21,7 +21,7 @@ SPECTRUM_FLOOR = 1e-4
 
 
 class BandPower(Method):
-    """The mean of each channel's relative Welch spectrum in five bands."""
+    """Describes each channel by the mean of its relative Welch spectrum in five frequency bands."""
 
     title = "Band power"
     Params = ProbeParams
@@ -30,16 +30,17 @@ class BandPower(Method):
     def __init__(self, params: Any, signal: SignalSpec) -> None:
         super().__init__(params, signal)
         frequency = torch.fft.rfftfreq(WELCH_LENGTH, 1 / signal.rate_hz)
-        inside = torch.stack([(frequency >= low) & (frequency < high) for low, high in BANDS_HZ], 1).float()
-        self.register_buffer("bands", inside / inside.sum(0).clamp_min(1), persistent=False)
+        in_band = torch.stack([(frequency >= low) & (frequency < high) for low, high in BANDS_HZ], 1).float()
+        self.register_buffer("bands", in_band / in_band.sum(0).clamp_min(1), persistent=False)
 
     def embed(self, signal: Tensor) -> Tensor:
+        """Returns the relative power in five bands for each channel of B × C × N epochs, as B × 5C."""
         power = welch(z_score(signal), WELCH_LENGTH)
         return (power / power.sum(-1, keepdim=True).clamp_min(1e-12) @ self.bands).flatten(1)
 
 
 class LogSpectrum(Method):
-    """The logarithm of each channel's Welch spectrum, in narrow bands up to half the rate, without the mains."""
+    """Describes each channel by its log power in narrow bands up to the Nyquist frequency, without mains noise."""
 
     title = "Log spectrum"
     Params = ProbeParams
@@ -53,21 +54,23 @@ class LogSpectrum(Method):
         self.register_buffer("bands", torch.stack([band for band in bands if band.any()], 1).float(), persistent=False)
 
     def embed(self, signal: Tensor) -> Tensor:
+        """Returns the log power in each band for each channel of B × C × N epochs in µV, as B × (C · bands)."""
         return (welch(signal, self.window) @ self.bands + SPECTRUM_FLOOR).log().flatten(1)
 
 
 class PSD(Method):
-    """The FFT magnitude of each z-scored channel. The mirrored half, which adds nothing, is left out."""
+    """Describes each z-scored channel by its FFT magnitude. The mirrored half, which adds nothing, is left out."""
 
     title = "FFT magnitude"
     Params = ProbeParams
 
     def embed(self, signal: Tensor) -> Tensor:
+        """Returns the one-sided FFT magnitudes of z-scored B × C × N epochs, without 0 Hz, as B × (C · N/2)."""
         return torch.fft.rfft(z_score(signal))[..., 1:].abs().flatten(1)
 
 
 class PCA(Method):
-    """Principal components of the z-scored, flattened epoch."""
+    """Describes each z-scored, flattened epoch by its first 128 principal components."""
 
     title = "PCA"
     Params = ProbeParams
@@ -81,10 +84,12 @@ class PCA(Method):
         self.register_buffer("components", torch.zeros(len(self.mean), COMPONENTS))
 
     def fit(self, signal: Tensor) -> None:
+        """Estimates the mean and the principal components from unlabelled B × C × N epochs."""
         flat = z_score(signal).flatten(1)
         self.mean = flat.mean(0)
-        found = torch.pca_lowrank(flat, q=min(COMPONENTS + 16, *flat.shape), niter=4)[2][:, :COMPONENTS]
-        self.components[:, : found.shape[1]] = found
+        components = torch.pca_lowrank(flat, q=min(COMPONENTS + 16, *flat.shape), niter=4)[2][:, :COMPONENTS]
+        self.components[:, : components.shape[1]] = components
 
     def embed(self, signal: Tensor) -> Tensor:
+        """Projects z-scored B × C × N epochs onto the principal components, giving B × 128."""
         return (z_score(signal).flatten(1) - self.mean) @ self.components

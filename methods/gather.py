@@ -9,27 +9,41 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-_ALONE = ContextVar("alone", default=False)
+_GATHER_DISABLED = ContextVar("alone", default=False)
 
 
 class _Gather(torch.autograd.Function):
+    """Concatenates a tensor from all ranks, as `all_gather` does, and lets gradients flow back to this rank's part."""
+
     @staticmethod
     def forward(ctx: Any, rows: Tensor) -> Tensor:
+        """Returns the rows of all ranks, concatenated in rank order."""
         parts = [torch.empty_like(rows) for _ in range(dist.get_world_size())]
         dist.all_gather(parts, rows)
         return torch.cat(parts)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        # Every rank computes the same loss, so the sum of their gradients for our rows is a multiple
-        # of our own, with nothing to send. DDP's mean then divides the multiple out.
-        workers = dist.get_world_size()
-        return gradient.chunk(workers)[dist.get_rank()] * workers
+        """Returns the gradient for this rank's rows, multiplied by the number of ranks."""
+        # Every rank computes the same loss, so the sum of all ranks' gradients for our rows is our own gradient
+        # times the world size, and needs no communication. DDP's averaging then divides that factor out.
+        world_size = dist.get_world_size()
+        return gradient.chunk(world_size)[dist.get_rank()] * world_size
 
 
 def gather(rows: Tensor) -> Tensor:
-    """The rows of every worker, in rank order. Everything computed from them must be the same on all."""
-    if _ALONE.get() or not dist.is_initialized() or dist.get_world_size() == 1:
+    """Concatenates a tensor from all workers in distributed training, so that a loss sees the whole batch.
+
+    Gradients flow back to this worker's rows. They are right only if every worker computes the same loss from the
+    result. With one worker, or inside `on_this_worker_alone`, the input is returned unchanged.
+
+    Args:
+        rows: This worker's part of the batch, B × …, of the same shape on every worker.
+
+    Returns:
+        The rows of all workers in rank order, (workers · B) × ….
+    """
+    if _GATHER_DISABLED.get() or not dist.is_initialized() or dist.get_world_size() == 1:
         return rows
     return _Gather.apply(rows.contiguous())
 
@@ -37,8 +51,8 @@ def gather(rows: Tensor) -> Tensor:
 @contextmanager
 def on_this_worker_alone() -> Iterator[None]:
     """Makes `gather` return its own rows, so that a loss can be computed without the other workers."""
-    token = _ALONE.set(True)
+    token = _GATHER_DISABLED.set(True)
     try:
         yield
     finally:
-        _ALONE.reset(token)
+        _GATHER_DISABLED.reset(token)

@@ -1,4 +1,4 @@
-"""The kind of features that YASA (Vallat and Walker 2021) and sleep-linear (Van Der Donckt et al. 2023) stage with."""
+"""Hand-made features like those of YASA (Vallat and Walker 2021) and sleep-linear (Van Der Donckt et al. 2023)."""
 
 import math
 from collections.abc import Sequence
@@ -17,45 +17,77 @@ BANDS_HZ = ((0.4, 1), (1, 4), (4, 8), (8, 12), (12, 16), (16, 30))
 #: Gamma and muscle activity, which tell wake from REM. Each is used if the signal reaches into it.
 FAST_BANDS_HZ = ((30, 50), (50, 100), (100, math.inf))
 WINDOW_S = 4
-#: In µV² or µV. It keeps a flat epoch from stretching its night's scale.
+#: In µV² or µV. It is added before logarithms and ratios, so that a flat epoch is no extreme outlier in its night.
 FLOOR = 1e-2
 
 
-def _entropy(shares: Tensor) -> Tensor:
-    return torch.special.entr(shares).sum(-1)
+def _entropy(probabilities: Tensor) -> Tensor:
+    """Returns the Shannon entropy, in nats, of the probabilities along the last axis."""
+    return torch.special.entr(probabilities).sum(-1)
 
 
-def spectral(signal: Tensor, rate_hz: float, bands_hz: Sequence[tuple[float, float]]) -> list[Tensor]:
-    """Absolute and relative bands, four ratios of bands, total power and spectral entropy."""
-    size = round(WINDOW_S * rate_hz)
-    power, hz = welch(signal, size), torch.fft.rfftfreq(size, 1 / rate_hz, device=signal.device)
+def spectral_features(signal: Tensor, rate_hz: float, bands_hz: Sequence[tuple[float, float]]) -> list[Tensor]:
+    """Returns frequency-domain features of a B × C × N signal, as a list of B × C tensors.
+
+    They are the logarithms of each band's power, of four ratios of bands and of the total power; each band's relative
+    power; and the spectral entropy. `bands_hz` must begin with slow delta, fast delta, theta, alpha, sigma and beta.
+    """
+    window_size = round(WINDOW_S * rate_hz)
+    power = welch(signal, window_size)
+    hz = torch.fft.rfftfreq(window_size, 1 / rate_hz, device=signal.device)
     bands = [(power * ((hz >= low) & (hz < high))).sum(-1) + FLOOR for low, high in bands_hz]
-    total, delta = torch.stack(bands).sum(0), bands[0] + bands[1]
-    ratios = [delta / bands[2], delta / bands[4], delta / bands[5], bands[3] / bands[2]]
-    shares = power * ((hz >= bands_hz[0][0]) & (hz < bands_hz[-1][1])) / total[..., None]
-    return [*(value.log() for value in (*bands, *ratios, total)), *(band / total for band in bands), _entropy(shares)]
+    total = torch.stack(bands).sum(0)
+    slow_delta, fast_delta, theta, alpha, sigma, beta = bands[:6]
+    delta = slow_delta + fast_delta
+    ratios = [delta / theta, delta / sigma, delta / beta, alpha / theta]
+    relative_spectrum = power * ((hz >= bands_hz[0][0]) & (hz < bands_hz[-1][1])) / total[..., None]
+    logarithms = [value.log() for value in (*bands, *ratios, total)]
+    relative_bands = [band / total for band in bands]
+    return [*logarithms, *relative_bands, _entropy(relative_spectrum)]
 
 
-def temporal(signal: Tensor) -> list[Tensor]:
-    """Spread, skewness and kurtosis; Hjorth's mobility and complexity; crossings, turns and permutation entropy."""
+def _sign_change_rate(values: Tensor) -> Tensor:
+    """Returns the share of steps along the last axis at which the values cross zero."""
+    return (values > 0).diff().to(values.dtype).mean(-1)
+
+
+def _permutation_entropy(signal: Tensor) -> Tensor:
+    """Returns the entropy of the orderings of three consecutive samples along the last axis."""
+    first = signal[..., :-2]
+    second = signal[..., 1:-1]
+    third = signal[..., 2:]
+    # Each of the three comparisons is one bit of the ordering's number.
+    orderings = (first < second).long() + 2 * (second < third).long() + 4 * (first < third).long()
+    return _entropy(torch.stack([(orderings == number).to(signal.dtype).mean(-1) for number in range(8)], -1))
+
+
+def temporal_features(signal: Tensor) -> list[Tensor]:
+    """Returns time-domain features of a zero-mean B × C × N signal, as a list of B × C tensors.
+
+    They are the standard deviation, interquartile range, Hjorth mobility and complexity, skewness and kurtosis, all on
+    a logarithmic scale; the rates of zero crossings and of turning points; and the permutation entropy.
+    """
     slope = signal.diff()
-    spread, slope_spread, bend_spread = (values.std(-1) + FLOOR for values in (signal, slope, slope.diff()))
-    unit, ordered = signal / spread[..., None], signal.sort(-1).values
-    quartiles = ordered[..., 3 * signal.shape[-1] // 4] - ordered[..., signal.shape[-1] // 4] + FLOOR
-    mobility = slope_spread / spread
-    a, b, c = signal[..., :-2], signal[..., 1:-1], signal[..., 2:]
-    patterns = (a < b) + 2 * (b < c) + 4 * (a < c)
+    std, slope_std, curvature_std = (values.std(-1) + FLOOR for values in (signal, slope, slope.diff()))
+    standardised = signal / std[..., None]
+    ordered = signal.sort(-1).values
+    interquartile_range = ordered[..., 3 * signal.shape[-1] // 4] - ordered[..., signal.shape[-1] // 4] + FLOOR
+    mobility = slope_std / std
+    complexity = curvature_std / slope_std / mobility
+    skewness = standardised.pow(3).mean(-1)
+    kurtosis = standardised.pow(4).mean(-1)
     return [
-        *(value.log() for value in (spread, quartiles, mobility, bend_spread / slope_spread / mobility)),
-        unit.pow(3).mean(-1).asinh(),
-        unit.pow(4).mean(-1).clamp_min(1).log(),
-        *((values > 0).diff().to(signal.dtype).mean(-1) for values in (signal, slope)),
-        _entropy(torch.stack([(patterns == kind).to(signal.dtype).mean(-1) for kind in range(8)], -1)),
+        *(value.log() for value in (std, interquartile_range, mobility, complexity)),
+        skewness.asinh(),
+        kurtosis.clamp_min(1).log(),
+        _sign_change_rate(signal),
+        _sign_change_rate(slope),
+        _permutation_entropy(signal),
     ]
 
 
 class HandFeatures(Method):
-    """27 features of each channel, and two more for each fast band. It is band-passed from 0.4 Hz, without mains."""
+    """Computes 27 spectral and temporal features of each channel, and two more for each band above 30 Hz."""
 
     title = "Hand features"
 
@@ -71,8 +103,10 @@ class HandFeatures(Method):
         self.bands_hz = [*BANDS_HZ, *(band for band in FAST_BANDS_HZ if band[0] < self.highest_hz)]
 
     def embed(self, signal: Tensor) -> Tensor:
+        """Returns B × D features of B × C × N epochs in µV, band-passed from 0.4 Hz and without mains noise."""
         hz = torch.fft.rfftfreq(signal.shape[-1], 1 / self.signal.rate_hz, device=signal.device)
         spectrum = torch.fft.rfft(signal - signal.mean(-1, keepdim=True))
         in_band = (hz >= BANDS_HZ[0][0]) & (hz <= self.highest_hz) & clear_of_mains(hz)
-        passed = torch.fft.irfft(spectrum * in_band, signal.shape[-1])
-        return torch.stack([*spectral(passed, self.signal.rate_hz, self.bands_hz), *temporal(passed)], -1).flatten(1)
+        filtered = torch.fft.irfft(spectrum * in_band, signal.shape[-1])
+        features = spectral_features(filtered, self.signal.rate_hz, self.bands_hz) + temporal_features(filtered)
+        return torch.stack(features, -1).flatten(1)

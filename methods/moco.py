@@ -14,6 +14,8 @@ from methods.signal import Batch, SignalSpec
 
 
 class MoCo(Momentum):
+    """Contrasts each epoch's two views against a queue of the target network's projections of earlier epochs."""
+
     title = "MoCo"
     queue: Tensor
 
@@ -28,7 +30,16 @@ class MoCo(Momentum):
         self.register_buffer("queue", torch.randn(params.queue_size, self.encoder.dim))
 
     def loss(self, batch: Batch) -> Tensor:
-        anchor, positive = self.project(batch), self.project_target(batch)
+        """Returns MoCo's InfoNCE loss (He et al. 2020), and replaces the oldest entries of the queue with this batch.
+
+        Args:
+            batch: Its `signal` is B × C × N (epochs × channels × samples), in µV.
+
+        Returns:
+            The loss, a scalar.
+        """
+        anchor = self.project(batch)
+        positive = self.project_target(batch)
         loss = queue_loss(anchor, positive, self.queue, self.params.temperature)
         self.queue = torch.cat([self.queue, gather(positive)])[-len(self.queue) :]
         return loss

@@ -28,6 +28,8 @@ from methods.signal import Batch, SignalSpec
 
 
 class ViewParams(TrainingParams):
+    """Holds the hyperparameters that mulEEG and its baselines share."""
+
     encoder: EncoderName = "muleeg-time"
     lr: LearningRate = 3e-4
     weight_decay: WeightDecay = 3e-5
@@ -37,7 +39,7 @@ class ViewParams(TrainingParams):
 
 
 class Heads(nn.ModuleList):
-    """A projection head for each view: encoders are shared between the views, heads are not."""
+    """Holds a projection head for each of the two views. The views share their encoders, but not their heads."""
 
     def __init__(self, *dims: int) -> None:
         super().__init__(
@@ -45,34 +47,42 @@ class Heads(nn.ModuleList):
         )
 
     def forward(self, features: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """Projects each view's B × D features with its own head, and returns both, B × 128, from all workers."""
         return gather(self[0](features[0])), gather(self[1](features[1]))
 
 
 class _TwoViews(Method):
+    """Serves as the base of mulEEG and its baselines, which share two augmented views and an optimiser."""
+
     Params: ClassVar[type[ViewParams]] = ViewParams
     passes = 140
     quick: ClassVar = {"steps": 300, "batch_size": 32, "lr": 3e-3, "width": 0.25}
 
     @classmethod
     def ablations(cls, signal: SignalSpec) -> list[dict[str, Any]]:
-        return [{"augmentations": "+".join(name for name in TRANSFORMS if name != out)} for out in TRANSFORMS]
+        """Returns the settings to compare with the default: each augmentation left out in turn."""
+        return [{"augmentations": "+".join(name for name in TRANSFORMS if name != omitted)} for omitted in TRANSFORMS]
 
     def optimizer(self) -> torch.optim.Optimizer:
+        """Returns Adam with the betas of the authors' code."""
         return self.adam(betas=(0.9, 0.99))
 
     def scheduler(self, optimizer: torch.optim.Optimizer) -> ReduceLROnPlateau | None:
+        """Returns a schedule that divides the learning rate by 5 when the loss stalls, or None for a constant rate."""
         return ReduceLROnPlateau(optimizer, factor=0.2, patience=5) if self.params.schedule == "plateau" else None
 
     def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
+        """Returns the enabled augmentations by name."""
         enabled = self.params.augmentations.split("+")
         return {name: transform for family in FAMILIES for name, transform in family.items() if name in enabled}
 
     def views(self, batch: Batch) -> list[Tensor]:
+        """Returns two differently augmented copies of the batch's signal, each B × C × N."""
         return two_views(batch.signal, self.params.augmentations)
 
 
 class SingleView(_TwoViews):
-    """One encoder alone. `encoder=muleeg-spectrogram` gives the paper's other single view."""
+    """Contrasts two augmented views with one encoder. `encoder=muleeg-spectrogram` gives the paper's other variant."""
 
     title = "Single view"
 
@@ -81,21 +91,34 @@ class SingleView(_TwoViews):
         self.heads = Heads(self.encoder.dim, self.encoder.dim)
 
     def loss(self, batch: Batch) -> Tensor:
+        """Returns the NT-Xent loss between one encoder's projections of two views (Kumar, Reddy et al. 2022).
+
+        Args:
+            batch: Its `signal` is B × C × N (epochs × channels × samples), in µV.
+
+        Returns:
+            The loss, a scalar.
+        """
         first, second = self.heads([self.encoder(view) for view in self.views(batch)])
         return nt_xent(first, second, self.params.temperature)
 
 
 class _TwoEncoders(_TwoViews):
+    """Adds a spectrogram encoder beside the time encoder."""
+
     def __init__(self, params: ViewParams, signal: SignalSpec) -> None:
         super().__init__(params, signal)
         self.spectrogram = build_encoder("muleeg-spectrogram", signal, params.width)
 
     def encode(self, batch: Batch) -> tuple[list[Tensor], list[Tensor]]:
+        """Returns the time encoder's B × D embeddings of two augmented views, and the spectrogram encoder's."""
         views = self.views(batch)
         return [self.encoder(view) for view in views], [self.spectrogram(view) for view in views]
 
 
 class CMC(_TwoEncoders):
+    """Trains by contrastive multiview coding: the time and spectrogram encoders must agree on each epoch."""
+
     title = "CMC"
 
     def __init__(self, params: ViewParams, signal: SignalSpec) -> None:
@@ -103,28 +126,58 @@ class CMC(_TwoEncoders):
         self.heads = Heads(self.encoder.dim, self.spectrogram.dim)
 
     def loss(self, batch: Batch) -> Tensor:
+        """Returns the NT-Xent loss between the time encoder on one view and the spectrogram encoder on the other.
+
+        This is the CMC baseline of mulEEG (Kumar, Reddy et al. 2022).
+
+        Args:
+            batch: Its `signal` is B × C × N (epochs × channels × samples), in µV.
+
+        Returns:
+            The loss, a scalar.
+        """
         first, second = self.views(batch)
         time, spectrum = self.heads([self.encoder(first), self.spectrogram(second)])
         return nt_xent(time, spectrum, self.params.temperature)
 
 
 class SimpleFusion(_TwoEncoders):
+    """Contrasts two views, each represented by its time and spectrogram embeddings concatenated."""
+
     title = "Simple fusion"
 
     def __init__(self, params: ViewParams, signal: SignalSpec) -> None:
         super().__init__(params, signal)
-        self.fusion_heads = Heads(*[self.encoder.dim + self.spectrogram.dim] * 2)
+        fused_dim = self.encoder.dim + self.spectrogram.dim
+        self.fusion_heads = Heads(fused_dim, fused_dim)
 
     def loss(self, batch: Batch) -> Tensor:
+        """Returns the NT-Xent loss between two views' concatenated embeddings (Kumar, Reddy et al. 2022).
+
+        Args:
+            batch: Its `signal` is B × C × N (epochs × channels × samples), in µV.
+
+        Returns:
+            The loss, a scalar.
+        """
         return self.fusion_loss(*self.encode(batch))
 
     def fusion_loss(self, time: list[Tensor], spectrum: list[Tensor]) -> Tensor:
+        """Returns the NT-Xent loss between two views' concatenated embeddings (Kumar, Reddy et al. 2022).
+
+        Args:
+            time: The time encoder's embeddings of the two views, each B × D.
+            spectrum: The spectrogram encoder's embeddings of the two views, each B × D′.
+
+        Returns:
+            The loss, a scalar.
+        """
         first, second = self.fusion_heads([torch.cat(pair, 1) for pair in zip(time, spectrum, strict=True)])
         return nt_xent(first, second, self.params.temperature)
 
 
 class MulEEG(SimpleFusion):
-    """λ_contrastive · (L_TT + L_SS + λ_fusion · L_FF) + λ_diverse · L_D."""
+    """Trains a time and a spectrogram encoder together, with three contrastive losses and the diverse loss."""
 
     title = "mulEEG"
 
@@ -147,13 +200,27 @@ class MulEEG(SimpleFusion):
 
     @classmethod
     def ablations(cls, signal: SignalSpec) -> list[dict[str, Any]]:
+        """Returns the settings to compare with the default: no diverse loss, no fusion loss, and neither."""
         return [{"lambda_diverse": 0}, {"lambda_fusion": 0}, {"lambda_diverse": 0, "lambda_fusion": 0}]
 
     def loss(self, batch: Batch) -> Tensor:
+        """Returns mulEEG's loss (Kumar, Reddy et al. 2022).
+
+        It is λ_contrastive · (L_TT + L_SS + λ_fusion · L_FF) + λ_diverse · L_D. The first three terms are NT-Xent
+        between two views' time, spectrogram and concatenated embeddings, and L_D is the diverse loss.
+
+        Args:
+            batch: Its `signal` is B × C × N (epochs × channels × samples), in µV.
+
+        Returns:
+            The loss, a scalar.
+        """
         params = self.params
         time, spectrum = self.encode(batch)
-        (t1, t2), (s1, s2) = self.time_heads(time), self.spectrum_heads(spectrum)
+        time1, time2 = self.time_heads(time)
+        spectrum1, spectrum2 = self.spectrum_heads(spectrum)
         fusion = self.fusion_loss(time, spectrum)
-        within = nt_xent(t1, t2, params.temperature) + nt_xent(s1, s2, params.temperature)
-        diverse = diverse_loss(t1, t2, s1, s2, params.diverse_temperature)
-        return params.lambda_contrastive * (within + params.lambda_fusion * fusion) + params.lambda_diverse * diverse
+        per_encoder = nt_xent(time1, time2, params.temperature) + nt_xent(spectrum1, spectrum2, params.temperature)
+        diverse = diverse_loss(time1, time2, spectrum1, spectrum2, params.diverse_temperature)
+        contrastive = params.lambda_contrastive * (per_encoder + params.lambda_fusion * fusion)
+        return contrastive + params.lambda_diverse * diverse

@@ -1,4 +1,4 @@
-"""The names that methods go by on the command line."""
+"""Maps the names of methods on the command line to their classes."""
 
 from __future__ import annotations
 
@@ -42,12 +42,16 @@ METHODS = {
 
 
 def locate(name: str) -> str:
-    """The `module:Class` behind a name. Raises ValueError for a name that is neither known nor of that form."""
+    """Returns the `module:Class` path for a built-in method's name, or the name itself if it is such a path.
+
+    Raises:
+        ValueError: If the name is unknown.
+    """
     if ":" in name:
         return name
     if name not in METHODS:
-        close = difflib.get_close_matches(name.lower(), METHODS, n=1)
-        hint = f"Did you mean {close[0]!r}? " if close else ""
+        similar_names = difflib.get_close_matches(name.lower(), METHODS, n=1)
+        hint = f"Did you mean {similar_names[0]!r}? " if similar_names else ""
         raise ValueError(
             f"unknown method {name!r}. {hint}Choose from {', '.join(METHODS)}, or give my_pkg.mod:MyMethod."
         )
@@ -55,17 +59,21 @@ def locate(name: str) -> str:
 
 
 def method_class(name: str) -> type[Method]:
-    """Imports a built-in method, or a user's own. Raises ValueError if there is none."""
+    """Imports and returns the class of a built-in method, or of a user's `module:Class`.
+
+    Raises:
+        ValueError: If it cannot be imported, or is not a subclass of `Method`.
+    """
     module, _, attribute = locate(name).partition(":")
     from methods.base import Method
 
     try:
-        found = getattr(importlib.import_module(module), attribute)
+        loaded = getattr(importlib.import_module(module), attribute)
     except Exception as error:  # a user's module can fail in any way
         raise ValueError(
             f"cannot load method {name!r}: {type(error).__name__}: {error}. "
             "The module must be importable from the current folder."
         ) from error
-    if not (isinstance(found, type) and issubclass(found, Method)):
+    if not (isinstance(loaded, type) and issubclass(loaded, Method)):
         raise ValueError(f"{name!r} is not a subclass of methods.base.Method.")
-    return found
+    return loaded

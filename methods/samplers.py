@@ -1,4 +1,7 @@
-"""Draws a pass's examples from one recording. Distances are by the clock, so gaps count."""
+"""Samplers draw one pass's training examples from one recording.
+
+Distances between epochs are measured in time, so epochs that are missing from the recording count too.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -7,28 +10,50 @@ import numpy as np
 
 
 class Examples(NamedTuple):
-    """`rows` index the recording's stored epochs: n of them, or n × k. `target` has n entries."""
+    """Holds the n examples that were drawn from one recording.
+
+    Attributes:
+        rows: Indices into the recording's stored epochs, of shape n, or n × k if an example has k epochs.
+        target: The target of each example, of shape n.
+    """
 
     rows: np.ndarray
     target: np.ndarray
 
 
 class Sampler(Protocol):
-    def draw(self, clock: np.ndarray, stage: np.ndarray, rng: np.random.Generator) -> Examples:
-        """`clock` is each stored epoch's rising index from the recording's start.
+    """Chooses which epochs of a recording make up each training example."""
 
-        `stage` is all −1 unless the method is supervised. Every draw must give as many examples.
+    def draw(self, clock: np.ndarray, stage: np.ndarray, rng: np.random.Generator) -> Examples:
+        """Draws the examples for one pass over a recording. Every draw from it must give the same number.
+
+        Args:
+            clock: Each stored epoch's index from the recording's start, in rising order, of shape E.
+            stage: Each epoch's sleep stage, of shape E. It is all −1 unless the method is supervised.
+            rng: The source of randomness.
+
+        Returns:
+            The examples' epochs, as indices into `clock`, and their targets.
         """
         ...
 
 
 def _run_starts(clock: np.ndarray) -> np.ndarray:
-    """The first row of each stretch without a gap."""
+    """Returns the position at which each run of consecutive numbers starts in the rising epoch indices `clock`."""
     return np.flatnonzero(np.diff(clock, prepend=clock[:1] - 2) != 1)
 
 
 def neighbours(clock: np.ndarray, before: int, after: int = 0) -> np.ndarray:
-    """For each row, the rows around it: n × (before + 1 + after). At a gap the nearest one is repeated."""
+    """Returns the positions of the epochs around each stored epoch. At a gap or an end, the nearest one is repeated.
+
+    Args:
+        clock: Each stored epoch's index from the recording's start, in rising order, of shape E.
+        before: How many earlier epochs to include.
+        after: How many later epochs to include.
+
+    Returns:
+        Indices into `clock`, of shape E × (`before` + 1 + `after`).
+    """
     rows = np.arange(len(clock))
     starts = _run_starts(clock)
     run = np.searchsorted(starts, rows, side="right") - 1
@@ -36,68 +61,127 @@ def neighbours(clock: np.ndarray, before: int, after: int = 0) -> np.ndarray:
     return np.clip(rows[:, None] + np.arange(-before, after + 1), starts[run, None], ends[run, None])
 
 
-def _far_rows(clock: np.ndarray, first: np.ndarray, last: np.ndarray, distance: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rows below the one result, and from the other on, are at least `distance` from `first` and `last`."""
+def _far_row_bounds(
+    clock: np.ndarray, first: np.ndarray, last: np.ndarray, distance: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns bounds `low` and `high` on the stored epochs that lie at least `distance` epochs outside each interval.
+
+    `clock` holds the stored epochs' rising indices, and the intervals run from `first` to `last`. The epochs in
+    `clock[:low]` are far enough before an interval, and those in `clock[high:]` far enough after it.
+    """
     return np.searchsorted(clock, first - distance, side="right"), np.searchsorted(clock, last + distance)
 
 
 def _draw_outside(low: np.ndarray, high: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-    pick = rng.integers(low + n - high)
-    return np.where(pick < low, pick, pick - low + high)
+    """Draws, for each pair of bounds, a uniform random integer from 0 to `n` − 1 that is not in [`low`, `high`)."""
+    index = rng.integers(low + n - high)
+    return np.where(index < low, index, index - low + high)
 
 
 @dataclass(frozen=True)
 class Epochs:
-    """Each epoch once."""
+    """Makes each epoch an example of its own."""
 
     def draw(self, clock: np.ndarray, stage: np.ndarray, rng: np.random.Generator) -> Examples:
+        """Returns every epoch once, in order.
+
+        Args:
+            clock: Each stored epoch's index from the recording's start, in rising order, of shape E.
+            stage: Not used.
+            rng: Not used.
+
+        Returns:
+            `rows` of shape E, and targets that are all 0.
+        """
         return Examples(np.arange(len(clock)), np.zeros(len(clock), np.int64))
 
 
 @dataclass(frozen=True)
 class Labelled:
-    """Each scored epoch once, as the last of `context` epochs, with its stage."""
+    """Makes an example of each scored epoch and its stage.
+
+    Attributes:
+        context: How many consecutive epochs an example has. The scored one is the last.
+    """
 
     context: int = 1
 
     def draw(self, clock: np.ndarray, stage: np.ndarray, rng: np.random.Generator) -> Examples:
+        """Returns every scored epoch once, after the `context` − 1 epochs that precede it.
+
+        Args:
+            clock: Each stored epoch's index from the recording's start, in rising order, of shape E.
+            stage: Each epoch's sleep stage, or −1 if it is unscored, of shape E.
+            rng: Not used.
+
+        Returns:
+            `rows` of shape n × `context` for the n scored epochs, and their stages as targets.
+        """
         scored = stage >= 0
         return Examples(neighbours(clock, self.context - 1)[scored], stage[scored].astype(np.int64))
 
 
 @dataclass(frozen=True)
 class Segments:
-    """Disjoint runs of `length` consecutive epochs. What is left over moves from pass to pass."""
+    """Cuts a recording into segments of consecutive epochs, as SleepDPC needs (Xiao et al. 2021).
+
+    Attributes:
+        length: The number of epochs in a segment.
+    """
 
     length: int
 
     def draw(self, clock: np.ndarray, stage: np.ndarray, rng: np.random.Generator) -> Examples:
+        """Returns segments that neither overlap nor cross a gap, from a random offset so that the unused epochs vary.
+
+        Args:
+            clock: Each stored epoch's index from the recording's start, in rising order, of shape E.
+            stage: Not used.
+            rng: The source of randomness.
+
+        Returns:
+            `rows` of shape n × `length`, and targets that are all 0.
+        """
         starts = _run_starts(clock)
-        firsts = [np.empty(0, np.int64)]
+        segment_starts = [np.empty(0, np.int64)]
         for start, size in zip(starts, np.diff(starts, append=len(clock)), strict=True):
-            count, spare = divmod(size, self.length)
-            firsts.append(start + rng.integers(spare + 1) + self.length * np.arange(count))
-        rows = np.concatenate(firsts)[:, None] + np.arange(self.length)
+            count, leftover = divmod(size, self.length)
+            segment_starts.append(start + rng.integers(leftover + 1) + self.length * np.arange(count))
+        rows = np.concatenate(segment_starts)[:, None] + np.arange(self.length)
         return Examples(rows, np.zeros(len(rows), np.int64))
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Each epoch as an anchor, with a partner within `tau_pos` (target 1) or from `tau_neg` on (target 0).
+    """Draws pairs of epochs that are near or far in time, for relative positioning (Banville et al. 2020).
 
-    An anchor that lacks either kind is skipped, which keeps the classes balanced.
+    Attributes:
+        tau_pos: Epochs at most this many apart are near.
+        tau_neg: Epochs at least this many apart are far.
     """
 
     tau_pos: int
     tau_neg: int
 
     def draw(self, clock: np.ndarray, stage: np.ndarray, rng: np.random.Generator) -> Examples:
+        """Pairs each epoch with a near or a far one, with equal probability.
+
+        An epoch that lacks either kind of partner is skipped, which keeps the classes balanced.
+
+        Args:
+            clock: Each stored epoch's index from the recording's start, in rising order, of shape E.
+            stage: Not used.
+            rng: The source of randomness.
+
+        Returns:
+            `rows` of shape n × 2, and targets that are 1 for a near pair and 0 for a far one.
+        """
         n = len(clock)
-        near_low, near_high = _far_rows(clock, clock, clock, self.tau_pos + 1)
-        far_low, far_high = _far_rows(clock, clock, clock, self.tau_neg)
+        near_low, near_high = _far_row_bounds(clock, clock, clock, self.tau_pos + 1)
+        far_low, far_high = _far_row_bounds(clock, clock, clock, self.tau_neg)
         anchor = np.flatnonzero((near_high - near_low > 1) & (far_high - far_low < n))
         near = rng.integers(near_low[anchor], near_high[anchor] - 1)
-        near += near >= anchor
+        near += near >= anchor  # skips the anchor itself
         far = _draw_outside(far_low[anchor], far_high[anchor], n, rng)
         target = rng.integers(2, size=len(anchor))
         return Examples(np.stack([anchor, np.where(target, near, far)], axis=1), target)
@@ -105,19 +189,34 @@ class Pairs:
 
 @dataclass(frozen=True)
 class Triples:
-    """Two epochs within `tau_pos`, around one between them (target 1) or `tau_neg` from both (target 0)."""
+    """Draws triples of epochs that are in order or not, for temporal shuffling (Banville et al. 2020).
+
+    Attributes:
+        tau_pos: The first and last epochs are at most this many apart.
+        tau_neg: A middle epoch that is out of order is at least this many from both.
+    """
 
     tau_pos: int
     tau_neg: int
 
     def draw(self, clock: np.ndarray, stage: np.ndarray, rng: np.random.Generator) -> Examples:
+        """Starts a triple at each epoch that allows it, with a middle epoch that is between the other two or far away.
+
+        Args:
+            clock: Each stored epoch's index from the recording's start, in rising order, of shape E.
+            stage: Not used.
+            rng: The source of randomness.
+
+        Returns:
+            `rows` of shape n × 3, and targets that are 1 for a triple in order and 0 for one that is not.
+        """
         n = len(clock)
-        reach = np.searchsorted(clock, clock + self.tau_pos, side="right")
+        window_end = np.searchsorted(clock, clock + self.tau_pos, side="right")
         # Judged by the furthest possible last epoch, so that every pass has the same anchors.
-        low, high = _far_rows(clock, clock, clock[reach - 1], self.tau_neg)
-        first = np.flatnonzero((reach - np.arange(n) > 2) & (high - low < n))
-        last = rng.integers(first + 2, reach[first])
+        low, high = _far_row_bounds(clock, clock, clock[window_end - 1], self.tau_neg)
+        first = np.flatnonzero((window_end - np.arange(n) > 2) & (high - low < n))
+        last = rng.integers(first + 2, window_end[first])
         between = rng.integers(first + 1, last)
-        far = _draw_outside(*_far_rows(clock, clock[first], clock[last], self.tau_neg), n, rng)
+        far = _draw_outside(*_far_row_bounds(clock, clock[first], clock[last], self.tau_neg), n, rng)
         target = rng.integers(2, size=len(first))
         return Examples(np.stack([first, np.where(target, between, far), last], axis=1), target)

@@ -1,4 +1,4 @@
-"""What ContraWR and its baselines share: two augmented views, a projector and perhaps a slow target."""
+"""The base classes of ContraWR and its baselines: two augmented views, a projector and perhaps a target network."""
 
 import copy
 from collections.abc import Callable
@@ -9,13 +9,15 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from methods.augmentations.contrawr import TRANSFORMS, OneOfFour, usable
+from methods.augmentations.contrawr import TRANSFORMS, OneOfFour, usable_transforms
 from methods.base import Method, mlp
 from methods.params import TrainingParams, subset_of
 from methods.signal import Batch, SignalSpec
 
 
 class SiameseParams(TrainingParams):
+    """Holds the hyperparameters that choose ContraWR's augmentations."""
+
     augmentations: Annotated[str, subset_of(*TRANSFORMS), Field(description="transforms to draw from")] = "all"
     augmentation_strength: Annotated[
         Literal["sleep-edf", "shhs", "mgh"], Field(description="whose bands, clip level and noise to use")
@@ -23,10 +25,14 @@ class SiameseParams(TrainingParams):
 
 
 class MomentumParams(SiameseParams):
+    """Adds the decay rate of the target network's exponential moving average (EMA)."""
+
     ema: Annotated[float, Field(ge=0, le=1, description="share of itself that the target keeps a step")] = 0.9995
 
 
 class Siamese(Method):
+    """Serves as the base of methods that compare the projections of two augmented views of each epoch."""
+
     Params: ClassVar[type[SiameseParams]] = SiameseParams
     demo: ClassVar = {"steps": 240, "batch_size": 32, "lr": 3e-3, "ema": 0.9}
 
@@ -37,20 +43,25 @@ class Siamese(Method):
 
     @classmethod
     def ablations(cls, signal: SignalSpec) -> list[dict[str, Any]]:
-        names = usable(signal)
+        """Returns the settings to compare with the default: every non-empty, proper subset of the augmentations."""
+        names = usable_transforms(signal)
         subsets = (subset for size in range(1, len(names)) for subset in combinations(names, size))
         return [{"augmentations": "+".join(subset)} for subset in subsets]
 
     def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
+        """Returns the enabled augmentations by name."""
         return {name: getattr(self.augment, name) for name in self.augment.enabled}
 
     def project(self, batch: Batch) -> Tensor:
-        """The online projection of a fresh view."""
+        """Augments the batch afresh, and returns its B × D projections by the online encoder and projector."""
         return self.projector(self.encoder(self.augment(batch.signal)))
 
 
 class Momentum(Siamese):
-    """The target is a moving average of the weights. It runs in training mode, as in the authors' code."""
+    """Adds a target network, whose weights are a moving average of the encoder's and the projector's.
+
+    The target network runs in training mode, as in the authors' code.
+    """
 
     Params = MomentumParams
     quick: ClassVar = {**Method.quick, "ema": 0.98}
@@ -61,9 +72,11 @@ class Momentum(Siamese):
 
     @torch.no_grad()
     def project_target(self, batch: Batch) -> Tensor:
+        """Augments the batch afresh, and returns its B × D projections by the target network, without gradients."""
         return self.target(self.augment(batch.signal))
 
     @torch.no_grad()
     def after_step(self) -> None:
+        """Moves the target network's weights a fraction 1 − `ema` of the way towards the online network's."""
         online: list[Tensor] = [*self.encoder.parameters(), *self.projector.parameters()]
         torch._foreach_lerp_(list(self.target.parameters()), online, 1 - self.params.ema)

@@ -1,4 +1,4 @@
-"""The shape of the data that a network is built for."""
+"""Describes the data that networks are given, and holds the signal processing that several methods share."""
 
 from dataclasses import dataclass
 
@@ -15,19 +15,24 @@ MAINS_MARGIN_HZ = 2
 
 @dataclass(frozen=True)
 class SignalSpec:
+    """Holds the number of channels and the sampling rate that a network is built for."""
+
     channels: int
     rate_hz: float
 
     @property
     def samples(self) -> int:
+        """The number of samples in one channel of a 30 s epoch."""
         return round(self.rate_hz * EPOCH_S)
 
 
 @dataclass(frozen=True)
 class Batch:
-    """`signal` is B × C × N in µV, or B × k × C × N for a sampler that draws k epochs an example.
+    """Holds one training batch.
 
-    `target` is whatever the sampler drew for each example; it holds stages only for `Labelled`.
+    Attributes:
+        signal: B × C × N (epochs × channels × samples) in µV, or B × k × C × N if an example has k epochs.
+        target: What the sampler drew for each of the B examples. It holds sleep stages only for `Labelled`.
     """
 
     signal: Tensor
@@ -35,16 +40,17 @@ class Batch:
 
 
 def z_score(signal: Tensor) -> Tensor:
-    """Per epoch and channel. A flat epoch becomes zeros."""
+    """Scales each epoch and channel to a mean of 0 and a standard deviation of 1. A flat one becomes zeros."""
     centred = signal - signal.mean(-1, keepdim=True)
     return centred / centred.square().mean(-1, keepdim=True).sqrt().clamp_min(1e-2)
 
 
 def spectrum_parts(frames: Tensor) -> Tensor:
-    """The one-sided Fourier transform of the last axis, with a new last axis of real and imaginary parts."""
+    """Returns the one-sided Fourier transform of the last axis, with a new last axis for real and imaginary parts."""
     if not torch.compiler.is_exporting():
         return torch.view_as_real(torch.fft.rfft(frames))
-    # As a product of matrices, which every runtime has. Rounding makes the sines of multiples of π exactly zero.
+    # For export it is a matrix product, which every runtime supports.
+    # Rounding makes the sines of multiples of π exactly zero.
     size = frames.shape[-1]
     angle = np.outer(np.arange(size), np.arange(size // 2 + 1)) % size * (-2 * np.pi / size)
     basis = np.stack([np.cos(angle), np.sin(angle)], -1).round(12).reshape(size, -1)
@@ -52,8 +58,12 @@ def spectrum_parts(frames: Tensor) -> Tensor:
 
 
 def welch(signal: Tensor, size: int) -> Tensor:
-    """The mean square in each one-sided frequency bin, from Hann windows of `size` samples that overlap by half."""
-    frames, window = signal.unfold(-1, size, size // 2), torch.hann_window(size, device=signal.device)
+    """Returns Welch's one-sided power spectrum of the last axis, from half-overlapping Hann windows of `size` samples.
+
+    Each of the `size` // 2 + 1 bins holds its share of the signal's mean square, not a density.
+    """
+    frames = signal.unfold(-1, size, size // 2)
+    window = torch.hann_window(size, device=signal.device)
     spectra = torch.fft.rfft((frames - frames.mean(-1, keepdim=True)) * window)
     power = torch.view_as_real(spectra).square().sum(-1).mean(-2) / (size * window.square().sum())
     power[..., 1 : (size + 1) // 2] *= 2

@@ -15,6 +15,8 @@ from methods.signal import Batch, SignalSpec
 
 
 class SleepDPC(Method):
+    """Trains on segments of consecutive epochs: a GRU reads the first few, and predicts the others' embeddings."""
+
     title = "SleepDPC"
     passes = 50
     quick: ClassVar = {**Method.quick, "batch_size": 8, "width": 0.25}
@@ -32,7 +34,8 @@ class SleepDPC(Method):
         ] = 5
 
         @model_validator(mode="after")
-        def _leaves_something_to_read(self) -> Self:
+        def _check_prediction_steps(self) -> Self:
+            """Raises ValueError if the whole segment would be predicted, which leaves no epoch to predict from."""
             if self.prediction_steps >= self.segment_length:
                 raise ValueError("prediction_steps must be below segment_length")
             return self
@@ -46,24 +49,38 @@ class SleepDPC(Method):
 
     @classmethod
     def ablations(cls, signal: SignalSpec) -> list[dict[str, Any]]:
+        """Returns the setting to compare with the default: no discriminative loss."""
         return [{"lambda_dcc": 0}]
 
     def sampler(self) -> Segments:
+        """Returns a sampler that draws segments of `segment_length` consecutive epochs."""
         return Segments(self.params.segment_length)
 
     def optimizer(self) -> torch.optim.Optimizer:
+        """Returns Adam with the betas of the authors' code."""
         return self.adam(betas=(0.9, 0.98), eps=1e-9, amsgrad=True)
 
     def loss(self, batch: Batch) -> Tensor:
+        """Returns SleepDPC's loss (Xiao et al. 2021): the predictive loss plus the weighted discriminative loss.
+
+        Args:
+            batch: Its `signal` is B × S × C × N in µV, for B segments of S consecutive epochs.
+
+        Returns:
+            The loss, a scalar.
+        """
         embedded = self.encoder(batch.signal.flatten(0, 1)).unflatten(0, batch.signal.shape[:2])
-        inputs, state, predicted = embedded[:, : self.context], None, []
+        inputs = embedded[:, : self.context]
+        state = None
+        predicted = []
         for _ in range(self.params.prediction_steps):
             contexts, state = self.aggregator(inputs, state)
-            inputs = self.predictor(contexts[:, -1:])
+            inputs = self.predictor(contexts[:, -1:])  # each prediction is the GRU's next input
             predicted.append(inputs)
         embedded = gather(embedded)
         predictive = predictive_loss(gather(torch.cat(predicted, 1)), embedded)
         return predictive + self.params.lambda_dcc * discriminative_loss(embedded)
 
     def summarise(self, embeddings: Tensor) -> Tensor:
+        """Returns the GRU's last output, B × D, after it reads the B × context × D embeddings of consecutive epochs."""
         return self.aggregator(embeddings)[0][:, -1]

@@ -13,21 +13,35 @@ from methods.signal import N_STAGES, Batch, SignalSpec
 
 
 class _Classifier(Method):
+    """Serves as the base of methods that train a network and a classification head on sleep stages."""
+
     supervised = True
     head: nn.Module
 
     def sampler(self) -> Labelled:
+        """Returns a sampler that draws each scored epoch with its stage and the epochs that precede it."""
         return Labelled(self.context)
 
     def classify(self, features: Tensor) -> Tensor:
+        """Returns B × 5 sleep stage logits for B × D features."""
         return self.head(features)
 
     def loss(self, batch: Batch) -> Tensor:
+        """Returns the cross-entropy of the sleep stages, as in ContraWR's supervised baseline (Yang et al. 2023).
+
+        Args:
+            batch: Its `signal` is B × context × C × N in µV, and its `target` is the stage of each last epoch.
+
+        Returns:
+            The loss, a scalar.
+        """
         embedded = self.embed(batch.signal.flatten(0, 1)).unflatten(0, batch.signal.shape[:2])
         return F.cross_entropy(self.classify(self.summarise(embedded)), batch.target)
 
 
 class Supervised(_Classifier):
+    """Trains an encoder and a small head on sleep stages from scratch."""
+
     title = "Supervised"
 
     class Params(TrainingParams):
@@ -44,15 +58,19 @@ class Supervised(_Classifier):
 
 
 class FineTuned(_Classifier):
-    """Any method's network under a linear head, with every weight free."""
+    """Trains all weights of another method's network, together with a linear head, on sleep stages."""
 
     def __init__(self, network: Method, head: nn.Linear) -> None:
         super().__init__(ProbeParams(), network.signal)
         self.params = TrainingParams(lr=3e-4, weight_decay=3e-5, batch_size=64)
-        self.network, self.head, self.context = network, head, network.context
+        self.network = network
+        self.head = head
+        self.context = network.context
 
     def embed(self, signal: Tensor) -> Tensor:
+        """Returns the wrapped network's B × D embeddings of B × C × N epochs."""
         return self.network.embed(signal)
 
     def summarise(self, embeddings: Tensor) -> Tensor:
+        """Returns the wrapped network's B × D′ features for the B × context × D embeddings of consecutive epochs."""
         return self.network.summarise(embeddings)

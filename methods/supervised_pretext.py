@@ -15,6 +15,8 @@ from methods.signal import N_STAGES, Batch, SignalSpec
 
 
 class SupervisedPretext(Method):
+    """Pretrains the encoder on sleep stages, using the subjects that other methods see without labels."""
+
     title = "Supervised pretraining"
     passes = 300
     reads_labels = True
@@ -29,22 +31,36 @@ class SupervisedPretext(Method):
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:
         super().__init__(params, signal)
-        self.patience, self.head = params.patience, nn.Linear(self.encoder.dim, N_STAGES)
+        self.patience = params.patience
+        self.head = nn.Linear(self.encoder.dim, N_STAGES)
 
     def sampler(self) -> Labelled:
+        """Returns a sampler that draws each scored epoch once, with its stage."""
         return Labelled()
 
     def optimizer(self) -> torch.optim.Optimizer:
+        """Returns Adam with the betas of mulEEG's code."""
         return self.adam(betas=(0.9, 0.99))
 
     def scheduler(self, optimizer: torch.optim.Optimizer) -> ReduceLROnPlateau | None:
+        """Returns a schedule that divides the learning rate by 5 when the loss stalls, or None for a constant rate."""
         return ReduceLROnPlateau(optimizer, factor=0.2, patience=5) if self.params.schedule == "plateau" else None
 
     def logits(self, batch: Batch) -> Tensor:
+        """Returns B × 5 sleep stage logits for a batch whose signal is B × 1 × C × N."""
         return self.head(self.encoder(batch.signal[:, 0]))
 
     def loss(self, batch: Batch) -> Tensor:
+        """Returns the cross-entropy of the sleep stages, for the baseline in mulEEG (Kumar, Reddy et al. 2022).
+
+        Args:
+            batch: Its `signal` is B × 1 × C × N in µV, and its `target` holds the B stages.
+
+        Returns:
+            The loss, a scalar.
+        """
         return F.cross_entropy(self.logits(batch), batch.target)
 
     def pretext_score(self, batch: Batch) -> Tensor:
+        """Returns the accuracy of the predicted stages on a batch, by which training is stopped early."""
         return (self.logits(batch).argmax(1) == batch.target).float().mean()

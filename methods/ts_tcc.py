@@ -27,8 +27,9 @@ from methods.params import (
 )
 from methods.signal import Batch, SignalSpec
 
-HIDDEN, MAX_PIECES = 64, 11
-#: An encoder that gives only one vector is shown this many parts of the epoch in turn.
+CONTEXT_DIM = 64
+MAX_PIECES = 11
+#: An encoder that gives one vector per epoch, and no sequence, encodes this many parts of the epoch separately.
 PARTS = 6
 
 
@@ -43,44 +44,76 @@ def scale_epochs(signal: Tensor) -> Tensor:
 
 
 def jitter(signal: Tensor) -> Tensor:
+    """Adds Gaussian noise with a standard deviation of 2 µV to each sample."""
     return signal + 2 * torch.randn_like(signal)
 
 
 def permute(signal: Tensor) -> Tensor:
-    """Cuts the epoch into 1 to 11 pieces, and shuffles them."""
-    count, samples, device = len(signal), signal.shape[-1], signal.device
-    used = torch.arange(MAX_PIECES - 1, device=device) < torch.randint(MAX_PIECES, (count, 1), device=device)
-    cuts, time = torch.randint(1, samples, used.shape, device=device), torch.arange(samples, device=device)
-    piece = ((time >= cuts[..., None]) & used[..., None]).sum(1)
-    place = torch.rand(count, MAX_PIECES, device=device).argsort(1).gather(1, piece)
-    return signal.gather(-1, (place * samples + time).argsort(1)[:, None].expand_as(signal))
+    """Cuts each epoch of a B × C × N batch into 1 to 11 pieces at random times, and shuffles the pieces."""
+    batch_size = len(signal)
+    samples = signal.shape[-1]
+    device = signal.device
+    cut_counts = torch.randint(MAX_PIECES, (batch_size, 1), device=device)
+    is_cut_used = torch.arange(MAX_PIECES - 1, device=device) < cut_counts
+    cuts = torch.randint(1, samples, is_cut_used.shape, device=device)
+    time = torch.arange(samples, device=device)
+    piece_of_sample = ((time >= cuts[..., None]) & is_cut_used[..., None]).sum(1)
+    new_piece_position = torch.rand(batch_size, MAX_PIECES, device=device).argsort(1).gather(1, piece_of_sample)
+    sample_order = (new_piece_position * samples + time).argsort(1)
+    return signal.gather(-1, sample_order[:, None].expand_as(signal))
 
 
+#: The transforms that make the paper's weakly and strongly augmented views.
 WEAK = ("scale",)
 STRONG = ("permute", "jitter")
 
 
 def temporal_loss(predicted: Tensor, future: Tensor) -> Tensor:
-    """Both are B × K × D. At each of K steps, an epoch's future must pick out the prediction that was made for it."""
+    """Returns TS-TCC's temporal contrasting loss (Eldele et al. 2021).
+
+    At each of K future time steps, an epoch's true features must pick out the prediction that was made for that epoch
+    from those made for the rest of the batch.
+
+    Args:
+        predicted: The predicted features, B × K × D.
+        future: The true features, B × K × D.
+
+    Returns:
+        The mean cross-entropy, a scalar.
+    """
     scores = torch.einsum("bkd,ckd->kbc", future, predicted)
     return -scores.log_softmax(-1).diagonal(dim1=1, dim2=2).mean()
 
 
 class ThreeBlocks(SequenceEncoder):
-    """It reads µV as they are."""
+    """Encodes epochs with TS-TCC's three convolutional blocks (Eldele et al. 2021).
+
+    The input is not normalised.
+
+    Args:
+        signal: The channel count and sampling rate of the input, B × C × N (epochs × channels × samples) in µV.
+        width: The factor on the number of channels in each layer; 1 is the paper's size.
+
+    Returns:
+        When called, B × `dim` embeddings. `sequence` gives B × T × `dim`, before the mean over time.
+    """
 
     def __init__(self, signal: SignalSpec, width: float) -> None:
         super().__init__()
         layers: list[nn.Module] = []
         self.dim = signal.channels
         for channels, kernel, stride in ((32, 25, 3), (64, 8, 1), (128, 8, 1)):
-            inputs, self.dim = self.dim, scaled(channels, width)
+            inputs = self.dim
+            self.dim = scaled(channels, width)
             layers += [*conv_norm(inputs, self.dim, kernel, stride), relu(), max_pool(2, 2, 1)]
-            layers += [Dropout(0.35)] * (stride > 1)
+            if stride > 1:  # only the first block has dropout
+                layers.append(Dropout(0.35))
         self.layers = nn.Sequential(*layers, AlongTime())
 
 
 class TSTCC(Method):
+    """Trains by temporal and contextual contrasting between a weakly and a strongly augmented view of each epoch."""
+
     title = "TS-TCC"
     passes = 40
     quick: ClassVar = {**Method.quick, "batch_size": 32, "width": 0.25, "gain_per": "epoch"}
@@ -107,49 +140,76 @@ class TSTCC(Method):
         with torch.no_grad():
             length = self.encoder.eval().sequence(torch.ones(1, signal.channels, signal.samples)).shape[1]
         self.encoder.train()
-        self.in_parts, self.length, dim = length == 1, length if length > 1 else PARTS, self.encoder.dim
-        self.ahead = min(max(1, round(params.horizon * self.length)), self.length - 1)
-        layer = nn.TransformerEncoderLayer(HIDDEN, 4, HIDDEN, 0.1, "gelu", batch_first=True, norm_first=True)
+        dim = self.encoder.dim
+        self.encodes_parts = length == 1
+        self.sequence_length = length if length > 1 else PARTS
+        self.predicted_steps = min(max(1, round(params.horizon * self.sequence_length)), self.sequence_length - 1)
+        layer = nn.TransformerEncoderLayer(CONTEXT_DIM, 4, CONTEXT_DIM, 0.1, "gelu", batch_first=True, norm_first=True)
         self.transformer = nn.TransformerEncoder(layer, 4, enable_nested_tensor=False)
-        self.inlet, self.token = nn.Linear(dim, HIDDEN), nn.Parameter(torch.randn(1, 1, HIDDEN))
-        self.predictor = nn.Linear(HIDDEN, self.ahead * dim)
-        self.projector = nn.Sequential(nn.Linear(HIDDEN, 64), nn.BatchNorm1d(64), nn.ReLU(), nn.Linear(64, 32))
+        self.inlet = nn.Linear(dim, CONTEXT_DIM)  # projects the encoder's features into the transformer
+        self.token = nn.Parameter(torch.randn(1, 1, CONTEXT_DIM))  # the class token, whose output is the context
+        self.predictor = nn.Linear(CONTEXT_DIM, self.predicted_steps * dim)
+        self.projector = nn.Sequential(nn.Linear(CONTEXT_DIM, 64), nn.BatchNorm1d(64), nn.ReLU(), nn.Linear(64, 32))
 
     @classmethod
     def ablations(cls, signal: SignalSpec) -> list[dict[str, Any]]:
+        """Returns the settings to compare with the default: no contextual loss, and each view's transforms alone."""
         return [{"lambda_context": 0}, {"augmentations": "scale"}, {"augmentations": "permute+jitter"}]
 
     def optimizer(self) -> torch.optim.Optimizer:
+        """Returns Adam with the betas of the authors' code."""
         return self.adam(betas=(0.9, 0.99))
 
     def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
+        """Returns the enabled augmentations by name, in the order in which they are applied."""
         scale = scale_epochs if self.params.gain_per == "epoch" else scale_samples
-        every = {"scale": scale, "permute": permute, "jitter": jitter}
-        return {name: transform for name, transform in every.items() if name in self.params.augmentations.split("+")}
+        available = {"scale": scale, "permute": permute, "jitter": jitter}
+        return {
+            name: transform for name, transform in available.items() if name in self.params.augmentations.split("+")
+        }
 
-    def steps(self, signal: Tensor, family: tuple[str, ...]) -> Tensor:
-        """A view's vectors along time, of unit length."""
+    def encode_view(self, signal: Tensor, transform_names: tuple[str, ...]) -> Tensor:
+        """Augments B × C × N epochs with the named transforms, and encodes them as B × T × D unit vectors over time."""
         for name, transform in self.transforms().items():
-            signal = transform(signal) if name in family else signal
-        if not self.in_parts:
+            if name in transform_names:
+                signal = transform(signal)
+        if not self.encodes_parts:
             return F.normalize(self.encoder.sequence(signal), dim=-1)
+        # The encoder gives one vector per input, so each part is repeated to an epoch's length and encoded alone.
         size = signal.shape[-1] // PARTS
         parts = signal.unfold(-1, size, size).transpose(1, 2).flatten(0, 1)
         repeated = parts.repeat(1, 1, PARTS + 1)[..., : signal.shape[-1]]
         return F.normalize(self.encoder(repeated).unflatten(0, (-1, PARTS)), dim=-1)
 
-    def predict(self, read: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
-        """The temporal loss from a random point of time on, and the projected context."""
-        now = 1 + int(torch.randint(self.length - self.ahead, (), device="cpu"))
-        context = self.transformer(torch.cat([self.token.expand(len(read), -1, -1), self.inlet(read[:, :now])], 1))[
-            :, 0
-        ]
-        predicted = self.predictor(context).unflatten(1, (self.ahead, -1))
-        return temporal_loss(gather(predicted), gather(other[:, now : now + self.ahead])), gather(
-            self.projector(context)
-        )
+    def predict_future(self, past_view: Tensor, future_view: Tensor) -> tuple[Tensor, Tensor]:
+        """Summarises one view up to a random time step as a context vector, and predicts the other view's next steps.
+
+        Args:
+            past_view: The features that are summarised, B × T × D.
+            future_view: The features that are predicted, B × T × D.
+
+        Returns:
+            The temporal loss, a scalar; and the projected contexts from all workers, B × 32.
+        """
+        past_steps = 1 + int(torch.randint(self.sequence_length - self.predicted_steps, (), device="cpu"))
+        tokens = torch.cat([self.token.expand(len(past_view), -1, -1), self.inlet(past_view[:, :past_steps])], 1)
+        context = self.transformer(tokens)[:, 0]
+        predicted = gather(self.predictor(context).unflatten(1, (self.predicted_steps, -1)))
+        future = gather(future_view[:, past_steps : past_steps + self.predicted_steps])
+        return temporal_loss(predicted, future), gather(self.projector(context))
 
     def loss(self, batch: Batch) -> Tensor:
-        weak, strong = self.steps(batch.signal, WEAK), self.steps(batch.signal, STRONG)
-        (one_way, first), (other_way, second) = self.predict(weak, strong), self.predict(strong, weak)
-        return one_way + other_way + self.params.lambda_context * nt_xent(first, second, self.params.temperature)
+        """Returns TS-TCC's loss (Eldele et al. 2021): a temporal loss in each direction, plus NT-Xent on the contexts.
+
+        Args:
+            batch: Its `signal` is B × C × N (epochs × channels × samples), in µV.
+
+        Returns:
+            The loss, a scalar.
+        """
+        weak = self.encode_view(batch.signal, WEAK)
+        strong = self.encode_view(batch.signal, STRONG)
+        weak_to_strong, weak_context = self.predict_future(weak, strong)
+        strong_to_weak, strong_context = self.predict_future(strong, weak)
+        temporal = weak_to_strong + strong_to_weak
+        return temporal + self.params.lambda_context * nt_xent(weak_context, strong_context, self.params.temperature)

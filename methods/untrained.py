@@ -1,9 +1,11 @@
-"""The control that shows what the architecture gives for free."""
+"""The untrained control, which shows how much of a score is due to the architecture alone."""
 
 from methods.base import Method
 from methods.params import NetworkParams
 
 
 class Untrained(Method):
+    """Embeds epochs with an encoder that keeps its initial weights."""
+
     title = "Untrained encoder"
     Params = NetworkParams

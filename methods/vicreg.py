@@ -14,17 +14,31 @@ from methods.signal import Batch, SignalSpec
 
 
 def vicreg_loss(first: Tensor, second: Tensor, invariance: float, variance: float, covariance: float) -> Tensor:
+    """Returns VICReg's variance-invariance-covariance loss (Bardes, Ponce and LeCun 2022).
+
+    Args:
+        first: The projections of each epoch's first view, B × D.
+        second: The projections of each epoch's second view, B × D.
+        invariance: The weight of the mean squared error between the views.
+        variance: The weight of the hinge that keeps each feature's standard deviation at 1 or more.
+        covariance: The weight of the squared covariances between different features.
+
+    Returns:
+        The weighted sum of the three terms, a scalar.
+    """
     loss = invariance * F.mse_loss(first, second)
     for view in (first, second):
         centred = view - view.mean(0)
-        matrix = centred.T @ centred / (len(view) - 1)
-        spread = matrix.diagonal()
-        loss = loss + variance * (1 - (spread + 1e-4).sqrt()).relu().mean() / 2
-        loss = loss + covariance * (matrix - spread.diag()).square().sum() / len(matrix)
+        covariances = centred.T @ centred / (len(view) - 1)
+        variances = covariances.diagonal()
+        loss = loss + variance * (1 - (variances + 1e-4).sqrt()).relu().mean() / 2
+        loss = loss + covariance * (covariances - variances.diag()).square().sum() / len(covariances)
     return loss
 
 
 class VICReg(Siamese):
+    """Trains two views to agree, while each feature keeps its variance and is decorrelated from the others."""
+
     title = "VICReg"
 
     class Params(SiameseParams):
@@ -38,5 +52,13 @@ class VICReg(Siamese):
         self.projector = expander(self.encoder.dim, params.projection)
 
     def loss(self, batch: Batch) -> Tensor:
+        """Returns VICReg's loss (Bardes, Ponce and LeCun 2022) between two augmented views of each epoch.
+
+        Args:
+            batch: Its `signal` is B × C × N (epochs × channels × samples), in µV.
+
+        Returns:
+            The loss, a scalar.
+        """
         weights = self.params.lambda_invariance, self.params.lambda_variance, self.params.lambda_covariance
         return vicreg_loss(gather(self.project(batch)), gather(self.project(batch)), *weights)

@@ -13,6 +13,14 @@ TRANSFORMS = ("bandpass", "noise", "shift", "flip")
 
 
 class Strength(NamedTuple):
+    """Holds the augmentation settings that ContraWR's authors use for one cohort.
+
+    Attributes:
+        bands_hz: The two pass bands of `bandpass`.
+        clip_uv: The amplitude at which filtered or noisy signals are clipped.
+        noise: The amplitude of added noise, as a share of the signal's peak-to-peak range.
+    """
+
     bands_hz: tuple[tuple[float, float], tuple[float, float]]
     clip_uv: float
     noise: float
@@ -25,34 +33,52 @@ STRENGTHS = {
 }
 
 
-def usable(signal: SignalSpec) -> tuple[str, ...]:
+def usable_transforms(signal: SignalSpec) -> tuple[str, ...]:
+    """Returns the names of the transforms that suit the signal. `flip` swaps channels, and so needs at least two."""
     return TRANSFORMS if signal.channels > 1 else TRANSFORMS[:-1]
 
 
 def impulse_response(low_hz: float, high_hz: float, signal: SignalSpec) -> Tensor:
-    """An epoch's length of a first-order Butterworth band-pass. Edges are held below the Nyquist rate."""
+    """Returns the impulse response of a first-order Butterworth band-pass filter, as long as one epoch.
+
+    The band's edges are lowered if necessary, to keep them below the Nyquist frequency.
+    """
+    # The coefficients follow from the bilinear transform, with the edges pre-warped.
     low = math.tan(math.pi * min(low_hz / signal.rate_hz, 0.3))
     high = math.tan(math.pi * min(high_hz / signal.rate_hz, 0.49))
-    span, centre = high - low, low * high
-    feed = {0: span, 2: -span}
+    bandwidth = high - low
+    centre_squared = low * high
+    numerator = {0: bandwidth, 2: -bandwidth}  # by delay
     response = [0.0, 0.0]
     for t in range(signal.samples):
-        back = 2 * (centre - 1) * response[-1] + (1 - span + centre) * response[-2]
-        response.append((feed.get(t, 0.0) - back) / (1 + span + centre))
+        feedback = 2 * (centre_squared - 1) * response[-1] + (1 - bandwidth + centre_squared) * response[-2]
+        response.append((numerator.get(t, 0.0) - feedback) / (1 + bandwidth + centre_squared))
     return torch.tensor(response[2:], dtype=torch.float64)
 
 
-def _coins(signal: Tensor, chance: float = 0.5) -> Tensor:
-    return torch.rand(*signal.shape[:2], 1, device=signal.device) < chance
+def _random_channel_mask(signal: Tensor, probability: float = 0.5) -> Tensor:
+    """Returns a B × C × 1 boolean mask that is True with this probability for each channel of each epoch."""
+    return torch.rand(*signal.shape[:2], 1, device=signal.device) < probability
 
 
 class OneOfFour(nn.Module):
+    """Gives each epoch one random transform: a band-pass, noise, a time shift or a channel swap (Yang et al. 2023).
+
+    Args:
+        signal: The channel count and sampling rate.
+        enabled: The transforms to draw from, joined by `+`.
+        strength: The cohort whose settings to use, as a key of `STRENGTHS`.
+
+    Raises:
+        ValueError: If only `flip` is enabled and the signal has one channel.
+    """
+
     responses: Tensor
     swapped: Tensor
 
     def __init__(self, signal: SignalSpec, enabled: str = "+".join(TRANSFORMS), strength: str = "sleep-edf"):
         super().__init__()
-        self.enabled = [name for name in enabled.split("+") if name in usable(signal)]
+        self.enabled = [name for name in enabled.split("+") if name in usable_transforms(signal)]
         if enabled == "flip" and not self.enabled:
             raise ValueError("augmentations=flip swaps channels, and the data has only one")
         self.strength = STRENGTHS[strength]
@@ -64,10 +90,11 @@ class OneOfFour(nn.Module):
         self.register_buffer("swapped", torch.tensor(swapped), persistent=False)
 
     def forward(self, signal: Tensor) -> Tensor:
+        """Returns an augmented view of B × C × N epochs, with one randomly chosen transform applied to each epoch."""
         if not self.enabled:
             return signal
         view = torch.empty_like(signal)
-        # Drawn on the host: the size of each share is then known without waiting for the device.
+        # Drawn on the CPU, so that the number of epochs for each transform is known without waiting for the GPU.
         choice = torch.randint(len(self.enabled), (len(signal),), device="cpu")
         for index, name in enumerate(self.enabled):
             rows = (choice == index).nonzero()[:, 0].to(signal.device, non_blocking=True)
@@ -76,31 +103,36 @@ class OneOfFour(nn.Module):
         return view
 
     def _clip(self, signal: Tensor) -> Tensor:
+        """Limits the signal's amplitude to the cohort's clipping level."""
         return signal.clamp(-self.strength.clip_uv, self.strength.clip_uv)
 
     def bandpass(self, signal: Tensor) -> Tensor:
-        """Per channel: the first band, the second, their sum or no change."""
+        """Replaces each channel, at random, by its low band, its high band or their sum, or leaves it unchanged."""
         samples = signal.shape[-1]
         spectrum = torch.fft.rfft(signal, 2 * samples)
         low, high = (
             self._clip(torch.fft.irfft(spectrum * response)[..., :samples])
             for response in torch.view_as_complex(self.responses)
         )
-        use_low, use_high = _coins(signal), _coins(signal)
+        use_low = _random_channel_mask(signal)
+        use_high = _random_channel_mask(signal)
         return torch.where(use_low | use_high, low * use_low + high * use_high, signal)
 
     def noise(self, signal: Tensor) -> Tensor:
-        """Half of the channels get high noise, low noise, both or neither, and are clipped."""
+        """Adds high-frequency noise, low-frequency noise, both or neither to half of the channels, and clips those."""
         amplitude = self.strength.noise * (peak_to_peak(signal) + 100)
-        added = high_noise(signal) * (amplitude * _coins(signal)) + low_noise(signal) * (amplitude * _coins(signal))
-        return torch.where(_coins(signal), self._clip(signal + added), signal)
+        high = high_noise(signal) * (amplitude * _random_channel_mask(signal))
+        low = low_noise(signal) * (amplitude * _random_channel_mask(signal))
+        added = high + low
+        return torch.where(_random_channel_mask(signal), self._clip(signal + added), signal)
 
     def shift(self, signal: Tensor) -> Tensor:
-        """A true rotation, the same for all channels."""
+        """Shifts each epoch circularly in time by a random delay, which is the same for all of its channels."""
         count, _, samples = signal.shape
         delay = torch.randint(1, samples - 1, (count,), device=signal.device)
         rotations = torch.cat([signal, signal], -1).unfold(-1, samples, 1)
         return rotations[torch.arange(count, device=signal.device), :, samples - delay]
 
     def flip(self, signal: Tensor) -> Tensor:
+        """Swaps each channel with its neighbour, which exchanges the hemispheres in an order such as F3, F4, C3, C4."""
         return signal.index_select(1, self.swapped)

@@ -18,7 +18,11 @@ from methods.encoders.stft import STFTEncoder
 from methods.signal import SignalSpec
 
 
-def _beside_its_method(module: str, name: str) -> Callable[[SignalSpec, float], Encoder]:
+def _lazy_encoder(module: str, name: str) -> Callable[[SignalSpec, float], Encoder]:
+    """Returns a factory that imports the encoder class `name` from `module` only when it is called.
+
+    These encoders are defined beside their methods, whose modules import this one.
+    """
     return lambda signal, width: getattr(importlib.import_module(module), name)(signal, width)
 
 
@@ -31,13 +35,26 @@ ENCODERS: dict[str, Callable[[SignalSpec, float], Encoder]] = {
     "sleepdpc-2021": DPCEncoder2021,
     "stagernet": StagerNet,
     "stagernet-banville": BanvilleStagerNet,
-    "deepsleepnet": _beside_its_method("methods.deepsleepnet", "TwoScales"),
-    "ts-tcc": _beside_its_method("methods.ts_tcc", "ThreeBlocks"),
-    "transformer": _beside_its_method("methods.masked", "Transformer"),
+    "deepsleepnet": _lazy_encoder("methods.deepsleepnet", "TwoScales"),
+    "ts-tcc": _lazy_encoder("methods.ts_tcc", "ThreeBlocks"),
+    "transformer": _lazy_encoder("methods.masked", "Transformer"),
 }
 
 
 def build_encoder(name: str, signal: SignalSpec, width: float = 1.0) -> Encoder:
+    """Builds an encoder with fresh weights.
+
+    Args:
+        name: A key of `ENCODERS`, or the `module:function` that builds a user's network.
+        signal: The channel count and sampling rate of the input.
+        width: The factor on the number of channels in each layer. It does not apply to a user's network.
+
+    Returns:
+        A module from B × C × N epochs in µV to B × `dim` embeddings.
+
+    Raises:
+        ValueError: If the encoder does not suit the signal, or a user's network cannot be used.
+    """
     if ":" in name:
         return OwnEncoder(name, signal)
     return ENCODERS[name](signal, width).to(memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -8,13 +8,28 @@ from methods.signal import SignalSpec, z_score
 
 
 class _DPCEncoder(Encoder):
+    """Holds what SleepDPC's two encoders share: z-scored input, and embeddings of size 128."""
+
     dim = 128
 
     def prepare(self, signal: Tensor) -> Tensor:
+        """Z-scores each channel of B × C × N epochs, and returns them as B × C × 1 × N."""
         return z_score(signal).unsqueeze(2)
 
 
 class DPCEncoder2020(_DPCEncoder):
+    """Encodes epochs with the 1-D ResNet in SleepDPC's code of 2020 (Xiao et al. 2021).
+
+    It has eight residual blocks of three convolutions, and z-scores its input.
+
+    Args:
+        signal: The channel count and sampling rate of the input, B × C × N (epochs × channels × samples) in µV.
+        width: The factor on the number of channels in each layer; 1 is the paper's size.
+
+    Returns:
+        When called, B × 128 embeddings.
+    """
+
     def __init__(self, signal: SignalSpec, width: float) -> None:
         super().__init__()
         inputs = scaled(16, width)
@@ -26,12 +41,25 @@ class DPCEncoder2020(_DPCEncoder):
                 *[*conv_norm(outputs, outputs, 11, stride), relu(), Dropout(0.2)],
                 *conv_norm(outputs, outputs, 7),
             ]
-            layers.append(Residual(main, conv_norm(inputs, outputs, 1, stride) if stride > 1 else [], [relu()]))
+            shortcut = conv_norm(inputs, outputs, 1, stride) if stride > 1 else []
+            layers.append(Residual(main, shortcut, [relu()]))
             inputs = outputs
         self.layers = nn.Sequential(*layers, TimeMean(), nn.Linear(inputs, self.dim))
 
 
 class DPCEncoder2021(_DPCEncoder):
+    """Encodes epochs with the 1-D ResNet in SleepDPC's code of 2021 (Xiao et al. 2021).
+
+    It has twelve residual blocks of two convolutions, and z-scores its input.
+
+    Args:
+        signal: The channel count and sampling rate of the input, B × C × N (epochs × channels × samples) in µV.
+        width: The factor on the number of channels in each layer; 1 is the paper's size.
+
+    Returns:
+        When called, B × 128 embeddings.
+    """
+
     def __init__(self, signal: SignalSpec, width: float) -> None:
         super().__init__()
         inputs = scaled(16, width)

@@ -51,10 +51,10 @@ def test_temporal_contrasting():
 def test_ts_tccs_context_sees_nothing_that_it_predicts(monkeypatch):
     method = build_network("ts-tcc", {"width": 0.25}, TWO).eval()
     monkeypatch.setattr(torch, "randint", lambda *args, **options: torch.tensor(9))
-    read, other = (torch.randn(4, method.length, method.encoder.dim, requires_grad=True) for _ in range(2))
-    method.predict(read, other)[0].backward()
+    read, other = (torch.randn(4, method.sequence_length, method.encoder.dim, requires_grad=True) for _ in range(2))
+    method.predict_future(read, other)[0].backward()
     assert read.grad.abs().sum((0, 2)).nonzero()[:, 0].tolist() == list(range(10))
-    assert other.grad.abs().sum((0, 2)).nonzero()[:, 0].tolist() == list(range(10, 10 + method.ahead))
+    assert other.grad.abs().sum((0, 2)).nonzero()[:, 0].tolist() == list(range(10, 10 + method.predicted_steps))
 
 
 def test_permuting_keeps_every_sample_and_cuts_at_most_ten_times():
@@ -84,9 +84,9 @@ def test_the_masked_target_is_scipys_spectrogram_and_the_encoder_never_sees_it()
     np.testing.assert_allclose(
         log_spectra(signal), np.log(0.375 * abs(parts) ** 2 + 1e-2).reshape(4, -1, 30), atol=1e-2
     )
-    hidden = method.choose(signal)
+    hidden = method.draw_mask(signal)
     assert hidden.sum(1).tolist() == [15] * 4
-    assert torch.equal((method.hide(signal, hidden).unflatten(-1, (30, 100)) == 0).all(-1).all(1), hidden)
+    assert torch.equal((method.apply_mask(signal, hidden).unflatten(-1, (30, 100)) == 0).all(-1).all(1), hidden)
 
 
 @pytest.mark.parametrize(("settings", "gains"), [({}, 3000), ({"gain_per": "epoch"}, 1)])

@@ -1,4 +1,4 @@
-"""Sleep stages, and the many ways in which they are written."""
+"""Defines the sleep stages, and parses the many ways in which hypnograms write them."""
 
 import functools
 import re
@@ -12,17 +12,19 @@ from study.common.errors import StudyError
 W, N1, N2, N3, REM = range(len(STAGES))
 UNSCORED = -1
 EPOCH_S = 30
-#: What marks the files of `predict`: a table's columns, and the equipment in an EDF header.
-PROBABILITIES, PREDICTOR = tuple(f"p_{stage}" for stage in STAGES), "sleepsweep"
+#: The columns by which a table that `predict` wrote is recognised.
+PROBABILITY_COLUMNS = tuple(f"p_{stage}" for stage in STAGES)
+#: The equipment name in the header by which an EDF file that `predict` wrote is recognised.
+PREDICTION_EQUIPMENT = "sleepsweep"
 #: Rechtschaffen and Kales' numbers, as NSRR, Profusion and Sleep-EDF use them. Stage 4 joins N3.
 RK_CODES: dict[int | str, int] = {0: W, 1: N1, 2: N2, 3: N3, 4: N3, 5: REM}
 
-#: What `--stage-codes WORD=ignore` gives: a marker, which neither scores its time nor unscores it.
+#: The code that `--stage-codes WORD=ignore` gives. Such a label is an event marker, and changes no epoch's stage.
 IGNORED = -2
-#: A stage for each number, and for each word as `squeeze` spells it.
-Codes = dict[int | str, int]
+#: Maps a hypnogram's numbers and words to stages. The words are in the form that `normalise_label` returns.
+StageCodes = dict[int | str, int]
 
-_WORDS = {
+_STAGE_OF_WORD = {
     word: stage
     for stage, words in {
         W: "w wk wake awake waking wakefulness s0 n0 wach wachzustand eveil eveille veille vigilia despierto veglia "
@@ -40,52 +42,73 @@ _WORDS = {
     }.items()
     for word in words.split()
 }
+#: The words for "stage" and for "sleep" in several languages, which may stand before or after the stage itself.
 _STAGE = "stage|stadium|stadie|stadio|stade|estadio|estagio|etapa|fase|faza|phase|vaihe|стадия"
 _SLEEP = "sleep|schlaf|slaap|somn|sovn|(?:de|du)?sommeil|(?:del?)?sueno|(?:del|di)?sonno|(?:d[eo])?sono|сна"
 _AFFIXES = re.compile(rf"^(?:comment)?(?:{_SLEEP})?(?P<stage>{_STAGE})?(?:{_SLEEP})?|(?:{_SLEEP}|{_STAGE})$")
 
 
-def fold(text: str) -> str:
-    """In lower case, without accents."""
-    plain = unicodedata.normalize("NFKD", text.casefold().replace("ø", "o"))
-    return "".join(character for character in plain if not unicodedata.combining(character))
+def fold_case_and_accents(text: str) -> str:
+    """Returns the text in lower case and without accents."""
+    decomposed = unicodedata.normalize("NFKD", text.casefold().replace("ø", "o"))
+    return "".join(character for character in decomposed if not unicodedata.combining(character))
 
 
-def squeeze(label: str) -> str:
-    return re.sub(r"[\s_/.:'\"-]+", "", fold(label).partition("|")[0]) or label.strip()
+def letters_and_digits(text: str) -> str:
+    """Returns only the letters and digits of a text, in lower case and without accents."""
+    return re.sub(r"[\W_]+", "", fold_case_and_accents(text))
 
 
-def called_a_stage(label: str) -> bool:
-    """Whether it begins as `Sleep stage X` does, whatever X is."""
-    found = _AFFIXES.match(squeeze(label))
-    return bool(found and found["stage"])
+def normalise_label(label: str) -> str:
+    """Returns a label without capitals, accents, separators or anything after a `|`: `Stage N-2|2` gives `stagen2`.
+
+    A label of which nothing would be left, such as `-`, is returned with only its outer spaces removed.
+    """
+    before_bar = fold_case_and_accents(label).partition("|")[0]
+    return re.sub(r"[\s_/.:'\"-]+", "", before_bar) or label.strip()
+
+
+def has_stage_prefix(label: str) -> bool:
+    """Returns whether a label begins with `Stage` or `Sleep stage`, in any known language."""
+    match = _AFFIXES.match(normalise_label(label))
+    return bool(match and match["stage"])
 
 
 @functools.lru_cache(4096)
-def stage_from_words(text: str) -> int | None:
-    """The stage that a label names, or None if it names none. A bare number names none."""
-    if re.fullmatch(r"[SR] {2}\d", text):  # how BrainVision writes a stimulus and a response
+def parse_stage_word(text: str) -> int | None:
+    """Returns the stage that a label such as `N2`, `Sleep stage 2` or `Wach` names, or None if it names none.
+
+    A bare number gives None, because laboratories number the stages differently.
+    """
+    if re.fullmatch(r"[SR] {2}\d", text):  # BrainVision writes a stimulus as `S  1` and a response as `R  1`
         return None
-    core = _AFFIXES.sub("", squeeze(text))
-    if called_a_stage(text) and core in ("0", "1", "2", "3", "4"):
-        return RK_CODES[int(core)]
-    if glossed := re.fullmatch(r"(.+)\((.+)\)", text.strip()):  # as in `W (Wake)`
-        stage, gloss = map(stage_from_words, glossed.groups())
-        return stage if stage == gloss else None
-    return _WORDS.get(core)
+    word = _AFFIXES.sub("", normalise_label(text))
+    if has_stage_prefix(text) and word in ("0", "1", "2", "3", "4"):
+        return RK_CODES[int(word)]
+    with_brackets = re.fullmatch(r"(.+)\((.+)\)", text.strip())  # as in `W (Wake)`
+    if with_brackets:
+        stage, stage_in_brackets = map(parse_stage_word, with_brackets.groups())
+        return stage if stage == stage_in_brackets else None
+    return _STAGE_OF_WORD.get(word)
 
 
 def stage_name(stage: int) -> str:
+    """Returns the name of a stage code: `W`, `N1`, `N2`, `N3`, `REM`, `unscored` or `ignored`."""
     return {UNSCORED: "unscored", IGNORED: "ignored"}.get(stage) or STAGES[stage]
 
 
-def parse_stage_codes(codes: str | Mapping[Any, str]) -> Codes:
-    """Reads `0=W,1=REM,Drowsy=N1,Lights=ignore,…`."""
+def parse_stage_codes(codes: str | Mapping[Any, str]) -> StageCodes:
+    """Parses the value of `--stage-codes`, such as `0=W,1=REM,Drowsy=N1,Lights=ignore`, or the same as a mapping.
+
+    Raises:
+        StudyError: If a stage is unknown, or a label is empty or given twice.
+    """
     pairs = (item.rpartition("=")[::2] for item in codes.split(",")) if isinstance(codes, str) else codes.items()
-    parsed: Codes = {}
+    parsed: StageCodes = {}
     for label, word in pairs:
-        stage = IGNORED if squeeze(str(word)) == "ignore" else stage_from_words(str(word))
-        key = int(label) if re.fullmatch(r"\s*[+-]?\d{1,9}\s*", str(label)) else squeeze(str(label))
+        stage = IGNORED if normalise_label(str(word)) == "ignore" else parse_stage_word(str(word))
+        is_number = re.fullmatch(r"\s*[+-]?\d{1,9}\s*", str(label))
+        key = int(label) if is_number else normalise_label(str(label))
         if stage is None or key == "" or key in parsed:
             raise StudyError(
                 f"--stage-codes: cannot use '{label}={word}'. Give each number or word once, as in "

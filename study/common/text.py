@@ -1,4 +1,4 @@
-"""Text files and spreadsheets, however they were saved."""
+"""Reads text files, YAML, JSON and spreadsheets, in whichever encoding they were saved."""
 
 import codecs
 import csv
@@ -14,25 +14,31 @@ import yaml
 
 from study.common.errors import StudyError
 
+#: The cells of a spreadsheet's sheet or of a text table, as a list of rows.
+Sheet = list[list[str]]
+
 MAX_BYTES = 32 * 2**20
 SEPARATORS = "\t;|,"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODING_OF_BYTE_ORDER_MARK = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+#: The first bytes of a zip file (.xlsx, .ods) and of an OLE2 file (.xls).
+_SPREADSHEET_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def decode(data: bytes) -> str:
-    """UTF-8 if it is that, else Windows-1252."""
+def decode_utf8_or_cp1252(data: bytes) -> str:
+    """Decodes bytes as UTF-8 or, if they are not valid UTF-8, as Windows-1252."""
     try:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
         return data.decode("cp1252", errors="replace")
 
 
-def read_small(path: Path, limit: int = MAX_BYTES) -> bytes:
+def read_small_file(path: Path, limit: int = MAX_BYTES) -> bytes:
+    """Returns a file's bytes, and raises StudyError if it cannot be read or has more than `limit` bytes."""
     try:
         if path.stat().st_size > limit:
             raise StudyError(f"{path.name} is over the limit of {limit >> 20} MB for this kind of file.")
@@ -41,16 +47,29 @@ def read_small(path: Path, limit: int = MAX_BYTES) -> bytes:
         raise StudyError(f"cannot read {path}: {error.strerror}.") from error
 
 
-def to_text(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    text = data.decode(encoding, errors="replace") if encoding else decode(data)
+def _detect_utf16_or_utf32(data: bytes) -> str | None:
+    """Returns the name of the encoding if the bytes are UTF-16 or UTF-32 text, and None otherwise."""
+    for byte_order_mark, encoding in _ENCODING_OF_BYTE_ORDER_MARK.items():
+        if data.startswith(byte_order_mark):
+            return encoding
+    # Without a byte order mark, UTF-16 shows in its many zero bytes.
+    if data[:400].count(0) > len(data[:400]) / 4:
+        return "utf-16-le" if data[0] else "utf-16-be"
+    return None
+
+
+def decode_text(data: bytes) -> str:
+    """Decodes a text file in any common encoding, and normalises its line endings and non-breaking spaces."""
+    encoding = _detect_utf16_or_utf32(data)
+    text = data.decode(encoding, errors="replace") if encoding else decode_utf8_or_cp1252(data)
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").strip("\ufeff\x1a\0")
 
 
-class _UniqueKeys(yaml.SafeLoader):
+class _UniqueKeyLoader(yaml.SafeLoader):
+    """Loads YAML safely, and refuses a mapping that has the same key twice."""
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        """Returns the dict for a YAML mapping, and raises a YAML error if a key is repeated."""
         keys = Counter(key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode))
         for key, count in keys.items():
             if count > 1:
@@ -58,33 +77,43 @@ class _UniqueKeys(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-def parse_document(data: bytes, name: object) -> Any:
-    """YAML or JSON."""
-    text = to_text(data)
-    if not data.startswith(tuple(mark for mark, _ in _MARKS)) and b"\0" not in data:
-        try:
-            data.decode()
-        except UnicodeDecodeError as error:  # names in it must match exactly, so its code page cannot be guessed
-            line = data.count(b"\n", 0, error.start) + 1
-            raise StudyError(f"{name}, line {line} is not UTF-8. Save the file as UTF-8.") from error
-    with suppress(ValueError):  # YAML would misread some of JSON's escapes
-        return json.loads(text.replace("\n", " "), object_pairs_hook=_unique)
-    try:
-        return yaml.load(text.expandtabs(2), _UniqueKeys)
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        where = f", line {mark.line + 1}" if mark else ""
-        cause = getattr(error, "problem", None) or "it is not text"
-        raise StudyError(f"{name}{where} is not valid YAML or JSON: {cause}.") from error
-
-
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _dict_with_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Returns the key-value pairs as a dict, and raises ValueError if a key is repeated."""
     if len(dict(pairs)) < len(pairs):
         raise ValueError("a key is given twice")
     return dict(pairs)
 
 
-def _cell(value: object) -> str:
+def parse_document(data: bytes, name: object) -> Any:
+    """Parses the bytes of a YAML or JSON file.
+
+    Args:
+        data: The file's content, in UTF-8, UTF-16 or UTF-32.
+        name: What to call the file in an error message.
+
+    Raises:
+        StudyError: If the file has another encoding, is not valid, or repeats a key.
+    """
+    text = decode_text(data)
+    if not data.startswith(tuple(_ENCODING_OF_BYTE_ORDER_MARK)) and b"\0" not in data:
+        try:
+            data.decode()
+        except UnicodeDecodeError as error:  # names in it must match exactly, so its code page cannot be guessed
+            line = data.count(b"\n", 0, error.start) + 1
+            raise StudyError(f"{name}, line {line} is not UTF-8. Save the file as UTF-8.") from error
+    with suppress(ValueError):  # JSON is tried first, because YAML would misread some of its escapes
+        return json.loads(text.replace("\n", " "), object_pairs_hook=_dict_with_unique_keys)
+    try:
+        return yaml.load(text.expandtabs(2), _UniqueKeyLoader)
+    except yaml.YAMLError as error:
+        position = getattr(error, "problem_mark", None)
+        where = f", line {position.line + 1}" if position else ""
+        cause = getattr(error, "problem", None) or "it is not text"
+        raise StudyError(f"{name}{where} is not valid YAML or JSON: {cause}.") from error
+
+
+def _format_cell(value: object) -> str:
+    """Returns a spreadsheet cell as text, with a whole number as an integer and a duration in seconds."""
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     if isinstance(value, datetime.timedelta):
@@ -92,31 +121,46 @@ def _cell(value: object) -> str:
     return str(value).strip()
 
 
-def _sheets(path: Path) -> list[list[list[str]]]:
+def _read_spreadsheet(path: Path) -> list[Sheet]:
+    """Reads every sheet of an Excel or OpenDocument file as rows of text cells."""
     from python_calamine import CalamineWorkbook
 
     try:
         with path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
         sheets = (book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names)
-        return [[[_cell(value) for value in row] for row in sheet] for sheet in sheets]
+        return [[[_format_cell(value) for value in row] for row in sheet] for sheet in sheets]
     except KeyboardInterrupt:
         raise
-    except BaseException as error:  # a panic in the Rust reader is no Exception
+    except BaseException as error:  # a panic in the Rust reader is not a subclass of Exception
         raise StudyError(f"{path.name} is not a readable spreadsheet: {error}.") from error
 
 
-def read_tables(path: Path) -> list[list[list[str]]]:
-    """The cells of each sheet, by row; a text file is one sheet. Blank rows are kept, so line numbers hold."""
-    data = read_small(path)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _sheets(path)
-    lines = to_text(data).split("\n")
-    filled = [line for line in lines if line.strip()]
-    # A title may hold anything, so the separator is the one that most lines have.
-    separator = next((mark for mark in SEPARATORS if 2 * sum(mark in line for line in filled) > len(filled)), None)
+def _find_separator(lines: list[str]) -> str | None:
+    """Returns the first column separator that most non-blank lines contain, or None if there is none.
+
+    The first line alone would not do, because it may be a title that contains any character.
+    """
+    non_blank = [line for line in lines if line.strip()]
+    for separator in SEPARATORS:
+        if 2 * sum(separator in line for line in non_blank) > len(non_blank):
+            return separator
+    return None
+
+
+def read_sheets(path: Path) -> list[Sheet]:
+    """Reads a spreadsheet, or a delimited text file as one sheet, into rows of text cells.
+
+    Blank rows are kept, so that a row's position gives its line number.
+    """
+    data = read_small_file(path)
+    if data.startswith(_SPREADSHEET_MAGIC):
+        return _read_spreadsheet(path)
+    lines = decode_text(data).split("\n")
+    # Ordinary text has no ASCII unit separator, so with that as the delimiter each line is one cell.
+    delimiter = _find_separator(lines) or "\x1f"
     try:
-        rows = csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True)
+        rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         return [[[unicodedata.normalize("NFKC", cell).strip(" \t\0") for cell in row] for row in rows]]
     except csv.Error as error:
         raise StudyError(f"{path.name} is not a readable table: {error}.") from error

@@ -1,4 +1,4 @@
-"""Cuts a recording into the epochs of a cohort. `prepare` and `predict` both come through here."""
+"""Cuts a recording into 30 s epochs with a cohort's channels and rate. Both `prepare` and `predict` use it."""
 
 import functools
 import math
@@ -9,17 +9,28 @@ import numpy as np
 
 from study.common.errors import StudyError
 from study.common.stages import EPOCH_S, UNSCORED, W
-from study.ingest.hypnograms.timeline import Scoring
+from study.ingest.hypnograms.scoring import Scoring
 from study.ingest.recordings.channels import Trace, read_trace
-from study.ingest.recordings.source import Source
+from study.ingest.recordings.recording import Recording
 from study.shards.night import Night
 
 MAX_SAMPLES = 2**30
-PASSBAND, STOPBAND_DB = 0.9, 80
+#: The share of the band below the Nyquist frequency that the anti-aliasing filter passes.
+PASSBAND = 0.9
+STOPBAND_DB = 80
 
 
 @dataclass(frozen=True)
 class Montage:
+    """Says which channels to read from each recording, and at which rate.
+
+    Attributes:
+        channels: The channel names, in order.
+        aliases: For a channel name, other labels that it may have in a file.
+        rate_hz: The rate to resample to.
+        unit: The unit of channels whose header has none or a wrong one.
+    """
+
     channels: list[str]
     aliases: dict[str, list[str]]
     rate_hz: float
@@ -27,109 +38,165 @@ class Montage:
 
 
 @functools.cache
-def _low_pass(factor: int) -> np.ndarray:
-    """Stops at the lower Nyquist rate. SciPy's own filter is only half-way down there, and so aliases."""
+def _anti_aliasing_filter(factor: int) -> np.ndarray:
+    """Returns the taps of a low-pass FIR filter whose stop band begins at 1 / `factor` of the Nyquist frequency.
+
+    SciPy's default resampling filter has fallen only to half its gain at that frequency, and so lets aliases through.
+    """
     from scipy import signal
 
-    taps, beta = signal.kaiserord(STOPBAND_DB, (1 - PASSBAND) / factor)
-    return signal.firwin(taps | 1, (1 + PASSBAND) / 2 / factor, window=("kaiser", beta))
+    tap_count, beta = signal.kaiserord(STOPBAND_DB, (1 - PASSBAND) / factor)
+    odd_tap_count = tap_count | 1
+    return signal.firwin(odd_tap_count, (1 + PASSBAND) / 2 / factor, window=("kaiser", beta))
 
 
 def _resample(values: np.ndarray, ratio: Fraction) -> np.ndarray:
+    """Resamples a signal to `ratio` times its rate with a polyphase filter."""
     if ratio == 1:
         return values
     from scipy import signal
 
     up, down = ratio.as_integer_ratio()
-    level = values.mean()  # a large offset would otherwise ring through the filter's ripple
-    return signal.resample_poly(values - level, up, down, window=_low_pass(max(up, down)), padtype="symmetric") + level
+    taps = _anti_aliasing_filter(max(up, down))
+    mean = values.mean()  # removed first, because the filter's ripple would turn a large offset into ringing
+    return signal.resample_poly(values - mean, up, down, window=taps, padtype="symmetric") + mean
 
 
-def _windows(values: np.ndarray, starts: np.ndarray, size: int) -> np.ndarray:
-    values = np.pad(values, (0, size - len(values)), "edge") if len(values) < size else values
+def _extract_windows(values: np.ndarray, starts: np.ndarray, size: int) -> np.ndarray:
+    """Returns a window of `size` samples from each start index, as an array of shape starts × size.
+
+    Starts are rounded, and a window that would reach outside the signal is moved inside it.
+    """
+    if len(values) < size:
+        values = np.pad(values, (0, size - len(values)), "edge")
     starts = np.rint(starts).astype(np.int64).clip(0, len(values) - size)
     return np.lib.stride_tricks.sliding_window_view(values, size)[starts]
 
 
-def _cut(trace: Trace, source: Source, onsets_s: np.ndarray, rate_hz: float, out: np.ndarray) -> None:
-    """Fills `out`, epochs × samples. Each stretch is resampled alone, so nothing is filtered across a gap."""
+def _cut_trace(trace: Trace, recording: Recording, onsets_s: np.ndarray, rate_hz: float, out: np.ndarray) -> None:
+    """Resamples one channel to `rate_hz`, and writes the epochs at `onsets_s` into `out`, of shape epochs × samples.
+
+    Each continuous segment of the recording is resampled by itself, so that nothing is filtered across a gap.
+    """
     ratio = Fraction(rate_hz / trace.rate_hz).limit_denominator(2000)
     if not Fraction(1, 500) <= ratio <= 50:
         raise StudyError(f"a channel at {trace.rate_hz:g} Hz cannot be resampled to {rate_hz:g} Hz.")
-    edges = np.rint(np.cumsum([0] + [length_s for _, length_s in source.stretches]) * trace.rate_hz).astype(int)
-    if len(trace.values_uv) < edges[-1] - 1:
+    durations_s = [duration_s for _, duration_s in recording.segments]
+    boundaries = np.rint(np.cumsum([0, *durations_s]) * trace.rate_hz).astype(int)  # in samples
+    if len(trace.values_uv) < boundaries[-1] - 1:
         raise StudyError("a channel is shorter than its header says; copy the file again.")
-    for (start_s, length_s), first, last in zip(source.stretches, edges[:-1], edges[1:], strict=True):
-        rows = slice(*np.searchsorted(onsets_s, [start_s - EPOCH_S / 2, start_s + length_s - EPOCH_S / 2]))
-        values, within_s = trace.values_uv[first:last], onsets_s[rows] - start_s
-        if not len(within_s):
+    for (segment_onset_s, duration_s), start, stop in zip(
+        recording.segments, boundaries[:-1], boundaries[1:], strict=True
+    ):
+        # An epoch belongs to the segment that holds its middle.
+        onset_range_s = [segment_onset_s - EPOCH_S / 2, segment_onset_s + duration_s - EPOCH_S / 2]
+        rows = slice(*np.searchsorted(onsets_s, onset_range_s))
+        epoch_starts = (onsets_s[rows] - segment_onset_s) * trace.rate_hz
+        if not len(epoch_starts):
             continue
+        values = trace.values_uv[start:stop]
         if ratio == 1:
-            out[rows] = _windows(values, within_s * trace.rate_hz, out.shape[1])
+            out[rows] = _extract_windows(values, epoch_starts, out.shape[1])
             continue
         resampled = _resample(np.nan_to_num(values, posinf=0, neginf=0), ratio)
-        out[rows] = _windows(resampled, within_s * trace.rate_hz * float(ratio), out.shape[1])
+        out[rows] = _extract_windows(resampled, epoch_starts * float(ratio), out.shape[1])
         # Flat epochs stay flat, and those with missing samples stay missing.
-        original = _windows(values, within_s * trace.rate_hz, math.floor(EPOCH_S * trace.rate_hz) or 1)
-        span = np.ptp(original, axis=1)
-        out[rows][span == 0] = original[span == 0, :1]
-        out[rows][~np.isfinite(span)] = np.nan
+        original = _extract_windows(values, epoch_starts, math.floor(EPOCH_S * trace.rate_hz) or 1)
+        peak_to_peak = np.ptp(original, axis=1)
+        out[rows][peak_to_peak == 0] = original[peak_to_peak == 0, :1]
+        out[rows][~np.isfinite(peak_to_peak)] = np.nan
 
 
-def _whole_epochs(source: Source, offset_s: float) -> np.ndarray:
-    slack = 0.005 / EPOCH_S
-    bounds = (
-        ((start_s - offset_s) / EPOCH_S, (start_s + length_s - offset_s) / EPOCH_S)
-        for start_s, length_s in source.stretches
-    )
-    return np.concatenate([np.arange(max(0, math.ceil(a - slack)), math.floor(b + slack)) for a, b in bounds])
+def _find_whole_epochs(recording: Recording, offset_s: float) -> np.ndarray:
+    """Returns the index i of each epoch, starting at `offset_s` + 30 i seconds, that has signal from start to end."""
+    tolerance = 0.005 / EPOCH_S  # 5 ms, in epochs
+    indices = []
+    for onset_s, duration_s in recording.segments:
+        start = math.ceil((onset_s - offset_s) / EPOCH_S - tolerance)
+        stop = math.floor((onset_s + duration_s - offset_s) / EPOCH_S + tolerance)
+        indices.append(np.arange(max(0, start), stop))
+    return np.concatenate(indices)
 
 
-def _scored_only(night: Night, scoring: Scoring, trim_wake_minutes: float | None) -> None:
-    stage = scoring.stages_at(night.clock)
-    keep = stage != UNSCORED
+def _keep_scored_epochs(night: Night, scoring: Scoring, trim_wake_minutes: float | None) -> None:
+    """Sets the night's stages, removes its unscored epochs, and counts what was removed in `night.dropped`.
+
+    With `trim_wake_minutes`, it also removes the wake more than that long before the first sleep or after the last.
+    `night.clock` holds the index of each epoch from the recording's start.
+    """
+    stages = scoring.stages_at(night.clock)
+    keep = stages != UNSCORED
     if not keep.any():
         raise StudyError("its hypnogram scores no epoch that has signal; check that they belong together.")
-    night.dropped = {"unscored": int((~keep).sum()), "scored, without signal": scoring.epochs - int(keep.sum())}
-    asleep = night.clock[stage > W]
-    if trim_wake_minutes is not None and len(asleep):
+    night.dropped = {"unscored": int((~keep).sum()), "scored, without signal": scoring.scored_count - int(keep.sum())}
+    sleep_epochs = night.clock[stages > W]
+    if trim_wake_minutes is not None and len(sleep_epochs):
         margin = trim_wake_minutes * 60 / EPOCH_S
-        near = (night.clock >= asleep[0] - margin) & (night.clock <= asleep[-1] + margin)
-        night.dropped["trimmed wake"] = int((keep & ~near).sum())
-        keep &= near
-    night.clock, night.stage = night.clock[keep], stage[keep]
+        near_sleep = (night.clock >= sleep_epochs[0] - margin) & (night.clock <= sleep_epochs[-1] + margin)
+        night.dropped["trimmed wake"] = int((keep & ~near_sleep).sum())
+        keep &= near_sleep
+    night.clock = night.clock[keep]
+    night.stage = stages[keep]
 
 
-def cut_night(
-    source: Source, montage: Montage, scoring: Scoring | None = None, trim_wake_minutes: float | None = None
-) -> Night:
-    """With a scoring, keeps the scored epochs; without one, all. Raises StudyError if none is left."""
-    offset_s = scoring.offset_s if scoring else 0.0
-    clock = _whole_epochs(source, offset_s)
-    if not len(clock):
-        raise StudyError(f"it has no {EPOCH_S} s of signal without a gap.")
-    night = Night(np.empty(0), clock, np.full(len(clock), UNSCORED), offset_s, notes=list(source.notes))
-    if scoring:
-        night.notes += scoring.reading.notes
-        night.doubts += scoring.reading.doubts
-        _scored_only(night, scoring, trim_wake_minutes)
+def _read_signal(night: Night, recording: Recording, montage: Montage) -> None:
+    """Reads the montage's channels for the night's epochs into `night.signal_uv`, epochs × channels × samples.
+
+    It also sets `night.step_uv` to the digital resolution of each channel that is not resampled.
+    """
     shape = (len(night.clock), len(montage.channels), round(montage.rate_hz * EPOCH_S))
     if math.prod(shape) >= MAX_SAMPLES:
         raise StudyError("it is over the limit of 2³⁰ samples a recording; lower --rate, or take fewer --channels.")
-    night.signal_uv, night.step_uv = np.empty(shape, np.float32), np.zeros(shape[1])
-    with np.errstate(over="ignore", invalid="ignore"):  # epochs that overflow are dropped below
-        for index, name in enumerate(montage.channels):
-            trace = read_trace(name, montage.aliases.get(name, []), source.channels, montage.unit, night.notes)
-            _cut(trace, source, offset_s + EPOCH_S * night.clock, montage.rate_hz, night.signal_uv[:, index])
-            if math.isclose(trace.rate_hz, montage.rate_hz):
-                night.step_uv[index] = trace.step_uv
-            elif trace.rate_hz < montage.rate_hz:
-                night.notes.append(f"{name} was upsampled from {trace.rate_hz:g} Hz")
-        span = np.ptp(night.signal_uv, axis=-1)
-    whole = np.isfinite(span).all(1)
-    if not span[whole].any():
+    night.signal_uv = np.empty(shape, np.float32)
+    night.step_uv = np.zeros(len(montage.channels))
+    onsets_s = night.offset_s + EPOCH_S * night.clock
+    for index, name in enumerate(montage.channels):
+        trace = read_trace(name, montage.aliases.get(name, []), recording.channels, montage.unit, night.notes)
+        _cut_trace(trace, recording, onsets_s, montage.rate_hz, night.signal_uv[:, index])
+        if math.isclose(trace.rate_hz, montage.rate_hz):
+            night.step_uv[index] = trace.resolution_uv
+        elif trace.rate_hz < montage.rate_hz:
+            night.notes.append(f"{name} was upsampled from {trace.rate_hz:g} Hz")
+
+
+def _drop_incomplete_epochs(night: Night) -> None:
+    """Removes the epochs that have a NaN or infinite sample, and raises StudyError if only flat epochs are left."""
+    peak_to_peak = np.ptp(night.signal_uv, axis=-1)
+    complete = np.isfinite(peak_to_peak).all(1)
+    if not peak_to_peak[complete].any():
         raise StudyError("its chosen channels are flat or missing throughout.")
-    if not whole.all():
-        night.dropped["missing samples"] = int((~whole).sum())
-        night.signal_uv, night.clock, night.stage = (night.signal_uv[whole], night.clock[whole], night.stage[whole])
+    if not complete.all():
+        night.dropped["missing samples"] = int((~complete).sum())
+        night.signal_uv = night.signal_uv[complete]
+        night.clock = night.clock[complete]
+        night.stage = night.stage[complete]
+
+
+def cut_night(
+    recording: Recording, montage: Montage, scoring: Scoring | None = None, trim_wake_minutes: float | None = None
+) -> Night:
+    """Cuts a recording into 30 s epochs in µV, with their stages.
+
+    Args:
+        recording: The opened recording.
+        montage: The channels to read and the rate to resample to.
+        scoring: The stage of each epoch. With it, only scored epochs are kept; without it, all are.
+        trim_wake_minutes: How much wake to keep before the first sleep and after the last. None keeps all.
+
+    Raises:
+        StudyError: If a channel cannot be read, or no usable epoch is left.
+    """
+    offset_s = scoring.offset_s if scoring else 0.0
+    epoch_indices = _find_whole_epochs(recording, offset_s)
+    if not len(epoch_indices):
+        raise StudyError(f"it has no {EPOCH_S} s of signal without a gap.")
+    stages = np.full(len(epoch_indices), UNSCORED)
+    night = Night(np.empty(0), epoch_indices, stages, offset_s, notes=list(recording.notes))
+    if scoring:
+        night.notes += scoring.context.notes
+        night.doubts += scoring.context.warnings
+        _keep_scored_epochs(night, scoring, trim_wake_minutes)
+    with np.errstate(over="ignore", invalid="ignore"):  # epochs that overflow are dropped as incomplete
+        _read_signal(night, recording, montage)
+        _drop_incomplete_epochs(night)
     return night

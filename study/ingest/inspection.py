@@ -1,102 +1,108 @@
-"""Holds a night's labels against its signal: the reasons to doubt them, and the picture to judge them by."""
-
-import io
+"""Checks a night's stage labels against its spectra, to catch a wrong hypnogram, stage code or start time."""
 
 import numpy as np
 
-from study.common.stages import EPOCH_S, N3, STAGES, UNSCORED, W
+from study.common.stages import EPOCH_S, N3, UNSCORED, W
 from study.shards.night import Night
 
-SEGMENT_S, TOP_HZ = 2, 30
+WINDOW_S = 2
+MAX_FREQUENCY_HZ = 30
 BANDS_HZ = ((0.5, 4), (4, 8), (8, 12), (12, 16), (16, 30))
-MIN_EPOCHS, MAX_SHIFT = 10, 240
-#: In decades of slow power over fast. Real nights have about one.
-MIN_SLOW_EXCESS = 0.1
-#: A shift must explain this many times as much of the spectra's variance, and this much more of it.
-SHIFT_RATIO, SHIFT_GAIN = 1.25, 0.08
-WIDTH, ROW_PX, SPECTRUM_PX, SHADES = 840, 11, 60, 24
-#: From the top of a hypnogram to its bottom.
-DEPTH = ("W", "REM", "N1", "N2", "N3")
+MIN_EPOCHS = 10
+MAX_SHIFT_EPOCHS = 240
+#: The least by which log₁₀(slow power / fast power) should be higher in N3 than in wake. Real nights have about 1.
+MIN_SLOW_WAVE_EXCESS = 0.1
+#: Shifted labels fit better only if they explain this many times as much of the spectra's variance...
+MIN_SHIFT_RATIO = 1.25
+#: ...and this much more of it.
+MIN_SHIFT_GAIN = 0.08
 
 
-def spectra(night: Night) -> np.ndarray:
-    """Of the first channel: epochs × log₁₀ power, from 0.5 Hz in steps of 0.5 Hz. NaN for a flat epoch."""
+def log_spectra(night: Night) -> np.ndarray:
+    """Returns the log₁₀ power spectrum of the first channel in each epoch, or NaN for a flat epoch.
+
+    The shape is epochs × frequencies, from 0.5 Hz to at most 30 Hz in steps of 0.5 Hz.
+    """
     from scipy import fft
 
-    size = night.signal_uv.shape[-1] * SEGMENT_S // EPOCH_S
-    segments = night.signal_uv[:, 0, : EPOCH_S // SEGMENT_S * size].reshape(len(night.clock), -1, size)
-    window, parts = np.hanning(size).astype(np.float32), []
-    for part in np.array_split(segments, 1 + len(segments) // 128):
-        found = fft.rfft((part - part.mean(-1, keepdims=True)) * window)[..., 1 : TOP_HZ * SEGMENT_S + 1]
-        parts.append((found.real**2 + found.imag**2).mean(1))
-    power = np.concatenate(parts)
-    return np.where(np.ptp(night.signal_uv[:, 0], axis=-1)[:, None] > 0, np.log10(power + 1e-12), np.nan)
+    size = night.signal_uv.shape[-1] * WINDOW_S // EPOCH_S
+    windows = night.signal_uv[:, 0, : EPOCH_S // WINDOW_S * size].reshape(len(night.clock), -1, size)
+    taper = np.hanning(size).astype(np.float32)
+    chunk_powers = []
+    for chunk in np.array_split(windows, 1 + len(windows) // 128):
+        spectrum = fft.rfft((chunk - chunk.mean(-1, keepdims=True)) * taper)[..., 1 : MAX_FREQUENCY_HZ * WINDOW_S + 1]
+        chunk_powers.append((spectrum.real**2 + spectrum.imag**2).mean(1))
+    power = np.concatenate(chunk_powers)
+    is_not_flat = np.ptp(night.signal_uv[:, 0], axis=-1)[:, None] > 0
+    return np.where(is_not_flat, np.log10(power + 1e-12), np.nan)
 
 
-def _explained(features: np.ndarray, stage: np.ndarray) -> float:
-    """The share of the features' variance that lies between the stages, less what chance gives."""
-    centred, members = features - features.mean(0), (stage[:, None] == np.unique(stage)).astype(float)
-    between = ((members.T @ centred) ** 2 / members.sum(0)[:, None]).sum() / max((centred**2).sum(), 1e-12)
-    return float(1 - (1 - between) * (len(stage) - 1) / (len(stage) - members.shape[1]))
+def _explained_variance(features: np.ndarray, stages: np.ndarray) -> float:
+    """Returns the adjusted R²: the share of variance in `features` (epochs × features) that the stages explain."""
+    centred = features - features.mean(0)
+    one_hot = (stages[:, None] == np.unique(stages)).astype(float)
+    between_stages = ((one_hot.T @ centred) ** 2 / one_hot.sum(0)[:, None]).sum()
+    r_squared = between_stages / max((centred**2).sum(), 1e-12)
+    return float(1 - (1 - r_squared) * (len(stages) - 1) / (len(stages) - one_hot.shape[1]))
 
 
-def _better_shift(features: np.ndarray, clock: np.ndarray, stage: np.ndarray) -> int:
-    """By how many epochs the labels would have to move to fit much better; 0 if by none."""
-    labels = np.full(clock[-1] + 2 * MAX_SHIFT + 1, UNSCORED)
-    labels[clock + MAX_SHIFT] = stage
-    thinned = slice(None, None, 1 + len(clock) // 1200)
-    features, clock, stage = features[thinned], clock[thinned], stage[thinned]
-    best, best_gain = 0, SHIFT_GAIN
-    for shift in (*range(-20, 21), *range(-MAX_SHIFT, -20, 5), *range(25, MAX_SHIFT + 1, 5)):
-        moved = labels[clock + MAX_SHIFT - shift]
-        if (both := moved != UNSCORED).sum() >= max(0.6 * len(clock), 6 * MIN_EPOCHS):
-            before, after = (_explained(features[both], one[both]) for one in (stage, moved))
-            if after > SHIFT_RATIO * before and after - before > best_gain:
-                best, best_gain = shift, after - before
-    return best
+def _find_better_shift(features: np.ndarray, epoch_indices: np.ndarray, stages: np.ndarray) -> int:
+    """Returns by how many epochs to delay the stages so that they explain the features much better, or 0.
+
+    `features` is epochs × features, and `epoch_indices` counts each epoch from the recording's start.
+    """
+    padded_stages = np.full(epoch_indices[-1] + 2 * MAX_SHIFT_EPOCHS + 1, UNSCORED)
+    padded_stages[epoch_indices + MAX_SHIFT_EPOCHS] = stages
+    subsample = slice(None, None, 1 + len(epoch_indices) // 1200)
+    features = features[subsample]
+    epoch_indices = epoch_indices[subsample]
+    stages = stages[subsample]
+    best_shift = 0
+    best_gain = MIN_SHIFT_GAIN
+    for shift in (*range(-20, 21), *range(-MAX_SHIFT_EPOCHS, -20, 5), *range(25, MAX_SHIFT_EPOCHS + 1, 5)):
+        shifted_stages = padded_stages[epoch_indices + MAX_SHIFT_EPOCHS - shift]
+        overlap = shifted_stages != UNSCORED
+        if overlap.sum() < max(0.6 * len(epoch_indices), 6 * MIN_EPOCHS):
+            continue
+        before = _explained_variance(features[overlap], stages[overlap])
+        after = _explained_variance(features[overlap], shifted_stages[overlap])
+        if after > MIN_SHIFT_RATIO * before and after - before > best_gain:
+            best_shift = shift
+            best_gain = after - before
+    return best_shift
 
 
-def doubts(night: Night, power: np.ndarray) -> list[str]:
-    usable = np.isfinite(power).all(1) & (night.stage != UNSCORED)
-    hz = np.arange(1, power.shape[1] + 1) / SEGMENT_S
+def _n3_lacks_slow_waves(log_band_power: np.ndarray, stages: np.ndarray) -> bool:
+    """Returns whether N3 epochs have hardly more delta power than wake epochs, relative to the bands from 8 Hz up.
+
+    `log_band_power` is epochs × bands. The result is False if either stage has too few epochs to tell.
+    """
+    if min((stages == N3).sum(), (stages == W).sum()) < MIN_EPOCHS:
+        return False
+    slow_over_fast = log_band_power[:, 0] - log_band_power[:, 2:].mean(1)
+    excess = np.median(slow_over_fast[stages == N3]) - np.median(slow_over_fast[stages == W])
+    return bool(excess < MIN_SLOW_WAVE_EXCESS)
+
+
+def check_labels(night: Night, log_power: np.ndarray) -> list[str]:
+    """Returns warnings if a night's N3 lacks slow waves, or if its stages would fit better at another time.
+
+    `log_power` is the result of `log_spectra`, epochs × frequencies.
+    """
+    usable = np.isfinite(log_power).all(1) & (night.stage != UNSCORED)
+    hz = np.arange(1, log_power.shape[1] + 1) / WINDOW_S
     bands = [(hz >= low) & (hz < high) for low, high in BANDS_HZ if low < hz[-1]]
     if usable.sum() < MIN_EPOCHS or len(bands) < 3:
         return []
-    features = np.stack([power[usable][:, band].mean(1) for band in bands], 1)
-    stage, found = night.stage[usable], []
-    if min((stage == N3).sum(), (stage == W).sum()) >= MIN_EPOCHS:
-        slow = features[:, 0] - features[:, 2:].mean(1)
-        if np.median(slow[stage == N3]) - np.median(slow[stage == W]) < MIN_SLOW_EXCESS:
-            found.append("its N3 has no more slow-wave power than its wake; check the stage codes and the pairing")
-    spread = np.subtract(*np.percentile(features, [75, 25], axis=0)).clip(1e-6)
-    if shift := _better_shift(((features - np.median(features, 0)) / spread).clip(-2, 2), night.clock[usable], stage):
-        side = "later" if shift > 0 else "earlier"
-        found.append(f"its labels fit the signal much better about {abs(shift) * EPOCH_S / 60:g} min {side}")
-    return found
-
-
-def picture(night: Night, power: np.ndarray, length_s: float) -> bytes:
-    """A PNG of the hypnogram over the spectrogram, from the recording's start to its end. Grey was not kept."""
-    from matplotlib import colormaps
-    from PIL import Image
-
-    paper, ink, grey = range(SHADES, SHADES + 3)
-    colours = [*colormaps["viridis"](np.linspace(0, 1, SHADES), bytes=True)[:, :3], (255,) * 3, (0,) * 3, (222,) * 3]
-    column_of = ((night.offset_s + EPOCH_S * night.clock[:, None] + [0, EPOCH_S]) / length_s * WIDTH).astype(int)
-    top = ROW_PX * len(STAGES)
-    pixels = np.full((top + SPECTRUM_PX, WIDTH), grey, np.uint8)
-    low, high = np.nanpercentile(power, [2, 99]) if np.isfinite(power).any() else (0, 1)
-    shades = np.nan_to_num((power - low) / max(high - low, 1e-6) * (SHADES - 1)).clip(0, SHADES - 1)
-    spans = [slice(first, max(last, first + 1)) for first, last in column_of.clip(0, WIDTH)]
-    for span, spectrum in zip(spans, shades, strict=True):
-        pixels[:top, span], pixels[-len(spectrum) :, span] = paper, spectrum[::-1, None]
-    rows = np.array([DEPTH.index(name) * ROW_PX + ROW_PX // 2 for name in STAGES])[night.stage]
-    for index in np.flatnonzero(night.stage != UNSCORED):
-        pixels[rows[index] - 1 : rows[index] + 2, spans[index]] = ink
-        if index and night.clock[index - 1] + 1 == night.clock[index]:
-            above, below = sorted(rows[index - 1 : index + 1])
-            pixels[above:below, min(spans[index].start, WIDTH - 1)] = ink
-    image, file = Image.fromarray(pixels), io.BytesIO()
-    image.putpalette(np.array(colours, np.uint8).tobytes())
-    image.save(file, "PNG")
-    return file.getvalue()
+    log_band_power = np.stack([log_power[usable][:, band].mean(1) for band in bands], 1)
+    stages = night.stage[usable]
+    warnings = []
+    if _n3_lacks_slow_waves(log_band_power, stages):
+        warnings.append("its N3 has no more slow-wave power than its wake; check the stage codes and the pairing")
+    interquartile_range = np.subtract(*np.percentile(log_band_power, [75, 25], axis=0)).clip(1e-6)
+    standardised = ((log_band_power - np.median(log_band_power, 0)) / interquartile_range).clip(-2, 2)
+    shift = _find_better_shift(standardised, night.clock[usable], stages)
+    if shift:
+        direction = "later" if shift > 0 else "earlier"
+        warnings.append(f"its labels fit the signal much better about {abs(shift) * EPOCH_S / 60:g} min {direction}")
+    return warnings

@@ -7,26 +7,26 @@ import numpy as np
 
 from study.common.stages import STAGES, parse_stage_codes
 from study.ingest.hypnograms.choice import find_scoring
-from study.ingest.hypnograms.reading import Conventions
-from study.ingest.recordings.source import Source, Start
+from study.ingest.hypnograms.hypnogram import HypnogramOptions
+from study.ingest.recordings.recording import Recording, StartTime
 
 NIGHT = np.repeat([0, 1, 2, 3, 2, 4, 1, 2, 0], [8, 2, 10, 8, 2, 10, 2, 4, 2]).tolist()
 BEGUN = datetime.datetime(2023, 11, 4, 23, 48, 10)
 NUMBERS = "0=W,1=N1,2=N2,3=N3,4=REM"
 
 
-def recording(epochs=None, begun=BEGUN, dated=True, stretches=None):
-    start = Start(begun.date() if dated else None, 3600 * begun.hour + 60 * begun.minute + begun.second)
-    return Source([], stretches or [(0, 30 * (epochs or len(NIGHT)))], start)
+def recording(epochs=None, begun=BEGUN, dated=True, segments=None):
+    start = StartTime(begun.date() if dated else None, 3600 * begun.hour + 60 * begun.minute + begun.second)
+    return Recording([], segments or [(0, 30 * (epochs or len(NIGHT)))], start)
 
 
 def scoring(folder, text, source=None, codes=None, every=None, name="hypnogram.txt"):
     (folder / name).write_text(text, encoding="utf-8")
-    return find_scoring(source or recording(), [folder / name], Conventions(parse_stage_codes(codes or {}), every))
+    return find_scoring(source or recording(), [folder / name], HypnogramOptions(parse_stage_codes(codes or {}), every))
 
 
 def stages(found):
-    return found.stages_at(np.arange(int(found.reading.source.end_s // 30))).tolist()
+    return found.stages_at(np.arange(int(found.context.recording.end_s // 30))).tolist()
 
 
 def read(*arguments, **options):

@@ -1,4 +1,4 @@
-"""A card describes one cohort's files. The keys are explained in docs/data.md."""
+"""Defines and loads cards. A card is a YAML file that describes a cohort's files; docs/data.md explains its keys."""
 
 import re
 import string
@@ -17,14 +17,15 @@ from pydantic import (
 )
 
 from study.common.errors import StudyError, explain
-from study.common.text import parse_document, read_small
+from study.common.text import parse_document, read_small_file
 
 _PACKAGE = Path(__file__).parents[2]
 #: A wheel carries the cards inside the package; a checkout has them at its top.
 CARD_FOLDER = _PACKAGE / "cards" if (_PACKAGE / "cards").is_dir() else _PACKAGE.parent / "datasets"
 
 
-def _compiles(pattern: str) -> str:
+def _validate_regex(pattern: str) -> str:
+    """Returns the pattern unchanged, and raises ValueError if it is not a valid regular expression."""
     try:
         re.compile(pattern)
     except re.error as error:
@@ -32,18 +33,30 @@ def _compiles(pattern: str) -> str:
     return pattern
 
 
+#: A list of regular expressions, which a card may also give as a single string.
 Patterns = Annotated[
-    list[Annotated[str, AfterValidator(_compiles)]],
+    list[Annotated[str, AfterValidator(_validate_regex)]],
     BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
 ]
 
 
-class _Strict(BaseModel):
+class _StrictModel(BaseModel):
+    """Refuses unknown keys, and accepts a number where text is expected."""
+
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
 
 
-class People(_Strict):
-    """A sheet with a row a person. `id` names its column, and `key` is the value to look for in it."""
+class People(_StrictModel):
+    """Describes a cohort's table of subjects, from which age and sex are read.
+
+    Attributes:
+        file: The table's file name, which may have wildcards.
+        id: The name of the column that identifies the subject.
+        key: The value to look for in that column, as a template over the recording pattern's named groups.
+        age: The name of the column of ages.
+        sex: The name of the column of sexes.
+        sex_codes: What the values in that column mean, such as `1: F`.
+    """
 
     file: str
     id: str
@@ -53,21 +66,36 @@ class People(_Strict):
     sex_codes: dict[str, str] = {}
 
 
-class Archives(_Strict):
-    """`path` has `{n}` for each of the numbers 1 to `count`."""
+class Archives(_StrictModel):
+    """Describes a numbered series of archives to download. `path` has `{n}` for each number from 1 to `count`."""
 
     path: str
     count: int
 
 
-class Download(_Strict):
+class Download(_StrictModel):
+    """Describes where a public cohort is downloaded from.
+
+    Attributes:
+        url: The address that every path is appended to.
+        checksums: The path of a list of SHA-256 checksums, which also serves as the list of the cohort's files.
+        files: Patterns for the files to fetch besides recordings and hypnograms.
+        archives: The archives to fetch and unpack, for a cohort without a list of checksums.
+    """
+
     url: str
     checksums: str | None = None
     files: Patterns = []
     archives: list[Archives] = []
 
 
-class Card(_Strict):
+class Card(_StrictModel):
+    """Describes one cohort: how its files are named, and which channels, rate and stage codes it has.
+
+    `recordings` and `hypnograms` are regular expressions for paths. `subject` and `recording` are templates that make
+    names from their named groups. With `recognise`, a built-in card is chosen for any folder whose files it matches.
+    """
+
     name: str
     title: str = ""
     citation: str = ""
@@ -94,7 +122,8 @@ class Card(_Strict):
     recognise: bool = True
 
     @model_validator(mode="after")
-    def _templates_can_be_filled(self) -> Self:
+    def _check_template_fields(self) -> Self:
+        """Raises ValueError if a template such as `{person}` uses a group that no recording pattern defines."""
         groups = {name for pattern in self.recordings for name in re.compile(pattern).groupindex}
         for template in (self.subject, self.recording, self.people.key if self.people else ""):
             for _, name, _, _ in string.Formatter().parse(template):
@@ -103,44 +132,57 @@ class Card(_Strict):
         return self
 
     def match(self, patterns: list[str], path: str) -> dict[str, str] | None:
-        """The named groups of the first pattern that fits the end of a path, from a `/` on, in any case."""
+        """Returns the named groups of the first pattern that matches the end of a path, or None if none does.
+
+        A match begins at the start of a file or folder name, and ignores case. Groups that only other recording
+        patterns define are returned as empty strings, so that every template can be filled.
+        """
         for pattern in patterns:
-            if found := re.search(rf"(?:^|/)(?:{pattern})$", path, re.IGNORECASE):
-                blanks = {name: "" for other in self.recordings for name in re.compile(other).groupindex}
-                return blanks | found.groupdict("")
+            match = re.search(rf"(?:^|/)(?:{pattern})$", path, re.IGNORECASE)
+            if match:
+                empty_groups = {name: "" for other in self.recordings for name in re.compile(other).groupindex}
+                return empty_groups | match.groupdict("")
         return None
 
 
 def card_names() -> list[str]:
+    """Returns the names of the built-in cards, the YAML files that describe well-known cohorts."""
     return sorted(path.stem for path in CARD_FOLDER.glob("*.yaml"))
 
 
-def _content(name: str) -> dict[str, Any]:
+def _read_card_content(name: str) -> dict[str, Any]:
+    """Reads the keys of a built-in card or a card file, merged over those of the card that it `extends`."""
     path = CARD_FOLDER / f"{name}.yaml" if name in card_names() else Path(name)
     if not path.is_file():
         raise StudyError(f"--card: {name} is no file and no built-in card. Those are {', '.join(card_names())}.")
-    content = parse_document(read_small(path), path)
+    content = parse_document(read_small_file(path), path)
     if not isinstance(content, dict):
         raise StudyError(f"{path} is not a card: it should hold keys such as `recordings` and `channels`.")
     base = content.pop("extends", None)
     if base is not None and base not in card_names():
         raise StudyError(f"{path}: `extends` must be one of {', '.join(card_names())}.")
-    inherited = _content(base) if base else {}
-    if any(str(key).startswith("scored") for key in content):  # under whichever of its spellings
+    inherited = _read_card_content(base) if base else {}
+    if any(str(key).startswith("scored") for key in content):  # `scored_every_s` has several accepted spellings
         inherited.pop("scored_every_s", None)
     return inherited | {"name": path.stem} | content
 
 
 def load_card(name: str) -> Card:
-    """By its name, or from a file."""
+    """Loads and validates a card, the description of a cohort's files, given a built-in card's name or a file's path.
+
+    Raises:
+        StudyError: If there is no such card, or it is not valid.
+    """
     try:
-        return Card.model_validate(_content(name))
+        return Card.model_validate(_read_card_content(name))
     except ValidationError as error:
         raise StudyError(f"card {name}: {explain(error)}.") from error
 
 
-def recognise(files: list[Path]) -> Card | None:
-    """The built-in card that fits the most files, if any does."""
+def recognise_card(files: list[Path]) -> Card | None:
+    """Returns the built-in card whose recording patterns match the most files, or None if none matches any."""
     cards = [card for card in map(load_card, card_names()) if card.recognise]
-    fits = [sum(card.match(card.recordings, path.as_posix()) is not None for path in files) for card in cards]
-    return cards[fits.index(max(fits))] if max(fits, default=0) else None
+    match_counts = [sum(card.match(card.recordings, path.as_posix()) is not None for path in files) for card in cards]
+    if not any(match_counts):
+        return None
+    return cards[match_counts.index(max(match_counts))]

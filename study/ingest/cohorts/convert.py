@@ -1,7 +1,8 @@
-"""One recording to one shard, here or on a cluster."""
+"""Converts each recording to a shard, a Parquet file of its epochs, on this machine or on a Ray cluster."""
 
 import os
 import re
+from collections import Counter
 from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import asdict, dataclass
@@ -10,12 +11,13 @@ from pathlib import Path
 from study.cluster.machine import cluster_address, cores
 from study.common.errors import StudyError
 from study.common.locations import Location, digest
-from study.ingest import inspection
-from study.ingest.cohorts.discover import Found
-from study.ingest.cohorts.review import picture_file
+from study.ingest.cohorts.discover import RecordingFiles
+from study.ingest.cohorts.night_image import draw_night
+from study.ingest.cohorts.review import image_location
 from study.ingest.epochs import Montage, cut_night
 from study.ingest.hypnograms.choice import find_scoring
-from study.ingest.hypnograms.reading import Conventions
+from study.ingest.hypnograms.hypnogram import HypnogramOptions
+from study.ingest.inspection import check_labels, log_spectra
 from study.ingest.recordings.formats import open_recording
 from study.shards.codec import read_entry, write_shard
 from study.shards.manifest import FORMAT_VERSION, READER, SHARD_FOLDER, RecordingEntry, Skipped
@@ -23,84 +25,127 @@ from study.shards.manifest import FORMAT_VERSION, READER, SHARD_FOLDER, Recordin
 MAX_THREADS = 8  # each holds a night in memory
 
 
-def _stamp(path: Path) -> tuple[str, int, int]:
+def no_usable_recording_error(folder: Path, skipped: list[Skipped]) -> StudyError:
+    """Returns the error for a folder whose recordings were all skipped. It gives the most common reason."""
+    reason, _ = Counter(item.reason for item in skipped).most_common(1)[0]
+    example = next(item.source for item in skipped if item.reason == reason)
+    return StudyError(f"none of the {len(skipped)} recordings in {folder} can be used. {example}: {reason}")
+
+
+def _file_signature(path: Path) -> tuple[str, int, int]:
+    """Returns a file's name, size and modification time, by which a change to it is noticed."""
     status = path.stat()
     return path.name, status.st_size, status.st_mtime_ns
 
 
 @dataclass(frozen=True)
-class Conversion:
+class Converter:
+    """Converts the recordings of one cohort to shards, all with the same settings.
+
+    Attributes:
+        folder: The cohort's folder of recordings.
+        out: The folder to write to.
+        montage: The channels and the sampling rate.
+        options: How to read the hypnograms.
+        trim_wake_minutes: How much wake to keep before the first sleep and after the last, or None for all.
+    """
+
     folder: Path
     out: Location
     montage: Montage
-    told: Conventions
+    options: HypnogramOptions
     trim_wake_minutes: float | None
 
-    def source_name(self, found: Found) -> str:
-        return found.path.relative_to(self.folder).as_posix()
+    def relative_path(self, files: RecordingFiles) -> str:
+        """Returns the path of a recording's file within the cohort's folder."""
+        return files.path.relative_to(self.folder).as_posix()
 
-    def shard(self, found: Found) -> Location:
-        """Named after all that its content depends on, so a shard that exists is up to date."""
-        stamps = [_stamp(path) for path in (*found.files(), *found.hypnograms) if path.exists()]
-        codes = sorted(map(repr, self.told.codes.items()))
-        settings = (asdict(self.montage), codes, self.told.row_s, self.trim_wake_minutes, FORMAT_VERSION, READER)
-        key = digest(stamps, found.name, found.subject, self.source_name(found), settings, length=10)
-        return self.out / SHARD_FOLDER / f"{re.sub(r'[^A-Za-z0-9-]+', '_', found.name)[:80].strip('_')}-{key}.parquet"
+    def shard_location(self, files: RecordingFiles) -> Location:
+        """Returns where a recording's shard, the Parquet file of its epochs, is stored.
 
-    def done(self, found: Found) -> RecordingEntry | None:
-        shard = self.shard(found)
-        return read_entry(shard) if picture_file(self.out, shard.name).exists() else None
+        The name has a hash of the input files and of all settings, so a shard that exists is up to date.
+        """
+        signatures = [_file_signature(path) for path in (*files.signal_paths(), *files.hypnograms) if path.exists()]
+        codes = sorted(map(repr, self.options.stage_codes.items()))
+        settings = (asdict(self.montage), codes, self.options.row_s, self.trim_wake_minutes, FORMAT_VERSION, READER)
+        key = digest(signatures, files.name, files.subject, self.relative_path(files), settings, length=10)
+        safe_name = re.sub(r"[^A-Za-z0-9-]+", "_", files.name)[:80].strip("_")
+        return self.out / SHARD_FOLDER / f"{safe_name}-{key}.parquet"
 
-    def convert(self, found: Found) -> RecordingEntry | Skipped:
+    def read_existing_entry(self, files: RecordingFiles) -> RecordingEntry | None:
+        """Returns a recording's manifest entry if it has already been converted with these settings, or else None."""
+        shard = self.shard_location(files)
+        return read_entry(shard) if image_location(self.out, shard.name).exists() else None
+
+    def convert(self, files: RecordingFiles) -> RecordingEntry | Skipped:
+        """Cuts one recording into labelled epochs, and writes them as a Parquet shard with an image for review.
+
+        Returns:
+            The recording's entry for the manifest, or the reason why it cannot be used.
+        """
         try:
-            source = open_recording(found.path)
-            scoring = find_scoring(source, found.hypnograms, self.told, found.path.name)
-            night = cut_night(source, self.montage, scoring, self.trim_wake_minutes)
+            recording = open_recording(files.path)
+            scoring = find_scoring(recording, files.hypnograms, self.options, files.path.name)
+            night = cut_night(recording, self.montage, scoring, self.trim_wake_minutes)
         except StudyError as error:
-            return Skipped(source=self.source_name(found), reason=str(error))
-        power = inspection.spectra(night)
-        night.doubts += inspection.doubts(night, power)
-        entry, packed = night.pack(found.name, found.subject, self.source_name(found))
-        shard = self.shard(found)
-        entry.shard, entry.length_s = shard.name, source.end_s
+            return Skipped(source=self.relative_path(files), reason=str(error))
+        log_power = log_spectra(night)
+        night.doubts += check_labels(night, log_power)
+        entry, packed = night.pack(files.name, files.subject, self.relative_path(files))
+        shard = self.shard_location(files)
+        entry.shard = shard.name
+        entry.length_s = recording.end_s
         if scoring:
-            entry.inferred, entry.words = scoring.reading.inferred, scoring.reading.words
-        picture_file(self.out, shard.name).write(inspection.picture(night, power, source.end_s))
+            entry.inferred = scoring.context.inferred
+            entry.words = scoring.context.label_stages
+        image_location(self.out, shard.name).write(draw_night(night, log_power, recording.end_s))
         write_shard(shard, entry, packed)
         return entry
 
-    def convert_all(self, todo: list[Found]) -> Iterator[RecordingEntry | Skipped]:
-        """In the order in which they finish."""
-        if todo and cluster_address():
-            todo = yield from self._on_cluster(todo)
+    def convert_all(self, recordings: list[RecordingFiles]) -> Iterator[RecordingEntry | Skipped]:
+        """Converts recordings in parallel, and yields each result as it is finished.
+
+        A Ray cluster is used if one is configured. Local threads convert whatever that leaves.
+        """
+        if recordings and cluster_address():
+            recordings = yield from self._convert_on_cluster(recordings)
         pool = ThreadPoolExecutor(min(cores(), MAX_THREADS))
         try:
-            for future in as_completed([pool.submit(self.convert, found) for found in todo]):
+            for future in as_completed([pool.submit(self.convert, files) for files in recordings]):
                 yield future.result()
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _on_cluster(self, todo: list[Found]) -> Generator[RecordingEntry | Skipped, None, list[Found]]:
-        """Returns the recordings whose task landed on a node that cannot see them, or the output."""
+    def _convert_on_cluster(
+        self, recordings: list[RecordingFiles]
+    ) -> Generator[RecordingEntry | Skipped, None, list[RecordingFiles]]:
+        """Converts each recording in a Ray task, and yields each result as it is finished.
+
+        Returns:
+            The recordings that were not converted, because their task's node cannot see them or the output folder.
+        """
         from study.cluster.session import ray_session
 
-        witness = self.out / f".prepare-{os.getpid()}"
-        witness.write("")
+        # A node that can see this file shares the output folder with us.
+        marker_file = self.out / f".prepare-{os.getpid()}"
+        marker_file.write("")
 
-        def task(found: Found) -> RecordingEntry | Skipped | Found:
-            return self.convert(found) if found.path.exists() and witness.exists() else found
+        def convert_if_visible(files: RecordingFiles) -> RecordingEntry | Skipped | RecordingFiles:
+            """Converts a recording if this node can see it and the output folder, and otherwise hands it back."""
+            return self.convert(files) if files.path.exists() and marker_file.exists() else files
 
-        unseen = []
+        unconverted = []
         try:
             with ray_session() as ray:
-                remote = ray.remote(task)
-                waiting = [remote.remote(found) for found in todo]
-                while waiting:
-                    [ready], waiting = ray.wait(waiting)
-                    if isinstance(result := ray.get(ready), Found):
-                        unseen.append(result)
+                task = ray.remote(convert_if_visible)
+                pending = [task.remote(files) for files in recordings]
+                while pending:
+                    [finished], pending = ray.wait(pending)
+                    result = ray.get(finished)
+                    if isinstance(result, RecordingFiles):
+                        unconverted.append(result)
                     else:
                         yield result
         finally:
-            witness.delete()
-        return unseen
+            marker_file.delete()
+        return unconverted

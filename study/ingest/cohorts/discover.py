@@ -1,18 +1,17 @@
-"""Finds the recordings in a folder, and for each its person and hypnogram."""
+"""Finds the recordings in a folder, and the hypnograms that belong to each."""
 
 import os
-import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from study.common.errors import StudyError, some
 from study.ingest.cohorts.card import Card
-from study.ingest.cohorts.names import stem_of
-from study.ingest.cohorts.pairing import pair
-from study.ingest.cohorts.sheets import person_key, read_people
-from study.ingest.hypnograms import formats as hypnogram_formats
-from study.ingest.hypnograms.choice import NAMED_AS_ONE
+from study.ingest.cohorts.names import recording_stem
+from study.ingest.cohorts.pairing import pair_hypnograms
+from study.ingest.cohorts.subject_sheets import normalise_subject_id, read_age_and_sex
+from study.ingest.hypnograms.choice import HYPNOGRAM_NAME
+from study.ingest.hypnograms.formats import HYPNOGRAM_SUFFIXES, STAGE_CHANNEL
 from study.ingest.recordings.edf import is_edf, read_edf
 from study.ingest.recordings.formats import EDF_SUFFIXES, MNE_SUFFIXES
 
@@ -21,7 +20,18 @@ _BIDS_SIDECARS = ("_channels.tsv", "_electrodes.tsv", "_scans.tsv", "_sessions.t
 
 
 @dataclass
-class Found:
+class RecordingFiles:
+    """Describes a recording that was found on disk and has not been opened yet.
+
+    Attributes:
+        path: The recording's file.
+        name: A name that is unique in the cohort.
+        subject: The person who was recorded.
+        hypnograms: The files that may be its hypnogram, the likeliest first.
+        age: The subject's age in years, if known.
+        sex: `F` or `M`, if known.
+    """
+
     path: Path
     name: str
     subject: str
@@ -29,113 +39,138 @@ class Found:
     age: float | None = None
     sex: str | None = None
 
-    def files(self) -> list[Path]:
-        """The recording, and for some formats the files beside it that hold its samples."""
-        split = self.path.suffix.lower() in (".hea", ".vhdr", ".set")
-        return [self.path, *(self.path.with_suffix(end) for end in (".dat", ".mat", ".eeg", ".fdt", ".vmrk") if split)]
+    def signal_paths(self) -> list[Path]:
+        """Returns the recording's file and, for WFDB, BrainVision and EEGLAB, the companion files that it may have."""
+        if self.path.suffix.lower() not in (".hea", ".vhdr", ".set"):
+            return [self.path]
+        return [self.path, *(self.path.with_suffix(suffix) for suffix in (".dat", ".mat", ".eeg", ".fdt", ".vmrk"))]
 
 
 def list_files(folder: Path) -> list[Path]:
-    """Hidden files are left out, and with them the shadows that macOS and Office leave."""
+    """Returns the files in a folder at any depth, sorted, without hidden files and Office's lock files.
+
+    Symbolic links are followed. A broken link is kept, so that it is reported when it is read.
+    """
     files: list[Path] = []
-    seen = set()
-    for parent, folders, names in os.walk(folder, followlinks=True):
-        seen.add(os.path.realpath(parent))
-        folders[:] = [n for n in folders if n[0] != "." and os.path.realpath(Path(parent, n)) not in seen]
+    visited = set()
+    for parent, subfolders, names in os.walk(folder, followlinks=True):
+        visited.add(os.path.realpath(parent))
+        subfolders[:] = [
+            name for name in subfolders if name[0] != "." and os.path.realpath(Path(parent, name)) not in visited
+        ]
         files += [Path(parent, name) for name in names if not name.startswith((".", "~$"))]
         if len(files) > MAX_FILES:
             raise StudyError(f"{folder} holds over {MAX_FILES:,} files. Give the folder of the recordings.")
     return sorted(path for path in files if path.is_file() or not path.exists())
 
 
-def by_card(card: Card, files: list[Path], notes: list[str]) -> list[Found]:
-    hypnograms: dict[str, list[Path]] = defaultdict(list)
+def _find_card_hypnograms(card: Card, files: list[Path]) -> dict[str, list[Path]]:
+    """Returns the files that match the card's hypnogram patterns, in the patterns' order, by lower-case recording."""
+    hypnograms = defaultdict(list)
     for pattern in card.hypnograms:
         for path in files:
-            if (groups := card.match([pattern], path.as_posix())) is not None:
+            groups = card.match([pattern], path.as_posix())
+            if groups is not None:
                 hypnograms[card.recording.format(**groups).casefold()].append(path)
-    people = {}
+    return hypnograms
+
+
+def _check_unique_names(card: Card, recordings: list[RecordingFiles]) -> None:
+    """Raises StudyError if the card's patterns give two recordings the same name."""
+    for name, count in Counter(recording.name.casefold() for recording in recordings).items():
+        if count > 1:
+            paths = some(recording.path for recording in recordings if recording.name.casefold() == name)
+            raise StudyError(f"the card {card.name} takes {paths} for the same night. Keep one, or prepare them apart.")
+
+
+def find_recordings_by_card(card: Card, files: list[Path], notes: list[str]) -> list[RecordingFiles]:
+    """Returns the recordings among `files` that match the patterns in a cohort's card.
+
+    Each has its name, subject, hypnogram, age and sex as the card describes them. Messages about EDF files that do
+    not match, and about a sheet of subjects that cannot be read, are appended to `notes`.
+    """
+    hypnograms = _find_card_hypnograms(card, files)
+    age_and_sex = {}
     if card.people:
         try:
-            people = read_people(card.people, files)
+            age_and_sex = read_age_and_sex(card.people, files)
         except StudyError as error:
             notes.append(f"Age and sex are left out: {error}")
-    found, strays = [], []
+    recordings = []
+    unmatched = []
     for path in files:
         groups = card.match(card.recordings, path.as_posix())
         if groups is not None:
             name = card.recording.format(**groups)
-            key = person_key(card.people.key.format(**groups)) if card.people else ""
-            age, sex = people.get(key, (None, None))
-            found.append(Found(path, name, card.subject.format(**groups), hypnograms[name.casefold()][:1], age, sex))
+            subject_id = normalise_subject_id(card.people.key.format(**groups)) if card.people else ""
+            age, sex = age_and_sex.get(subject_id, (None, None))
+            first_hypnogram = hypnograms.get(name.casefold(), [])[:1]
+            recordings.append(RecordingFiles(path, name, card.subject.format(**groups), first_hypnogram, age, sex))
         elif path.suffix.lower() in EDF_SUFFIXES and "hypno" not in path.name.lower():
-            strays.append(path.name)
-    if twice := [name for name, count in Counter(one.name.casefold() for one in found).items() if count > 1]:
-        paths = some(one.path for one in found if one.name.casefold() == twice[0])
-        raise StudyError(f"the card {card.name} takes {paths} for the same night. Keep one, or prepare them apart.")
-    if found and strays:
-        notes.append(f"The card {card.name} does not name these, so they are left out: {some(strays)}")
-    return found
+            unmatched.append(path.name)
+    _check_unique_names(card, recordings)
+    if recordings and unmatched:
+        notes.append(f"The card {card.name} does not name these, so they are left out: {some(unmatched)}")
+    return recordings
 
 
-def _kind(path: Path) -> str | None:
-    name = path.name.lower()
+def _classify_file(path: Path) -> str | None:
+    """Returns "recording", "hypnogram" or None for a file, judging EDF by its channels and others by their suffix."""
     try:
         if is_edf(path):
-            labels = [channel.label.lower() for channel in read_edf(path, header_only=True).channels]
-            return (
-                "recording"
-                if any(not hypnogram_formats.STAGE_CHANNEL.search(label) for label in labels)
-                else "hypnogram"
-            )
+            channels = read_edf(path, header_only=True).channels
+            has_signal = any(not STAGE_CHANNEL.search(channel.label.lower()) for channel in channels)
+            return "recording" if has_signal else "hypnogram"
     except (OSError, StudyError):
-        pass  # its name decides, and reading it later gives the reason
+        pass  # its name decides, and the error is reported when it is read
+    name = path.name.lower()
     if name.endswith(EDF_SUFFIXES):
         return "hypnogram" if "hypno" in name else "recording"
     if name.endswith((".hea", *MNE_SUFFIXES)):
         return "recording"
-    return "hypnogram" if name.endswith(hypnogram_formats.SUFFIXES) and not name.endswith(_BIDS_SIDECARS) else None
+    if name.endswith(HYPNOGRAM_SUFFIXES) and not name.endswith(_BIDS_SIDECARS):
+        return "hypnogram"
+    return None
 
 
-def by_name(folder: Path, files: list[Path], notes: list[str]) -> list[Found]:
-    """`X-PSG.edf` or `X.edf` pairs with a hypnogram whose name starts with `X`, and `X` is the subject."""
-    kinds = {path: _kind(path) for path in files}
-    recordings = [path for path in files if kinds[path] == "recording"]
-    namesakes = Counter(stem_of(path).casefold() for path in recordings)
-    hypnograms, strays = pair(folder, recordings, [path for path in files if kinds[path] == "hypnogram"])
-    if strays:
+def find_recordings_by_name(folder: Path, files: list[Path], notes: list[str]) -> list[RecordingFiles]:
+    """Returns the recordings among the `files` in `folder`, each with the hypnograms whose names fit its own.
+
+    `X-PSG.edf` or `X.edf` pairs with a hypnogram whose name starts with `X`, and `X` is taken as the subject.
+    A message about hypnograms that fit no recording is appended to `notes`.
+    """
+    kinds = {path: _classify_file(path) for path in files}
+    recording_paths = [path for path in files if kinds[path] == "recording"]
+    hypnogram_paths = [path for path in files if kinds[path] == "hypnogram"]
+    hypnograms_of, unpaired = pair_hypnograms(folder, recording_paths, hypnogram_paths)
+    if unpaired:
         notes.append(
-            f"These look like hypnograms, but their names fit no recording's, so they are not used: {some(strays)}"
+            f"These look like hypnograms, but their names fit no recording's, so they are not used: {some(unpaired)}"
         )
-    found = []
-    for path in recordings:
-        stem = stem_of(path)
-        name = path.relative_to(folder).as_posix() if namesakes[stem.casefold()] > 1 else stem
-        found.append(Found(path, name, stem, hypnograms[path]))
-    return found
+    stem_counts = Counter(recording_stem(path).casefold() for path in recording_paths)
+    recordings = []
+    for path in recording_paths:
+        stem = recording_stem(path)
+        name = path.relative_to(folder).as_posix() if stem_counts[stem.casefold()] > 1 else stem
+        recordings.append(RecordingFiles(path, name, stem, hypnograms_of[path]))
+    return recordings
 
 
-def unused_files(folder: Path, files: list[Path], found: list[Found], sheets: list[Path]) -> list[str]:
-    """Those that lie beside a recording or a hypnogram and are neither, the likeliest to matter first."""
-    used = {path for one in found for path in (*one.files(), *one.hypnograms)} | {*sheets}
-    stems, folders = {stem_of(one.path) for one in found}, {path.parent for path in used}
-    left = [
-        path for path in files if path.parent in folders and path not in used and not path.name.endswith(_BIDS_SIDECARS)
+def find_unused_files(
+    folder: Path, files: list[Path], recordings: list[RecordingFiles], subject_sheets: list[Path]
+) -> list[str]:
+    """Returns the relative paths of the files that are not used although they share a folder with one that is.
+
+    Those that are named like a recording or a hypnogram come first, as they are the likeliest to matter.
+    """
+    used = {path for recording in recordings for path in (*recording.signal_paths(), *recording.hypnograms)}
+    used.update(subject_sheets)
+    used_folders = {path.parent for path in used}
+    stems = {recording_stem(recording.path) for recording in recordings}
+    unused = [
+        path
+        for path in files
+        if path.parent in used_folders and path not in used and not path.name.endswith(_BIDS_SIDECARS)
     ]
-    left.sort(key=lambda path: path.stem not in stems and not NAMED_AS_ONE.search(path.name))
-    return [path.relative_to(folder).as_posix() for path in left]
-
-
-def rename_subjects(found: list[Found], folder: Path, pattern: str) -> None:
-    """The subject is the pattern's first group, or its whole match, in the file's name or else its path."""
-    try:
-        compiled = re.compile(pattern)
-    except re.error as error:
-        raise StudyError(f"--subject-pattern {pattern!r} is not a regular expression: {error}.") from error
-    for one in found:
-        relative = one.path.relative_to(folder).as_posix()
-        match = compiled.search(one.path.name) or compiled.search(relative)
-        subject = match and match[compiled.groupindex.get("subject", min(1, compiled.groups))]
-        if not subject:
-            raise StudyError(f"--subject-pattern {pattern!r} finds no subject in {relative}.")
-        one.subject = subject
+    unused.sort(key=lambda path: path.stem not in stems and not HYPNOGRAM_NAME.search(path.name))
+    return [path.relative_to(folder).as_posix() for path in unused]

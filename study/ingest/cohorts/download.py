@@ -1,4 +1,4 @@
-"""Fetches an open cohort. A file takes its real name only once it is whole and checked."""
+"""Downloads a public cohort. A file gets its final name only once it is complete and its checksum is right."""
 
 import hashlib
 import shutil
@@ -12,41 +12,50 @@ from study.common.errors import StudyError
 from study.common.terminal import progress_bar
 from study.ingest.cohorts.card import Card, Download
 
-ATTEMPTS, TIMEOUT_S = 4, 60
+ATTEMPTS = 4
+TIMEOUT_S = 60
 
 
-def _append(url: str, part: Path) -> None:
-    """Continues `part` from its end, or afresh if the server cannot resume."""
-    have = part.stat().st_size if part.exists() else 0
-    headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={have}-"} if have else {})
+def _resume_download(url: str, partial_file: Path) -> None:
+    """Appends the rest of `url` to a partly downloaded file, or starts it afresh if the server cannot resume."""
+    size = partial_file.stat().st_size if partial_file.exists() else 0
+    headers = {"Accept-Encoding": "identity"}
+    if size:
+        headers["Range"] = f"bytes={size}-"
     with requests.get(url, headers=headers, stream=True, timeout=TIMEOUT_S) as response:
-        if response.status_code == 416:  # nothing lies past what we have
+        if response.status_code == 416:  # Range Not Satisfiable: the file is already complete
             return
         if 400 <= response.status_code < 500 and response.status_code != 429:
             raise StudyError(f"{url} answers {response.status_code} {response.reason}; the cohort may have moved.")
         response.raise_for_status()
-        with part.open("ab" if response.status_code == 206 else "wb") as file:
-            for piece in response.iter_content(2**16):
-                file.write(piece)
+        is_resumed = response.status_code == 206  # Partial Content
+        with partial_file.open("ab" if is_resumed else "wb") as file:
+            for chunk in response.iter_content(2**16):
+                file.write(chunk)
 
 
-def fetch(url: str, target: Path, sha256: str | None = None) -> None:
+def download_file(url: str, target: Path, sha256: str | None = None) -> None:
+    """Downloads `url` to `target` unless that exists, with retries, and checks its SHA-256 checksum if one is given.
+
+    Raises:
+        StudyError: If every attempt fails.
+    """
     if target.exists():
         return
     target.parent.mkdir(parents=True, exist_ok=True)
-    part = target.with_name(f".{target.name}.part")
+    partial_file = target.with_name(f".{target.name}.part")
     for attempt in range(ATTEMPTS):
         try:
-            _append(url, part)
+            _resume_download(url, partial_file)
         except requests.RequestException as error:
             cause = type(error).__name__
             time.sleep(attempt / 2)
             continue
-        with part.open("rb") as file:
+        with partial_file.open("rb") as file:
             if sha256 in (None, hashlib.file_digest(file, "sha256").hexdigest()):
-                part.replace(target)
+                partial_file.replace(target)
                 return
-        part.unlink()
+        partial_file.unlink()
         cause = "it does not match its published checksum"
     raise StudyError(
         f"cannot download {url} ({cause}). Run the command again to resume, "
@@ -54,9 +63,10 @@ def fetch(url: str, target: Path, sha256: str | None = None) -> None:
     )
 
 
-def _unpack(archive: Path) -> None:
-    done = archive.with_name(f".{archive.name}.unpacked")
-    if done.exists():
+def _unpack_once(archive: Path) -> None:
+    """Unpacks an archive into its own folder with `bsdtar`, unless a marker file shows that this has been done."""
+    marker_file = archive.with_name(f".{archive.name}.unpacked")
+    if marker_file.exists():
         return
     tool = shutil.which("bsdtar")
     if not tool:
@@ -64,41 +74,55 @@ def _unpack(archive: Path) -> None:
     result = subprocess.run([tool, "-xf", archive, "-C", archive.parent], capture_output=True, text=True)
     if result.returncode:
         raise StudyError(f"cannot unpack {archive}: {result.stderr.strip()}. Delete it and run this again.")
-    done.touch()
+    marker_file.touch()
 
 
-def _listed(card: Card, download: Download, folder: Path, subjects: int | None) -> dict[str, str | None]:
-    """The files to fetch, with their checksums."""
+def _read_checksums(path: Path) -> dict[str, str]:
+    """Reads a file in the format of `sha256sum`, and returns the checksum of each path that it lists."""
+    rows = (line.split(maxsplit=1) for line in path.read_text(errors="replace").splitlines())
+    return {row[1].strip().lstrip("*"): row[0].lower() for row in rows if len(row) == 2}
+
+
+def _list_downloads(card: Card, download: Download, folder: Path, subjects: int | None) -> dict[str, str | None]:
+    """Returns the relative path and the checksum, if known, of each file to download for the first `subjects` people.
+
+    If the cohort publishes a list of checksums, that is downloaded into `folder` first, and matched against the card's
+    patterns. Files that belong to no subject are always included. Otherwise each archive counts as one subject.
+    """
     if not download.checksums:
-        paths = [group.path.format(n=n) for group in download.archives for n in range(1, group.count + 1)]
+        paths = [series.path.format(n=number) for series in download.archives for number in range(1, series.count + 1)]
         return dict.fromkeys(paths[:subjects])
-    fetch(download.url + download.checksums, folder / download.checksums)
-    lines = (line.split(maxsplit=1) for line in (folder / download.checksums).read_text(errors="replace").splitlines())
-    sums = {line[1].strip().lstrip("*"): line[0].lower() for line in lines if len(line) == 2}
+    checksum_file = folder / download.checksums
+    download_file(download.url + download.checksums, checksum_file)
+    checksums = _read_checksums(checksum_file)
     patterns = card.recordings + card.hypnograms + download.files
-    matches = {path: groups for path in sorted(sums) if (groups := card.match(patterns, path)) is not None}
-    owners = {path: card.subject.format(**groups) for path, groups in matches.items() if any(groups.values())}
-    # Scored people come first, so that a few of them are enough for a study.
-    scored = {owner for path, owner in owners.items() if card.match(card.hypnograms, path)}
-    wanted = set(sorted(set(owners.values()), key=lambda owner: (owner not in scored, owner))[:subjects])
-    if not wanted:
-        (folder / download.checksums).unlink()
+    matches = {path: groups for path in sorted(checksums) if (groups := card.match(patterns, path)) is not None}
+    subject_of = {path: card.subject.format(**groups) for path, groups in matches.items() if any(groups.values())}
+    # Subjects with a hypnogram come first, so that a few subjects are enough for a study.
+    scored = {subject for path, subject in subject_of.items() if card.match(card.hypnograms, path)}
+    selected = set(sorted(set(subject_of.values()), key=lambda subject: (subject not in scored, subject))[:subjects])
+    if not selected:
+        checksum_file.unlink()
         raise StudyError(f"{download.url}{download.checksums} lists none of the card's recordings.")
-    return {path: sums[path] for path in matches if path not in owners or owners[path] in wanted}
+    return {path: checksums[path] for path in matches if path not in subject_of or subject_of[path] in selected}
 
 
 def download_cohort(card: Card, folder: Path, subjects: int | None = None) -> None:
-    """Fetches what `folder` lacks, for the first `subjects` people or all."""
+    """Downloads the files of a card's cohort that `folder` lacks, for the first `subjects` people or for all.
+
+    Raises:
+        StudyError: If a download fails, or the cohort is not public and `folder` does not exist.
+    """
     if card.download is None:
         if not folder.is_dir():
             raise StudyError(f"{card.name} cannot be downloaded. {card.access.strip()} Put the files in {folder}.")
         return
-    files = _listed(card, card.download, folder, subjects)
-    with progress_bar(f"Downloading {card.name}", len(files)) as show:
-        for done, (path, sha256) in enumerate(files.items(), 1):
+    files = _list_downloads(card, card.download, folder, subjects)
+    with progress_bar(f"Downloading {card.name}", len(files)) as show_progress:
+        for done_count, (path, sha256) in enumerate(files.items(), 1):
             if PurePosixPath(path).is_absolute() or ".." in PurePosixPath(path).parts:
                 raise StudyError(f"the list of files names {path}, which is outside the cohort's folder.")
-            fetch(card.download.url + path, folder / path, sha256)
+            download_file(card.download.url + path, folder / path, sha256)
             if not card.download.checksums:
-                _unpack(folder / path)
-            show(done)
+                _unpack_once(folder / path)
+            show_progress(done_count)

@@ -1,162 +1,181 @@
-"""`prepare`: settles what to read, converts what has changed, and writes the manifest last."""
+"""Implements `prepare`: decides what to read, converts the recordings that have changed, and writes the manifest."""
 
 import math
 import os
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from study.cluster.machine import lasting_path
 from study.common.errors import StudyError
 from study.common.locations import Location, cache_folder
-from study.common.stages import EPOCH_S, Codes, parse_stage_codes
+from study.common.stages import StageCodes, parse_stage_codes
 from study.common.terminal import progress_bar, say
-from study.ingest.cohorts import people
-from study.ingest.cohorts.card import Card, card_names, load_card, recognise
-from study.ingest.cohorts.convert import Conversion
-from study.ingest.cohorts.discover import Found, by_card, by_name, list_files, rename_subjects, unused_files
-from study.ingest.cohorts.review import PICTURE_FOLDER, picture_file, write_review
-from study.ingest.cohorts.selection import select
+from study.ingest.cohorts.card import Card, card_names, load_card, recognise_card
+from study.ingest.cohorts.convert import Converter, no_usable_recording_error
+from study.ingest.cohorts.discover import (
+    RecordingFiles,
+    find_recordings_by_card,
+    find_recordings_by_name,
+    find_unused_files,
+    list_files,
+)
+from study.ingest.cohorts.montage import choose_montage
+from study.ingest.cohorts.review import IMAGE_FOLDER, image_location, write_review_page
+from study.ingest.cohorts.selection import select_first_subjects, select_listed
+from study.ingest.cohorts.subjects import assign_subjects
 from study.ingest.cohorts.summary import print_summary
-from study.ingest.epochs import Montage
-from study.ingest.hypnograms.reading import Conventions
-from study.ingest.recordings.channels import canonical, check_unit, recipe, usual_channels
-from study.ingest.recordings.formats import open_recording
+from study.ingest.hypnograms.hypnogram import HypnogramOptions
+from study.ingest.recordings.channels import check_unit
 from study.shards.manifest import MANIFEST, READER, SHARD_FOLDER, Cohort, Manifest, RecordingEntry, Skipped
 from study.shards.night import find_copies
 
-RATES_HZ = (10, 4096)
-ROWS_S = (0.1, 300)
+MIN_ROW_S = 0.1
+MAX_ROW_S = 300
+#: Matches the name of a shard, of its image, or of a partly written file. No other file is ever deleted.
+_GENERATED_FILE = re.compile(r"-[0-9a-f]{10}\.(parquet|png)$|^\.[0-9a-f]{32}\.part$")
 
 
 def download_folder(card: Card) -> Path:
+    """Returns the folder in the user's cache into which a public cohort is downloaded."""
     return cache_folder() / "downloads" / card.name
 
 
-def _source_folder(source: str, card: Card | None, subjects: int | None) -> tuple[Path, Card | None]:
-    folder = Path(source).expanduser().absolute()
-    named = source in card_names() or folder.suffix in (".yaml", ".yml")
-    if named and not folder.is_dir():
-        from study.ingest.cohorts.download import download_cohort
+def _parse_channel_names(channels: Sequence[str] | str | None) -> list[str]:
+    """Returns the channel names in a list or a comma-separated string, without spaces around them or empty ones."""
+    names = channels.split(",") if isinstance(channels, str) else channels or []
+    return [name.strip() for name in names if name.strip()]
 
-        card = card or load_card(source)
-        folder = download_folder(card)
-        download_cohort(card, folder, subjects)
-    elif not folder.is_dir():
+
+def _resolve_source(source: str, card: Card | None, subject_count: int | None) -> tuple[Path, Card | None]:
+    """Returns the folder of recordings for `source`, and the card (the description of a cohort's files) to use.
+
+    If `source` is not a folder but names a card, the files of its first `subject_count` subjects are downloaded.
+    """
+    path = Path(source).expanduser().absolute()
+    if path.is_dir():
+        return path, card
+    if source not in card_names() and path.suffix not in (".yaml", ".yml"):
         raise StudyError(f"{source} is not a folder. Give a folder of recordings, or one of {', '.join(card_names())}.")
+    from study.ingest.cohorts.download import download_cohort
+
+    card = card or load_card(source)
+    folder = download_folder(card)
+    download_cohort(card, folder, subject_count)
     return folder, card
 
 
-def _discover(folder: Path, files: list[Path], card: Card | None, notes: list[str]) -> tuple[list[Found], bool]:
-    """The recordings, and whether the card named them."""
-    if card and (found := by_card(card, files, notes)):
-        return found, True
-    if not (found := by_name(folder, files, notes)):
+def _find_recordings(
+    folder: Path, files: list[Path], card: Card | None, notes: list[str]
+) -> tuple[list[RecordingFiles], bool]:
+    """Finds the recordings among `files` by the patterns in the cohort's card, or else by their names and content.
+
+    Returns:
+        The recordings, and whether the card's patterns found them.
+
+    Raises:
+        StudyError: If there is no recording.
+    """
+    recordings = find_recordings_by_card(card, files, notes) if card else []
+    if recordings:
+        return recordings, True
+    recordings = find_recordings_by_name(folder, files, notes)
+    if not recordings:
         raise StudyError(f"{folder} holds no recordings. It should hold EDF, BDF or WFDB files, at any depth.")
     if card:
         notes.append(f"No file is named as the card {card.name} expects, so people are told by their names.")
-    return found, False
+    return recordings, False
 
 
-def _settle_people(
-    folder: Path, found: list[Found], sheets: list[Path], carded: bool, pattern: str | None
-) -> list[str]:
-    """Gives each recording its person, and returns the warnings. A card or a pattern is taken at its word on names."""
-    if pattern:
-        rename_subjects(found, folder, pattern)
-    elif not carded:
-        people.group_by_path(folder, found)
-    warnings = [warning for sheet in sheets for warning in people.group_by_sheet(found, sheet)]
-    if not (pattern or carded):
-        warnings += people.warn_of_names(one.subject for one in found) or people.warn_of_folders(folder, found)
-    return warnings + people.warn_of_headers(found)
+def _merge_hypnogram_options(card: Card | None, user_codes: StageCodes, row_s: float | None) -> HypnogramOptions:
+    """Combines the user's `--stage-codes` and `--scored-every` with those in the cohort's card.
 
-
-def _conventions(card: Card | None, codes: Codes, row_s: float | None) -> Conventions:
-    """Words that are given add to the card's; numbers replace its numbers."""
-    own = parse_stage_codes(card.stage_codes) if card and card.stage_codes else {}
-    if any(isinstance(key, int) for key in codes):
-        own = {key: stage for key, stage in own.items() if not isinstance(key, int)}
-    row_s = card.scored_every_s if card and row_s is None else row_s
-    if row_s is not None and not ROWS_S[0] <= row_s <= ROWS_S[1]:
+    The user's words add to the card's words, whereas any number from the user replaces all of the card's numbers.
+    """
+    card_codes = parse_stage_codes(card.stage_codes) if card and card.stage_codes else {}
+    if any(isinstance(key, int) for key in user_codes):
+        card_codes = {key: stage for key, stage in card_codes.items() if not isinstance(key, int)}
+    if card and row_s is None:
+        row_s = card.scored_every_s
+    if row_s is not None and not MIN_ROW_S <= row_s <= MAX_ROW_S:
         raise StudyError(
             f"--scored-every {row_s:g}: give the seconds that a row of a hypnogram lasts, from 0.1 to 300."
         )
-    return Conventions(own | codes, row_s)
+    return HypnogramOptions(card_codes | user_codes, row_s)
 
 
-def _nothing_read(folder: Path, skipped: list[Skipped]) -> StudyError:
-    reason, _ = Counter(one.reason for one in skipped).most_common(1)[0]
-    source = next(one.source for one in skipped if one.reason == reason)
-    return StudyError(f"none of the {len(skipped)} recordings in {folder} can be used. {source}: {reason}")
+def _convert_changed(
+    converter: Converter, recordings: list[RecordingFiles]
+) -> tuple[list[RecordingEntry], list[Skipped]]:
+    """Converts the recordings that have no up-to-date shard, and shows a progress bar.
 
-
-def _montage(
-    found: list[Found], card: Card | None, channels: list[str], rate_hz: float | None, unit: str | None
-) -> Montage:
-    """What is not given comes from the card, and failing that from most of the recordings."""
-    known = card.channels if card else {}
-    channels = channels or list(known)
-    spellings = [[name, *aliases] for name, aliases in known.items()]
-    aliases = {c: names for c in channels for names in spellings if canonical(c) == canonical(names[0]) and names[1:]}
-    if not channels or rate_hz is None:
-        headers, faults = [], []
-        for one in found:
-            try:
-                headers.append([c.without_samples() for c in open_recording(one.path, header_only=True).channels])
-            except StudyError as error:
-                faults.append(Skipped(source=one.path.name, reason=str(error)))
-        if not headers:
-            raise _nothing_read(found[0].path.parent, faults)
-        channels = channels or usual_channels(headers)
-        rates: Counter[float] = Counter()
-        for header in headers:
-            for name in channels:
-                with suppress(StudyError):  # reported when that recording is converted
-                    rates[round(recipe(name, aliases.get(name, []), header)[0][1][0].rate_hz * EPOCH_S) / EPOCH_S] += 1
-        if rate_hz is None:
-            rate_hz = max(sorted(rates), key=rates.__getitem__, default=100)
-    if len({canonical(name) for name in channels}) < len(channels):
-        raise StudyError(f"--channels names one channel twice: {', '.join(channels)}.")
-    if not (RATES_HZ[0] <= rate_hz <= RATES_HZ[1] and math.isclose(rate_hz * EPOCH_S, round(rate_hz * EPOCH_S))):
-        raise StudyError(f"a rate of {rate_hz:g} Hz cannot be used. Give a whole --rate from 10 to 4096 Hz.")
-    return Montage(channels, aliases, float(rate_hz), unit)
-
-
-def _convert(conversion: Conversion, found: list[Found]) -> tuple[list[RecordingEntry], list[Skipped]]:
-    ready = [conversion.done(one) for one in found]
-    entries = [entry for entry in ready if entry]
-    todo = [one for one, entry in zip(found, ready, strict=True) if not entry]
+    Returns:
+        The manifest entry of every recording that now has a shard, and the recordings that could not be converted.
+    """
+    entries = []
+    pending = []
+    for files in recordings:
+        entry = converter.read_existing_entry(files)
+        if entry:
+            entries.append(entry)
+        else:
+            pending.append(files)
     if entries:
-        say(f"{len(entries)} of {len(found)} recordings are up to date.")
+        say(f"{len(entries)} of {len(recordings)} recordings are up to date.")
     skipped = []
-    with progress_bar("Preparing", len(todo)) as show:
-        for done, result in enumerate(conversion.convert_all(todo), 1):
+    with progress_bar("Preparing", len(pending)) as show_progress:
+        for done_count, result in enumerate(converter.convert_all(pending), 1):
             if isinstance(result, Skipped):
                 skipped.append(result)
             else:
                 entries.append(result)
-            show(done)
-    # Of two copies, the better scored one is kept.
-    entries.sort(key=lambda entry: (-sum(entry.counts.values()), -entry.epochs, len(entry.name), entry.name))
-    copies = find_copies(entries)
-    for copy, original in copies.items():
+            show_progress(done_count)
+    return entries, skipped
+
+
+def _drop_duplicates(entries: list[RecordingEntry]) -> tuple[list[RecordingEntry], list[Skipped]]:
+    """Returns the entries to keep, and those to skip because they hold the same signal as one that is kept.
+
+    Of two copies, the one with more scored epochs is kept.
+    """
+    entries = sorted(
+        entries, key=lambda entry: (-sum(entry.counts.values()), -entry.epochs, len(entry.name), entry.name)
+    )
+    original_of = find_copies(entries)
+    duplicates = []
+    for copy, original in original_of.items():
         reason = f"it holds the same signal as {entries[original].source}, and would leak across the split."
-        skipped.append(Skipped(source=entries[copy].source, reason=reason))
-    named = {one.name: one for one in found}
+        duplicates.append(Skipped(source=entries[copy].source, reason=reason))
+    return [entry for index, entry in enumerate(entries) if index not in original_of], duplicates
+
+
+def _make_shards(converter: Converter, recordings: list[RecordingFiles]) -> tuple[list[RecordingEntry], list[Skipped]]:
+    """Brings every recording's shard up to date, and leaves out duplicates.
+
+    Returns:
+        The manifest entries, with age and sex, and the skipped recordings. Both are sorted by name.
+
+    Raises:
+        StudyError: If no recording can be used.
+    """
+    entries, failures = _convert_changed(converter, recordings)
+    entries, duplicates = _drop_duplicates(entries)
+    skipped = sorted(failures + duplicates, key=lambda item: item.source)
+    if not entries:
+        raise no_usable_recording_error(converter.folder, skipped)
+    by_name = {files.name: files for files in recordings}
     for entry in entries:
-        entry.age, entry.sex = named[entry.name].age, named[entry.name].sex
-    kept = [entry for index, entry in enumerate(entries) if index not in copies]
-    return sorted(kept, key=lambda entry: entry.name), sorted(skipped, key=lambda one: one.source)
+        entry.age = by_name[entry.name].age
+        entry.sex = by_name[entry.name].sex
+    return sorted(entries, key=lambda entry: entry.name), skipped
 
 
-def _remove_stale(out: Location, entries: list[RecordingEntry]) -> None:
-    current = {name for entry in entries for name in (entry.shard, picture_file(out, entry.shard).name)}
-    for file in (*(out / SHARD_FOLDER).children(), *(out / PICTURE_FOLDER).children()):
-        if file.name not in current and re.search(r"-[0-9a-f]{10}\.(parquet|png)$|^\.[0-9a-f]{32}\.part$", file.name):
+def _remove_stale_files(out: Location, entries: list[RecordingEntry]) -> None:
+    """Deletes the shards, images and partly written files in the output folder that belong to none of `entries`."""
+    current = {name for entry in entries for name in (entry.shard, image_location(out, entry.shard).name)}
+    for file in (*(out / SHARD_FOLDER).children(), *(out / IMAGE_FOLDER).children()):
+        if file.name not in current and _GENERATED_FILE.search(file.name):
             file.delete()
 
 
@@ -175,49 +194,75 @@ def prepare_cohort(
     scored_every: float | None = None,
     only: str | os.PathLike[str] | None = None,
 ) -> Manifest:
-    """Turns a folder of recordings, or an open cohort by its card's name, into shards in `out`.
+    """Converts a folder of recordings, or a public cohort, to shards: a Parquet file of 30 s epochs per recording.
 
-    The arguments are the flags of `prepare`. Raises StudyError if no recording can be used.
+    Shards that are up to date are kept, so an interrupted call can be repeated. A summary is printed, and a page on
+    which to check each night is written beside the shards. The arguments are the flags of `sleepsweep prepare`.
+
+    Args:
+        source: A folder of recordings, or the name or file of a card, whose cohort is then downloaded.
+            A card is a YAML file that describes a cohort's files; see docs/data.md.
+        out: The folder, or the `s3://` or `gs://` address, to write to.
+        card: The name or file of the card to use. By default, a built-in card is used if it fits the file names.
+        channels: The channels to keep, as a list or separated by commas. The default is the card's, or else the EEG
+            channels that most recordings have.
+        rate: The sampling rate in Hz to resample to. The default is the card's, or else the most common rate.
+        trim_wake: The minutes of wake to keep before the first sleep and after the last; `math.inf` keeps all.
+            The default is the card's, or else all.
+        stage_codes: What the hypnograms' numbers and unknown words mean, as in `0=W,1=N1,Drowsy=N1`.
+        subject_pattern: A regular expression whose first group is the subject in a recording's name or path.
+        unit: `uV`, `mV` or `V`, for channels whose header has no unit or a wrong one.
+        subjects: How many subjects to take, starting with those who have a hypnogram. The default is all.
+        scored_every: The seconds that one row of a hypnogram lasts.
+        only: A text file that lists the subjects or recordings to take, one per line.
+
+    Returns:
+        The manifest, which lists the shards and the skipped recordings. It is also saved in `out`.
+
+    Raises:
+        StudyError: If an argument is not valid, `out` holds another cohort, or no recording can be used.
     """
-    target = Location.of(lasting_path(os.fspath(out)))
-    names = [name.strip() for name in (channels.split(",") if isinstance(channels, str) else channels or [])]
-    codes = parse_stage_codes(stage_codes) if stage_codes else {}
-    if trim_wake is not None and not trim_wake >= 0:
+    out_folder = Location.of(lasting_path(os.fspath(out)))
+    channel_names = _parse_channel_names(channels)
+    user_codes = parse_stage_codes(stage_codes) if stage_codes else {}
+    if trim_wake is not None and not trim_wake >= 0:  # written this way to refuse NaN too
         raise StudyError(f"--trim-wake {trim_wake:g}: give the minutes of wake to keep, 0 or more.")
     if subjects is not None and subjects < 1:
         raise StudyError(f"--subjects {subjects}: give 1 or more.")
     check_unit(unit)
-    earlier = Cohort.open(target).manifest if (target / MANIFEST).exists() else None
+    previous = Cohort.open(out_folder).manifest if (out_folder / MANIFEST).exists() else None
 
     notes: list[str] = []
-    folder, chosen = _source_folder(os.fspath(source), load_card(card) if card else None, subjects)
+    folder, cohort_card = _resolve_source(os.fspath(source), load_card(card) if card else None, subjects)
     files = list_files(folder)
-    chosen = chosen or recognise(files)
-    told = _conventions(chosen, codes, scored_every)
-    found, carded = _discover(folder, files, chosen, notes)
-    sheets = [path for path in files if path.name.lower() in ("participants.tsv", "participants.csv")]
-    warnings = _settle_people(folder, found, sheets, carded, subject_pattern)
-    sheets += [path for path in files if chosen and chosen.people and path.match(chosen.people.file)]
-    unused = unused_files(folder, files, found, sheets)
-    found = select(found, os.fspath(only), folder, notes) if only else found
-    scored = {one.subject for one in found if one.hypnograms}
-    wanted = set(sorted({one.subject for one in found}, key=lambda name: (name not in scored, name))[:subjects])
-    found = [one for one in found if one.subject in wanted]
-    if earlier and not {entry.name for entry in earlier.recordings} & {one.name for one in found}:
-        raise StudyError(f"{target} holds the shards of another cohort, {earlier.cohort}. Choose another --out.")
-    if chosen:
-        rate, unit = chosen.rate_hz if rate is None else rate, unit or chosen.unit
-        trim_wake = chosen.trim_wake_minutes if trim_wake is None else trim_wake
-    trim_wake = None if trim_wake == math.inf else trim_wake
-    montage = _montage(found, chosen, [name for name in names if name], rate, unit)
+    cohort_card = cohort_card or recognise_card(files)
+    options = _merge_hypnogram_options(cohort_card, user_codes, scored_every)
+    recordings, found_by_card = _find_recordings(folder, files, cohort_card, notes)
+    subject_sheets = [path for path in files if path.name.lower() in ("participants.tsv", "participants.csv")]
+    warnings = assign_subjects(folder, recordings, subject_sheets, found_by_card, subject_pattern)
+    if cohort_card and cohort_card.people:
+        subject_sheets += [path for path in files if path.match(cohort_card.people.file)]
+    unused_files = find_unused_files(folder, files, recordings, subject_sheets)
 
-    entries, skipped = _convert(Conversion(folder, target, montage, told, trim_wake), found)
-    if not entries:
-        raise _nothing_read(folder, skipped)
+    if only:
+        recordings = select_listed(recordings, os.fspath(only), folder, notes)
+    recordings = select_first_subjects(recordings, subjects)
+    if previous and not {entry.name for entry in previous.recordings} & {recording.name for recording in recordings}:
+        raise StudyError(f"{out_folder} holds the shards of another cohort, {previous.cohort}. Choose another --out.")
+
+    if cohort_card:
+        rate = cohort_card.rate_hz if rate is None else rate
+        unit = unit or cohort_card.unit
+        trim_wake = cohort_card.trim_wake_minutes if trim_wake is None else trim_wake
+    if trim_wake == math.inf:
+        trim_wake = None
+    montage = choose_montage(recordings, cohort_card, channel_names, rate, unit)
+    entries, skipped = _make_shards(Converter(folder, out_folder, montage, options, trim_wake), recordings)
+
     manifest = Manifest(
-        cohort=chosen.title or chosen.name if chosen else folder.resolve().name,
-        card=chosen.name if chosen else None,
-        citation=chosen.citation if chosen else "",
+        cohort=(cohort_card.title or cohort_card.name) if cohort_card else folder.resolve().name,
+        card=cohort_card.name if cohort_card else None,
+        citation=cohort_card.citation if cohort_card else "",
         channels=montage.channels,
         aliases=montage.aliases,
         rate_hz=montage.rate_hz,
@@ -228,10 +273,10 @@ def prepare_cohort(
         notes=notes,
         reader=READER,
         warnings=warnings,
-        unused_files=unused,
+        unused_files=unused_files,
     )
-    manifest.save(target)
-    _remove_stale(target, entries)
-    write_review(manifest, target)
-    print_summary(manifest, target, earlier)
+    manifest.save(out_folder)  # after the shards, so that it never lists one that is missing
+    _remove_stale_files(out_folder, entries)
+    write_review_page(manifest, out_folder)
+    print_summary(manifest, out_folder, previous)
     return manifest

@@ -1,22 +1,25 @@
-"""The page beside the shards, on which to check each night's person and labels by eye."""
+"""Writes the HTML page, beside the shards, on which a user checks each night's subject and labels by eye."""
 
 from pathlib import Path
 
 from study.common.locations import Location
-from study.ingest.cohorts.summary import REVIEW, inferences
-from study.ingest.inspection import DEPTH, TOP_HZ
+from study.ingest.cohorts.night_image import STAGES_TOP_TO_BOTTOM
+from study.ingest.cohorts.summary import REVIEW_PAGE, describe_hypnogram_parsing
+from study.ingest.inspection import MAX_FREQUENCY_HZ
 from study.shards.manifest import Manifest
 
-PICTURE_FOLDER = "nights"
-#: Nights open in groups of this many, so that a browser lays out and fetches only what is looked at.
-GROUP = 50
+IMAGE_FOLDER = "nights"
+#: Nights are folded into groups of this many, so that a browser lays out and fetches only those that are opened.
+NIGHTS_PER_GROUP = 50
 
 
-def picture_file(out: Location, shard: str) -> Location:
-    return out / PICTURE_FOLDER / f"{Path(shard).stem}.png"
+def image_location(out: Location, shard_name: str) -> Location:
+    """Returns where, in the output folder, the PNG image of a shard's night is stored."""
+    return out / IMAGE_FOLDER / f"{Path(shard_name).stem}.png"
 
 
-def write_review(manifest: Manifest, out: Location) -> None:
+def write_review_page(manifest: Manifest, out: Location) -> None:
+    """Writes `nights.html` into the output folder. It shows every night, those with the most warnings first."""
     import jinja2
 
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
@@ -24,12 +27,12 @@ def write_review(manifest: Manifest, out: Location) -> None:
     nights = sorted(manifest.recordings, key=lambda entry: (-len(entry.doubts), entry.subject, entry.name))
     page = environment.get_template("review.html").render(
         manifest=manifest,
-        groups=[nights[first : first + GROUP] for first in range(0, len(nights), GROUP)],
-        people=len({entry.subject for entry in nights}),
-        doubtful=sum(bool(entry.doubts) for entry in nights),
-        inferences=inferences(manifest),
-        picture=lambda entry: f"{PICTURE_FOLDER}/{picture_file(out, entry.shard).name}",
-        depth=DEPTH,
-        top_hz=TOP_HZ,
+        groups=[nights[first : first + NIGHTS_PER_GROUP] for first in range(0, len(nights), NIGHTS_PER_GROUP)],
+        subject_count=len({entry.subject for entry in nights}),
+        doubtful_count=sum(bool(entry.doubts) for entry in nights),
+        parsing_lines=describe_hypnogram_parsing(manifest),
+        image_url=lambda entry: f"{IMAGE_FOLDER}/{image_location(out, entry.shard).name}",
+        stages_top_to_bottom=STAGES_TOP_TO_BOTTOM,
+        max_frequency_hz=MAX_FREQUENCY_HZ,
     )
-    (out / REVIEW).write(page)
+    (out / REVIEW_PAGE).write(page)

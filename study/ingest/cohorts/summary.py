@@ -1,4 +1,4 @@
-"""What `prepare` has to tell: to the terminal, on its page, and to every study of its shards."""
+"""Words what `prepare` reports: in the terminal, on its review page, and in every study that uses its shards."""
 
 from collections import Counter, defaultdict
 
@@ -7,89 +7,131 @@ from study.common.errors import some
 from study.common.locations import Location
 from study.common.stages import STAGES
 from study.common.terminal import say, show_table
-from study.ingest.cohorts.people import warn_of_names
-from study.shards.manifest import MANIFEST, READER, Manifest
+from study.ingest.cohorts.subject_warnings import check_similar_names
+from study.shards.manifest import MANIFEST, READER, Manifest, RecordingEntry
 
 MAX_LINES = 15
-REVIEW = "nights.html"
+REVIEW_PAGE = "nights.html"
 
 
-def inferences(manifest: Manifest) -> list[str]:
-    """How the hypnograms were read, each way once."""
-    entries, lines = manifest.recordings, []
-    scored = sum(any(entry.counts.values()) for entry in entries)
-    for kind in ("columns", "rows", "times"):
-        ways = Counter(entry.inferred[kind] for entry in entries if kind in entry.inferred)
-        lines += [
-            f"{kind.capitalize()}: {way}" + f" ({n} of {scored})" * (n < scored) + "." for way, n in ways.most_common()
-        ]
-    labels = defaultdict(set)
-    for label, stage in (item for entry in entries for item in entry.words.items()):
-        labels[stage].add(label[:30])
-    meanings = [f"{some(map(repr, sorted(labels[name])))} = {name}" for name in (*STAGES, "unscored") if labels[name]]
-    return [f"Labels: {'; '.join(meanings)}."] * bool(meanings) + lines
+def _describe_labels(entries: list[RecordingEntry]) -> list[str]:
+    """Returns one line that says which hypnogram labels were read as which stage, or no line if there were none."""
+    labels_of_stage = defaultdict(set)
+    for entry in entries:
+        for label, stage in entry.words.items():
+            labels_of_stage[stage].add(label[:30])
+    meanings = [
+        f"{some(map(repr, sorted(labels_of_stage[stage])))} = {stage}"
+        for stage in (*STAGES, "unscored")
+        if labels_of_stage[stage]
+    ]
+    return [f"Labels: {'; '.join(meanings)}."] if meanings else []
 
 
-def cautions(manifest: Manifest) -> list[str]:
-    """What a study of these shards must repeat."""
+def describe_hypnogram_parsing(manifest: Manifest) -> list[str]:
+    """Returns lines that say how the hypnograms' labels, columns, rows and times were read, with each way once."""
+    entries = manifest.recordings
+    lines = _describe_labels(entries)
+    scored_count = sum(any(entry.counts.values()) for entry in entries)
+    for aspect in ("columns", "rows", "times"):
+        phrases = Counter(entry.inferred[aspect] for entry in entries if aspect in entry.inferred)
+        for phrase, night_count in phrases.most_common():
+            share = f" ({night_count} of {scored_count})" if night_count < scored_count else ""
+            lines.append(f"{aspect.capitalize()}: {phrase}{share}.")
+    return lines
+
+
+def cohort_warnings(manifest: Manifest) -> list[str]:
+    """Returns the warnings about a cohort's subjects and labels that every study of its shards must repeat."""
     if manifest.reader < READER and not manifest.simulated:
-        earlier = "These shards were made by an earlier reader, which could misread hypnograms and people in silence. "
-        names = [] if manifest.card else warn_of_names(entry.subject for entry in manifest.recordings)
-        return [earlier + "Run `prepare` again.", *names]
-    doubted = [entry.name for entry in manifest.recordings if entry.doubts]
-    look = f"The labels of {some(doubted, 3)} are in doubt; see {REVIEW} beside the shards."
-    return manifest.warnings + [look] * bool(doubted)
+        outdated = (
+            "These shards were made by an earlier reader, which could misread hypnograms and people in silence. "
+            "Run `prepare` again."
+        )
+        if manifest.card:
+            return [outdated]
+        return [outdated, *check_similar_names(entry.subject for entry in manifest.recordings)]
+    warnings = list(manifest.warnings)
+    doubtful = [entry.name for entry in manifest.recordings if entry.doubts]
+    if doubtful:
+        warnings.append(f"The labels of {some(doubtful, 3)} are in doubt; see {REVIEW_PAGE} beside the shards.")
+    return warnings
 
 
-def _capped(lines: list[str], style: str | None = "yellow") -> None:
+def _print_first_lines(lines: list[str], style: str | None = "yellow") -> None:
+    """Prints up to `MAX_LINES` lines, and then how many more there are in the manifest."""
     for line in lines[:MAX_LINES]:
         say(line, style)
     if len(lines) > MAX_LINES:
         say(f"… and {len(lines) - MAX_LINES} more, all in {MANIFEST}", style)
 
 
-def _by_remark(remarks: list[tuple[str, str]]) -> list[str]:
-    names = defaultdict(list)
-    for name, remark in remarks:
-        names[remark].append(name)
-    urgent_first = sorted(names, key=lambda remark: "implausible" not in remark)
-    return [f"{some(names[remark], 3)}: {remark}" for remark in urgent_first]
+def _group_by_message(names_and_messages: list[tuple[str, str]]) -> list[str]:
+    """Returns a line for each distinct message, with the recordings it is about. Implausible amplitudes come first."""
+    names_of = defaultdict(list)
+    for name, message in names_and_messages:
+        names_of[message].append(name)
+    urgent_first = sorted(names_of, key=lambda message: "implausible" not in message)
+    return [f"{some(names_of[message], 3)}: {message}" for message in urgent_first]
 
 
-def _changes(manifest: Manifest, earlier: Manifest) -> list[str]:
-    now = {entry.name: (entry.subject, entry.hypnogram) for entry in manifest.recordings}
-    changed = [e.name for e in earlier.recordings if now.get(e.name) != (e.subject, e.hypnogram)]
-    said = (
+def _describe_changes(manifest: Manifest, previous: Manifest) -> list[str]:
+    """Returns a warning if a recording in the previous manifest is gone, or now has another subject or other stages."""
+    current = {entry.name: (entry.subject, entry.hypnogram) for entry in manifest.recordings}
+    changed = [
+        entry.name for entry in previous.recordings if current.get(entry.name) != (entry.subject, entry.hypnogram)
+    ]
+    if not changed:
+        return []
+    return [
         f"Labels or people have changed, or are gone, for {some(changed)}. Studies of the old shards will not resume."
-    )
-    return [said] * bool(changed)
+    ]
 
 
-def print_summary(manifest: Manifest, out: Location, earlier: Manifest | None) -> None:
-    entries = manifest.recordings
-    _capped(inferences(manifest), None)
+def _print_epoch_counts(entries: list[RecordingEntry]) -> None:
+    """Prints a table of the epochs in each stage, and then how many epochs were left out or have a flat channel."""
     counts = {stage: sum(entry.counts[stage] for entry in entries) for stage in STAGES}
     total = sum(entry.epochs for entry in entries)
     counts["unscored"] = total - sum(counts.values())
-    rows = [["epochs", *(f"{n:,}" for n in counts.values())], ["share", *(f"{n / total:.0%}" for n in counts.values())]]
-    show_table(["", *counts], rows)
+    count_row = ["epochs", *(f"{epochs:,}" for epochs in counts.values())]
+    share_row = ["share", *(f"{epochs / total:.0%}" for epochs in counts.values())]
+    show_table(["", *counts], [count_row, share_row])
     dropped = sum((Counter(entry.dropped) for entry in entries), Counter())
     if dropped:
-        say("Epochs left out: " + "; ".join(f"{count:,} {reason}" for reason, count in dropped.items()) + ".")
-    if flat := sum(entry.flat for entry in entries):
-        say(f"{flat:,} epochs have a flat channel; they are kept.")
-    if unlabelled := [entry.name for entry in entries if not any(entry.counts.values())]:
+        say("Epochs left out: " + "; ".join(f"{epochs:,} {reason}" for reason, epochs in dropped.items()) + ".")
+    flat_count = sum(entry.flat for entry in entries)
+    if flat_count:
+        say(f"{flat_count:,} epochs have a flat channel; they are kept.")
+
+
+def print_summary(manifest: Manifest, out: Location, previous: Manifest | None) -> None:
+    """Prints the result of `prepare`: how hypnograms were read, the epoch counts, and all notes and warnings.
+
+    `previous` is the manifest that the output folder `out` held before, if any.
+    """
+    entries = manifest.recordings
+    _print_first_lines(describe_hypnogram_parsing(manifest), style=None)
+    _print_epoch_counts(entries)
+    unlabelled = [entry.name for entry in entries if not any(entry.counts.values())]
+    if unlabelled:
         say(f"No hypnogram, so for pretraining only: {some(unlabelled)}.")
     if manifest.unused_files:
         say(f"Files beside the recordings that were not used: {some(manifest.unused_files, 12)}.")
-    _capped([*manifest.notes, *_by_remark([(entry.name, note) for entry in entries for note in entry.notes])])
-    _capped([f"Doubtful: {line}" for line in _by_remark([(e.name, doubt) for e in entries for doubt in e.doubts])])
-    _capped([f"Skipped {line}" for line in _by_remark([(one.source, one.reason) for one in manifest.skipped])])
-    _capped(manifest.warnings + (_changes(manifest, earlier) if earlier else []), "bold yellow")
-    nights = count(len(entries), "recording")
+
+    notes = _group_by_message([(entry.name, note) for entry in entries for note in entry.notes])
+    label_warnings = _group_by_message([(entry.name, warning) for entry in entries for warning in entry.doubts])
+    skip_reasons = _group_by_message([(skipped.source, skipped.reason) for skipped in manifest.skipped])
+    changes = _describe_changes(manifest, previous) if previous else []
+    _print_first_lines(manifest.notes + notes)
+    _print_first_lines([f"Doubtful: {line}" for line in label_warnings])
+    _print_first_lines([f"Skipped {line}" for line in skip_reasons])
+    _print_first_lines(manifest.warnings + changes, style="bold yellow")
+
+    epoch_count = sum(entry.epochs for entry in entries)
+    recordings = count(len(entries), "recording")
     people = count(len({entry.subject for entry in entries}), "person", "people")
     say(
-        f"{total:,} epochs of {', '.join(manifest.channels)} at {manifest.rate_hz:g} Hz, from {nights} "
+        f"{epoch_count:,} epochs of {', '.join(manifest.channels)} at {manifest.rate_hz:g} Hz, from {recordings} "
         f"of {people} ({len(manifest.skipped)} skipped), are in {out}"
     )
-    say(f"Look at the nights: {out / REVIEW}")
+    say(f"Look at the nights: {out / REVIEW_PAGE}")

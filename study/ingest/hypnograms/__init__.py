@@ -1,7 +1,9 @@
-"""Reading sleep stages, and placing them on a recording's clock: rightly, or not at all.
+"""Reads sleep stages and aligns them with a recording. A file that could be read in two ways is refused.
 
-`formats` opens a file. A table goes through `columns` and `times`. Labels with times then go through `marks`, and
-labels without through `rows`. `clocks` sets the result against the recording, and `timeline` stages each epoch.
+`choice` picks a recording's hypnogram, and `formats` opens it. `tables` reads a table, with the help of `layout`
+(its header and rows) and `columns` (what each column holds). Labels with times then go through `annotations`, and
+labels without times through `untimed_rows`. `alignment` finds when the hypnogram starts in the recording, and
+`scoring` gives each 30 s epoch its stage.
 
 May import `ingest.recordings`, and all below `ingest`.
 """

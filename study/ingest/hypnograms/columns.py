@@ -1,255 +1,229 @@
-"""Finds a table's rows, and what each column is: by its name, or else by what it holds, if only one reading fits."""
+"""Finds each column's role in a hypnogram table: whether it holds the stages, onsets, durations and so on.
 
-import re
-from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field
+A column's name decides if it is known. Otherwise its content does, provided that only one interpretation fits.
+"""
+
 from itertools import pairwise
 
 from study.common.errors import StudyError
-from study.common.stages import UNSCORED, Codes, called_a_stage
-from study.ingest.hypnograms.headings import is_units, role_of, unit_of
-from study.ingest.hypnograms.labels import MAX_CODES, integer_code, not_understood, word_stage
-from study.ingest.hypnograms.reading import NoStages
-from study.ingest.hypnograms.times import read_dates, read_moment, read_number
-from study.ingest.recordings.source import DAY_S
+from study.common.stages import StageCodes
+from study.ingest.hypnograms.headers import match_column_name, parse_unit_s
+from study.ingest.hypnograms.hypnogram import NoStagesError
+from study.ingest.hypnograms.labels import MAX_STAGE_CODES, may_be_stage, names_scored_stage, unknown_labels_message
+from study.ingest.hypnograms.layout import NO_STAGES_MESSAGE, Column, Table
+from study.ingest.hypnograms.times import is_number_or_time, parse_dates, parse_number, parse_timestamp
+from study.ingest.recordings.recording import DAY_S
 
-#: A line's number, and its cells.
-Row = tuple[int, list[str]]
-MAX_COLUMNS, MAX_TITLE_ROWS, WIDE = 500, 200, 8
-ADD_HEADER = "Add a header row that names them: stage, and epoch, onset, duration or end."
-#: Not a column headed `#`, nor a spreadsheet's error in place of a value.
-_REMARK = re.compile(r"[%*]|#(?!$|N/A|[A-Z/0]+[!?])")
-_TIME = r"(?:\d[\d./-]{5,9} )?\d{1,2}[:.]\d\d[\d:.,]*(?:\s[AaPp][Mm]\b)?"
+_HEADER_ADVICE = "Add a header row that names them: stage, and epoch, onset, duration or end."
 
 
-@dataclass
-class Table:
-    title: list[str]
-    header: list[str]
-    rows: list[Row]
-    #: The first line after the header, and the sheet's last, blank or not.
-    lines: tuple[int, int] = (1, 0)
-    #: Each role's column, and the seconds in its unit.
-    roles: dict[str, tuple[int, float]] = field(default_factory=dict)
-    #: Whether the column of stages is headed as such, and so holds no events.
-    trusted: bool = False
-
-    def cells(self, column: int | str) -> list[str]:
-        index = self.roles[column][0] if isinstance(column, str) else column
-        return [cells[index] for _, cells in self.rows]
-
-    def name(self, index: int) -> str:
-        return repr(self.header[index][:30]) if self.header and self.header[index] else f"column {index + 1}"
+def _mostly(conditions: list[bool]) -> bool:
+    """Returns whether more than half of the conditions are true."""
+    return 2 * sum(conditions) > len(conditions)
 
 
-def _is_label(cell: str, codes: Codes) -> bool:
-    return integer_code(cell) is not None or word_stage(cell, codes) is not None
+def _unassigned_positions(table: Table) -> list[int]:
+    """Returns the positions of the columns that are not yet known to hold stages, onsets or anything else."""
+    assigned = {column.position for column in table.columns.values()}
+    return [position for position in range(table.column_count) if position not in assigned]
 
 
-def _is_figure(cell: str) -> bool:
-    return read_number(cell) is not None or read_moment(cell) is not None
+def _parse_numeric_column(cells: list[str]) -> list[float] | None:
+    """Returns the values of a column that is at least 80% numbers or 80% timestamps, and None for any other.
+
+    Timestamps are returned as seconds since the first, plus a day, so that none is mistaken for a duration.
+    """
+    # If all values would be small, a separator as in `1.050` is taken to mark thousands.
+    thousands = all((parse_number(cell) or 0) <= MAX_STAGE_CODES for cell in cells)
+    values = [number for cell in cells if (number := parse_number(cell, thousands)) is not None]
+    if len(values) < 0.8 * len(cells):
+        times_s = [timestamp.time_s for timestamp in map(parse_timestamp, cells) if timestamp]
+        values = [(time_s - times_s[0]) % DAY_S + DAY_S for time_s in times_s]
+    return values if len(values) >= 0.8 * len(cells) else None
 
 
-def _unwrapped(rows: list[Row], codes: Codes) -> list[Row]:
-    """Stages written along a line, or along several, become one a row."""
-    found: list[Row] = []
-    for line, cells in rows:
-        parts = [part.strip(" []()'\"") for cell in cells for part in re.split(r"[,;\t]", cell)]
-        if len(parts) == 1 and not _is_label(parts[0], codes):
-            parts = [part.strip("'\"") for part in parts[0].split()]
-        parts = [part for part in parts if part]
-        listed = 2 * sum(_is_label(part, codes) for part in parts) > len(parts)
-        begun, wide = bool(found) and found[-1][0] == 0, len(parts) >= WIDE
-        if (listed or wide) if begun else listed and (wide or (len(parts) > 3 and line == rows[-1][0])):
-            found += [(0, [part]) for part in parts]
-        elif listed or begun or line > MAX_TITLE_ROWS:
-            return rows
-        else:
-            found.append((line, [" ".join(cells).strip()]))
-    labels = {cells[0] for line, cells in found if line == 0}
-    headed = any(line and len(cells[0].split()) >= WIDE and role_of(cells[0].split()[0]) for line, cells in found)
-    return found if 0 < len(labels) <= MAX_CODES and not headed else rows
+def _counts_up(values: list[float]) -> bool:
+    """Returns whether at least 90% of the values are one more than the value before, as epoch numbers are."""
+    steps = [after - before for before, after in pairwise(values)]
+    return bool(steps) and sum(step == 1 for step in steps) >= 0.9 * len(steps)
 
 
-def _split_on_spaces(rows: list[Row], codes: Codes) -> list[Row]:
-    """Columns that only spaces separate. A label of several words, such as `Sleep stage W`, stays whole."""
-    if 2 * sum(any(map(_is_figure, cells[0].split())) and not _is_label(cells[0], codes) for _, cells in rows) <= len(
-        rows
-    ):
-        return rows
-
-    def split(text: str) -> list[str]:
-        words = re.findall(rf"{_TIME}(?!\S)|\S+(?: [(\[]\w+[)\]])?", text)
-        cells: list[str] = []
-        heading = not any(map(_is_figure, words))
-        for word in words:
-            joined = f"{cells[-1]} {word}" if cells else ""
-            numbered = called_a_stage(joined) and not _is_label(cells[-1], codes) and _is_label(joined, codes)
-            wordy = cells and not any(_is_figure(one) or one == "." for one in (cells[-1], word))
-            if role_of(joined) if heading else numbered or (wordy and not _is_label(cells[-1], codes)):
-                cells[-1] = joined
-            else:
-                cells.append(word)
-        return cells
-
-    return [(line, split(cells[0])) for line, cells in rows]
+def _rises_like_times(values: list[float]) -> bool:
+    """Returns whether at least 70% of the values exceed the one before, and some are too large for stage codes."""
+    steps = [after - before for before, after in pairwise(values)]
+    return max(values) > MAX_STAGE_CODES and bool(steps) and sum(step > 0 for step in steps) >= 0.7 * len(steps)
 
 
-def _body_start(rows: list[Row], codes: Codes) -> int:
-    """The first row that is shaped like most, or that has a label which is used again."""
-    head = rows[: 2 * MAX_TITLE_ROWS]
-
-    def shape(cells: list[str]) -> tuple[bool, ...]:
-        return tuple(map(_is_figure, cells))
-
-    usual = Counter(shape(cells) for _, cells in head[len(head) // 2 :]).most_common(1)[0][0]
-    again = Counter(tuple(cells) for _, cells in rows)
-    for index, (_, cells) in enumerate(head):
-        worded = any(word_stage(cell, codes) is not None and not role_of(cell) for cell in cells)
-        if index == 0 and len(cells) > 1 and not cells[0] and all(c == str(n) for n, c in enumerate(cells[1:])):
-            continue  # the header that pandas gives columns without names
-        if any(usual) and shape(cells) == usual:
-            return index
-        heading = any(map(role_of, cells)) or cells[0].startswith("*") or (len(cells) > 1 and is_units(cells))
-        if (
-            not heading
-            and (worded or again[tuple(cells)] > 1)
-            and (any(shape(cells)) or sum(usual) <= (len(usual) == 1))
-        ):
-            return index
-        if len(usual) == 1 and integer_code(cells[0]) is not None:
-            return index
-    raise NoStages("it holds no sleep stages. Give a column named stage, with W, N1, N2, N3 and REM.")
+def _durations_match_steps(durations: list[float], times: list[float]) -> bool:
+    """Returns whether most durations equal the step from one time to the next. The times may be in milliseconds."""
+    steps = [after - before for before, after in pairwise(times)]
+    pairs = zip(durations, steps, strict=False)
+    return _mostly([min(abs(duration - step), abs(1000 * duration - step)) < 0.01 for duration, step in pairs])
 
 
-def find_table(sheet: list[list[str]], codes: Codes) -> Table:
-    """Parts the title and the header from the rows."""
-    rows = [(line, cells) for line, cells in enumerate(sheet, 1) if any(cells)]
-    remarks = [row for row in rows if _REMARK.match(row[1][0])]
-    rows = [row for row in rows if not _REMARK.match(row[1][0])]
-    if not rows:
-        raise NoStages("it is empty.")
-    rows = _unwrapped(rows, codes)
-    if all(len(cells) == 1 for _, cells in rows):
-        rows = _split_on_spaces(rows, codes)
-    if (width := max(len(cells) for _, cells in rows)) > MAX_COLUMNS:
-        raise NoStages("it has too many columns for a hypnogram; give a stage a row.")
-    rows = [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
-    used = [index for index in range(width) if any(cells[index] for _, cells in rows[min(len(rows) // 2, 30) :])]
-    start = _body_start([(line, [cells[index] for index in used]) for line, cells in rows], codes)
-    above = [cells for _, cells in sorted(rows[:start] + [row for row in remarks if row[0] < rows[start][0]])]
-    title = [" ".join(cells).strip() for cells in above]
-    units = above.pop() if len(above) > 1 and len(used) > 1 and is_units(above[-1]) else []
-    last = above[-1] if above else []
-    if len(used) > 1 and len(last) == 1:  # a remark, whose separator may be another
-        last = re.split(r"[,;\t]|\s+", last[0].lstrip("#% "))
-    header = [cell.lstrip("#% ") for cell in (last + [""] * width)[:width]]
-    if sum(bool(header[index]) for index in used) < max(1, len(used) - 1) or header[0].startswith("*"):
-        header = []
-    repeated = rows[start - 1][1] if start else None
-    body = [(line, [cells[index] for index in used]) for line, cells in rows[start:] if cells != repeated]
-    if header:
-        named = [f"{name} {unit.strip('[]()-')}".strip() for name, unit in zip(header, units, strict=False)]
-        header = [(named or header)[index] for index in used]
-    top = max((line for line, _ in rows[:start] + remarks if line < rows[start][0]), default=0) + 1
-    return Table(title, header, body, (top, len(sheet) - (sheet[-1] == [])))
+def _ends_match_next_onsets(end_cells: list[str], onset_cells: list[str]) -> bool:
+    """Returns whether, in a table of three rows or more, most rows' end is the next row's onset."""
+    return len(end_cells) > 2 and _mostly(
+        [end == onset for end, onset in zip(end_cells, onset_cells[1:], strict=False)]
+    )
 
 
-def _values(cells: list[str]) -> list[float] | None:
-    """Of a column that is nearly all numbers, or nearly all times."""
-    grouped = all((read_number(cell) or 0) <= MAX_CODES for cell in cells)
-    numbers = [read_number(cell, grouped) for cell in cells]
-    found = [value for value in numbers if value is not None]
-    if len(found) < 0.8 * len(cells):
-        times_s = [moment.time_s for moment in map(read_moment, cells) if moment]
-        found = [(time_s - times_s[0]) % DAY_S + DAY_S for time_s in times_s]
-    return found if len(found) >= 0.8 * len(cells) else None
+def _infer_roles_around_times(table: Table, time_position: int, numeric: dict[int, list[float]]) -> dict[str, int]:
+    """Finds whether a column of rising times holds onsets or ends, by the column that leads from each to the next.
 
+    Args:
+        table: The table.
+        time_position: The position of the column of times.
+        numeric: The values of each numeric column by position, including that one.
 
-def _mostly(truths: list[bool]) -> bool:
-    return 2 * sum(truths) > len(truths)
+    Returns:
+        Column positions under the keys `onset`, `end` and `duration`. The key is `time` if it may be either end.
 
-
-def _link(table: Table, time: int, columns: dict[int, list[float]]) -> dict[str, int]:
-    """The roles of a column of times, and of another that leads from each time to the next."""
-    times, steps = table.cells(time), [b - a for a, b in pairwise(columns[time])]
-
-    def spans(values: list[float]) -> bool:
-        return _mostly([min(abs(a - b), abs(1000 * a - b)) < 0.01 for a, b in zip(values, steps, strict=False)])
-
-    for index, values in columns.items():
-        cells = table.cells(index)
-        if index == time or len(values) != len(columns[time]):
+    Raises:
+        StudyError: If the table has no header, and another column may hold times or durations but does not fit.
+    """
+    times = numeric[time_position]
+    time_cells = table.cells(time_position)
+    others = {position: values for position, values in numeric.items() if position != time_position}
+    for position, values in others.items():
+        if len(values) != len(times):
             continue
-        if len(cells) > 2 and _mostly([a == b for a, b in zip(cells, times[1:], strict=False)]):
-            return {"onset": time, "end": index}
-        if len(cells) > 2 and _mostly([a == b for a, b in zip(cells[1:], times, strict=False)]):
-            return {"end": time, "onset": index}
-        if len(set(values)) > 1 and (spans(values) or spans(values[1:])):
-            return {"onset" if spans(values) else "end": time, "duration": index}
-    lengths = [index for index, values in columns.items() if index != time and spans(values)]
-    if not (lengths or table.header) and any(20 <= min(v) <= max(v) < DAY_S for i, v in columns.items() if i != time):
-        raise StudyError(f"its columns cannot be told apart. {ADD_HEADER}")
-    return {"time": time} | ({"duration": lengths[0]} if lengths else {})
+        if _ends_match_next_onsets(table.cells(position), time_cells):
+            return {"onset": time_position, "end": position}
+        if _ends_match_next_onsets(time_cells, table.cells(position)):
+            return {"end": time_position, "onset": position}
+        # Durations that are all the same fit onsets and ends equally well.
+        if len(set(values)) > 1 and _durations_match_steps(values, times):
+            return {"onset": time_position, "duration": position}
+        if len(set(values)) > 1 and _durations_match_steps(values[1:], times):
+            return {"end": time_position, "duration": position}
+    for position, values in others.items():
+        if _durations_match_steps(values, times):
+            return {"time": time_position, "duration": position}
+    if not table.header and any(20 <= min(values) <= max(values) < DAY_S for values in others.values()):
+        raise StudyError(f"its columns cannot be told apart. {_HEADER_ADVICE}")
+    return {"time": time_position}
 
 
-def _infer_times(table: Table, free: list[int], length_s: float) -> None:
-    """Of unnamed columns, one that counts is the epoch, one that rises a time, and one that adds up the duration."""
-    columns = {index: values for index in free if (values := _values(table.cells(index)))}
+def _infer_time_columns(table: Table, recording_s: float) -> None:
+    """Adds to `table.columns` the columns of times, epoch numbers or durations that it recognises by their values.
 
-    def steadily(values: list[float], share: float, step: Callable[[float], bool]) -> bool:
-        return len(values) > 1 and sum(step(b - a) for a, b in pairwise(values)) >= share * (len(values) - 1)
-
-    counting = [index for index, values in columns.items() if steadily(values, 0.9, lambda step: step == 1)]
-    columns = {index: values for index, values in columns.items() if index not in counting}
-    rising = [i for i, values in columns.items() if max(values) > MAX_CODES and steadily(values, 0.7, lambda s: s > 0)]
-    adding = [i for i, values in columns.items() if "stage" in table.roles and abs(sum(values) - length_s) < 30]
-    found = dict(zip(["epoch"], counting, strict=False)) | dict(zip(["duration"], adding, strict=False))
+    A column that rises holds times. If there is none, one that counts up holds epoch numbers, and one that adds up to
+    the recording's length, `recording_s`, holds durations.
+    """
+    numeric = {
+        position: values
+        for position in _unassigned_positions(table)
+        if (values := _parse_numeric_column(table.cells(position)))
+    }
+    counting = [position for position, values in numeric.items() if _counts_up(values)]
+    numeric = {position: values for position, values in numeric.items() if position not in counting}
+    rising = [position for position, values in numeric.items() if _rises_like_times(values)]
+    position_of: dict[str, int] = {}
     if rising:
-        found = _link(table, rising[0], columns)
-    for role, index in found.items():
-        table.roles.setdefault(role, (index, (table.header and unit_of(table.header[index])) or 1))
+        position_of = _infer_roles_around_times(table, rising[0], numeric)
+    else:
+        adding_up = [position for position, values in numeric.items() if abs(sum(values) - recording_s) < 30]
+        if counting:
+            position_of["epoch"] = counting[0]
+        if adding_up and "stage" in table.columns:
+            position_of["duration"] = adding_up[0]
+    for role, position in position_of.items():
+        unit_s = parse_unit_s(table.header[position]) if table.header else None
+        table.columns.setdefault(role, Column(position, unit_s or 1))
 
 
-def _infer_numbered_stage(table: Table, free: list[int], codes: Codes) -> int:
-    coded = [i for i in free if _mostly([_is_label(cell, codes) for cell in table.cells(i)])]
-    few = [index for index in coded if len(set(table.cells(index))) <= MAX_CODES]
-    varied = [index for index in few if len(set(table.cells(index))) > 1] or few
-    if len(varied) > 1:
-        raise StudyError(f"any of {len(varied)} columns of numbers may be the stages. {ADD_HEADER}")
-    if varied:
-        return varied[0]
-    for cells in map(table.cells, free):
-        if len(set(cells)) <= min(MAX_CODES, len(cells) / 1.5) and not any(map(_is_figure, cells)):
-            raise NoStages(not_understood(cells))
-    raise NoStages("it holds no sleep stages. Give a column named stage, with W, N1, N2, N3 and REM.")
+def _find_stage_code_column(table: Table, codes: StageCodes) -> int:
+    """Returns the position of the one unassigned column whose few distinct values can be stage codes.
+
+    A column with a single value is chosen only if no other qualifies.
+
+    Raises:
+        StudyError: If several columns qualify.
+        NoStagesError: If none does.
+    """
+    cells_at = {position: table.cells(position) for position in _unassigned_positions(table)}
+    candidates = [
+        position
+        for position, cells in cells_at.items()
+        if _mostly([may_be_stage(cell, codes) for cell in cells]) and len(set(cells)) <= MAX_STAGE_CODES
+    ]
+    candidates = [position for position in candidates if len(set(cells_at[position])) > 1] or candidates
+    if len(candidates) > 1:
+        raise StudyError(f"any of {len(candidates)} columns of numbers may be the stages. {_HEADER_ADVICE}")
+    if candidates:
+        return candidates[0]
+    for cells in cells_at.values():
+        has_few_values = len(set(cells)) <= min(MAX_STAGE_CODES, len(cells) / 1.5)
+        if has_few_values and not any(map(is_number_or_time, cells)):
+            raise NoStagesError(unknown_labels_message(cells))
+    raise NoStagesError(NO_STAGES_MESSAGE)
 
 
-def assign_roles(table: Table, codes: Codes, length_s: float) -> list[str]:
-    """Fills in `table.roles`. Returns the names of other columns that hold stages too."""
-    columns = range(len(table.rows[0][1]))
-    named = sorted((found[1], index, found) for index, cell in enumerate(table.header) if (found := role_of(cell)))
-    for _, index, (role, _, unit) in named:
-        if any(map(_is_figure, table.cells(index))) or role in ("stage", "label", "date"):
-            table.roles.setdefault(role, (index, unit))
-    words = {i: sum(word_stage(cell, codes) not in (None, UNSCORED) for cell in table.cells(i)) for i in columns}
-    headed, label = table.roles.pop("stage", None), table.roles.pop("label", None)
-    if headed and not any(_is_label(cell, codes) for cell in table.cells(headed[0])) and max(words.values()):
-        headed = None
-    worded = [index for index in columns if 2 * words[index] > max(words.values())]
-    if stage := headed or (worded and (worded[0], 1)) or label:
-        table.roles["stage"], table.trusted = stage, bool(headed) or (len(columns) <= 2 and not label)
+def _assign_named_columns(table: Table) -> None:
+    """Adds to `table.columns` the columns whose header is a known name. Of two for one role, the better name wins.
 
-    def free() -> list[int]:
-        return [index for index in columns if index not in {column for column, _ in table.roles.values()}]
+    A column that is named for times or epoch numbers is skipped if it holds no number or time.
+    """
+    matches = [(position, match) for position, name in enumerate(table.header) if (match := match_column_name(name))]
+    for position, match in sorted(matches, key=lambda item: item[1].rank):
+        if any(map(is_number_or_time, table.cells(position))) or match.role in ("stage", "label", "date"):
+            table.columns.setdefault(match.role, Column(position, match.unit_s))
 
-    for index in free() if "date" not in table.roles else []:
-        if all(read_dates(cell) and not _is_figure(cell) for cell in table.cells(index)[:50]):
-            table.roles["date"] = (index, 1)
-    if not table.roles.keys() & {"onset", "elapsed", "time", "end", "epoch"}:
-        _infer_times(table, free(), length_s)
-    if "stage" not in table.roles:
-        table.roles["stage"] = (_infer_numbered_stage(table, free(), codes), 1)
-        table.trusted = len(columns) <= 2
-    return [table.name(index) for index in worded if index != table.roles["stage"][0]]
+
+def _assign_stage_column(table: Table, codes: StageCodes) -> list[int]:
+    """Sets `table.columns["stage"]` to the column named for stages, else one of stage words, else one named for labels.
+
+    Returns:
+        The positions of all columns that have over half as many stage words as the column with the most.
+    """
+    positions = range(table.column_count)
+    word_counts = [sum(names_scored_stage(cell, codes) for cell in table.cells(position)) for position in positions]
+    word_positions = [position for position in positions if 2 * word_counts[position] > max(word_counts)]
+    stage_column = table.columns.pop("stage", None)
+    label_column = table.columns.pop("label", None)
+    # A column named for stages is passed over only if it holds none and another column does.
+    if stage_column and (
+        not word_positions or any(may_be_stage(cell, codes) for cell in table.cells(stage_column.position))
+    ):
+        table.columns["stage"] = stage_column
+        table.has_only_stages = True
+    elif word_positions:
+        table.columns["stage"] = Column(word_positions[0])
+        table.has_only_stages = table.column_count <= 2 and not label_column
+    elif label_column:
+        table.columns["stage"] = label_column
+    return word_positions
+
+
+def _infer_date_column(table: Table) -> None:
+    """Sets `table.columns["date"]` to the last unassigned column whose first 50 cells are all dates, if any."""
+    for position in _unassigned_positions(table):
+        if all(parse_dates(cell) and not is_number_or_time(cell) for cell in table.cells(position)[:50]):
+            table.columns["date"] = Column(position)
+
+
+def assign_columns(table: Table, codes: StageCodes, recording_s: float) -> list[str]:
+    """Fills in `table.columns` with the column of stages, and any columns of times, durations, epochs and dates.
+
+    Args:
+        table: The table.
+        codes: The user's stage codes.
+        recording_s: The recording's duration, by which a column of durations is recognised.
+
+    Returns:
+        The names of the other columns that hold stage words too.
+
+    Raises:
+        StudyError: If no column holds stages, or the columns cannot be told apart.
+    """
+    _assign_named_columns(table)
+    word_positions = _assign_stage_column(table, codes)
+    if "date" not in table.columns:
+        _infer_date_column(table)
+    if not table.columns.keys() & {"onset", "elapsed", "time", "end", "epoch"}:
+        _infer_time_columns(table, recording_s)
+    if "stage" not in table.columns:
+        table.columns["stage"] = Column(_find_stage_code_column(table, codes))
+        table.has_only_stages = table.column_count <= 2
+    return [table.column_name(position) for position in word_positions if position != table.columns["stage"].position]

@@ -1,7 +1,8 @@
-"""Opens a hypnogram of any format."""
+"""Reads a hypnogram in any supported format: EDF, XML, WFDB, MATLAB, NumPy, JSON, text or a spreadsheet."""
 
 import re
 from pathlib import Path
+from xml.etree.ElementTree import Element
 
 import numpy as np
 from defusedxml import ElementTree
@@ -9,149 +10,206 @@ from defusedxml import ElementTree
 from study.common.errors import StudyError
 from study.common.stages import (
     EPOCH_S,
-    PREDICTOR,
-    PROBABILITIES,
+    PREDICTION_EQUIPMENT,
+    PROBABILITY_COLUMNS,
     RK_CODES,
     UNSCORED,
-    Codes,
-    stage_from_words,
+    StageCodes,
+    parse_stage_word,
     stage_name,
 )
-from study.common.text import read_small, read_tables, to_text
-from study.ingest.hypnograms.labels import read_labels
-from study.ingest.hypnograms.lists import json_sheet, numpy_sheet
-from study.ingest.hypnograms.marks import read_marks
-from study.ingest.hypnograms.reading import Bout, Hypnogram, NoStages, Predicted, Reading
+from study.common.text import Sheet, decode_text, read_sheets, read_small_file
+from study.ingest.hypnograms.annotations import annotations_to_bouts
+from study.ingest.hypnograms.hypnogram import Bout, Hypnogram, NoStagesError, PredictionFileError, ReadContext
+from study.ingest.hypnograms.json_numpy import json_to_sheet, numpy_to_sheet
+from study.ingest.hypnograms.labels import parse_labels
 from study.ingest.hypnograms.tables import read_table
-from study.ingest.recordings.edf import is_edf, made_by, read_edf
-from study.ingest.recordings.formats import MATLAB_RATE_HZ, library_errors, matlab_array, matlab_names
-from study.ingest.recordings.source import Annotation, Source
+from study.ingest.recordings.edf import is_edf, names_equipment, read_edf
+from study.ingest.recordings.formats import MATLAB_RATE_HZ, read_matlab_array, read_matlab_shapes, wrap_reader_errors
+from study.ingest.recordings.recording import Annotation, Recording
 
 WFDB_SUFFIXES = (".arousal", ".st", ".atr", ".ann", ".stg")
-_TABLES = (".txt", ".csv", ".tsv", ".xlsx", ".xls", ".ods", ".ids", ".eannot", ".annot", ".sta")
-SUFFIXES = (*_TABLES, ".json", ".npy", ".xml", ".hyp", ".hypno", *WFDB_SUFFIXES)
-#: The label of a channel that holds stages.
+_TABLE_SUFFIXES = (".txt", ".csv", ".tsv", ".xlsx", ".xls", ".ods", ".ids", ".eannot", ".annot", ".sta")
+HYPNOGRAM_SUFFIXES = (*_TABLE_SUFFIXES, ".json", ".npy", ".xml", ".hyp", ".hypno", *WFDB_SUFFIXES)
+#: Matches the label of a channel whose samples are stage codes.
 STAGE_CHANNEL = re.compile(r"hypno|stag(e|ing)|stadi|stade|(sleep|schlaf).?profil", re.IGNORECASE)
-#: What Sleep-EDF's `.hyp` and Stanford's `.STA` mean by their numbers.
-_RK: Codes = {**RK_CODES, 6: UNSCORED, 7: UNSCORED, 9: UNSCORED}
+#: What the numbers mean in Sleep-EDF's `.hyp` files and in Stanford's `.STA` files.
+_HYP_AND_STA_CODES: StageCodes = {**RK_CODES, 6: UNSCORED, 7: UNSCORED, 9: UNSCORED}
 
 
-def _runs(values: np.ndarray, step_s: float, reading: Reading, usual: Codes | None = None) -> list[Bout]:
-    """From a code at every `step_s`."""
+def _samples_to_bouts(
+    values: np.ndarray, sample_s: float, context: ReadContext, format_codes: StageCodes | None = None
+) -> list[Bout]:
+    """Converts a signal of stage codes, with a sample every `sample_s` seconds, to a bout for each run of one code.
+
+    `format_codes` says what the codes mean, if the file format prescribes that.
+    """
     values = np.nan_to_num(values, nan=-1, posinf=-1, neginf=-1).clip(-1e6, 1e6)
     if np.mean(np.abs(values - values.round()) > 0.25) > 0.05:
-        raise NoStages("its stages are not whole numbers.")
-    values = values.round().astype(int)
-    firsts = np.flatnonzero(np.diff(values, prepend=values[:1] - 1))
-    stages = read_labels([str(value) for value in values[firsts]], reading, usual)
-    lengths = np.diff(firsts, append=len(values))
-    reading.inferred["rows"] = f"a sample every {step_s:g} s, as the file states"
-    bouts = zip((firsts * step_s).tolist(), (lengths * step_s).tolist(), stages, strict=True)
-    return [Bout(onset_s, duration_s, max(stage, UNSCORED)) for onset_s, duration_s, stage in bouts]
+        raise NoStagesError("its stages are not whole numbers.")
+    codes = values.round().astype(int)
+    run_starts = np.flatnonzero(np.diff(codes, prepend=codes[:1] - 1))
+    run_lengths = np.diff(run_starts, append=len(codes))
+    stages = parse_labels([str(code) for code in codes[run_starts]], context, format_codes)
+    context.inferred["rows"] = f"a sample every {sample_s:g} s, as the file states"
+    runs = zip((run_starts * sample_s).tolist(), (run_lengths * sample_s).tolist(), stages, strict=True)
+    # A sample cannot be skipped, so a code that the user ignores counts as unscored.
+    return [Bout(onset_s, duration_s, max(stage, UNSCORED)) for onset_s, duration_s, stage in runs]
 
 
-def _from_channel(source: Source, reading: Reading, usual: Codes | None) -> list[Bout]:
-    """Samples lie end to end, so each stretch between gaps takes its own."""
-    named = [channel for channel in source.channels if STAGE_CHANNEL.search(channel.label)]
-    channel, bouts, at_s = (named or source.channels)[0], [], 0.0
-    runs = _runs(channel.read(), 1 / channel.rate_hz, reading, usual)
-    for start_s, length_s in source.stretches:
-        for onset_s, duration_s, stage in runs:
-            first_s, last_s = max(onset_s, at_s), min(onset_s + duration_s, at_s + length_s)
-            bouts += [Bout(first_s - at_s + start_s, last_s - first_s, stage)] * (last_s - first_s > 1e-6)
-        at_s += length_s
-    reading.inferred["columns"] = f"the channel {channel.label!r} is the stage"
+def _read_stage_channel(recording: Recording, context: ReadContext, format_codes: StageCodes | None) -> list[Bout]:
+    """Reads the stages from the recording's channel that is named like a hypnogram, or else from its first channel.
+
+    A channel has no samples during a gap, so each bout is cut at the gaps and moved to its true time.
+    """
+    stage_channels = [channel for channel in recording.channels if STAGE_CHANNEL.search(channel.label)]
+    channel = (stage_channels or recording.channels)[0]
+    gapless_bouts = _samples_to_bouts(channel.read(), 1 / channel.rate_hz, context, format_codes)
+    bouts = []
+    signal_before_s = 0.0
+    for segment_onset_s, segment_duration_s in recording.segments:
+        for bout in gapless_bouts:
+            start_s = max(bout.onset_s, signal_before_s)
+            end_s = min(bout.onset_s + bout.duration_s, signal_before_s + segment_duration_s)
+            if end_s - start_s > 1e-6:
+                bouts.append(Bout(start_s - signal_before_s + segment_onset_s, end_s - start_s, bout.stage))
+        signal_before_s += segment_duration_s
+    context.inferred["columns"] = f"the channel {channel.label!r} is the stage"
     return bouts
 
 
-def read_within(source: Source, reading: Reading, usual: Codes | None = None) -> Hypnogram:
-    """From a recording's annotations, or else from its channel of stages."""
+def read_embedded_hypnogram(
+    recording: Recording, context: ReadContext, format_codes: StageCodes | None = None
+) -> Hypnogram:
+    """Reads the stages from a recording's annotations, or else from its channel of stage codes.
+
+    Args:
+        recording: The night's own recording, or a separate hypnogram file that was opened as a recording.
+        context: The night's recording and the user's options.
+        format_codes: What the numbers in a channel mean, if the file format prescribes that.
+
+    Raises:
+        NoStagesError: If it has stages in neither place.
+    """
     try:
-        return Hypnogram(read_marks(source.annotations, reading))
-    except NoStages:
-        alone = source is not reading.source and len(source.channels) == 1
-        if not (alone or any(STAGE_CHANNEL.search(channel.label) for channel in source.channels)):
+        return Hypnogram(annotations_to_bouts(recording.annotations, context))
+    except NoStagesError:
+        is_separate_single_channel = recording is not context.recording and len(recording.channels) == 1
+        has_stage_channel = any(STAGE_CHANNEL.search(channel.label) for channel in recording.channels)
+        if not (is_separate_single_channel or has_stage_channel):
             raise
-    return Hypnogram(_from_channel(source, reading, usual))
+    return Hypnogram(_read_stage_channel(recording, context, format_codes))
 
 
-def _edf(path: Path, reading: Reading) -> Hypnogram:
-    if made_by(path, PREDICTOR):
-        raise Predicted
-    source = read_edf(path)
-    found = read_within(source, reading, _RK if path.suffix.lower() == ".hyp" else None)
-    found.start = source.start
-    reading.notes += [f"hypnogram: {note}" for note in source.notes]
-    return found
+def _read_edf_hypnogram(path: Path, context: ReadContext) -> Hypnogram:
+    """Reads the stages and start time of a separate EDF file. Raises PredictionFileError if `predict` wrote it."""
+    if names_equipment(path, PREDICTION_EQUIPMENT):
+        raise PredictionFileError
+    edf = read_edf(path)
+    format_codes = _HYP_AND_STA_CODES if path.suffix.lower() == ".hyp" else None
+    hypnogram = read_embedded_hypnogram(edf, context, format_codes)
+    hypnogram.start = edf.start
+    context.notes += [f"hypnogram: {note}" for note in edf.notes]
+    return hypnogram
 
 
-def _xml(text: str, reading: Reading) -> Hypnogram:
-    coded = []
-    with library_errors("XML"):
+def _parse_profusion_stages(root: Element, context: ReadContext) -> list[tuple[float, float, int]]:
+    """Returns the onset, duration and stage code of each `SleepStage` element in Compumedics Profusion's XML."""
+    codes = [int(element.text or "") for element in root.iter("SleepStage")]
+    if not codes:
+        return []
+    epoch_s = float(root.findtext(".//EpochLength") or EPOCH_S)
+    context.inferred["rows"] = f"{epoch_s:g} s each, as the file states"
+    return [(index * epoch_s, epoch_s, code) for index, code in enumerate(codes)]
+
+
+def _parse_nsrr_stages(root: Element) -> list[tuple[float, float, int]]:
+    """Returns the onset, duration and code of each stage event in the XML of the National Sleep Research Resource."""
+    stages = []
+    for event in root.iter("ScoredEvent"):
+        if (event.findtext("EventType") or "").strip().lower().startswith("stages"):
+            onset_s = float(event.findtext("Start", "").replace(",", "."))
+            duration_s = float(event.findtext("Duration", "").replace(",", "."))
+            code = int(event.findtext("EventConcept", "").rpartition("|")[2])  # as in `Stage 2 sleep|2`
+            stages.append((onset_s, duration_s, code))
+    return stages
+
+
+def _read_xml_hypnogram(text: str, context: ReadContext) -> Hypnogram:
+    """Reads a hypnogram in Profusion's or NSRR's XML. Both number the stages as Rechtschaffen and Kales do."""
+    with wrap_reader_errors("XML"):
         root = ElementTree.fromstring(re.sub(r"^<\?xml.*?\?>", "", text, flags=re.DOTALL))
         for element in root.iter():
-            element.tag = element.tag.rpartition("}")[2]
-        if codes := [int(element.text or "") for element in root.iter("SleepStage")]:
-            length_s = float(root.findtext(".//EpochLength") or EPOCH_S)
-            coded = [(index * length_s, length_s, code) for index, code in enumerate(codes)]
-            reading.inferred["rows"] = f"{length_s:g} s each, as the file states"
-        for event in root.iter("ScoredEvent") if not coded else ():
-            if (event.findtext("EventType") or "").strip().lower().startswith("stages"):
-                onset_s, duration_s = (float(event.findtext(t, "").replace(",", ".")) for t in ("Start", "Duration"))
-                coded.append((onset_s, duration_s, int(event.findtext("EventConcept", "").rpartition("|")[2])))
-    reading.words |= {str(code): stage_name(RK_CODES.get(code, UNSCORED)) for *_, code in coded}
-    return Hypnogram([Bout(onset_s, length_s, RK_CODES.get(code, UNSCORED)) for onset_s, length_s, code in coded])
+            element.tag = element.tag.rpartition("}")[2]  # removes the namespace
+        rows = _parse_profusion_stages(root, context) or _parse_nsrr_stages(root)
+    context.label_stages |= {str(code): stage_name(RK_CODES.get(code, UNSCORED)) for _, _, code in rows}
+    return Hypnogram([Bout(onset_s, duration_s, RK_CODES.get(code, UNSCORED)) for onset_s, duration_s, code in rows])
 
 
-def _wfdb(path: Path, reading: Reading) -> Hypnogram:
+def _read_wfdb_hypnogram(path: Path, context: ReadContext) -> Hypnogram:
+    """Reads the stages from an annotation file in PhysioNet's WFDB format."""
     import wfdb
 
-    with library_errors("WFDB annotations"):
-        marks = wfdb.rdann(str(path.with_suffix("")), path.suffix[1:])
-        if not marks.fs:
+    annotations = []
+    with wrap_reader_errors("WFDB annotations"):
+        content = wfdb.rdann(str(path.with_suffix("")), path.suffix[1:])
+        if not content.fs:
             raise StudyError("its sampling rate is unknown; put the record's .hea file beside it.")
-        # A note may carry more after the stage, as in `2 LA` or `SLEEP-S2 30 S2`.
-        texts = [note.strip("\0 ") for note in marks.aux_note]
-        texts = [text if stage_from_words(text) is not None else text.partition(" ")[0] for text in texts]
-        notes = [Annotation(at / marks.fs, 0, text) for at, text in zip(marks.sample, texts, strict=True) if text]
-    end_s = reading.source.end_s if path.suffix == ".arousal" else None
-    return Hypnogram(read_marks(notes, reading, end_s=end_s))
+        for sample, note in zip(content.sample, content.aux_note, strict=True):
+            text = note.strip("\0 ")
+            if parse_stage_word(text) is None:  # more may follow the stage, as in `2 LA` or `SLEEP-S2 30 S2`
+                text = text.partition(" ")[0]
+            if text:
+                annotations.append(Annotation(sample / content.fs, 0, text))
+    # An `.arousal` file gives only the changes of stage, so its last stage lasts until the recording ends.
+    end_s = context.recording.end_s if path.suffix == ".arousal" else None
+    return Hypnogram(annotations_to_bouts(annotations, context, end_s=end_s))
 
 
-def _matlab(path: Path, reading: Reading) -> Hypnogram:
-    with library_errors("a MATLAB file"):
-        if "stage" not in matlab_names(path):
-            raise NoStages("it has no array `stage`.")
-    return Hypnogram(_runs(matlab_array(path, "stage"), 1 / MATLAB_RATE_HZ, reading))
+def _read_matlab_hypnogram(path: Path, context: ReadContext) -> Hypnogram:
+    """Reads a MATLAB file whose array `stage` has a stage code for every sample of the recording."""
+    with wrap_reader_errors("a MATLAB file"):
+        if "stage" not in read_matlab_shapes(path):
+            raise NoStagesError("it has no array `stage`.")
+    return Hypnogram(_samples_to_bouts(read_matlab_array(path, "stage"), 1 / MATLAB_RATE_HZ, context))
 
 
-def _tables(path: Path, reading: Reading, sheets: list[list[list[str]]]) -> Hypnogram:
-    """From the first sheet that holds one. A `.STA` without a 5 may well have REM as 4."""
-    if any(set(PROBABILITIES) <= set(cells) for sheet in sheets for cells in sheet[:3]):
-        raise Predicted
-    failure = NoStages("it is empty.")
+def _read_first_table(path: Path, context: ReadContext, sheets: list[Sheet]) -> Hypnogram:
+    """Reads the hypnogram from the first of a file's sheets that holds one.
+
+    Raises:
+        NoStagesError: If no sheet holds one, or `predict` wrote the file.
+    """
+    if any(set(PROBABILITY_COLUMNS) <= set(cells) for sheet in sheets for cells in sheet[:3]):
+        raise PredictionFileError
+    last_error = NoStagesError("it is empty.")
     for sheet in sheets:
-        fives = path.suffix.lower() == ".sta" and any("5" in " ".join(cells).split()[1:] for cells in sheet)
+        # Stanford's codes have REM as 5. A `.STA` file without any 5 may have REM as 4, so they are not assumed.
+        is_stanford = path.suffix.lower() == ".sta" and any("5" in " ".join(cells).split()[1:] for cells in sheet)
         try:
-            return read_table(sheet, reading, _RK if fives else None)
-        except NoStages as error:
-            failure = error
-    raise failure
+            return read_table(sheet, context, _HYP_AND_STA_CODES if is_stanford else None)
+        except NoStagesError as error:
+            last_error = error
+    raise last_error
 
 
-def read_hypnogram(path: Path, reading: Reading) -> Hypnogram:
-    """Raises StudyError with the reason, and without the file's name."""
+def read_hypnogram(path: Path, context: ReadContext) -> Hypnogram:
+    """Reads a hypnogram file with the reader for its format.
+
+    Raises:
+        StudyError: If the file cannot be used. The message gives the reason, and the caller adds the file's name.
+    """
     suffix = path.suffix.lower()
     if is_edf(path):
-        return _edf(path, reading)
+        return _read_edf_hypnogram(path, context)
     if suffix == ".mat":
-        return _matlab(path, reading)
+        return _read_matlab_hypnogram(path, context)
     if suffix in WFDB_SUFFIXES:
-        return _wfdb(path, reading)
+        return _read_wfdb_hypnogram(path, context)
     if suffix == ".npy":
-        return _tables(path, reading, [numpy_sheet(read_small(path))])
-    text = to_text(read_small(path)).lstrip()
+        return _read_first_table(path, context, [numpy_to_sheet(read_small_file(path))])
+    text = decode_text(read_small_file(path)).lstrip()
     if text.startswith("<"):
-        return _xml(text, reading)
-    sheet = json_sheet(text) if text.startswith(("[", "{")) else None
-    return _tables(path, reading, [sheet] if sheet else read_tables(path))
+        return _read_xml_hypnogram(text, context)
+    sheet = json_to_sheet(text) if text.startswith(("[", "{")) else None
+    return _read_first_table(path, context, [sheet] if sheet else read_sheets(path))

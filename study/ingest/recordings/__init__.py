@@ -1,4 +1,4 @@
-"""Reading signals: file formats, channels and units.
+"""Reads signals: their file formats, channels and units.
 
 May import only what is below `ingest`.
 """

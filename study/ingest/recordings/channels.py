@@ -1,138 +1,211 @@
-"""Finds a wanted channel among a recording's, whatever its spelling, and reads it in µV."""
+"""Finds a requested channel in a recording, however its name is spelt, and reads it in µV."""
 
 import re
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from study.common.errors import StudyError, some
-from study.ingest.recordings.source import Channel
+from study.ingest.recordings.recording import Channel
 
-#: The spread of scalp EEG lies well inside this, and a wrong unit well outside.
-PLAUSIBLE_UV = (0.5, 1500.0)
-_PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "μ": 1.0, "mc": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3}
-_SCALP = r"(?:FP|AF|FC|FT|CP|TP|PO|F|C|T|P|O)(?:Z|10|\d)"
-_ELECTRODE = rf"{_SCALP}|M[12]"
-
-
-def microvolts_per(unit: str) -> float | None:
-    match = re.fullmatch(r"(\w*?)v(?:olts?)?", re.sub(r"[\s\[\]()Ââ]", "", unit).casefold())
-    return _PREFIXES.get(match[1]) if match else None
-
-
-def check_unit(unit: str | None) -> None:
-    if unit is not None and not microvolts_per(unit):
-        raise StudyError(f"--unit {unit}: give uV, mV or V.")
-
-
-def canonical(label: str) -> str:
-    """`EEG C3-A2`, `c3_m2` and `C3A2` all become `C3M2`."""
-    plain = re.sub(r"[\W_]+", "", label.upper())
-    bare = re.sub(r"^EEG(?=.)|(?<=.)(REF|EEG)$", "", plain)
-    return re.sub(r"(?:^|(?<=[\dZC]))A(?=[12]$)|^A(?=[12][A-Z])", "M", bare)
-
-
-def _electrodes(label: str) -> tuple[str, ...]:
-    pair = re.fullmatch(rf"({_ELECTRODE}|\w+?(?=M[12]$))({_ELECTRODE})", canonical(label))
-    return pair.groups() if pair else ()
-
-
-def usual_channels(recordings: list[list[Channel]]) -> list[str]:
-    """The EEG channels that most recordings have: derivations if there are any, else bare electrodes."""
-    spelling: dict[str, str] = {}
-    seen: Counter[str] = Counter()
-    for channels in recordings:
-        labels = {canonical(channel.label): channel.label for channel in channels}
-        seen.update(labels.keys())
-        spelling = spelling | {name: label for name, label in labels.items() if name not in spelling}
-    eeg = [
-        name
-        for name, label in spelling.items()
-        if re.fullmatch(rf"{_SCALP}(?:{_ELECTRODE})?", name)
-        or (label.upper().startswith("EEG") and not re.search(r"M[12]$|EOG|EMG|E[CK]G", name))
-        or len(spelling) == 1
-    ]
-    if not eeg:
-        raise StudyError(f"no channel is named like EEG. Choose with --channels from: {some(spelling.values(), 30)}.")
-    most = max(seen[name] for name in eeg)
-    shared = [name for name in eeg if seen[name] == most or 2 * seen[name] > len(recordings)]
-    return [spelling[name] for name in [name for name in shared if _electrodes(name)] or shared]
+#: The standard deviation of scalp EEG lies well inside this range, and that of EEG in a wrong unit well outside.
+PLAUSIBLE_STD_UV = (0.5, 1500.0)
+_UV_PER_PREFIX = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "μ": 1.0, "mc": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3}
+_SCALP_ELECTRODE = r"(?:FP|AF|FC|FT|CP|TP|PO|F|C|T|P|O)(?:Z|10|\d)"
+_ELECTRODE = rf"{_SCALP_ELECTRODE}|M[12]"
 
 
 @dataclass(frozen=True)
 class Trace:
+    """Holds one channel's samples in µV, with its rate and the size of one digital step (0 if unknown)."""
+
     values_uv: np.ndarray
     rate_hz: float
-    step_uv: float
+    resolution_uv: float
 
 
-def recipe(wanted: str, aliases: list[str], channels: list[Channel]) -> list[tuple[int, list[Channel]]]:
-    """The signed terms that add up to `wanted`. A term lists every channel that bears its name."""
+class DerivationTerm(NamedTuple):
+    """Names a recorded channel to add (`sign` 1) or subtract (`sign` −1) in order to obtain a requested channel.
 
-    def named(name: str) -> list[Channel]:
-        exact = [channel for channel in channels if channel.label.casefold() == name.casefold()]
-        return exact or [channel for channel in channels if canonical(channel.label) == canonical(name)]
+    `candidates` has more than one entry if the recording has several channels of the same name.
+    """
 
-    for name in (wanted, *aliases):
-        if found := named(name):
-            return [(1, found)]
-    if pair := _electrodes(wanted):
-        if reverse := named(pair[1] + pair[0]):
-            return [(-1, reverse)]
-        if all(map(named, pair)):
-            return [(1, named(pair[0])), (-1, named(pair[1]))]
+    sign: int
+    candidates: list[Channel]
+
+
+def microvolts_per(unit: str) -> float | None:
+    """Returns the number of µV in a unit such as `mV`, or None if it is not a unit of voltage."""
+    match = re.fullmatch(r"(\w*?)v(?:olts?)?", re.sub(r"[\s\[\]()Ââ]", "", unit).casefold())
+    return _UV_PER_PREFIX.get(match[1]) if match else None
+
+
+def check_unit(unit: str | None) -> None:
+    """Raises StudyError if `--unit` was given and is not a unit of voltage."""
+    if unit is not None and not microvolts_per(unit):
+        raise StudyError(f"--unit {unit}: give uV, mV or V.")
+
+
+def canonical_name(label: str) -> str:
+    """Returns the form in which channel labels are compared: `EEG C3-A2`, `c3_m2` and `C3A2` all give `C3M2`."""
+    alphanumeric = re.sub(r"[\W_]+", "", label.upper())
+    electrodes = re.sub(r"^EEG(?=.)|(?<=.)(REF|EEG)$", "", alphanumeric)
+    # A1 and A2 are older names for the mastoid references M1 and M2.
+    return re.sub(r"(?:^|(?<=[\dZC]))A(?=[12]$)|^A(?=[12][A-Z])", "M", electrodes)
+
+
+def _electrode_pair(label: str) -> tuple[str, ...]:
+    """Returns the two electrodes of a label such as `C3-M2`, or an empty tuple if it does not name two."""
+    match = re.fullmatch(rf"({_ELECTRODE}|\w+?(?=M[12]$))({_ELECTRODE})", canonical_name(label))
+    return match.groups() if match else ()
+
+
+def _is_eeg_label(label: str) -> bool:
+    """Returns whether a channel label names a scalp electrode, or starts with `EEG` and names nothing else."""
+    name = canonical_name(label)
+    if re.fullmatch(rf"{_SCALP_ELECTRODE}(?:{_ELECTRODE})?", name):
+        return True
+    return label.upper().startswith("EEG") and not re.search(r"M[12]$|EOG|EMG|E[CK]G", name)
+
+
+def find_common_eeg_channels(recordings: list[list[Channel]]) -> list[str]:
+    """Returns the labels of the EEG channels that most recordings have, given each recording's channels.
+
+    Derivations such as `C3-M2` are preferred. Single electrodes such as `C3` are returned only if there are none.
+
+    Raises:
+        StudyError: If there are several channels and none is named like EEG.
+    """
+    label_of: dict[str, str] = {}
+    counts: Counter[str] = Counter()
+    for channels in recordings:
+        labels = {canonical_name(channel.label): channel.label for channel in channels}
+        counts.update(labels.keys())
+        for name, label in labels.items():
+            label_of.setdefault(name, label)
+    eeg_names = [name for name, label in label_of.items() if _is_eeg_label(label) or len(label_of) == 1]
+    if not eeg_names:
+        raise StudyError(f"no channel is named like EEG. Choose with --channels from: {some(label_of.values(), 30)}.")
+    highest_count = max(counts[name] for name in eeg_names)
+    common = [name for name in eeg_names if counts[name] == highest_count or 2 * counts[name] > len(recordings)]
+    derivations = [name for name in common if _electrode_pair(name)]
+    return [label_of[name] for name in derivations or common]
+
+
+def _find_by_name(name: str, channels: list[Channel]) -> list[Channel]:
+    """Returns the channels with this label, ignoring case, or else those with another spelling of it."""
+    exact = [channel for channel in channels if channel.label.casefold() == name.casefold()]
+    return exact or [channel for channel in channels if canonical_name(channel.label) == canonical_name(name)]
+
+
+def find_derivation(name: str, aliases: list[str], channels: list[Channel]) -> list[DerivationTerm]:
+    """Returns the recorded channels, each with a sign, whose sum is the channel `name`.
+
+    For `C3-M2` that is the channel of that name or of an alias, or else minus `M2-C3`, or else `C3` minus `M2`.
+
+    Raises:
+        StudyError: If the channel can be obtained in none of these ways.
+    """
+    for spelling in (name, *aliases):
+        matches = _find_by_name(spelling, channels)
+        if matches:
+            return [DerivationTerm(1, matches)]
+    electrodes = _electrode_pair(name)
+    if electrodes:
+        active, reference = electrodes
+        reversed_matches = _find_by_name(reference + active, channels)
+        if reversed_matches:
+            return [DerivationTerm(-1, reversed_matches)]
+        active_matches = _find_by_name(active, channels)
+        reference_matches = _find_by_name(reference, channels)
+        if active_matches and reference_matches:
+            return [DerivationTerm(1, active_matches), DerivationTerm(-1, reference_matches)]
     labels = some((channel.label for channel in channels), 20)
-    raise StudyError(f"it has no channel {wanted}. Choose with --channels from: {labels}.")
+    raise StudyError(f"it has no channel {name}. Choose with --channels from: {labels}.")
 
 
-def _spread(values: np.ndarray, rate_hz: float) -> float:
-    """The median standard deviation of up to a hundred 10 s windows that are not flat."""
+def _median_std(values: np.ndarray, rate_hz: float) -> float:
+    """Returns the median standard deviation of about a hundred 10 s windows, without flat ones; 0 if all are flat."""
     size = min(len(values), max(2, round(10 * rate_hz)))
     windows = values[: len(values) // size * size].reshape(-1, size)
     windows = windows[:: max(1, len(windows) // 100)]
-    spreads = windows[np.ptp(windows, axis=1) > 0].std(1)
-    return float(np.median(spreads)) if len(spreads) else 0.0
+    stds = windows[np.ptp(windows, axis=1) > 0].std(1)
+    return float(np.median(stds)) if len(stds) else 0.0
 
 
-def _plausible(spread_uv: float) -> bool:
-    return PLAUSIBLE_UV[0] <= spread_uv <= PLAUSIBLE_UV[1]
+def _is_plausible_eeg(std_uv: float) -> bool:
+    """Returns whether scalp EEG could have this standard deviation."""
+    return PLAUSIBLE_STD_UV[0] <= std_uv <= PLAUSIBLE_STD_UV[1]
 
 
-def _read_term(namesakes: list[Channel], unit: str | None, notes: list[str]) -> Trace:
-    for channel in namesakes:
+def _factor_to_microvolts(channel: Channel, std: float, user_unit: str | None, notes: list[str]) -> float:
+    """Returns the factor that converts a channel's samples, whose standard deviation is `std`, to µV.
+
+    The header's unit is used unless it is unknown, or only `user_unit` gives a plausible amplitude. A message is
+    added to `notes` if `user_unit` is used. Raises StudyError if neither unit is known.
+    """
+    header_factor = microvolts_per(channel.unit)
+    user_factor = microvolts_per(user_unit or "")
+    if user_factor and (
+        not header_factor or (not _is_plausible_eeg(std * header_factor) and _is_plausible_eeg(std * user_factor))
+    ):
+        notes.append(f"{channel.label} was read in {user_unit}, as told; its header says {channel.unit!r}")
+        return user_factor
+    if not header_factor:
+        header_unit = f"the unit {channel.unit!r}" if channel.unit else "no unit"
+        raise StudyError(f"channel {channel.label} has {header_unit}. Say what it is with --unit uV, mV or V.")
+    return header_factor
+
+
+def _read_in_microvolts(candidates: list[Channel], user_unit: str | None, notes: list[str]) -> Trace:
+    """Reads, in µV, the first of several channels of the same name that is not flat, or else the last.
+
+    Adds a message to `notes` if there was a choice, or if the channel is flat or has an implausible amplitude.
+    """
+    for channel in candidates:
         values = channel.read()
-        spread = _spread(values, channel.rate_hz)
-        if spread:
+        std = _median_std(values, channel.rate_hz)
+        if std:
             break
-    if len(namesakes) > 1:
-        position = namesakes.index(channel) + 1
-        notes.append(f"{len(namesakes)} channels are named {channel.label}; number {position} was used")
-    factor, given = microvolts_per(channel.unit), microvolts_per(unit or "")
-    if given and (not factor or (not _plausible(spread * factor) and _plausible(spread * given))):
-        notes.append(f"{channel.label} was read in {unit}, as told; its header says {channel.unit!r}")
-        factor = given
-    if not factor:
-        said = f"the unit {channel.unit!r}" if channel.unit else "no unit"
-        raise StudyError(f"channel {channel.label} has {said}. Say what it is with --unit uV, mV or V.")
-    if not spread:
+    if len(candidates) > 1:
+        position = candidates.index(channel) + 1
+        notes.append(f"{len(candidates)} channels are named {channel.label}; number {position} was used")
+    factor = _factor_to_microvolts(channel, std, user_unit, notes)
+    if not std:
         notes.append(f"{channel.label} is flat")
-    elif not _plausible(spread * factor):
+    elif not _is_plausible_eeg(std * factor):
         notes.append(
-            f"{channel.label} has an implausible amplitude, {spread * factor:.3g} µV; "
+            f"{channel.label} has an implausible amplitude, {std * factor:.3g} µV; "
             "if its header's unit is wrong, give --unit"
         )
-    return Trace(values * factor if factor != 1 else values, channel.rate_hz, channel.step * factor)
+    values_uv = values * factor if factor != 1 else values
+    return Trace(values_uv, channel.rate_hz, channel.resolution * factor)
 
 
-def read_trace(wanted: str, aliases: list[str], channels: list[Channel], unit: str | None, notes: list[str]) -> Trace:
-    terms = recipe(wanted, aliases, channels)
-    traces = [_read_term(namesakes, unit, notes) for _, namesakes in terms]
-    if len(terms) == 1 and terms[0][0] == 1:
+def read_trace(
+    name: str, aliases: list[str], channels: list[Channel], user_unit: str | None, notes: list[str]
+) -> Trace:
+    """Reads the channel `name` in µV, and derives it from its two electrodes if it was not recorded as such.
+
+    Args:
+        name: The requested channel, such as `C3-M2`.
+        aliases: Other labels that the channel may have.
+        channels: The recording's channels.
+        user_unit: The value of `--unit`, for channels whose header has no unit or a wrong one.
+        notes: Messages for the user are appended to this list.
+
+    Raises:
+        StudyError: If the channel is missing, has no known unit, or its electrodes differ in sampling rate.
+    """
+    terms = find_derivation(name, aliases, channels)
+    traces = [_read_in_microvolts(term.candidates, user_unit, notes) for term in terms]
+    if len(terms) == 1 and terms[0].sign == 1:
         return traces[0]
     if len({trace.rate_hz for trace in traces}) > 1:
-        raise StudyError(f"the electrodes of {wanted} have different rates, so it cannot be derived.")
-    formula = " ".join(("− " if sign < 0 else "") + namesakes[0].label for sign, namesakes in terms)
-    notes.append(f"{wanted} was derived as {formula}")
-    values = np.sum([sign * trace.values_uv for (sign, _), trace in zip(terms, traces, strict=True)], axis=0)
-    return Trace(values, traces[0].rate_hz, traces[0].step_uv)
+        raise StudyError(f"the electrodes of {name} have different rates, so it cannot be derived.")
+    formula = " ".join(("− " if term.sign < 0 else "") + term.candidates[0].label for term in terms)
+    notes.append(f"{name} was derived as {formula}")
+    values = np.sum([term.sign * trace.values_uv for term, trace in zip(terms, traces, strict=True)], axis=0)
+    return Trace(values, traces[0].rate_hz, traces[0].resolution_uv)

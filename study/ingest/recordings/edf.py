@@ -1,7 +1,7 @@
-"""EDF, EDF+ and BDF.
+"""Reads EDF, EDF+ and BDF files.
 
-The libraries close up the gaps of EDF+D and refuse annotations that are not UTF-8, so this is our own.
-The header's patient field is read only by `patient_field`, and the recording field only by `made_by`.
+We have our own reader because the libraries close up the gaps of EDF+D and refuse annotations that are not UTF-8.
+The header's patient field is read only by `read_patient_field`, and its recording field only by `names_equipment`.
 """
 
 import datetime
@@ -13,11 +13,33 @@ from pathlib import Path
 import numpy as np
 
 from study.common.errors import StudyError
-from study.common.text import decode
-from study.ingest.recordings.source import MAX_SPAN_S, Annotation, Channel, Source, Start, real_date
+from study.common.text import decode_utf8_or_cp1252
+from study.ingest.recordings.recording import (
+    MAX_SPAN_S,
+    Annotation,
+    Channel,
+    Recording,
+    StartTime,
+    date_unless_placeholder,
+)
 
+#: The version field of an EDF file and of a BDF file.
 MAGIC = (b"0       ", b"\xffBIOSEMI")
-_SIGNAL_FIELDS = {
+#: The size of the main header, and also of each signal's header.
+HEADER_BYTES = 256
+
+# Where each field lies in the main header.
+_PATIENT_FIELD = slice(8, 88)
+_RECORDING_FIELD = slice(88, 168)
+_START_DATE_FIELD = slice(168, 176)
+_START_TIME_FIELD = slice(176, 184)
+_HEADER_SIZE_FIELD = slice(184, 192)
+_FILE_TYPE_FIELD = slice(192, 197)
+_RECORD_COUNT_FIELD = slice(236, 244)
+_RECORD_DURATION_FIELD = slice(244, 252)
+_SIGNAL_COUNT_FIELD = slice(252, 256)
+
+_SIGNAL_FIELD_SIZES = {
     "label": 16,
     "transducer": 80,
     "unit": 8,
@@ -29,63 +51,124 @@ _SIGNAL_FIELDS = {
     "samples per record": 8,
     "reserved": 32,
 }
+#: A time-stamped annotation list (TAL) of EDF+: an onset, perhaps a duration, and texts that each end in byte 20.
 _TAL = re.compile(rb"([+-]\d{1,12}(?:\.\d*)?)(?:\x15(\d{0,12}(?:\.\d+)?)\.?)?\x14([^\x00]*)")
 
 
+def _read_main_header(path: Path) -> bytes:
+    """Returns the first 256 bytes of a file, which in EDF are the main header."""
+    with path.open("rb") as file:
+        return file.read(HEADER_BYTES)
+
+
 def is_edf(path: Path) -> bool:
-    with path.open("rb") as file:
-        head = file.read(256)
-    return head.replace(b"\0", b" ").startswith(MAGIC) and head[252:].strip(b" \0").isdigit()
+    """Returns whether a file begins with an EDF or BDF header, whatever its suffix."""
+    header = _read_main_header(path)
+    return header.replace(b"\0", b" ").startswith(MAGIC) and header[_SIGNAL_COUNT_FIELD].strip(b" \0").isdigit()
 
 
-def patient_field(path: Path) -> str:
-    """For comparing in memory. It must not be stored or printed."""
-    with path.open("rb") as file:
-        return _text(file.read(88)[8:])
+def read_patient_field(path: Path) -> str:
+    """Returns the header's patient identification. It is for comparing in memory, and must not be stored or printed."""
+    return _parse_text(_read_main_header(path)[_PATIENT_FIELD])
 
 
-def made_by(path: Path, equipment: str) -> bool:
-    """Whether the recording field names that equipment, in the place that EDF+ gives it."""
-    with path.open("rb") as file:
-        return _text(file.read(168)[88:]).split()[4:5] == [equipment]
+def names_equipment(path: Path, equipment: str) -> bool:
+    """Returns whether the header names this equipment, which EDF+ gives as the fifth word of the recording field."""
+    return _parse_text(_read_main_header(path)[_RECORDING_FIELD]).split()[4:5] == [equipment]
 
 
-def _text(field: bytes) -> str:
-    return decode(field.replace(b"\x83\xca", b"u").strip(b" \0"))  # those bytes are Shift JIS for µ
+def _parse_text(field: bytes) -> str:
+    """Returns a header field as text, without its padding."""
+    return decode_utf8_or_cp1252(field.replace(b"\x83\xca", b"u").strip(b" \0"))  # those bytes are Shift JIS for µ
 
 
-def _number(field: bytes) -> float:
+def _parse_number(field: bytes) -> float:
+    """Returns the number in a header field, which may have a decimal comma, or NaN if there is none."""
     try:
-        return float(_text(field).replace(",", "."))
+        return float(_parse_text(field).replace(",", "."))
     except ValueError:
         return math.nan
 
 
-def _count(field: bytes, what: str) -> int:
-    value = _number(field)
+def _parse_count(field: bytes, field_name: str) -> int:
+    """Returns the non-negative integer in a header field, and raises StudyError if it holds anything else."""
+    value = _parse_number(field)
     if not (value >= 0 and value.is_integer() and value < 1e8):
-        raise StudyError(f"the EDF header's {what} is not a whole number; export the file again.")
+        raise StudyError(f"the EDF header's {field_name} is not a whole number; export the file again.")
     return int(value)
 
 
-def _start(head: bytes) -> Start | None:
-    date, time = (re.findall(r"\d+", _text(head[at : at + 8])) for at in (168, 176))
+def _parse_start_date(field: bytes) -> datetime.date | None:
+    """Returns the date in a header field of the form `dd.mm.yy`, or None if it is not valid."""
     try:
-        clock = datetime.time(*map(int, time))  # type: ignore[arg-type]
-    except (ValueError, TypeError):
-        return None
-    try:
-        day, month, year = map(int, date)
-        found = datetime.date(year + (1900 if year >= 85 else 2000), month, day)
+        day, month, year = map(int, re.findall(r"\d+", _parse_text(field)))
+        century = 1900 if year >= 85 else 2000  # EDF's two-digit years run from 1985 to 2084
+        return datetime.date(century + year, month, day)
     except ValueError:
-        found = None
-    time_s = 3600 * clock.hour + 60 * clock.minute + clock.second
-    return Start(real_date(found), time_s) if len(time) == 3 else None
+        return None
 
 
-def _samples(raw: np.ndarray, width: int, gain: float, offset: float) -> np.ndarray:
-    """`raw` is records × bytes."""
-    if width == 2:
+def _parse_start(header: bytes) -> StartTime | None:
+    """Returns the start date and time in the main header, or None if the time is not valid."""
+    try:
+        hour, minute, second = map(int, re.findall(r"\d+", _parse_text(header[_START_TIME_FIELD])))
+    except ValueError:
+        return None
+    if hour > 23 or minute > 59 or second > 59:
+        return None
+    date = _parse_start_date(header[_START_DATE_FIELD])
+    return StartTime(date_unless_placeholder(date), 3600 * hour + 60 * minute + second)
+
+
+def _read_headers(path: Path) -> tuple[bytes, list[dict[str, bytes]]]:
+    """Returns an EDF file's main header, and the header fields of each signal by name.
+
+    Raises:
+        StudyError: If the header is cut off or its stated size is wrong.
+    """
+    with path.open("rb") as file:
+        header = file.read(HEADER_BYTES)
+        signal_count = _parse_count(header[_SIGNAL_COUNT_FIELD], "number of signals")
+        block = file.read(HEADER_BYTES * signal_count)
+    if len(block) < HEADER_BYTES * signal_count:
+        raise StudyError("the EDF header is cut off; copy the file again.")
+    if _parse_number(header[_HEADER_SIZE_FIELD]) != HEADER_BYTES * (signal_count + 1):
+        raise StudyError("the EDF header's size does not fit its number of signals; export the file again.")
+    # EDF stores the labels of all signals, then all their transducers, and so on.
+    signal_headers: list[dict[str, bytes]] = [{} for _ in range(signal_count)]
+    position = 0
+    for name, size in _SIGNAL_FIELD_SIZES.items():
+        for signal_header in signal_headers:
+            signal_header[name] = block[position : position + size]
+            position += size
+    return header, signal_headers
+
+
+def _count_records(declared_count: float, data_bytes: int, record_bytes: int, notes: list[str]) -> int:
+    """Returns how many data records to read: those that the file holds in full, up to the header's count.
+
+    Adds a message to `notes` if the header and the file's size disagree. Raises StudyError if there is no record.
+    """
+    count, leftover_bytes = divmod(data_bytes, record_bytes)
+    if 0 < declared_count < count:
+        notes.append(f"the file is longer than its header's {declared_count:g} records; the rest is ignored")
+        return math.ceil(declared_count)
+    if declared_count != count:
+        claim = f"promises {declared_count:g} records" if declared_count > 0 else "does not give the number of records"
+        notes.append(f"the header {claim}; the file holds {count}")
+    if leftover_bytes:
+        notes.append("the last record is cut off and was dropped")
+    if not count:
+        raise StudyError("the file has a header but no data.")
+    return count
+
+
+def _decode_samples(raw: np.ndarray, sample_bytes: int, gain: float, offset: float) -> np.ndarray:
+    """Converts one signal's bytes, of shape records × bytes, to a flat array of physical values.
+
+    Samples are little-endian signed integers, of 2 bytes in EDF and 3 in BDF.
+    """
+    if sample_bytes == 2:
         digital = np.ascontiguousarray(raw).view("<i2")
     else:
         padded = np.zeros((raw.size // 3, 4), np.uint8)
@@ -96,104 +179,127 @@ def _samples(raw: np.ndarray, width: int, gain: float, offset: float) -> np.ndar
     return values
 
 
-def _annotations(tracks: list[np.ndarray]) -> tuple[list[Annotation], np.ndarray]:
-    """The annotations, and each record's onset: NaN where it has none."""
-    found, onsets = [], np.full(len(tracks[0]), np.nan)
-    for number, track in enumerate(tracks):
-        data, size = track.tobytes(), track.shape[1]
-        for record in range(len(track)):
-            for tal in _TAL.finditer(data, record * size, (record + 1) * size):
-                if number == 0 and tal.start() == record * size and tal[3][:1] in (b"\x14", b""):
-                    onsets[record] = float(tal[1])
-                texts = (decode(text) for text in tal[3].split(b"\x14") if text)
-                found += [Annotation(float(tal[1]), float(tal[2] or 0), text) for text in texts]
-    return found, onsets
+def _make_channel(header: dict[str, bytes], raw: np.ndarray, sample_bytes: int, record_s: float) -> Channel | None:
+    """Returns the channel for a signal's header and bytes, or None for a dummy signal without samples or a range.
+
+    `raw` has the shape records × bytes, and `record_s` is the duration of a data record.
+    """
+    physical_min = _parse_number(header["physical minimum"])
+    physical_max = _parse_number(header["physical maximum"])
+    digital_min = _parse_number(header["digital minimum"])
+    digital_max = _parse_number(header["digital maximum"])
+    gain = (physical_max - physical_min) / (digital_max - digital_min) if digital_max > digital_min else 0
+    if not (raw.shape[1] and math.isfinite(gain) and gain):
+        return None
+    if not 1e-6 < record_s < MAX_SPAN_S:
+        raise StudyError("the EDF header's record duration is not usable; export the file again.")
+    read = partial(_decode_samples, raw, sample_bytes, gain, physical_min - gain * digital_min)
+    rate_hz = raw.shape[1] / sample_bytes / record_s
+    return Channel(_parse_text(header["label"]), _parse_text(header["unit"]), rate_hz, read, abs(gain))
 
 
-def _stretches(onsets: np.ndarray, record_s: float, tolerance_s: float) -> list[tuple[float, float]]:
-    if np.isnan(onsets).any():
+def _parse_annotations(annotation_signals: list[np.ndarray]) -> tuple[list[Annotation], np.ndarray]:
+    """Parses the `EDF Annotations` signals, each of shape records × bytes.
+
+    Returns:
+        The annotations, and the onset in seconds of each data record (NaN for one without a time stamp).
+    """
+    annotations = []
+    record_onsets = np.full(len(annotation_signals[0]), np.nan)
+    for signal_index, signal in enumerate(annotation_signals):
+        data = signal.tobytes()
+        size = signal.shape[1]
+        for record in range(len(signal)):
+            for match in _TAL.finditer(data, record * size, (record + 1) * size):
+                onset, duration, texts = match.groups()
+                # A record's time stamp is its very first annotation, and has an empty text.
+                if signal_index == 0 and match.start() == record * size and texts[:1] in (b"\x14", b""):
+                    record_onsets[record] = float(onset)
+                for text in filter(None, texts.split(b"\x14")):
+                    annotations.append(Annotation(float(onset), float(duration or 0), decode_utf8_or_cp1252(text)))
+    return annotations, record_onsets
+
+
+def _find_segments(record_onsets: np.ndarray, record_s: float, tolerance_s: float) -> list[tuple[float, float]]:
+    """Returns the onset and duration in seconds of each run of data records with no gap above `tolerance_s`.
+
+    Raises:
+        StudyError: If a record has no onset, or records overlap.
+    """
+    if np.isnan(record_onsets).any():
         raise StudyError("the file is discontinuous, but a record lacks its time stamp; export it again.")
-    drift = np.diff(onsets) - record_s
-    if (drift < -tolerance_s).any() or onsets[0] < 0:
+    gaps_s = np.diff(record_onsets) - record_s
+    if (gaps_s < -tolerance_s).any() or record_onsets[0] < 0:
         raise StudyError("the file's records overlap or go back in time; export it again.")
-    firsts = np.flatnonzero(np.append(True, drift > tolerance_s))
-    return list(zip(onsets[firsts].tolist(), (np.diff(firsts, append=len(onsets)) * record_s).tolist(), strict=True))
+    first_records = np.flatnonzero(np.append(True, gaps_s > tolerance_s))
+    durations_s = np.diff(first_records, append=len(record_onsets)) * record_s
+    return list(zip(record_onsets[first_records].tolist(), durations_s.tolist(), strict=True))
 
 
-def _signal_headers(block: bytes, count: int) -> list[dict[str, bytes]]:
-    headers: list[dict[str, bytes]] = [{} for _ in range(count)]
-    at = 0
-    for name, size in _SIGNAL_FIELDS.items():
-        for header in headers:
-            header[name], at = block[at : at + size], at + size
-    return headers
+def _add_annotations_and_gaps(
+    recording: Recording, annotation_signals: list[np.ndarray], record_s: float, discontinuous: bool
+) -> None:
+    """Sets a recording's annotations, exact start time and continuous segments from its EDF+ annotation signals.
 
-
-def _record_count(declared: float, data_bytes: int, record_bytes: int, notes: list[str]) -> int:
-    records, rest = divmod(data_bytes, record_bytes)
-    if 0 < declared < records:
-        notes.append(f"the file is longer than its header's {declared:g} records; the rest is ignored")
-        return math.ceil(declared)
-    if declared != records:
-        said = f"promises {declared:g} records" if declared > 0 else "does not give the number of records"
-        notes.append(f"the header {said}; the file holds {records}")
-    if rest:
-        notes.append("the last record is cut off and was dropped")
-    if not records:
-        raise StudyError("the file has a header but no data.")
-    return records
-
-
-def read_edf(path: Path, *, header_only: bool = False) -> Source:
-    """Samples stay on disk until a channel is read. With `header_only`, so do annotations and gaps."""
-    with path.open("rb") as file:
-        head = file.read(256)
-        count = _count(head[252:], "number of signals")
-        block = file.read(256 * count)
-    if len(block) < 256 * count:
-        raise StudyError("the EDF header is cut off; copy the file again.")
-    if _number(head[184:192]) != 256 * (count + 1):
-        raise StudyError("the EDF header's size does not fit its number of signals; export the file again.")
-    headers, width = _signal_headers(block, count), 3 if head[0] == 0xFF else 2
-    edges = np.cumsum([0] + [width * _count(one["samples per record"], "samples per record") for one in headers])
-    if not edges[-1]:
-        raise StudyError("the file holds no signal.")
-    source = Source([], [], _start(head))
-    record_s, data_at = _number(head[244:252]), 256 * (count + 1)
-    records = _record_count(_number(head[236:244]), path.stat().st_size - data_at, int(edges[-1]), source.notes)
-    data = np.asarray(np.memmap(path, np.uint8, "r", data_at, (records, edges[-1])))
-
-    tracks = []
-    for header, first, last in zip(headers, edges[:-1], edges[1:], strict=True):
-        label, raw = _text(header["label"]), data[:, first:last]
-        low, high, digital_low, digital_high = (_number(header[name]) for name in list(_SIGNAL_FIELDS)[3:7])
-        gain = (high - low) / (digital_high - digital_low) if digital_high > digital_low else 0
-        if label.upper() in ("EDF ANNOTATIONS", "BDF ANNOTATIONS"):
-            tracks.append(raw)
-        elif last > first and math.isfinite(gain) and gain:  # the others are dummies
-            if not 1e-6 < record_s < MAX_SPAN_S:
-                raise StudyError("the EDF header's record duration is not usable; export the file again.")
-            read = partial(_samples, raw, width, gain, low - gain * digital_low)
-            rate_hz = float(last - first) / width / record_s
-            source.channels.append(Channel(label, _text(header["unit"]), rate_hz, read, abs(gain)))
-    if source.channels:
-        source.stretches = [(0.0, records * record_s)]
-    if not header_only:
-        _keep_time(source, tracks, record_s, discontinuous=head[192:197].upper() in (b"EDF+D", b"BDF+D"))
-    return source
-
-
-def _keep_time(source: Source, tracks: list[np.ndarray], record_s: float, discontinuous: bool) -> None:
-    annotations, onsets = _annotations(tracks) if tracks else ([], np.array([np.nan]))
-    # The header gives the start to the second; the first record's stamp holds the fraction.
-    fraction_s = float(onsets[0]) if 0 < onsets[0] < 1 else 0.0
-    source.annotations = [note._replace(onset_s=note.onset_s - fraction_s) for note in annotations]
-    if source.start:
-        source.start = source.start._replace(time_s=source.start.time_s + fraction_s)
-    if not source.channels:
+    `record_s` is the duration of a data record, and `discontinuous` is whether the header says EDF+D or BDF+D.
+    """
+    annotations: list[Annotation] = []
+    record_onsets = np.array([np.nan])
+    if annotation_signals:
+        annotations, record_onsets = _parse_annotations(annotation_signals)
+    # The header gives the start to the second, and the first record's time stamp holds the fraction.
+    fraction_s = float(record_onsets[0]) if 0 < record_onsets[0] < 1 else 0.0
+    recording.annotations = [annotation._replace(onset_s=annotation.onset_s - fraction_s) for annotation in annotations]
+    if recording.start:
+        recording.start = recording.start._replace(time_s=recording.start.time_s + fraction_s)
+    if not recording.channels:
         return
-    # Some files call themselves continuous and have gaps all the same.
-    stamped = bool((np.diff(onsets) > record_s / 2).all()) and not np.isnan(onsets).any()
-    if discontinuous or stamped:
-        tolerance_s = max(1e-3, 0.5 / max(channel.rate_hz for channel in source.channels))
-        source.stretches = _stretches(onsets - fraction_s, record_s, tolerance_s if discontinuous else record_s / 2)
+    if discontinuous:
+        tolerance_s = max(1e-3, 0.5 / max(channel.rate_hz for channel in recording.channels))
+        recording.segments = _find_segments(record_onsets - fraction_s, record_s, tolerance_s)
+    elif (np.diff(record_onsets) > record_s / 2).all() and not np.isnan(record_onsets).any():
+        # Some files are marked as continuous although their time stamps show gaps.
+        recording.segments = _find_segments(record_onsets - fraction_s, record_s, record_s / 2)
+
+
+def read_edf(path: Path, *, header_only: bool = False) -> Recording:
+    """Opens an EDF, EDF+ or BDF file. A channel's samples stay on disk until its `read` is called.
+
+    Args:
+        path: The file.
+        header_only: Whether to skip reading the annotations and finding the gaps.
+
+    Raises:
+        StudyError: If the file is damaged or holds no data.
+    """
+    header, signal_headers = _read_headers(path)
+    sample_bytes = 3 if header[0] == 0xFF else 2  # BDF, or EDF
+    sizes = [
+        sample_bytes * _parse_count(fields["samples per record"], "samples per record") for fields in signal_headers
+    ]
+    signal_offsets = np.cumsum([0, *sizes])  # within a data record
+    record_bytes = int(signal_offsets[-1])
+    if not record_bytes:
+        raise StudyError("the file holds no signal.")
+
+    recording = Recording([], [], _parse_start(header))
+    record_s = _parse_number(header[_RECORD_DURATION_FIELD])
+    data_offset = HEADER_BYTES * (len(signal_headers) + 1)
+    declared_count = _parse_number(header[_RECORD_COUNT_FIELD])
+    record_count = _count_records(declared_count, path.stat().st_size - data_offset, record_bytes, recording.notes)
+    data = np.asarray(np.memmap(path, np.uint8, "r", data_offset, (record_count, record_bytes)))
+
+    annotation_signals = []
+    for fields, start, stop in zip(signal_headers, signal_offsets[:-1], signal_offsets[1:], strict=True):
+        if _parse_text(fields["label"]).upper() in ("EDF ANNOTATIONS", "BDF ANNOTATIONS"):
+            annotation_signals.append(data[:, start:stop])
+            continue
+        channel = _make_channel(fields, data[:, start:stop], sample_bytes, record_s)
+        if channel:
+            recording.channels.append(channel)
+    if recording.channels:
+        recording.segments = [(0.0, record_count * record_s)]
+    if not header_only:
+        discontinuous = header[_FILE_TYPE_FIELD].upper() in (b"EDF+D", b"BDF+D")
+        _add_annotations_and_gaps(recording, annotation_signals, record_s, discontinuous)
+    return recording

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from study.common.errors import StudyError
 from study.ingest.epochs import Montage, cut_night
 from study.ingest.hypnograms.choice import find_scoring
-from study.ingest.hypnograms.reading import Conventions
+from study.ingest.hypnograms.hypnogram import HypnogramOptions
 from study.ingest.recordings.formats import open_recording
-from study.ingest.recordings.source import Source, Start
+from study.ingest.recordings.recording import Recording, StartTime
 from tests.study.ingest.test_cards import nsrr, profusion
 from tests.study.ingest.test_hypnograms import TABLES
 from tests.support.files import CODES, WORDS, eeg, staged, write_edf
@@ -65,7 +65,7 @@ def test_recordings(folder):
         )
         path.write_bytes(damaged(path.read_bytes(), changes, keep))
         source = open_recording(path)
-        entry, packed = cut_night(source, Montage(["C3"], {}, 10), find_scoring(source, [], Conventions())).pack(
+        entry, packed = cut_night(source, Montage(["C3"], {}, 10), find_scoring(source, [], HypnogramOptions())).pack(
             "a", "a", "a"
         )
         assert np.isfinite(packed.microvolts()).all()
@@ -81,8 +81,8 @@ def test_recordings(folder):
 def test_hypnograms(folder):
     def read(text, changes, keep):
         (folder / "hypnogram.txt").write_bytes(damaged(text.encode(), changes, keep))
-        source = Source([], [(0, 180)], Start(None, 86340))
-        stages = find_scoring(source, [folder / "hypnogram.txt"], Conventions({0: 0, 1: 1, 2: 2, 4: 3})).stages_at(
+        source = Recording([], [(0, 180)], StartTime(None, 86340))
+        stages = find_scoring(source, [folder / "hypnogram.txt"], HypnogramOptions({0: 0, 1: 1, 2: 2, 4: 3})).stages_at(
             np.arange(6)
         )
         assert set(stages) <= set(range(-1, 5))

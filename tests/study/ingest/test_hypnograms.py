@@ -9,17 +9,19 @@ import wfdb
 from study.common.errors import StudyError
 from study.common.stages import parse_stage_codes
 from study.ingest.hypnograms.formats import read_hypnogram
-from study.ingest.hypnograms.reading import Conventions, Reading
-from study.ingest.hypnograms.timeline import place
-from study.ingest.recordings.source import Source, Start
+from study.ingest.hypnograms.hypnogram import HypnogramOptions, ReadContext
+from study.ingest.hypnograms.scoring import score_epochs
+from study.ingest.recordings.recording import Recording, StartTime
 from tests.support.files import CODES, WORDS, eeg, prepared, staged, write_edf
 
-LATE = Start(datetime.date(2020, 2, 1), 86340)  # 23:59:00
+LATE = StartTime(datetime.date(2020, 2, 1), 86340)  # 23:59:00
 
 
 def stages(path, codes=None, start=LATE, count=6, every=None):
-    reading = Reading(Source([], [(0, 30 * count)], start), Conventions(parse_stage_codes(codes or {}), every))
-    return place(read_hypnogram(path, reading), reading).stages_at(np.arange(count)).tolist()
+    context = ReadContext(
+        Recording([], [(0, 30 * count)], start), HypnogramOptions(parse_stage_codes(codes or {}), every)
+    )
+    return score_epochs(read_hypnogram(path, context), context).stages_at(np.arange(count)).tolist()
 
 
 def lines(pattern, head=""):
@@ -100,9 +102,9 @@ def test_wfdb_notes_last_until_the_next(tmp_path):
     ("start", "recorded", "expected"),
     [
         ("02.02.2000.00.30", LATE, [-1, -1, -1, 0, 1, 2]),
-        ("01.01.8500.00.30", Start(None, 86340), [-1, -1, -1, 0, 1, 2]),
+        ("01.01.8500.00.30", StartTime(None, 86340), [-1, -1, -1, 0, 1, 2]),
         ("01.02.2023.58.00", LATE, [2, 3, 4, 2, -1, -1]),
-        ("01.01.8500.00.00", Start(None, 79200), CODES),
+        ("01.01.8500.00.00", StartTime(None, 79200), CODES),
     ],
 )
 def test_start_times_align_across_midnight(tmp_path, start, recorded, expected):

@@ -7,7 +7,7 @@ import pytest
 import study
 from study import prepare, sweep
 from study.common.errors import StudyError
-from study.ingest.cohorts.pairing import pair
+from study.ingest.cohorts.pairing import pair_hypnograms
 from tests.support.files import WORDS, prepared, staged, write_edf
 from tests.support.studies import run_here
 
@@ -131,7 +131,9 @@ def test_a_shared_patient_field_is_warned_of_everywhere_and_copied_nowhere(tmp_p
     ],
 )
 def test_a_hypnogram_goes_to_its_own_night_or_to_none(tmp_path, recordings, hypnogram, owner):
-    found, _ = pair(tmp_path, [tmp_path / f"{name}.edf" for name in recordings.split()], [tmp_path / hypnogram])
+    found, _ = pair_hypnograms(
+        tmp_path, [tmp_path / f"{name}.edf" for name in recordings.split()], [tmp_path / hypnogram]
+    )
     assert [path for path, own in found.items() if own] == [tmp_path / f"{owner}.edf"] * bool(owner)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import study
 from study.common.locations import Location
-from study.ingest.cohorts.convert import Conversion
+from study.ingest.cohorts.convert import Converter
 from study.shards.simulated import simulated_cohort
 from tests.support.files import CODES, WORDS, eeg, prepared, staged, write_edf
 
@@ -77,11 +77,11 @@ def test_a_second_run_does_only_what_changed(raw):
 def test_an_interrupted_run_is_not_read_and_resumes(raw, monkeypatch):
     def interrupted(self, todo):
         yield self.convert(todo[0])
-        self.shard(todo[1]).write(b"PAR1 half a shard")
+        self.shard_location(todo[1]).write(b"PAR1 half a shard")
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Conversion, "convert_all", interrupted)
+        patch.setattr(Converter, "convert_all", interrupted)
         prepared(raw)
     with pytest.raises(study.StudyError, match="let it finish"):
         study.load_epochs(raw.with_name("raw-shards"))

@@ -6,7 +6,7 @@ import pytest
 import wfdb
 
 from study.common.errors import StudyError
-from study.ingest.recordings.channels import canonical, microvolts_per
+from study.ingest.recordings.channels import canonical_name, microvolts_per
 from study.ingest.recordings.formats import open_recording
 from tests.support.files import CODES, eeg, prepared, staged, write_edf
 
@@ -126,7 +126,7 @@ def test_duplicate_dummy_and_non_ascii_channels(raw):
 
 
 def test_channel_spellings_and_derivations(raw):
-    assert len({canonical(name) for name in ("EEG C3-A2", "c3_m2", "C3A2", "C3:M2", "EEG-C3 - A2")}) == 1
+    assert len({canonical_name(name) for name in ("EEG C3-A2", "c3_m2", "C3A2", "C3:M2", "EEG-C3 - A2")}) == 1
     write_edf(raw / "a.edf", [("eeg c3_m2", X)])
     write_edf(raw / "b.edf", [("EEG C3-REF", X), ("EEG A2-REF", Y)])
     write_edf(raw / "c.edf", [("A2-C3", Y)])

@@ -28,7 +28,7 @@ def test_real_nights_are_doubted_only_with_wrong_labels(real, tmp_path):
 
         def doubts(stage, epochs=epochs):
             night = Night(epochs.signal, epochs.epoch, stage)
-            return " ".join(inspection.doubts(night, inspection.spectra(night)))
+            return " ".join(inspection.check_labels(night, inspection.log_spectra(night)))
 
         assert "no more slow-wave power" in doubts(np.array([3, 1, 2, 0, 4])[epochs.stage])
         assert re.search(r"about 5(\.5)? min earlier", doubts(np.roll(epochs.stage, 10)))

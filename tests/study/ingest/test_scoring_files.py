@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from study.common.errors import StudyError
 from study.common.stages import STAGES, parse_stage_codes
 from study.ingest.hypnograms.choice import find_scoring
-from study.ingest.hypnograms.reading import Conventions
-from study.ingest.recordings.source import Annotation
+from study.ingest.hypnograms.hypnogram import HypnogramOptions
+from study.ingest.recordings.recording import Annotation
 from tests.support.files import eeg, prepared, write_edf
 from tests.support.nights import BEGUN, NIGHT, NUMBERS, bouts, changes, epochs, read, recording, scoring, stages, table
 
@@ -175,7 +175,7 @@ def test_part_of_a_night_is_possible_and_reported(tmp_path):
     for count, every in ((40, None), (24, 30), (9, 30)):
         found = scoring(tmp_path, table("{w}", epochs()[:count]), every=every)
         assert stages(found) == NIGHT[:count] + [-1] * (48 - count)
-        assert f"the scoring ends {30 * (48 - count)} s before the signal" in found.reading.notes
+        assert f"the scoring ends {30 * (48 - count)} s before the signal" in found.context.notes
     later = table("{w}", epochs()[10:], "Start time: 23:53:10\n")
     assert read(tmp_path, later) == [-1] * 10 + NIGHT[10:]
     later = table(
@@ -195,7 +195,7 @@ def test_an_epoch_with_two_stages_is_unscored(tmp_path):
 
 
 def test_rows_and_gaps(tmp_path):
-    source, kept = recording(stretches=[(0, 300), (600, 840)]), [*range(10), *range(20, 48)]
+    source, kept = recording(segments=[(0, 300), (600, 840)]), [*range(10), *range(20, 48)]
     for rows in (epochs(), [epochs()[index] for index in kept]):
         found = read(tmp_path, table("{w}", rows), source)
         assert [found[index] for index in kept] == [NIGHT[index] for index in kept]
@@ -230,7 +230,7 @@ def test_summer_time(tmp_path):
 def annotated(marks):
     source = recording()
     source.annotations = [Annotation(*mark) for mark in marks]
-    return find_scoring(source, [], Conventions(parse_stage_codes(NUMBERS))), source.notes
+    return find_scoring(source, [], HypnogramOptions(parse_stage_codes(NUMBERS))), source.notes
 
 
 @pytest.mark.parametrize(
@@ -262,7 +262,9 @@ def test_stanfords_files_and_arrays(tmp_path):
     with pytest.raises(StudyError, match="bare numbers"):
         read(tmp_path, table("{n} {c}"), name="a.STA")
     np.save(tmp_path / "a.npy", np.array(NIGHT, float))
-    assert stages(find_scoring(recording(), [tmp_path / "a.npy"], Conventions(parse_stage_codes(NUMBERS)))) == NIGHT
+    assert (
+        stages(find_scoring(recording(), [tmp_path / "a.npy"], HypnogramOptions(parse_stage_codes(NUMBERS)))) == NIGHT
+    )
 
 
 def test_a_channel_of_stages_across_a_gap(tmp_path):

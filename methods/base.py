@@ -1,4 +1,4 @@
-"""What the training loop and the probes ask of a method."""
+"""Defines what the training loop and the probes ask of a method."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -15,17 +15,25 @@ from methods.samplers import Epochs, Sampler
 from methods.signal import Batch, SignalSpec
 
 #: Called on a method's encoder as soon as that is built, and so before any copy of it is made.
-ON_ENCODER: ContextVar[Callable[[Encoder], None]] = ContextVar("ON_ENCODER", default=lambda encoder: None)
+ENCODER_HOOK: ContextVar[Callable[[Encoder], None]] = ContextVar("ENCODER_HOOK", default=lambda encoder: None)
 
 
 class Method(nn.Module):
-    """Subclass this, declare `Params`, add parts in `__init__` and write `loss`.
+    """A way to learn an embedding of EEG epochs. Subclass it, declare `Params`, add layers and write `loss`.
 
-    `__init__` raises ValueError for parameters that do not suit the signal.
+    In the shapes below, B is the batch, C the channels, N the samples of an epoch, and D the size of the embedding.
+
+    Args:
+        params: An instance of the class's `Params`. If that names an encoder, it is built as `self.encoder`.
+        signal: The channels and the sampling rate of the data.
+
+    Raises:
+        ValueError: If the parameters do not suit the signal.
     """
 
     Params: ClassVar[type[ProbeParams]] = TrainingParams
     title: ClassVar[str] = ""
+    #: How many passes over the data its paper trains for.
     passes: ClassVar[int] = 100
     #: Replaces the defaults on the simulated cohort, so that a run takes seconds on a CPU.
     quick: ClassVar[dict[str, Any]] = {"steps": 200, "batch_size": 64, "lr": 1e-3}
@@ -39,7 +47,7 @@ class Method(nn.Module):
     fit_epochs: ClassVar[int] = 0
     #: How many epochs, ending with the one to be staged, `summarise` reads.
     context: int = 1
-    #: Reviews without a better `pretext_score` after which training stops; 0 never stops.
+    #: The passes without a better `pretext_score` after which training stops; 0 never stops.
     patience: int = 0
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:
@@ -49,72 +57,85 @@ class Method(nn.Module):
         # Built first, so that for one seed every method starts from the `random` control's weights.
         if isinstance(params, NetworkParams):
             self.encoder = build_encoder(params.encoder, signal, params.width)
-            ON_ENCODER.get()(self.encoder)
+            ENCODER_HOOK.get()(self.encoder)
 
     @classmethod
     def trains(cls) -> bool:
+        """Returns whether the method is trained by gradient descent."""
         return issubclass(cls.Params, TrainingParams)
 
     @classmethod
     def ablations(cls, signal: SignalSpec) -> list[dict[str, Any]]:
-        """The settings that the `ablation` plan sets beside the default."""
+        """Returns the settings that the `ablation` plan compares with the default, each as its changed parameters."""
         return []
 
     def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
-        """Its augmentations by name, each from B × C × N to the same. The report draws an epoch under each."""
+        """Returns its augmentations by name, for the report to draw. Each maps B × C × N to the same shape."""
         return {}
 
     def sampler(self) -> Sampler:
+        """Returns the sampler that says which epochs make up one training example. By default that is one epoch."""
         return Epochs()
 
     def loss(self, batch: Batch) -> Tensor:
-        """The mean loss. Pass whatever is compared across examples through `methods.gather.gather` first."""
+        """Returns the mean loss of a batch, as a scalar tensor.
+
+        Pass whatever is compared across examples through `methods.gather.gather` first, so that the loss is the same
+        on any number of workers.
+
+        Args:
+            batch: Its `signal` is B × C × N in µV, or B × k × C × N if the sampler draws k epochs for an example.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define loss(batch)")
 
     def forward(self, batch: Batch) -> Tensor:
+        """Returns `loss(batch)`, since DistributedDataParallel must be called through `forward`."""
         return self.loss(batch)
 
     def optimizer(self) -> torch.optim.Optimizer:
+        """Returns a new optimiser of the method's weights. By default that is Adam."""
         return self.adam()
 
     def adam(self, **options: Any) -> torch.optim.Optimizer:
+        """Returns Adam over the trainable weights, with the method's `lr` and `weight_decay` and any other options."""
         weights = [weight for weight in self.parameters() if weight.requires_grad]
         return torch.optim.Adam(
             weights, lr=self.params.lr, weight_decay=self.params.weight_decay, fused=True, **options
         )
 
     def scheduler(self, optimizer: torch.optim.Optimizer) -> ReduceLROnPlateau | None:
-        """A schedule that is given the mean training loss after each pass."""
+        """Returns a learning-rate scheduler, which is given the mean training loss after each pass, or None."""
         return None
 
     def after_step(self) -> None:
-        """Called after each optimiser step."""
+        """Is called after each optimiser step, for work such as updating a moving average of the weights."""
 
     def pretext_score(self, batch: Batch) -> Tensor:
-        """How well the pretext task is solved on held-out people; needed if `patience` is set."""
+        """Returns how well a batch's pretext task is solved, as a scalar to maximise. `patience` needs it."""
         raise NotImplementedError
 
     def fit(self, signal: Tensor) -> None:
-        """Learns in closed form from `fit_epochs` unlabelled epochs."""
+        """Learns in closed form from about `fit_epochs` unlabelled epochs, of shape B × C × N in µV."""
 
     def embed(self, signal: Tensor) -> Tensor:
-        """B × C × N in µV to B × D."""
+        """Returns the embedding of each epoch: from B × C × N in µV to B × D."""
         return self.encoder(signal)
 
     def summarise(self, embeddings: Tensor) -> Tensor:
-        """B × context × D to the B × D′ features that are probed."""
+        """Returns the features that are probed, B × D′, from the embeddings of `context` epochs, B × context × D."""
         return embeddings[:, -1]
 
     def classify(self, features: Tensor) -> Tensor:
-        """Stage logits; needed if `supervised` is set."""
+        """Returns the logits of the five stages, B × 5, from the features. A `supervised` method needs it."""
         raise NotImplementedError
 
 
 def mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
+    """Returns a perceptron with one hidden layer and a ReLU, which maps B × `inputs` to B × `outputs`."""
     return nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, outputs))
 
 
 def expander(inputs: int, size: int) -> nn.Sequential:
-    """Three layers of one size, with batch norm between them."""
+    """Returns three linear layers of one size, with batch norm and ReLU between them, as VICReg's projector has."""
     first, second = ([nn.Linear(dim, size, bias=False), nn.BatchNorm1d(size), nn.ReLU()] for dim in (inputs, size))
     return nn.Sequential(*first, *second, nn.Linear(size, size, bias=False))

@@ -1,4 +1,4 @@
-"""Typed parameters. Flags, help, search spaces, MLflow and the report's axes all follow from these."""
+"""Declares typed parameters. Flags, help, search spaces, MLflow and the report's axes all follow from these."""
 
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
@@ -11,7 +11,15 @@ RANDOM = "random"
 
 @dataclass(frozen=True)
 class Explore:
-    """Marks a parameter for the default `search` and `sensitivity` plans, and gives its range."""
+    """Marks a parameter for the default `search` and `sensitivity` plans, and gives its range.
+
+    Put it in the parameter's annotation: `sigma: Annotated[float, Explore(0.5, 10, log=True)] = 2`.
+
+    Attributes:
+        low: The lowest value to try.
+        high: The highest value to try.
+        log: Whether values are spread evenly on a logarithmic scale.
+    """
 
     low: float
     high: float
@@ -33,6 +41,7 @@ class Earlier:
 
 
 def _known_encoder(name: str) -> str:
+    """Returns the name if it is a built-in encoder's or that of a user's function, and else raises ValueError."""
     from methods.encoders import ENCODERS
     from methods.encoders.own import find_builder
 
@@ -44,9 +53,10 @@ def _known_encoder(name: str) -> str:
 
 
 def subset_of(*names: str) -> BeforeValidator:
-    """Reads `a+b`, `a,b`, a list, `all` or `none`, and spells each subset in one way."""
+    """Returns a pydantic validator for a parameter that is a subset of these names."""
 
-    def spell(value: Any) -> str:
+    def normalise(value: Any) -> str:
+        """Reads `a+b`, `a,b`, a list, `all` or `none`, and returns the names in a fixed order, joined by `+`."""
         parts = value if isinstance(value, list | tuple) else str(value).replace(",", "+").split("+")
         chosen = {str(part).strip().lower() for part in parts} - {"none"}
         if chosen == {"all"}:
@@ -55,7 +65,7 @@ def subset_of(*names: str) -> BeforeValidator:
             raise ValueError(f"must be 'none' or any of {', '.join(names)}, joined by '+'")
         return "+".join(name for name in names if name in chosen) or "none"
 
-    return BeforeValidator(spell)
+    return BeforeValidator(normalise)
 
 
 ProbeName = Literal["logistic", "logistic-unscaled", "rectified", "mlp", "knn", "svm", "context", "finetune"]
@@ -73,7 +83,7 @@ Weight = Annotated[float, Field(ge=0)]
 
 
 class ProbeParams(BaseModel):
-    """How an embedding is scored. Every method has these, and they leave its pretraining unchanged."""
+    """The parameters of how an embedding is scored. Every method has them. They do not change its training."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True)
 
@@ -86,11 +96,13 @@ class ProbeParams(BaseModel):
     ] = "none"
 
     def remark(self) -> str | None:
-        """What a reader should know about this setting, if it is valid but odd."""
+        """Returns what a reader should know about this setting if it is valid but odd, and else None."""
         return None
 
 
 class NetworkParams(ProbeParams):
+    """The parameters of a method that has an encoder."""
+
     encoder: EncoderName = "stft"
     width: Annotated[
         float, Field(gt=0, le=16, description="channels, as a multiple of the paper's"), ShapesNetwork()
@@ -104,6 +116,8 @@ class NetworkParams(ProbeParams):
 
 
 class TrainingParams(NetworkParams):
+    """The parameters of a method that trains. Subclass it to declare those of a method of your own."""
+
     lr: LearningRate = 2e-4
     weight_decay: WeightDecay = 1e-4
     batch_size: BatchSize = 256
@@ -117,12 +131,6 @@ class TrainingParams(NetworkParams):
     ] = None
 
 
-def marker(params: type[ProbeParams], name: str, kind: type) -> Any:
-    """The marker of that kind on a parameter, or None."""
+def find_marker(params: type[ProbeParams], name: str, kind: type) -> Any:
+    """Returns the object of this class, such as `Explore`, in a parameter's annotation, or None if there is none."""
     return next((item for item in params.model_fields[name].metadata if isinstance(item, kind)), None)
-
-
-def earlier_values(params: type[ProbeParams], format_version: int = 1) -> dict[str, Any]:
-    """Returns the parameters that studies of this format lacked, with the values that they in effect ran with."""
-    markers = {name: marker(params, name, Earlier) for name in params.model_fields}
-    return {name: found.value for name, found in markers.items() if found and format_version <= found.until}

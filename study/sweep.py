@@ -45,7 +45,12 @@ def _parser() -> Parser:
     )
     add("--steps", type=int, metavar="N", help="optimiser steps a run (default: the paper's passes)")
     add("--passes", type=float, metavar="N", help="passes over each run's own data, in place of --steps")
-    add("--set", action=_KeyValueAction, metavar="KEY=VALUE", help="fix a parameter, or METHOD.KEY for one method; repeatable")
+    add(
+        "--set",
+        action=_KeyValueAction,
+        metavar="KEY=VALUE",
+        help="fix a parameter, or METHOD.KEY for one method; repeatable",
+    )
     add("--vary", action=_KeyValueAction, metavar="KEY=a,b,c|low:high[:log]", help="vary a parameter; repeatable")
     add("--sampler", choices=["tpe", "gp", "qmc", "random"], help="how a search chooses settings (default: tpe)")
     add("--pruner", choices=["asha", "median", "none"], help="how it stops trials that are behind (default: median)")

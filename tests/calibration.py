@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from reports.statistics.evidence import Evidence
-from reports.statistics.findings import find
-from reports.statistics.sequel import look_schedule, open_settings
+from reports.statistics.questions import make_findings
+from reports.statistics.sequential_testing import arms_needing_seeds, look_schedule
+from reports.statistics.study_results import StudyResults
 from tests.reports.tables_of_results import Noise, results, with_failures
 
 SIZES = (3, 6, 12, 25, 50)
@@ -22,7 +22,7 @@ def found(rng, plan, truths, noise, fails=None, retry=False, **options):
     made = results(plan, truths, noise, rng, **{"controls": {}} | options)
     if fails:
         with_failures(made, fails, rng, retry)
-    return find(Evidence(made.facts, made.runs))
+    return make_findings(StudyResults(made.metadata, made.runs))
 
 
 def says(verdict, plan, truths, noise, **options):
@@ -73,9 +73,9 @@ def until_decided(verdict, plan, truths, noise, most=24):
         seeds = dict.fromkeys((run.arm for run in made.runs), noise.seeds)
         for following in [*looks[1:], None]:
             runs = [run for run in made.runs if run.seed < seeds[run.arm]]
-            evidence = Evidence(made.facts.model_copy(update={"expected_runs": len(runs)}), runs)
-            if not (following and (arms := open_settings(evidence, most))):
-                return any(one.verdict == verdict for one in find(evidence))
+            study_results = StudyResults(made.metadata.replace(expected_runs=len(runs)), runs)
+            if not (following and (arms := arms_needing_seeds(study_results, most))):
+                return any(one.verdict == verdict for one in make_findings(study_results))
             seeds |= dict.fromkeys(arms, following)
         raise AssertionError
 
@@ -87,7 +87,9 @@ def calls_better(method, topic, plan, truths, noise, **options):
 
     def happens(rng):
         decided = [one for one in found(rng, plan, truths, noise, **options) if one.verdict == "yes"]
-        return any(one.topic == topic and one.arms[one.estimate.value < 0].first.method == method for one in decided)
+        return any(
+            one.topic == topic and one.arms[one.estimate.value < 0].first_run.method == method for one in decided
+        )
 
     return happens
 
@@ -97,11 +99,11 @@ def often(method, chance):
 
 
 def in_one_cell(run):
-    return run.point == {"sigma": 4, "margin": 0.3}
+    return run.overrides == {"sigma": 4, "margin": 0.3}
 
 
 def at_one_level(run):
-    return run.point == {"sigma": 4}
+    return run.overrides == {"sigma": 4}
 
 
 SQUARE = [("m", {"sigma": sigma, "margin": margin}, 0.7) for sigma in (1, 4) for margin in (0.1, 0.3)]

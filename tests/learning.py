@@ -21,15 +21,15 @@ def main():
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--workspace", default=tempfile.mkdtemp())
     folder = study.run_sweep(plan="grid", data="simulated", **vars(parser.parse_args()))
-    evidence = StudyFolder.open(Location.of(folder)).evidence()
+    results = StudyFolder.open(Location.of(folder)).read_results()
     print("\n| Method | Loss, first quarter | Last quarter | Untrained | True start | Trained |\n" + "|---" * 6 + "|")
-    learned = [run.status == "finished" for run in evidence.runs]
-    for arm in evidence.featured:
+    learned = [run.status == "finished" for run in results.runs]
+    for arm in results.representative_arms:
         curve = np.mean([list(run.loss.values()) for run in arm.runs], axis=0)
         first, *_, last = (quarter.mean() for quarter in np.array_split(curve, 4))
-        controls = evidence.controls_of(arm)
+        controls = results.controls_of(arm)
         scores = [one.test.score() for one in (controls["random"], controls["random-start"], arm)]
-        print(f"| `{arm.first.method}` | {first:.3f} | {last:.3f} |", *(f"{score:.2f} |" for score in scores))
+        print(f"| `{arm.first_run.method}` | {first:.3f} | {last:.3f} |", *(f"{score:.2f} |" for score in scores))
         learned.append(last < first and scores[2] > scores[1])
     return 0 if all(learned) else 1
 

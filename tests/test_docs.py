@@ -13,7 +13,7 @@ import torch
 import study
 from methods.registry import METHODS
 from study.__main__ import main
-from study.plans.config import recipe_names
+from study.plans.config_loading import recipe_names
 from tests.support.files import eeg, staged, write_edf
 from tests.support.studies import ROOT, SMALL, run_here, stored
 
@@ -86,7 +86,7 @@ def test_the_example_of_results_gives_each_settings_own_mean(tiny, tmp_path, mon
     monkeypatch.setattr(study, "run_sweep", small_sweep)
     *statements, last = python_example(ROOT / "docs/architecture.md", "groupby").splitlines()
     exec("\n".join(statements), names := {})
-    trials = [run for run in stored(tmp_path).runs() if run.method == "contrawr"]
+    trials = [run for run in stored(tmp_path).read_runs() if run.method == "contrawr"]
     expected = {s: np.mean([run.validation_score() for run in trials if run.params["sigma"] == s]) for s in (1, 2)}
     assert eval(last, names).to_dict() == pytest.approx(expected)
 

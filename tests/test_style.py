@@ -18,13 +18,13 @@ def is_truth_value(node):
 
 
 def multiplies_by_a_bool(node):
-    """Text may be repeated only by a number or a length, since a name beside it is usually a flag."""
+    """Text may be repeated only by a number, `len()` or `int()`, since a name beside it is usually a flag."""
     if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)):
         return False
     if is_truth_value(node.left) or is_truth_value(node.right):
         return True
     is_text = isinstance(node.left, ast.JoinedStr) or isinstance(getattr(node.left, "value", None), str)
-    is_count = isinstance(node.right, ast.Constant) or ast.unparse(node.right).startswith("len(")
+    is_count = isinstance(node.right, ast.Constant) or ast.unparse(node.right).startswith(("len(", "int("))
     return is_text and not is_count
 
 

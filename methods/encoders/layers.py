@@ -1,4 +1,4 @@
-"""Building blocks. One-dimensional layers are 2-D layers of height 1, which have channels-last kernels."""
+"""Holds the encoders' building blocks. One-dimensional layers are 2-D layers of height 1, which have channels-last kernels."""
 
 import torch
 from torch import Tensor, nn
@@ -7,9 +7,10 @@ from methods.encoders.norm import BatchNorm
 
 
 class Dropout(nn.Dropout):
-    """Dropout that, on a CPU, takes four masks' worth from each random word: Bernoulli draws are slow there."""
+    """Dropout that is faster on a CPU, where Bernoulli draws are slow. On a GPU it is torch's own."""
 
     def forward(self, x: Tensor) -> Tensor:
+        """Zeroes each value with probability `p`, and scales the rest. One 64-bit random word decides four values."""
         dense = x.is_contiguous() or x.is_contiguous(memory_format=torch.channels_last)
         if not (self.training and 0 < self.p < 1 and dense and x.device.type == "cpu"):
             return super().forward(x)
@@ -19,6 +20,8 @@ class Dropout(nn.Dropout):
 
 
 class Residual(nn.Module):
+    """A residual block: `after(main(x) + shortcut(x))`."""
+
     def __init__(self, main: list[nn.Module], shortcut: list[nn.Module], after: list[nn.Module]) -> None:
         super().__init__()
         self.main = nn.Sequential(*main)
@@ -30,18 +33,22 @@ class Residual(nn.Module):
 
 
 class TimeMean(nn.Module):
+    """Averages an image of B × channels × height × time to B × channels."""
+
     def forward(self, x: Tensor) -> Tensor:
         return x.mean((2, 3))
 
 
 class AlongTime(nn.Module):
-    """An image to B × time × features."""
+    """Reshapes an image of B × channels × height × time to a sequence of B × time × features."""
 
     def forward(self, x: Tensor) -> Tensor:
         return x.flatten(1, 2).transpose(1, 2)
 
 
 class Subsample(nn.Module):
+    """Keeps every `stride`-th step of an image's last axis, which is time."""
+
     def __init__(self, stride: int) -> None:
         super().__init__()
         self.stride = stride
@@ -51,7 +58,7 @@ class Subsample(nn.Module):
 
 
 def conv_norm(inputs: int, outputs: int, kernel: int, stride: int = 1) -> list[nn.Module]:
-    """A convolution along time, padded and without bias, and its batch norm."""
+    """Returns a convolution along time, padded and without bias, and its batch norm."""
     if kernel == 1 and stride > 1:  # oneDNN's strided 1 × 1 kernel crashes in backward on a few channels
         return [Subsample(stride), *conv_norm(inputs, outputs, 1)]
     conv = nn.Conv2d(inputs, outputs, (1, kernel), (1, stride), (0, kernel // 2), bias=False)
@@ -59,8 +66,10 @@ def conv_norm(inputs: int, outputs: int, kernel: int, stride: int = 1) -> list[n
 
 
 def max_pool(kernel: int, stride: int, padding: int = 0) -> nn.Module:
+    """Returns max pooling along time, for images of height 1."""
     return nn.MaxPool2d((1, kernel), (1, stride), (0, padding))
 
 
 def relu() -> nn.Module:
+    """Returns a ReLU that works in place."""
     return nn.ReLU(inplace=True)

@@ -1,4 +1,4 @@
-"""ContraWR's encoder (Yang et al. 2023): a short-time Fourier transform and a small residual CNN.
+"""Defines ContraWR's encoder (Yang et al. 2023): a short-time Fourier transform and a small residual CNN.
 
 The image here is frames × bins, the transpose of the paper's, as that is how the FFT lays it out.
 """
@@ -13,16 +13,21 @@ from methods.encoders.layers import Dropout
 from methods.encoders.norm import BatchNorm
 from methods.signal import SignalSpec, spectrum_parts
 
-FFT_LENGTH, HOP = 256, 64
+FFT_LENGTH = 256
+HOP = 64
 VOLTS_PER_MICROVOLT = 1e-6
 
 
 def _conv(inputs: int, outputs: int, stride: int) -> list[nn.Module]:
+    """Returns a padded 3 × 3 convolution and its batch norm."""
     return [nn.Conv2d(inputs, outputs, 3, stride, 1), BatchNorm(outputs)]
 
 
 class Block(nn.Module):
-    """The main path's first convolution and the shortcut's read the same input, so they are one layer."""
+    """A residual block that halves an image's height and width, and then perhaps max-pools it.
+
+    The main path's first convolution and the shortcut's read the same input, so they are one layer, `entry`.
+    """
 
     def __init__(self, inputs: int, outputs: int, pool: tuple[int, int] | None) -> None:
         super().__init__()
@@ -31,12 +36,23 @@ class Block(nn.Module):
         self.after = nn.Sequential(nn.MaxPool2d(pool) if pool else nn.Identity(), Dropout(0.5))
 
     def forward(self, image: Tensor) -> Tensor:
+        """Returns the sum of the block's main path and its shortcut, after pooling and dropout."""
         main, shortcut = (half.contiguous(memory_format=torch.channels_last) for half in self.entry(image).chunk(2, 1))
         return self.after(self.main(main) + shortcut)
 
 
 class STFTEncoder(Encoder):
-    """The planes are ln|Re S| and ln|Im S| of each channel in volts, or with `magnitude`, ln|S|."""
+    """Maps epochs of B × C × N in µV to B × `dim`, through their short-time Fourier transform S and a residual CNN.
+
+    Args:
+        signal: The channels and the sampling rate.
+        width: The number of channels of each layer, as a multiple of the paper's.
+        magnitude: Whether the CNN reads ln|S| of each channel, and not ln|Re S| and ln|Im S|.
+        gain: The factor on the signal before the transform. By default it converts µV to volts, as the paper has.
+
+    Raises:
+        ValueError: If an epoch is shorter than one frame of the transform.
+    """
 
     def __init__(
         self, signal: SignalSpec, width: float, magnitude: bool = False, gain: float = VOLTS_PER_MICROVOLT
@@ -44,27 +60,33 @@ class STFTEncoder(Encoder):
         super().__init__()
         if signal.samples < FFT_LENGTH:
             raise ValueError(f"the STFT encoder needs {FFT_LENGTH} samples an epoch, not {signal.samples}")
-        self.magnitude, self.gain = magnitude, gain
+        self.magnitude = magnitude
+        self.gain = gain
         widths = [scaled(channels, width) for channels in (6, 8, 16, 32)]
         planes = signal.channels * (1 if magnitude else 2)
         layers = [*_conv(planes, widths[0], 1), nn.ELU()]
-        frames, bins = (signal.samples - FFT_LENGTH) // HOP + 1, FFT_LENGTH // 2 + 1
+        frames = (signal.samples - FFT_LENGTH) // HOP + 1
+        bins = FFT_LENGTH // 2 + 1
         for index in range(3):
-            frames, bins = math.ceil(frames / 2), math.ceil(bins / 2)
+            frames = math.ceil(frames / 2)
+            bins = math.ceil(bins / 2)
             pool = (min(2, frames), 2) if index else None  # at low rates no frames are left to pool
             layers.append(Block(widths[index], widths[index + 1], pool))
             if pool:
-                frames, bins = frames // pool[0], bins // pool[1]
+                frames //= pool[0]
+                bins //= pool[1]
         self.layers = nn.Sequential(*layers, nn.Flatten())
         self.dim = widths[-1] * frames * bins
 
-    def _planes(self, signal: Tensor) -> Tensor:
+    def _log_spectrogram(self, signal: Tensor) -> Tensor:
+        """Returns the logarithm of the short-time Fourier transform: from B × C × N to B × frames × bins × planes."""
         spectra = torch.fft.rfft((signal * self.gain).unfold(-1, FFT_LENGTH, HOP))
         spectrum = torch.stack(spectra.unbind(1), -1)
         parts = spectrum.abs() if self.magnitude else torch.view_as_real(spectrum).flatten(3).abs_()
         return parts.add_(1e-8).log_()
 
     def prepare(self, signal: Tensor) -> Tensor:
+        """Returns the log spectrogram as an image: from B × C × N in µV to B × planes × frames × bins."""
         if torch.compiler.is_exporting():
             parts = spectrum_parts((signal * self.gain).unfold(-1, FFT_LENGTH, HOP))
             planes = (
@@ -72,4 +94,4 @@ class STFTEncoder(Encoder):
             )
             return (planes + 1e-8).log()
         pieces = signal.split(8 if signal.device.type == "cpu" else len(signal))  # to stay in a CPU's cache
-        return torch.cat([self._planes(piece) for piece in pieces]).permute(0, 3, 1, 2)
+        return torch.cat([self._log_spectrogram(piece) for piece in pieces]).permute(0, 3, 1, 2)

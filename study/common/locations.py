@@ -33,7 +33,7 @@ _reached_buckets: set[str] = set()
 
 @functools.cache
 def _object_store(scheme: str, bucket: str) -> fs.FileSystem:
-    """Returns pyarrow's file system for an `s3` or `gs` bucket, on a custom S3 endpoint if the environment names one."""
+    """Returns pyarrow's file system for an `s3` or `gs` bucket, on the S3 endpoint that the environment names."""
     endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
     if scheme == "s3" and endpoint:  # from_uri would ask Amazon for the bucket's region
         region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION") or "us-east-1"
@@ -113,7 +113,10 @@ class Location:
             try:
                 result = action()
             except OSError as error:
-                if not (self.remote and _is_transient(error, bucket in _reached_buckets)) or time.monotonic() > deadline:
+                if (
+                    not (self.remote and _is_transient(error, bucket in _reached_buckets))
+                    or time.monotonic() > deadline
+                ):
                     raise
                 time.sleep(pause_s * (0.5 + random.SystemRandom().random()))
                 pause_s = min(2 * pause_s, 15)
@@ -130,7 +133,9 @@ class Location:
 
     def children(self) -> list[Location]:
         """Returns what is in this folder, sorted by name. A folder that does not exist is empty."""
-        found = self.with_retries(lambda: self.filesystem.get_file_info(fs.FileSelector(self.path, allow_not_found=True)))
+        found = self.with_retries(
+            lambda: self.filesystem.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
+        )
         return [self / name for name in sorted(info.base_name for info in found)]
 
     def read(self) -> bytes:

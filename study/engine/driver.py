@@ -41,7 +41,9 @@ def _network_count(plan: Plan) -> int:
 
 def allocate_now(plan: Plan) -> Allocation:
     """Returns a plan's resources on the connected Ray cluster, or without one on this machine. It does not wait."""
-    return allocate(_resource_request(plan), cluster_nodes() if ray_is_running() else local_nodes(), _network_count(plan))
+    return allocate(
+        _resource_request(plan), cluster_nodes() if ray_is_running() else local_nodes(), _network_count(plan)
+    )
 
 
 def _node_requirements(plan: Plan, study: StudyFolder) -> NodeRequirements:
@@ -78,7 +80,7 @@ class Driver:
         self.study.save(self.plan.config, self.metadata, self.plan.data.splits)
 
     def _run_on_ray(self, mirror: MlflowMirror) -> RunQueue:
-        """Runs the plan's waiting jobs through Ray Tune, with a progress bar, and returns the queue once it is empty."""
+        """Runs the plan's waiting jobs through Ray Tune, with a progress bar, and returns the emptied queue."""
         from study.engine.dispatch import Dispatcher
         from study.engine.tuner import run_trials
         from study.engine.worker import StudyContext

@@ -20,7 +20,7 @@ from study.training.worker_group import WorkerGroup
 
 
 def _possible_precisions(precision: str, allocation: Allocation) -> list[str]:
-    """Returns the precisions that training may turn out to use. What `auto` is on a GPU or a cluster is not known here."""
+    """Returns the precisions that training may use. What `auto` means on a GPU or a cluster is not known here."""
     if precision != "auto":
         return [precision]
     if allocation.gpus or cluster_address():

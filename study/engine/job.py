@@ -159,7 +159,7 @@ class Job:
         method.fit(torch.from_numpy(signal).to(self.workers.device))
 
     def _pretext_loader(self, method: Method, cohort: Cohort, entries: list[RecordingEntry]) -> BatchLoader:
-        """Returns a loader of a method's pretext task on these recordings, without labels unless the method reads them."""
+        """Returns a loader of a method's pretext task on these recordings, with labels only if it reads them."""
         recordings = [
             TrainingRecording.of(cohort, entry, entry.stages() if method.reads_labels else None) for entry in entries
         ]
@@ -169,7 +169,7 @@ class Job:
         )
 
     def _training_loader(self, method: Method, evaluator: Evaluator) -> BatchLoader:
-        """Returns the loader of the training batches: labelled ones for a supervised method, else the pretext group's."""
+        """Returns the training batches' loader: labelled ones for a supervised method, else the pretext group's."""
         if method.supervised:
             return evaluator.labelled_loader(method)
         cohort = self.data.pretext_cohort

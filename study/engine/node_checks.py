@@ -42,7 +42,9 @@ class NodeRequirements:
         if missing:
             return f"cannot import {missing[0]}. Install it, or submit with --working-dir."
         here = installed_versions()
-        different = [f"{name} {here[name]}, not {wanted}" for name, wanted in self.versions.items() if here[name] != wanted]
+        different = [
+            f"{name} {here[name]}, not {wanted}" for name, wanted in self.versions.items() if here[name] != wanted
+        ]
         if different:
             return f"has {'; '.join(different)}. Install the driver's versions there, with constraints.txt."
         return None

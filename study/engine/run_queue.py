@@ -175,7 +175,7 @@ class RunQueue:
             self.record(self._latest(spec).replace(status="failed", retry=True, message=message))
 
     def delete_unplanned_runs(self) -> None:
-        """Deletes the records of runs that were cut off and are no longer planned, as when a search has a new winner."""
+        """Deletes the records of unfinished runs that are no longer planned, as when a search has a new winner."""
         for run in [run for run in self.runs.values() if not run.ended and run.key not in self.planned]:
             self.study.run_file(run).delete()
             del self.runs[run.key]

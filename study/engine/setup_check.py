@@ -43,7 +43,9 @@ def _check_shards(cohort: Cohort) -> CheckResult:
         footers = pool.map(read_entry, map(cohort.shard, entries))
     pairs = zip(entries, footers, strict=True)
     bad = [entry.shard for entry, footer in pairs if not footer or footer.content != entry.content]
-    problem = f"{join_names(bad, 3)}: missing, cut short or not the manifest's. Copy them again, or run `prepare` again."
+    problem = (
+        f"{join_names(bad, 3)}: missing, cut short or not the manifest's. Copy them again, or run `prepare` again."
+    )
     return CheckResult(f"the driver: opening all {len(entries)} shards", problem if bad else None)
 
 

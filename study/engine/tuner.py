@@ -41,7 +41,7 @@ class _WithDispatcher:
 
     @contextmanager
     def stopping_on_error(self) -> Iterator[None]:
-        """Catches an error of the driver's, which stops the study. It is raised again once Tune has stopped its trials."""
+        """Catches an error of the driver's, and stops the study. It is raised again once Tune has stopped."""
         try:
             yield
         except Exception as error:

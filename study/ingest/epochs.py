@@ -122,20 +122,22 @@ def _keep_scored_epochs(night: Night, scoring: Scoring, trim_wake_minutes: float
     """Sets the night's stages, removes its unscored epochs, and counts what was removed in `night.dropped`.
 
     With `trim_wake_minutes`, it also removes the wake more than that long before the first sleep or after the last.
-    `night.clock` holds the index of each epoch from the recording's start.
+    `night.epoch_numbers` holds the index of each epoch from the recording's start.
     """
-    stages = scoring.stages_at(night.clock)
+    stages = scoring.stages_at(night.epoch_numbers)
     keep = stages != UNSCORED
     if not keep.any():
         raise StudyError("its hypnogram scores no epoch that has signal; check that they belong together.")
     night.dropped = {"unscored": int((~keep).sum()), "scored, without signal": scoring.scored_count - int(keep.sum())}
-    sleep_epochs = night.clock[stages > W]
+    sleep_epochs = night.epoch_numbers[stages > W]
     if trim_wake_minutes is not None and len(sleep_epochs):
         margin = trim_wake_minutes * 60 / EPOCH_S
-        near_sleep = (night.clock >= sleep_epochs[0] - margin) & (night.clock <= sleep_epochs[-1] + margin)
+        near_sleep = (night.epoch_numbers >= sleep_epochs[0] - margin) & (
+            night.epoch_numbers <= sleep_epochs[-1] + margin
+        )
         night.dropped["trimmed wake"] = int((keep & ~near_sleep).sum())
         keep &= near_sleep
-    night.clock = night.clock[keep]
+    night.epoch_numbers = night.epoch_numbers[keep]
     night.stage = stages[keep]
 
 
@@ -144,12 +146,12 @@ def _read_signal(night: Night, recording: Recording, montage: Montage) -> None:
 
     It also sets `night.step_uv` to the digital resolution of each channel that is not resampled.
     """
-    shape = (len(night.clock), len(montage.channels), round(montage.rate_hz * EPOCH_S))
+    shape = (len(night.epoch_numbers), len(montage.channels), round(montage.rate_hz * EPOCH_S))
     if math.prod(shape) >= MAX_SAMPLES:
         raise StudyError("it is over the limit of 2³⁰ samples a recording; lower --rate, or take fewer --channels.")
     night.signal_uv = np.empty(shape, np.float32)
     night.step_uv = np.zeros(len(montage.channels))
-    onsets_s = night.offset_s + EPOCH_S * night.clock
+    onsets_s = night.offset_s + EPOCH_S * night.epoch_numbers
     for index, name in enumerate(montage.channels):
         trace = read_trace(name, montage.aliases.get(name, []), recording.channels, montage.unit, night.notes)
         _cut_trace(trace, recording, onsets_s, montage.rate_hz, night.signal_uv[:, index])
@@ -168,7 +170,7 @@ def _drop_incomplete_epochs(night: Night) -> None:
     if not complete.all():
         night.dropped["missing samples"] = int((~complete).sum())
         night.signal_uv = night.signal_uv[complete]
-        night.clock = night.clock[complete]
+        night.epoch_numbers = night.epoch_numbers[complete]
         night.stage = night.stage[complete]
 
 

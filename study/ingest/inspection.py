@@ -26,7 +26,7 @@ def log_spectra(night: Night) -> np.ndarray:
     from scipy import fft
 
     size = night.signal_uv.shape[-1] * WINDOW_S // EPOCH_S
-    windows = night.signal_uv[:, 0, : EPOCH_S // WINDOW_S * size].reshape(len(night.clock), -1, size)
+    windows = night.signal_uv[:, 0, : EPOCH_S // WINDOW_S * size].reshape(len(night.epoch_numbers), -1, size)
     taper = np.hanning(size).astype(np.float32)
     chunk_powers = []
     for chunk in np.array_split(windows, 1 + len(windows) // 128):
@@ -101,7 +101,7 @@ def check_labels(night: Night, log_power: np.ndarray) -> list[str]:
         warnings.append("its N3 has no more slow-wave power than its wake; check the stage codes and the pairing")
     interquartile_range = np.subtract(*np.percentile(log_band_power, [75, 25], axis=0)).clip(1e-6)
     standardised = ((log_band_power - np.median(log_band_power, 0)) / interquartile_range).clip(-2, 2)
-    shift = _find_better_shift(standardised, night.clock[usable], stages)
+    shift = _find_better_shift(standardised, night.epoch_numbers[usable], stages)
     if shift:
         direction = "later" if shift > 0 else "earlier"
         warnings.append(f"its labels fit the signal much better about {abs(shift) * EPOCH_S / 60:g} min {direction}")

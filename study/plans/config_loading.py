@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from study.common.errors import StudyError, check_format_version, describe_validation_error
 from study.common.locations import Location
-from study.common.text import parse_document, read_small
+from study.common.text import parse_document, read_small_file
 from study.plans.config import FORMAT_VERSION, StudyConfig
 from study.plans.splits import read_split
 
@@ -38,7 +38,7 @@ def _read_config_file(name: str) -> dict[str, Any]:
     path = RECIPE_FOLDER / f"{name}.yaml" if is_recipe else Path(name).expanduser()
     if "://" not in name and not path.is_file():
         raise StudyError(f"--config: {name} is no file and no recipe. Recipes: {', '.join(recipe_names())}.")
-    content = parse_document(Location.of(name).read() if "://" in name else read_small(path), name)
+    content = parse_document(Location.of(name).read() if "://" in name else read_small_file(path), name)
     if not isinstance(content, dict):
         raise StudyError(f"{name} should hold keys such as `methods` and `plan`.")
     if is_recipe:

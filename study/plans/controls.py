@@ -116,7 +116,9 @@ class ControlFactory:
             probe = probe | {"probe": "logistic", "probe_steps": None}
         deterministic = probe["label_fraction"] == 1 and probe["probe"] != "mlp"
         seed = self.config.seed if deterministic else spec.seed  # so that all seeds share one run
-        return {name: self.factory.make(self._space(name), probe, "control", seed, spec.fold) for name in FEATURE_CONTROLS}
+        return {
+            name: self.factory.make(self._space(name), probe, "control", seed, spec.fold) for name in FEATURE_CONTROLS
+        }
 
     def controls_of(self, space: ParameterSpace, spec: RunSpec) -> dict[str, RunSpec]:
         """Returns a run's controls by method. They get its probe, its labels and its scaling."""

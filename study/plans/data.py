@@ -13,7 +13,7 @@ from reports.runs import RunSpec
 from study.common.errors import StudyError, join_names
 from study.common.locations import Location, digest
 from study.common.terminal import print_line
-from study.ingest.cohorts.card import card_names, load_card, recognise
+from study.ingest.cohorts.card import card_names, load_card, recognise_card
 from study.plans.config import StudyConfig, demo_seed
 from study.plans.splits import GroupShares, Split, check_split, draw_split, make_folds, nested_sample
 from study.shards import simulated
@@ -99,7 +99,7 @@ def _prepare_in_workspace(
 
     location = Location.of(source)
     is_card = not location.exists() or source.endswith((".yaml", ".yml"))
-    card = load_card(source) if is_card else recognise(list_files(Path(location)))
+    card = load_card(source) if is_card else recognise_card(list_files(Path(location)))
     if is_card and card and card.download and not download and not download_folder(card).exists():
         raise StudyError(
             f"a dry run would have to download {source}. Run `prepare {source}` first, or leave out --data."

@@ -39,7 +39,8 @@ def _with_projected_scores(trials: list[FrozenTrial]) -> list[FrozenTrial]:
         score = lowest if "failed" in trial.user_attrs else scores.get(trial.number)
         if score is not None:
             trial = copy.copy(trial)
-            trial.state, trial.value = TrialState.COMPLETE, score
+            trial.state = TrialState.COMPLETE
+            trial.value = score
         visible_trials.append(trial)
     return visible_trials
 
@@ -61,7 +62,9 @@ class _Study(optuna.Study):
 class LiveSearch:
     """Optuna's side of one method's search. It is held in memory, and a resumed search tells it the stored trials."""
 
-    def __init__(self, space: ParameterSpace, axes: dict[str, Axis], sampler: str, pruner: str, seed: tuple[int, ...]) -> None:
+    def __init__(
+        self, space: ParameterSpace, axes: dict[str, Axis], sampler: str, pruner: str, seed: tuple[int, ...]
+    ) -> None:
         self.space = space
         self.axes = axes
         self.pruning = search.PRUNING[pruner]
@@ -132,7 +135,9 @@ class LiveSearch:
             return False
         prune = False
         for rung, step in list(enumerate(sorted(run.rung_scores)))[self._reported_rungs.get(run.key, 0) :]:
-            trial.report(run.rung_scores[step], self.pruning.reduction**rung)  # successive halving counts in these units
+            trial.report(
+                run.rung_scores[step], self.pruning.reduction**rung
+            )  # successive halving counts in these units
             prune = trial.should_prune() and step == run.steps
             self._reported_rungs[run.key] = rung + 1
         if run.status == "finished":

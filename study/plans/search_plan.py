@@ -160,7 +160,7 @@ class SearchPlan(Plan):
         return state.optuna
 
     def ask(self, trains: bool) -> list[RunSpec]:
-        """Asks Optuna for a new trial of the method that has had fewest, among those that train or those that do not."""
+        """Asks Optuna for a new trial of the method that has had fewest, among those that train, or else the others."""
         searches = [state for state in self.searches.values() if bool(state.trials[0].budget) == trains]
         unfinished = [state for state in searches if len(state.trials) < state.max_trials]
         if self.config.search_lag or not unfinished:

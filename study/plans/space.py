@@ -21,7 +21,7 @@ Axis = Explore | list[Any]
 
 
 def _parse_range(name: str, text: str) -> Explore:
-    """Parses `low:high` or `low:high:log` from the `--vary` flag of a parameter. Raises StudyError if it is not that."""
+    """Parses `low:high` or `low:high:log` from a parameter's `--vary` flag. Raises StudyError for anything else."""
     low, high, *scale = (part.strip() for part in text.split(":"))
     with suppress(ValueError):
         bounds = Explore(float(low), float(high), log=bool(scale))

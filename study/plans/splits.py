@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from study.common.errors import StudyError, describe_validation_error, join_names
-from study.common.text import parse_document, read_small
+from study.common.text import parse_document, read_small_file
 
 HELD_OUT_SHARE = 0.2
 #: Beyond this many people a group makes every probe slower, and its score hardly surer.
@@ -60,7 +60,7 @@ class GroupShares(BaseModel):
 def read_split(path: Path) -> Split:
     """Reads a split from a JSON or YAML file. Raises StudyError if it is malformed or leaks."""
     try:
-        return Split.model_validate(parse_document(read_small(path), path))
+        return Split.model_validate(parse_document(read_small_file(path), path))
     except ValidationError as error:
         raise StudyError(f"--split {path}: {describe_validation_error(error)}.") from error
 

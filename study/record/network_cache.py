@@ -85,7 +85,7 @@ def network_cache_key(spec: RunSpec, data: StudyData, hardware: Hardware, code: 
     if not spec.budget or spec.snapshot_steps or "gradient" not in code.outputs:
         return None
     params = without_probe_params(spec.params) | {"steps": spec.budget, "pretext_subjects": None}
-    initial_weights = data.initial_weights.get(params["init"])
+    initial_weights = data.initial_weights.get(spec.params["init"])
     if initial_weights:
         params["init"] = initial_weights.origin.digest
     source = code.source, _training_code_version()
@@ -131,7 +131,9 @@ class NetworkCache:
         for file in self._index.children():
             with suppress(OSError, StudyError, KeyError, TypeError):
                 entry = file.read_json()
-                checkpoint = load_checkpoint(self.study.workspace / entry["study"] / "checkpoints" / entry["checkpoint"])
+                checkpoint = load_checkpoint(
+                    self.study.workspace / entry["study"] / "checkpoints" / entry["checkpoint"]
+                )
                 if self._is_usable(checkpoint):
                     yield entry["study"], checkpoint
 

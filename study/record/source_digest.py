@@ -92,7 +92,8 @@ class _Tokenizer:
 
     def refer_by_path(self, path: list[str], depth: int = 0) -> Iterator[Token]:
         """Yields the tokens of a dotted path from a top-level package."""
-        module, rest = self.module(path[0]), path[1:]
+        module = self.module(path[0])
+        rest = path[1:]
         if module is None:
             yield ".".join(path)
             return
@@ -101,7 +102,8 @@ class _Tokenizer:
             inner = self.module(origin) if origin == f"{module.name}.{rest[0]}" else None
             if inner is None:
                 break
-            module, rest = inner, rest[1:]
+            module = inner
+            rest = rest[1:]
         if rest:
             yield from self.refer(module, rest[0], rest[1:], depth)
         else:  # the module itself is handed on, so any part of it may be used

@@ -74,7 +74,7 @@ def _add_imports(module: Module, tree: ast.Module, package: str) -> None:
                 module.imports[alias.asname or top] = alias.name if alias.asname else top
                 module.imported_modules.append(alias.name)
         elif isinstance(node, ast.ImportFrom) and (package or not node.level):
-            origin = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            origin = importlib.util.resolve_name("." * int(node.level) + (node.module or ""), package)
             module.imported_modules.append(origin)
             for alias in node.names:
                 if alias.name == "*":

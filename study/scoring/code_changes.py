@@ -100,7 +100,9 @@ def _changes_without_fingerprints(study: StudyFolder, runs: list[Run]) -> Iterat
         if changed_outputs(released, fingerprint_code(released.network, released.params, signal), signal):
             yield CodeChange(f"{name} no longer computes what it did in the release that made them", [name], False)
     for name, digests in migrations.user_module_digests(study.metadata_file).items():
-        edited = [module for module, digest in digests.items() if getattr(read_module(module), "digest", None) != digest]
+        edited = [
+            module for module, digest in digests.items() if getattr(read_module(module), "digest", None) != digest
+        ]
         if edited and any(name in user_defined_names(run.network, run.params) for run in runs):
             yield CodeChange(f"{name} has other source after your edit of {join_names(edited)}", edited, False)
 

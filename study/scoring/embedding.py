@@ -74,7 +74,7 @@ def embed_recordings(
 
 
 def check_not_degenerate(features: Features, labelled: list[RecordingEntry]) -> None:
-    """Raises DegenerateRunError if any embedding is not finite, or those of the labelled recordings are all the same."""
+    """Raises DegenerateRunError if any embedding is not finite, or the labelled recordings' are all the same."""
     if not all(np.isfinite(rows).all() for rows in features.values()):
         raise DegenerateRunError("the embedding is not finite")
     nights = [features[entry.name] for entry in labelled[:: 1 + len(labelled) // 100]]

@@ -69,7 +69,9 @@ def _age_errors(train: list[tuple[Tensor, float]], held_out: list[tuple[Tensor, 
         return {}
     ages = torch.cat([torch.full((len(night),), float(age)) for night, age in train])
     references = torch.cat([night for night, _ in train])
-    errors = [float((ages[nearest_neighbours(references, night)].mean(1) - age).abs().mean()) for night, age in held_out]
+    errors = [
+        float((ages[nearest_neighbours(references, night)].mean(1) - age).abs().mean()) for night, age in held_out
+    ]
     errors_of_mean = [abs(float(ages.mean()) - age) for _, age in held_out]
     return {"age_error_years": float(np.mean(errors)), "age_error_blind_years": float(np.mean(errors_of_mean))}
 
@@ -115,7 +117,9 @@ def measure_diagnostics(
     """
     train = train[:MAX_RECORDINGS]
     held_out = held_out[:MAX_RECORDINGS]
-    nights = {entry.name: torch.from_numpy(features[entry.name][evenly_spaced_rows(entry)]) for entry in train + held_out}
+    nights = {
+        entry.name: torch.from_numpy(features[entry.name][evenly_spaced_rows(entry)]) for entry in train + held_out
+    }
     scaler = fit_standardiser(torch.cat([nights[entry.name] for entry in train]))
     nights = {name: (rows - scaler["mean"]) / scaler["scale"] for name, rows in nights.items()}
     held_out_nights = [nights[entry.name] for entry in held_out]

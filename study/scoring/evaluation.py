@@ -70,7 +70,9 @@ class Evaluator:
     def labelled_loader(self, method: Method) -> BatchLoader:
         """Returns a loader of the labelled training epochs, for supervised training or fine-tuning."""
         cohort = self.data.cohort
-        recordings = [TrainingRecording.of(cohort, entry, self.labels[entry.name]) for entry in self.labelled_recordings]
+        recordings = [
+            TrainingRecording.of(cohort, entry, self.labels[entry.name]) for entry in self.labelled_recordings
+        ]
         params = method.params
         return BatchLoader(
             self.reader, recordings, method.sampler(), params.batch_size, self.spec.seed, params.recordings_per_batch
@@ -123,7 +125,7 @@ class Evaluator:
         return Stager(method, params, fit_probe(params["probe"], inputs, stages, params["probe_steps"], self.spec.seed))
 
     def score_other_scaling(self, method: Method, features: Features) -> Scores | None:
-        """Fits the run's probe again under the `probe_scaling` that the run does not have, and returns its test scores."""
+        """Fits the run's probe again under the other value of `probe_scaling`, and returns its test scores."""
         params = self.spec.params | {"probe_scaling": "none" if scales_by_night(self.spec.params) else "night"}
         return self.score(self.fit_frozen(method, features, params), features, "test")
 

@@ -127,7 +127,9 @@ def convert(module: nn.Module, shape: tuple[int, int], suffix: str, description:
             "Use `x.shape[0]` for `len(x)` in a network of your own, or try the other format, or study.load_encoder."
         ) from error
     # One epoch on the edge between two neighbours, or two votes, may fall either way.
-    errors = torch.cat([(exported - exact).norm(dim=1) / exact.norm(dim=1).clamp_min(1e-12) for exported, exact in pairs])
+    errors = torch.cat(
+        [(exported - exact).norm(dim=1) / exact.norm(dim=1).clamp_min(1e-12) for exported, exact in pairs]
+    )
     allowed_mismatches = 2 if description["output"] == "probabilities" else 0
     if (~(errors < TOLERANCE)).sum() > allowed_mismatches:
         raise StudyError(f"as {suffix}, this network's output is off by {errors.max():.0%}, so nothing was written.")

@@ -110,7 +110,9 @@ def _arrays_in(value: object, depth: int = 0) -> Iterator[Tensor]:
 def _stored_arrays(method: Method) -> list[float]:
     """Returns a few numbers that summarise what a user's modules hold besides weights, such as a schedule."""
     torch_attributes = vars(nn.Module()).keys() - {"_buffers"}
-    user_modules = [module for module in method.modules() if not type(module).__module__.startswith(("torch.", "methods."))]
+    user_modules = [
+        module for module in method.modules() if not type(module).__module__.startswith(("torch.", "methods."))
+    ]
     values = [value for module in user_modules for name, value in vars(module).items() if name not in torch_attributes]
     return random_projections(array.double().nan_to_num().asinh() for value in values for array in _arrays_in(value))
 
@@ -146,7 +148,9 @@ def method_outputs(
         method = build_network(network, params, signal)
         weights = [value for value in method.state_dict().values() if isinstance(value, Tensor)]
         with suppress(Exception):
-            outputs["first weights"] = random_projections(weight for weight in weights if not nn.parameter.is_lazy(weight))
+            outputs["first weights"] = random_projections(
+                weight for weight in weights if not nn.parameter.is_lazy(weight)
+            )
         if user_defined_names(network, params):
             with suppress(Exception):
                 outputs["stored arrays"] = _stored_arrays(method)

@@ -48,7 +48,9 @@ def fit_in_chunks(features: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
         gradient = F.pad(coefficients[:, :-1], (0, 1))
         loss = float(gradient.square().sum()) / 2
         for rows, truth in zip(features.split(CHUNK_ROWS), label.split(CHUNK_ROWS), strict=True):
-            log_probabilities = F.pad(F.linear(rows, weight, bias), (classes - fitted_classes, 0)).double().log_softmax(1)
+            log_probabilities = (
+                F.pad(F.linear(rows, weight, bias), (classes - fitted_classes, 0)).double().log_softmax(1)
+            )
             loss += float(F.nll_loss(log_probabilities, truth, reduction="sum"))
             error = (log_probabilities.exp() - F.one_hot(truth, classes))[:, -fitted_classes:]
             gradient[:, :-1] += error.float().T @ rows
@@ -56,6 +58,8 @@ def fit_in_chunks(features: Tensor, label: Tensor) -> tuple[Tensor, Tensor]:
         return loss / len(label), gradient.flatten().numpy() / len(label)
 
     options = {"maxiter": ITERATIONS, "maxls": 50, "gtol": 1e-4, "ftol": 64 * np.finfo(float).eps}
-    best = minimize(objective, np.zeros(fitted_classes * (features.shape[1] + 1)), jac=True, method="L-BFGS-B", options=options)
+    best = minimize(
+        objective, np.zeros(fitted_classes * (features.shape[1] + 1)), jac=True, method="L-BFGS-B", options=options
+    )
     coefficients = torch.from_numpy(best.x).view(fitted_classes, -1).float()
     return coefficients[:, :-1], coefficients[:, -1]

@@ -74,7 +74,7 @@ class Stager:
             return self.network.eval().classify(torch.from_numpy(features).to(device)).softmax(1).cpu().numpy()
 
     def stage_night(self, signal_uv: np.ndarray, epoch_numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the stage probabilities and the features of a night's epochs, which are first quantised as shards are.
+        """Returns the stage probabilities and the features of a night's epochs, after quantising them to 16 bits.
 
         If the training nights were standardised after their daytime wake was trimmed, so is this one. Its sleep period
         is found from the predicted stages, in two rounds.
@@ -129,7 +129,7 @@ def load_model(study: StudyFolder, spec: RunSpec) -> dict[str, Any]:
 
 
 def _load_and_verify(network: Method, weights: StateDict, reference: torch.Tensor | None) -> bool:
-    """Loads weights into a network. Returns whether they fit, and it then gives its stored `reference` output, if any."""
+    """Loads weights into a network. Returns whether they fit, and reproduce any stored `reference` output."""
     try:
         if reference is None:
             network.load_state_dict(weights)

@@ -51,7 +51,9 @@ class _Prediction:
     def to_frame(self) -> pd.DataFrame:
         """Returns a row for each epoch, with its number, its onset, its stage and each stage's probability."""
         stage_names = np.array(STAGES)[self.stages]
-        frame = pd.DataFrame({"epoch": self.epoch_numbers, "onset_s": self.epoch_numbers * EPOCH_S, "stage": stage_names})
+        frame = pd.DataFrame(
+            {"epoch": self.epoch_numbers, "onset_s": self.epoch_numbers * EPOCH_S, "stage": stage_names}
+        )
         frame[list(PROBABILITY_COLUMNS)] = self.probabilities
         return frame
 

@@ -168,7 +168,7 @@ def _weights_from_study(study: StudyFolder, plan: Plan) -> InitialWeights:
 
 
 def _locate(init: str, plan: Plan, workspace: Location) -> Location:
-    """Returns the file or study that a value of `init` names: as a path, where it was found before, or in the workspace."""
+    """Finds the file or study that `init` names: as a path, where it was found before, or in the workspace."""
     for location in (Location.of(init), Location.of(plan.config.starts.get(init, init)), workspace / init):
         if location.exists():
             return location

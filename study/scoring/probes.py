@@ -1,4 +1,4 @@
-"""Fits and applies probes: classifiers on frozen features. A fitted one is a few tensors, so it can be stored without pickling."""
+"""Fits and applies probes: classifiers on frozen features. A fitted one is a few tensors, and needs no pickle."""
 
 import math
 from typing import Any
@@ -13,7 +13,7 @@ from methods.samplers import neighbours
 from methods.signal import N_STAGES
 from reports.runs import scales_by_night
 from study.common import scratch
-from study.scoring.logistic import fit_in_memory, fit_in_chunks
+from study.scoring.logistic import fit_in_chunks, fit_in_memory
 from study.scoring.svm import fit_svm, squared_distances, svm_votes
 
 ProbeState = dict[str, Tensor]
@@ -69,7 +69,7 @@ def fit_standardiser(features: Tensor) -> ProbeState:
 
 
 def _fit_logistic(features: Tensor, stage: Tensor) -> ProbeState:
-    """Fits logistic regression, and returns a weight and a bias for all five stages. Absent ones are never predicted."""
+    """Fits logistic regression, and returns a weight and a bias for each stage. Absent ones are never predicted."""
     present = torch.bincount(stage).nonzero()[:, 0]
     weight = torch.zeros(N_STAGES, features.shape[1])
     bias = torch.full((N_STAGES,), _IMPOSSIBLE_LOGIT)

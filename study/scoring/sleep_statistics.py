@@ -29,7 +29,9 @@ def sleep_statistics(epoch_numbers: np.ndarray, stage: np.ndarray) -> dict[str, 
         "efficiency_percent": 100 * len(asleep) / len(epoch_numbers),
         "sleep_latency_min": (onset - epoch_numbers[0]) * EPOCH_MINUTES,
         "rem_latency_min": (rem[0] - onset) * EPOCH_MINUTES if len(rem) else math.nan,
-        "waso_min": ((stage == W) & (epoch_numbers > onset) & (epoch_numbers < end)).sum() * EPOCH_MINUTES if len(asleep) else math.nan,
+        "waso_min": ((stage == W) & (epoch_numbers > onset) & (epoch_numbers < end)).sum() * EPOCH_MINUTES
+        if len(asleep)
+        else math.nan,
     }
     for code, name in list(enumerate(STAGES))[1:]:
         statistics[f"{name}_percent"] = 100 * (stage == code).sum() / len(asleep) if len(asleep) else math.nan

@@ -52,5 +52,7 @@ def load_weights(encoder: Encoder, weights: StateDict) -> None:
         "not finite": [prefix + name for name in needed if name in given and not given[name].isfinite().all()],
     }
     if any(problems.values()):
-        raise ValueError("; ".join(f"{problem}: {join_names(names, 4)}" for problem, names in problems.items() if names))
+        raise ValueError(
+            "; ".join(f"{problem}: {join_names(names, 4)}" for problem, names in problems.items() if names)
+        )
     _weights_owner(encoder).load_state_dict(wanted | given)

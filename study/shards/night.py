@@ -21,7 +21,7 @@ class Night:
 
     signal_uv: np.ndarray
     #: Each epoch's number, counted in steps of 30 s from the recording's start.
-    clock: np.ndarray
+    epoch_numbers: np.ndarray
     stage: np.ndarray
     offset_s: float = 0
     step_uv: np.ndarray | None = None
@@ -39,10 +39,10 @@ class Night:
             name=name,
             subject=subject,
             source=source,
-            epochs=len(self.clock),
+            epochs=len(self.epoch_numbers),
             counts={label: int((self.stage == code).sum()) for code, label in enumerate(STAGES)},
             flat=int((np.ptp(self.signal_uv, axis=-1) == 0).any(1).sum()),
-            hypnogram=encode_hypnogram(self.clock, self.stage),
+            hypnogram=encode_hypnogram(self.epoch_numbers, self.stage),
             offset_s=self.offset_s,
             dropped={reason: count for reason, count in self.dropped.items() if count},
             notes=self.notes,

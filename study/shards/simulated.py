@@ -72,7 +72,9 @@ class Person:
         age = rng.uniform(20, 80)
         rhythms = rng.lognormal(0, physiology.people, 5) * [1.3 - 0.006 * age, 1, 1, 1, 1]
         alpha_hz = rng.normal(11 - 0.02 * age, 0.5)
-        return cls(age, rng.lognormal(0, 0.15), rng.normal(0.75, 0.05), alpha_hz, rng.normal(13, 0.6), rhythms, physiology)
+        return cls(
+            age, rng.lognormal(0, 0.15), rng.normal(0.75, 0.05), alpha_hz, rng.normal(13, 0.6), rhythms, physiology
+        )
 
 
 def _hypnogram(epochs: int, rng: np.random.Generator) -> np.ndarray:
@@ -86,13 +88,18 @@ def _hypnogram(epochs: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _background(person: Person, stage: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draws noise in µV with each stage's spectrum: five rhythms over a 1/f slope. Its shape is (epochs, 2, samples)."""
+    """Draws noise in µV with each stage's spectrum: five rhythms over a 1/f slope. The shape is (epochs, 2, N)."""
     peaks = np.array([[1.2, 1.0], [5.5, 1.5], [person.alpha_hz, 0.9], [20, 5], [40, 10]])
     shapes = np.exp(-0.5 * ((FREQUENCY_HZ - peaks[:, :1]) / peaks[:, 1:]) ** 2)
-    shapes = np.vstack([shapes, (FREQUENCY_HZ + 1) ** (-2 * person.slope)]) * (FREQUENCY_HZ > 0.3)
+    shapes = np.vstack([shapes, (FREQUENCY_HZ + 1) ** (-2 * person.slope)])
+    shapes[:, FREQUENCY_HZ <= 0.3] = 0
     # Stages shade into each other, so an epoch takes a little after its neighbours.
     levels = np.pad(np.log(person.physiology.rhythms_uv[stage]), ((1, 1), (0, 0)), mode="edge")
-    levels = 0.7 * levels[1:-1] + 0.15 * (levels[:-2] + levels[2:]) + rng.normal(0, person.physiology.epochs, (len(stage), 5))
+    levels = (
+        0.7 * levels[1:-1]
+        + 0.15 * (levels[:-2] + levels[2:])
+        + rng.normal(0, person.physiology.epochs, (len(stage), 5))
+    )
     rhythms = np.exp(levels)[:, None] * person.rhythms * TOPOGRAPHY
     amplitude = np.concatenate([rhythms, np.full((len(stage), 2, 1), 11.0)], -1)
     power = amplitude**2 @ (shapes / shapes.sum(1, keepdims=True))

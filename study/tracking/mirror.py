@@ -124,7 +124,7 @@ class MlflowMirror:
             self._changed.notify_all()
 
     def _enqueue(self, key: str, write: Write, artifact: bool = False) -> None:
-        """Queues a write in place of any with the same key. Artifacts are dropped once their store has been given up."""
+        """Queues a write in place of any with the same key. Artifacts are dropped once their store is given up."""
         with self._changed:
             if not artifact:
                 self._pending[key] = write

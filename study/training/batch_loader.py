@@ -162,7 +162,9 @@ class BatchLoader:
         """
         if not self.recordings_per_batch or self.recordings_per_batch >= len(counts):
             return np.resize(rng.permutation(counts.sum()), (steps, self.batch_size))
-        by_recording = [cycle(end - 1 - rng.permutation(size)) for end, size in zip(counts.cumsum(), counts, strict=True)]
+        by_recording = [
+            cycle(end - 1 - rng.permutation(size)) for end, size in zip(counts.cumsum(), counts, strict=True)
+        ]
         batches = []
         for _ in range(steps):
             chosen = rng.choice(len(counts), self.recordings_per_batch, replace=False, p=counts / counts.sum())

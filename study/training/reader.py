@@ -110,7 +110,7 @@ def _shard_sizes(data: StudyData) -> dict[Location, int]:
     """Returns the size in bytes of each shard that a study uses. Raises StudyError if one is missing."""
     pretext_people = [person for split in data.splits for person in split.pretext]
     labelled_people = [person for split in data.splits for person in split.train + split.validation + split.test]
-    sizes = {}
+    sizes: dict[Location, int] = {}
     present = set()
     for cohort, people in ((data.pretext_cohort, pretext_people), (data.cohort, labelled_people)):
         sizes |= {cohort.shard(entry): cohort.size_bytes([entry]) for entry in cohort.recordings_of(people)}

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import study
-from study.cluster.machine import cores
+from study.cluster.machine import usable_cores
 from study.common.locations import Location
 from study.shards.simulated import simulated_cohort
 from tests.bench import replay
@@ -65,26 +65,29 @@ class Bench:
     def baseline(self, function, *arguments, way=None):
         """Each process's result, in an arrangement of processes and their loaders' workers; by default its best."""
         processes, workers = way or self.best_way
-        words = (f"baseline.{function}", self.files, *arguments, workers, cores() // processes)
+        words = (f"baseline.{function}", self.files, *arguments, workers, usable_cores() // processes)
         return [result(process) for process in [start(*words) for _ in range(processes)]]
 
     @cached_property
     def best_way(self):
-        ways = [(1, 0), (1, 1), (1, 2), (cores(), 0), (cores(), 1)]
+        ways = [(1, 0), (1, 1), (1, 2), (usable_cores(), 0), (usable_cores(), 1)]
         best = max(ways, key=lambda way: sum(self.baseline("rate", "contrawr", 256, 6, way=way)))
         print(f"The baseline does best as {best[0]} processes, with {best[1]} loader workers each", flush=True)
         return best
 
     def side_by_side(self, *arguments):
         """As a sweep runs: a one-thread trial on each core."""
-        return sum(map(result, [start("product.rate", self.shards, *arguments, 1) for _ in range(cores())]))
+        return sum(map(result, [start("product.rate", self.shards, *arguments, 1) for _ in range(usable_cores())]))
 
     def training(self):
         rounds = [
             [
                 sum(self.baseline("rate", "contrawr", 256, 12)),
                 *(self.side_by_side("contrawr", 256, 12, precision) for precision in ("auto", "float32")),
-                *(measure("product.rate", self.shards, "contrawr", 256, 12, p, cores()) for p in ("auto", "float32")),
+                *(
+                    measure("product.rate", self.shards, "contrawr", 256, 12, p, usable_cores())
+                    for p in ("auto", "float32")
+                ),
             ]
             for _ in range(2)
         ]
@@ -113,7 +116,7 @@ class Bench:
         show("A sweep of 8 trials × 100 steps, report included", 8 * 3600 / ours_s, 3600 / baseline_s, "trials/h")
         table = study.load_results(self.folder / "sweep").query("role == 'trial'")
         ends = sorted(file.stat().st_mtime for file in (self.folder / "sweep/checkpoints").glob("network-*"))
-        period_s = (sum(ends[-cores() :]) - sum(ends[: cores()])) / (8 - cores())
+        period_s = (sum(ends[-usable_cores() :]) - sum(ends[: usable_cores()])) / (8 - usable_cores())
         print(f"One more trial costs {period_s - table.train_s.mean():.1f} s of one core beyond its training")
         print(f"Its training waits for data {table.data_wait_share.mean():.1%} of the time", flush=True)
 
@@ -160,13 +163,13 @@ class Bench:
             ours, plain = (measure("studies.probe_memory", epochs, bounded) / 1e6 for bounded in (True, False))
             show(f"The probe's memory for {epochs:,} epochs, against unbounded", ours, plain, "MB")
 
-    def teams(self):
-        first_s, second_s = measure("studies.teams", self.small, self.folder / "teams")
+    def workers(self):
+        first_s, second_s = measure("studies.two_workers", self.small, self.folder / "workers")
         show("A second trial on two workers, against the first", 1000 * second_s, 1000 * first_s, "ms")
 
-    def ledger(self):
+    def queue(self):
         for count in (400, 5000, 20_000):
-            runs, each_s, report_s = measure("studies.ledger", self.small, count)
+            runs, each_s, report_s = measure("studies.run_queue", self.small, count)
             print(
                 f"Of {runs:,} runs, each end takes the driver {1000 * each_s:.1f} ms; report, {report_s:.0f} s",
                 flush=True,
@@ -220,7 +223,7 @@ class Bench:
 
 
 PARTS = ("help", "prepare", "memory", "training", "methods", "data", "sweep", "search")
-PARTS += ("start", "probe", "teams", "ledger", "bucket", "reuse")
+PARTS += ("start", "probe", "workers", "queue", "bucket", "reuse")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

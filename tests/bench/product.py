@@ -11,11 +11,13 @@ from study.common.locations import Location
 from study.shards.manifest import Cohort
 
 
-def _feed(shards, reader, sampler, batch_size):
-    from study.training.feed import Feed, Track
+def _loader(shards, reader, sampler, batch_size):
+    from study.training.batch_loader import BatchLoader, TrainingRecording
 
     cohort = Cohort.open(Location.of(shards))
-    return Feed(reader, [Track.of(cohort, entry) for entry in cohort.manifest.recordings], sampler, batch_size, 0)
+    return BatchLoader(
+        reader, [TrainingRecording.of(cohort, entry) for entry in cohort.manifest.recordings], sampler, batch_size, 0
+    )
 
 
 def _training(shards, reader, name, batch_size, steps, precision, threads):
@@ -23,28 +25,28 @@ def _training(shards, reader, name, batch_size, steps, precision, threads):
 
     from methods.signal import SignalSpec
     from study.scoring.model import build_network
-    from study.training.device import tune_process
-    from study.training.loop import Training
-    from study.training.team import Team
+    from study.training.device import configure_process
+    from study.training.loop import Trainer
+    from study.training.worker_group import WorkerGroup
 
-    tune_process(threads)
+    configure_process(threads)
     method, marks = build_network(name, {}, SignalSpec(2, 100)), []
-    team = Team(torch.device("cpu"), precision=precision)
+    workers = WorkerGroup(torch.device("cpu"), precision=precision)
 
     def mark(history):
         memory = psutil.Process().memory_info()
         marks.append((history.epochs_seen, history.train_s, history.wait_s, memory.rss - memory.shared))
 
-    Training(method, _feed(shards, reader, method.sampler(), batch_size), team, steps, on_progress=mark).run()
+    Trainer(method, _loader(shards, reader, method.sampler(), batch_size), workers, steps, on_progress=mark).train()
     epochs, seconds, waited, _ = (last - first for first, last in zip(marks[0], marks[-1], strict=True))
     return {"rate": epochs / seconds, "wait": waited / seconds, "memory": max(one[3] for one in marks)}
 
 
 def rate(shards, *arguments):
     """Epochs a second after the first step."""
-    from study.training.reader import Reader
+    from study.training.reader import ShardReader
 
-    return _training(shards, Reader(), *arguments)["rate"]
+    return _training(shards, ShardReader(), *arguments)["rate"]
 
 
 def data_path(small, large, steps):
@@ -56,14 +58,14 @@ def data_path(small, large, steps):
     from methods.samplers import Epochs
     from study.cluster.session import ray_session
     from study.training.reader import CachedReader, StreamingReader
-    from study.training.team import Team
+    from study.training.worker_group import WorkerGroup
 
     os.environ["RAY_DEFAULT_OBJECT_STORE_MAX_MEMORY_BYTES"] = str(400 * 2**20)
     with ray_session() as ray:
         cached = CachedReader.load((Location.of(small) / "epochs").children(), 2)
         found = {"store": ray.cluster_resources()["object_store_memory"]}
         began = time.perf_counter()
-        for _ in _feed(small, cached, Epochs(), 256).batches(0, 400, Team(torch.device("cpu"))):
+        for _ in _loader(small, cached, Epochs(), 256).batches(0, 400, WorkerGroup(torch.device("cpu"))):
             pass
         found["alone"] = 400 * 256 / (time.perf_counter() - began)
         ways = {"cached": (small, cached), "streamed": (large, StreamingReader(large))}

@@ -11,12 +11,10 @@ from pathlib import Path
 from scipy.stats import qmc
 
 from study.common.locations import Location
-from study.engine.job import Job
 from study.record.folder import StudyFolder
 from study.shards.simulated import simulated_cohort
-from study.training.device import tune_process
-from study.training.reader import Reader
-from tests.support.studies import CPU, planned
+from study.training.device import configure_process
+from tests.support.studies import job_of, planned
 
 CURVES = Path(__file__).parent / "curves"
 STEPS = (10, 20, 40, 80)
@@ -24,7 +22,7 @@ STEPS = (10, 20, 40, 80)
 
 def settings(space, count):
     """The paper's, and then a Halton sequence over the method's own ranges, all of which are logarithmic."""
-    axes = space.declared()
+    axes = space.axes_to_explore()
     yield {name: space.base[name] for name in axes}
     for point in qmc.Halton(len(axes), seed=0).random(count - 1):
         values = {name: a.low * (a.high / a.low) ** at for (name, a), at in zip(axes.items(), point, strict=True)}
@@ -39,17 +37,17 @@ def record(method, count, folder):
     CURVES.mkdir(exist_ok=True)
     with (CURVES / f"{method}.csv").open("w", buffering=1) as file:
         table = csv.writer(file, lineterminator="\n")
-        table.writerow([*space.declared(), *STEPS])
+        table.writerow([*space.axes_to_explore(), *STEPS])
         for number, changes in enumerate(settings(space, count)):
-            run, posted = plan.maker.trial(space, changes, number), []
-            run.rung_steps = list(STEPS[:-1])
-            Job([run], plan.data, StudyFolder(folder / "study"), Reader(), CPU, posted.append).execute()
+            spec = plan.factory.make(space, changes, "trial", plan.config.seed, fold=0, trial=number)
+            run, posted = spec.replace(rung_steps=list(STEPS[:-1])), []
+            job_of([run], plan, StudyFolder(folder / "study"), posted.append).execute()
             if (ended := posted[-1]).status == "finished":
-                scores = [*ended.rungs.values(), ended.validation_score()]
+                scores = [*ended.rung_scores.values(), ended.validation_score()]
                 table.writerow([*changes.values(), *(f"{score:.4f}" for score in scores)])
 
 
 if __name__ == "__main__":
-    tune_process(1)
+    configure_process(1)
     with tempfile.TemporaryDirectory() as temporary:
         record(sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 200, Location.of(temporary))

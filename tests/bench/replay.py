@@ -9,14 +9,14 @@ whole trials as random search, without pruning, needs for the same mean regret.
 
 import argparse
 import heapq
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from study.plans import lagged_search, search
-from study.plans.config import make_config
+from study.plans.config_loading import make_config
 from study.plans.live_search import LiveSearch
-from study.plans.space import Space
+from study.plans.space import ParameterSpace
 from tests.bench.record_curves import CURVES
 
 SHARES, STEPS = (1 / 8, 1 / 4, 1 / 2, 1), 160
@@ -36,8 +36,12 @@ class Trial:
     status: str = "running"
     budget: int = STEPS
     steps: int = 0
-    rungs: dict = field(default_factory=dict)
+    rung_scores: dict = field(default_factory=dict)
     prune_below: dict = field(default_factory=dict)
+    drawn_at_random: bool = False
+
+    def replace(self, **changes):
+        return replace(self, **changes)
 
     @property
     def ended(self):
@@ -49,8 +53,8 @@ class Trial:
 
 class Table:
     def __init__(self, method):
-        self.space = Space(method, make_config(None, {"methods": method}), simulated=True)
-        self.axes, rows = self.space.declared(), np.loadtxt(CURVES / f"{method}.csv", delimiter=",", skiprows=1)
+        self.space = ParameterSpace(method, make_config(None, {"methods": method}), simulated=True)
+        self.axes, rows = self.space.axes_to_explore(), np.loadtxt(CURVES / f"{method}.csv", delimiter=",", skiprows=1)
         self.spans = np.log([axis.high / axis.low for axis in self.axes.values()])
         self.places, self.curves = np.log(rows[:, : len(self.axes)]) / self.spans, rows[:, len(self.axes) :]
         self.best = self.curves[:, -1].max()
@@ -88,7 +92,7 @@ class Replay:
     def _next_trial(self):
         space, axes, base = self.table.space, self.table.axes, self.table.space.base
         if self.live and self.trials:
-            return self.live.next_run(self._trial)
+            return self.live.next_trial(self._trial)
         if self.live:
             self.live.add(trial := self._trial(base))
             return trial
@@ -97,7 +101,7 @@ class Replay:
             return None
         params = lagged_search.suggest(space, axes, known, self.trials, self.seed, "tpe") if self.trials else base
         trial = self._trial(params)
-        trial.prune_below = lagged_search.thresholds(STEPS, known, self.pruning)
+        trial.prune_below = lagged_search.pruning_thresholds(STEPS, known, self.pruning)
         return trial
 
     def _reach(self, trial, step):
@@ -105,8 +109,8 @@ class Replay:
         if step == STEPS:
             trial.status = "finished"
         else:
-            trial.rungs[step] = trial.validation_score()
-            if self.live.update(trial) if self.live else trial.rungs[step] < trial.prune_below[step]:
+            trial.rung_scores[step] = trial.validation_score()
+            if self.live.update(trial) if self.live else trial.rung_scores[step] < trial.prune_below[step]:
                 trial.status = "pruned"
         if self.live and trial.ended:
             self.live.update(trial)

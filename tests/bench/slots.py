@@ -61,7 +61,7 @@ def report(trials=48, **options):
     from study.cluster import session
     from study.shards.simulated import simulated_cohort
 
-    session.cores = lambda: SLOTS
+    session.usable_cores = lambda: SLOTS
     with tempfile.TemporaryDirectory() as workspace, session.ray_session():
         data = simulated_cohort(Location.of(workspace) / "shards", people=8, epochs=40).folder.uri
         settings = {"set": {"steps": STEPS, "batch_size": 2}, "vary": dict.fromkeys(BEST), "seeds": 1, "trials": trials}

@@ -33,45 +33,43 @@ def bare_task():
 
 def probes(shards):
     """Seconds for a one-step trial with plain layers, and with folded ones."""
-    from study.engine.job import Job
     from study.record.folder import StudyFolder
     from study.scoring import embedding
-    from study.training.device import tune_process
-    from study.training.reader import Reader
-    from tests.support.studies import CPU, planned
+    from study.training.device import configure_process
+    from tests.support.studies import job_of, planned
 
-    tune_process(1)
+    configure_process(1)
     plan, ways, seconds = planned(shards, plan="grid", seeds=1, steps=1), (nullcontext, embedding.folded), []
     for embedding.folded in (ways[1], *ways, *ways):
         with tempfile.TemporaryDirectory() as folder:
-            job = Job(plan.initial[:1], plan.data, StudyFolder(Location.of(folder)), Reader(), CPU, lambda run: None)
+            job = job_of(plan.initial_runs[:1], plan, StudyFolder(Location.of(folder)), lambda run: None)
             seconds.append(timed(job.execute))
     return min(seconds[1::2]), min(seconds[2::2])
 
 
-def teams(shards, workspace):
+def two_workers(shards, workspace):
     """Seconds until the first one-step trial on two workers has trained, and from then until the second has."""
     from study.cluster.session import ray_session
     from study.engine import tuner
 
     settings = {"plan": "grid", "seeds": 1, "steps": 1, "workers": 2, "vary": {"sigma": [1, 2]}}
-    began, run_jobs = [], tuner.run_jobs
-    tuner.run_jobs = lambda *arguments: (began.append(time.time()), run_jobs(*arguments))
+    began, run_trials = [], tuner.run_trials
+    tuner.run_trials = lambda *arguments: (began.append(time.time()), run_trials(*arguments))
     with ray_session():
         folder = Location.of(study.run_sweep("contrawr", data=shards, workspace=workspace, **settings))
     ends = [Path(file).stat().st_mtime for file in (folder / "checkpoints").children() if "network" in file.name]
     return min(ends) - began[0], max(ends) - min(ends)
 
 
-def ledger(shards, count):
+def run_queue(shards, count):
     """The driver's mean seconds when a run ends, and the report's seconds, in a grid of about `count` runs."""
     import numpy as np
 
-    from reports.runs import Scores
-    from study.engine.facts import gather_facts
-    from study.engine.ledger import Ledger
+    from reports.runs import Run, Scores
+    from study.engine.metadata import make_metadata
+    from study.engine.run_queue import RunQueue
     from study.record.folder import StudyFolder
-    from study.tracking.mirror import Mirror
+    from study.tracking.mirror import MlflowMirror
     from tests.support.studies import planned
 
     plan = planned(shards, "psd", plan="grid", seeds=count // 30, vary={"label_fraction": list(np.arange(1, 11) / 11)})
@@ -81,15 +79,16 @@ def ledger(shards, count):
         return Scores(subjects=names, confusion=rng.poisson(5 + 40 * np.eye(5), (len(names), 5, 5)).tolist())
 
     with tempfile.TemporaryDirectory() as root:
-        folder, facts = StudyFolder(Location.of(root)), gather_facts(plan, "bench")
-        folder.save(plan.config, facts, plan.data.splits)
-        book, seconds = Ledger(plan, folder, Mirror(None, facts, plan.config), ""), 0
-        while job := book.next_job(False):
-            for run in job:
+        folder, metadata = StudyFolder(Location.of(root)), make_metadata(plan, "bench")
+        folder.save(plan.config, metadata, plan.data.splits)
+        queue, seconds = RunQueue(plan, folder, MlflowMirror(None, metadata, plan.config), ""), 0
+        while job := queue.next_job(False):
+            for spec in job:
                 ended = {"status": "finished", "validation": scores(people.validation), "test": scores(people.test)}
-                seconds += timed(lambda: (book.record(run.model_copy(update=ended)), book.progress(1)))  # noqa: B023
-            book.release(job)
-        return len(book.runs), seconds / len(book.runs), timed(lambda: study.build_report(root))
+                run = Run.of(spec).replace(**ended)
+                seconds += timed(lambda: (queue.record(run), queue.progress(1)))  # noqa: B023
+            queue.release(job)
+        return len(queue.runs), seconds / len(queue.runs), timed(lambda: study.build_report(root))
 
 
 def bytes_read(shards, workers, passes):
@@ -128,14 +127,14 @@ def _stream(rank, workers, passes):
     import torch
 
     from methods.samplers import Epochs
-    from study.training import feed
+    from study.training import batch_loader
     from study.training.reader import StreamingReader
-    from study.training.team import Team
-    from tests.bench.product import _feed
+    from study.training.worker_group import WorkerGroup
+    from tests.bench.product import _loader
 
-    feed.WINDOW_RECORDINGS = 4
-    batches = _feed("s3://bucket", StreamingReader("bench"), Epochs(), 16 * workers)
-    for _ in batches.batches(0, passes * batches.steps_per_pass, Team(torch.device("cpu"), rank, workers)):
+    batch_loader.WINDOW_RECORDINGS = 4
+    batches = _loader("s3://bucket", StreamingReader("bench"), Epochs(), 16 * workers)
+    for _ in batches.batches(0, passes * batches.steps_per_pass, WorkerGroup(torch.device("cpu"), rank, workers)):
         pass
 
 
@@ -145,7 +144,7 @@ def probe_memory(epochs, bounded):
 
     from study.common import scratch
     from study.scoring.probes import fit_probe
-    from study.training.device import tune_process
+    from study.training.device import configure_process
 
     def held():
         memory = psutil.Process().memory_info()
@@ -156,14 +155,14 @@ def probe_memory(epochs, bounded):
             marks.append(held())
             time.sleep(0.01)
 
-    tune_process(1)
+    configure_process(1)
     scratch.MEMORY_BYTES = scratch.MEMORY_BYTES if bounded else float("inf")
     rng = np.random.default_rng(0)
     stages, night = rng.integers(5, size=epochs), rng.normal(size=(1000, 384)).astype(np.float32)
     fit_probe("logistic", night, stages[:1000], None, 0)
     marks = [held()]
     threading.Thread(target=watch, daemon=True).start()
-    features, inputs = scratch.table(epochs, 384), scratch.table(epochs, 384)
+    features, inputs = scratch.empty_matrix(epochs, 384), scratch.empty_matrix(epochs, 384)
     for start in range(0, epochs, 1000):
         rows = slice(start, start + 1000)
         inputs[rows] = features[rows] = night + np.eye(384)[stages[rows]]

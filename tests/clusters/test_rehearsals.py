@@ -59,21 +59,21 @@ def test_own_hosts_finish_a_study_though_one_joins_late_and_one_is_cut_off(tiny,
             return list(tmp_path.glob("runs/s/checkpoints/network-*"))
 
         until(training)
-        team = [
+        training_nodes = [
             node
             for node in (head, *workers)
             if any("RayTrainWorker" in " ".join(p.cmdline()) for p in node.processes() if p.is_running())
         ]
-        assert len(team) == 2
-        switch.run(f"ip link set {team[-1].name} down")
+        assert len(training_nodes) == 2
+        switch.run(f"ip link set {training_nodes[-1].name} down")
         assert job.wait(900) == 0, (tmp_path / "log").read_text()
         checked = head.run(f"{submit}.check --workers 2")
     print((tmp_path / "log").read_text(), checked)
-    runs = stored(tmp_path / "runs/s").runs()
+    runs = stored(tmp_path / "runs/s").read_runs()
     assert {run.status for run in runs} <= {"finished", "pruned"}
     assert sorted(run.trial for run in runs if run.role == "trial") == [0, 1, 2]
     plan = planned(tiny, None, tmp_path / "runs/s/study.yaml")
-    assert {run.key for run in runs} == {run.key for run in plan.wanted({run.key: run for run in runs})}
+    assert {run.key for run in runs} == {run.key for run in plan.known_runs({run.key: run for run in runs})}
     assert len({run.run_id for run in runs} - {""}) == len(runs)
     assert "ok      an all-reduce between 2 workers" in checked
     assert checked.count("writing the workspace") == 2

@@ -15,10 +15,8 @@ from pytest import MonkeyPatch
 
 import study
 from study.common.locations import Location
-from study.engine.job import Job
 from study.shards.simulated import simulated_cohort
-from study.training.reader import Reader
-from tests.support.studies import CPU, interrupt, planned, stored
+from tests.support.studies import interrupt, job_of, planned, stored
 
 SETTINGS = {"plan": "grid", "precision": "float32", "set": {"steps": 6, "batch_size": 4, "width": 0.25}}
 
@@ -39,7 +37,7 @@ def observed(folder):
 
 def half_trained(plan):
     """The run whose network the stored study holds unfinished."""
-    [run] = [run for run in plan.initial if run.seed == 1 and run.budget]
+    [run] = [run for run in plan.initial_runs if run.seed == 1 and run.budget]
     return run
 
 
@@ -54,7 +52,7 @@ def main(folder):
 
     # The next seed's network is left half trained, with its optimiser.
     plan = planned(shards, seeds=2, **SETTINGS)
-    interrupt(Job([half_trained(plan)], plan.data, stored(folder / "study"), Reader(), CPU, print), 3, MonkeyPatch())
+    interrupt(job_of([half_trained(plan)], plan, stored(folder / "study"), print), 3, MonkeyPatch())
     (folder / "expected.json").write_text(json.dumps(observed(folder)))
 
 

@@ -9,13 +9,11 @@ import pytest
 import torch
 
 import study
-from study.engine.facts import gather_facts
-from study.engine.job import Job
-from study.engine.resume import take_up
-from study.scoring.edits import record_code
-from study.training.reader import Reader
+from study.engine.metadata import make_metadata
+from study.engine.resume import merge_stored_config
+from study.scoring.code_changes import with_code_fingerprints
 from tests.formats.make import half_trained, observed
-from tests.support.studies import CPU, planned, stored
+from tests.support.studies import job_of, planned, stored
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("v[0-9]*")), ids=lambda folder: folder.name)
@@ -39,17 +37,18 @@ def test_shards_results_and_models_read_as_they_did(kept):
 def test_the_study_goes_on_from_its_runs_and_its_checkpoint(kept):
     folder = stored(kept / "study")
     plan = planned(kept / "shards", config=kept / "study/study.yaml", seeds=2)
-    take_up(folder, plan.config, plan.data)
-    record_code(plan, folder, gather_facts(plan, "study"))  # see REVISION in source_digest.py if this refuses
+    merge_stored_config(folder, plan.config, plan.data)
+    # See REVISION in source_digest.py if this refuses.
+    with_code_fingerprints(plan, folder, make_metadata(plan, "study"))
     # Format 2's hand features were scaled unlike the method, and are replaced.
-    still_wanted = {run.key for run in folder.runs() if "probe_scaling" not in run.point}
-    assert still_wanted < {run.key for run in plan.initial}
+    still_wanted = {run.key for run in folder.read_runs() if "probe_scaling" not in run.overrides}
+    assert still_wanted < {run.key for run in plan.initial_runs}
 
-    run = half_trained(plan)
-    half = torch.load(Path(folder.checkpoint(run)), weights_only=True)["history"]
-    run.rung_steps, told = [half["steps"]], []  # a run that started over would be probed there
-    Job([run], plan.data, folder, Reader(), CPU, told.append).execute()
-    assert (told[-1].status, told[-1].steps, told[-1].rungs) == ("finished", run.budget, {})
+    run, told = half_trained(plan), []
+    half = torch.load(Path(folder.checkpoint_file(run)), weights_only=True)["history"]
+    run = run.replace(rung_steps=[half["steps"]])  # a run that started over would be probed there
+    job_of([run], plan, folder, told.append).execute()
+    assert (told[-1].status, told[-1].steps, told[-1].rung_scores) == ("finished", run.budget, {})
     assert half["loss"].items() < told[-1].loss.items()
 
 

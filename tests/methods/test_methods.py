@@ -12,8 +12,8 @@ from methods.registry import METHODS, method_class
 from methods.signal import Batch, SignalSpec
 from study.scoring.embedding import embed_night
 from study.scoring.model import build_network
-from study.shards.codec import Packed
-from study.training.team import Team
+from study.shards.codec import QuantizedEpochs
+from study.training.worker_group import WorkerGroup
 from tests.support.studies import CPU, SMALL, planned
 
 TRAINED = [name for name in METHODS if method_class(name).trains()]
@@ -44,7 +44,7 @@ def test_part_sizes_are_the_papers():
 def test_a_step_stays_on_its_device_and_reaches_every_weight(name):
     """On `meta`, a tensor left on the CPU or a look at a value fails, as it would cost a wait on a GPU."""
     method = build_network(name, {"width": 0.25}, TWO)
-    Team(torch.device("meta")).adopt(method)
+    WorkerGroup(torch.device("meta")).wrap_ddp(method)
     method(batch_for(method, device="meta")).backward()
     method.after_step()
     assert all(weight.grad is not None for weight in method.parameters() if weight.requires_grad)
@@ -53,9 +53,9 @@ def test_a_step_stays_on_its_device_and_reaches_every_weight(name):
 @pytest.mark.parametrize("name", TRAINED)
 def test_the_random_control_computes_what_the_untrained_method_does(name, tiny):
     short = {"tau_pos": 3, "tau_neg": 8} if "tau_pos" in method_class(name).Params.model_fields else {}
-    runs = planned(tiny, name, plan="grid", seeds=1, seed=3, set=SMALL | short).initial
+    runs = planned(tiny, name, plan="grid", seeds=1, seed=3, set=SMALL | short).initial_runs
     [control] = [run for run in runs if run.arm == runs[0].controls["random"]]
-    night = Packed.of(study.load_epochs(tiny, subjects=["sim01"]).signal[:6])
+    night = QuantizedEpochs.of(study.load_epochs(tiny, subjects=["sim01"]).signal[:6])
     own, untrained = (
         embed_night(build_network(run.network, run.params, TWO, run.seed), night, np.arange(6), CPU.device)
         for run in (runs[0], control)

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reports.runs import Facts, Results, Run, Scores
+from reports.metadata import StudyMetadata
+from reports.page.sections.base import ReportInputs
+from reports.runs import Run, Scores
 
 BASE = {
     "sigma": 2,
@@ -38,10 +40,10 @@ class Noise:
 def with_failures(made, chance, rng=None, retry=False):
     """Makes each run fail with the probability `chance(run)`: by divergence or, with `retry`, by losing its worker."""
     rng = rng or np.random.default_rng(0)
-    for run in made.runs:
+    message = "its node was lost" if retry else "the loss was nan by step 4"
+    for index, run in enumerate(made.runs):
         if rng.random() < chance(run):
-            run.status, run.retry, run.validation, run.test = "failed", retry, None, None
-            run.message = "its node was lost" if retry else "the loss was nan by step 4"
+            made.runs[index] = run.replace(status="failed", retry=retry, validation=None, test=None, message=message)
     return made
 
 
@@ -50,7 +52,7 @@ def _confusions(accuracy, nights, rng):
     return right[..., None] * np.eye(5, dtype=int) + (nights - right)[..., None] * np.roll(np.eye(5, dtype=int), 1, 1)
 
 
-def results(plan, truths, noise=None, rng=None, controls=CONTROLS, **facts):
+def results(plan, truths, noise=None, rng=None, controls=CONTROLS, **metadata):
     """`truths` has a method, a point, a true accuracy and perhaps how many times noisier it is, for each setting.
 
     Nights differ in length and in their stages. Each fold's validation people are the next one's test people.
@@ -66,7 +68,8 @@ def results(plan, truths, noise=None, rng=None, controls=CONTROLS, **facts):
     nights[:, noise.stages :] = 0
     for method, point, truth, *wobble in [*truths, *((name, {}, truth) for name, truth in controls.items())]:
         arm, control = f"{method}{point}", method in (*controls, "supervised")
-        names = dict.fromkeys(["method", "title", "network"], method) | {"arm": arm, "training": arm, "point": point}
+        names = dict.fromkeys(["method", "title", "network"], method) | {"arm": arm, "network_key": arm}
+        names["overrides"] = point
         names["role"] = "control" if control else "trial"
         if not control:
             axes[method] = axes.get(method, {}) | dict.fromkeys(point, True)
@@ -86,6 +89,6 @@ def results(plan, truths, noise=None, rng=None, controls=CONTROLS, **facts):
                 runs.append(Run(params=BASE | point, **place, **names, **scored))
     about = {"name": "study", "cohort": "cohort", "simulated": False, "channels": ["C3"], "rate_hz": 100}
     about |= {"fingerprint": "f", "metric": "accuracy", "seeds": noise.seeds, "folds": noise.folds, "axes": axes}
-    about |= {"groups": {"pretext": 64, "train": 100, "validation": noise.people, "test": noise.people}}
-    about |= dict.fromkeys(["paper", "base"], dict.fromkeys(axes, BASE)) | facts
-    return Results(Facts(plan=plan, methods=list(axes), expected_runs=len(runs), **about), runs)
+    about |= {"group_sizes": {"pretext": 64, "train": 100, "validation": noise.people, "test": noise.people}}
+    about |= dict.fromkeys(["paper_params", "base_params"], dict.fromkeys(axes, BASE)) | metadata
+    return ReportInputs(StudyMetadata(plan=plan, methods=list(axes), expected_runs=len(runs), **about), runs)

@@ -34,10 +34,10 @@ class Grows(SimCLR):
 
 
 class _Peeking(Epochs):
-    def draw(self, clock, stage, rng):
-        if (stage >= 0).any():
+    def draw(self, epoch_numbers, stages, rng):
+        if (stages >= 0).any():
             raise LookupError("saw a label")
-        return super().draw(clock, stage, rng)
+        return super().draw(epoch_numbers, stages, rng)
 
 
 class Spy(SimCLR):

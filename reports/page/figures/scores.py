@@ -89,7 +89,8 @@ def _draw_series(axes: Axes, series: Series, x: list[float], index: int, as_line
         axes.plot(x, y, label=series.label, **style)
         axes.fill_between(x, low.clip(0), high.clip(max=1), color=style["color"], alpha=0.13, linewidth=0)
     else:
-        axes.plot(x, y, label=series.label, **(style | {"linestyle": ""}))
+        style["linestyle"] = ""
+        axes.plot(x, y, label=series.label, **style)
         axes.vlines(x, low.clip(0), high.clip(max=1), color=style["color"], linewidth=1)
     for position, scores in zip(x, series.seeds, strict=False):
         axes.plot([position] * len(scores), scores, ".", color=style["color"], alpha=0.5, markersize=4)

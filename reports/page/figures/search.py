@@ -80,7 +80,8 @@ def draw_contours(
     maps = [(surface.mean, "cividis", score), (surface.half_width, "Greys", "± at 95 %")]
     for axes, (height, colours, title) in zip(all_axes, maps, strict=True):
         figure.colorbar(axes.contourf(grid, grid, height, 7, cmap=colours), ax=axes)
-        axes.scatter(*positions.T, s=12, color="white", edgecolors="black", linewidths=0.6, clip_on=False)
+        x, y = positions.T
+        axes.scatter(x, y, s=12, color="white", edgecolors="black", linewidths=0.6, clip_on=False)
         axes.set_title(title)
         for axis, (name, column) in zip((axes.xaxis, axes.yaxis), values.items(), strict=True):
             ticks = (np.geomspace if logs[name] else np.linspace)(column.min(), column.max(), 4)

@@ -14,7 +14,7 @@ from reports.statistics.selection import best_in_each_fold
 
 
 def stages_section(report: Report) -> Section | None:
-    """Returns a confusion matrix, each stage's F1, a test night's hypnogram and the spectra, or None without results."""
+    """Returns a confusion matrix, each stage's F1, a hypnogram and the spectra, or None without results."""
     metadata = report.metadata
     arms = report.results.main_arms
     if not arms:

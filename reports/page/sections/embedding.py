@@ -41,7 +41,8 @@ def _can_project(sample: Arrays, name: str = "components") -> bool:
 def _projection_figures(run: Run, sample: Arrays, suffix: str) -> Iterator[Block]:
     """Yields the figure of a run's embeddings in two dimensions, if its sample allows one."""
     if _can_project(sample):
-        caption = f"Held-out epochs under {run.short_label}, seed {run.seed}. Distances between t-SNE's clusters mean nothing."
+        caption = f"Held-out epochs under {run.short_label}, seed {run.seed}. "
+        caption += "Distances between t-SNE's clusters mean nothing."
         figure = draw_projections(project_to_2d(sample["components"]), sample)
         yield CaptionedFigure(f"embeddings{suffix}", caption, figure)
 

@@ -46,7 +46,7 @@ def _diagnostic_panel(forecast: Finding, curve: ParameterCurve, diagnostic: _Dia
 
 
 def _score_panel(report: Report, forecast: Finding, curve: ParameterCurve) -> Panel:
-    """Returns a plot of the test score against the size, with a fitted power law and the forecast for twice the size."""
+    """Returns a plot of the test score against the size, with a power law and the forecast for twice the size."""
     sizes = list(curve.levels)
     scores = curve.mean_scores("test")
     by_seed = [score.by_seed for score in scores]

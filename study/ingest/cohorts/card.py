@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from study.common.errors import StudyError, explain
+from study.common.errors import StudyError, describe_validation_error
 from study.common.text import parse_document, read_small_file
 
 _PACKAGE = Path(__file__).parents[2]
@@ -176,7 +176,7 @@ def load_card(name: str) -> Card:
     try:
         return Card.model_validate(_read_card_content(name))
     except ValidationError as error:
-        raise StudyError(f"card {name}: {explain(error)}.") from error
+        raise StudyError(f"card {name}: {describe_validation_error(error)}.") from error
 
 
 def recognise_card(files: list[Path]) -> Card | None:

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from study.cluster.machine import cluster_address, cores
+from study.cluster.machine import cluster_address, usable_cores
 from study.common.errors import StudyError
 from study.common.locations import Location, digest
 from study.ingest.cohorts.discover import RecordingFiles
@@ -20,7 +20,7 @@ from study.ingest.hypnograms.hypnogram import HypnogramOptions
 from study.ingest.inspection import check_labels, log_spectra
 from study.ingest.recordings.formats import open_recording
 from study.shards.codec import read_entry, write_shard
-from study.shards.manifest import FORMAT_VERSION, READER, SHARD_FOLDER, RecordingEntry, Skipped
+from study.shards.manifest import FORMAT_VERSION, READER_VERSION, SHARD_FOLDER, RecordingEntry, Skipped
 
 MAX_THREADS = 8  # each holds a night in memory
 
@@ -67,7 +67,14 @@ class Converter:
         """
         signatures = [_file_signature(path) for path in (*files.signal_paths(), *files.hypnograms) if path.exists()]
         codes = sorted(map(repr, self.options.stage_codes.items()))
-        settings = (asdict(self.montage), codes, self.options.row_s, self.trim_wake_minutes, FORMAT_VERSION, READER)
+        settings = (
+            asdict(self.montage),
+            codes,
+            self.options.row_s,
+            self.trim_wake_minutes,
+            FORMAT_VERSION,
+            READER_VERSION,
+        )
         key = digest(signatures, files.name, files.subject, self.relative_path(files), settings, length=10)
         safe_name = re.sub(r"[^A-Za-z0-9-]+", "_", files.name)[:80].strip("_")
         return self.out / SHARD_FOLDER / f"{safe_name}-{key}.parquet"
@@ -91,7 +98,7 @@ class Converter:
             return Skipped(source=self.relative_path(files), reason=str(error))
         log_power = log_spectra(night)
         night.doubts += check_labels(night, log_power)
-        entry, packed = night.pack(files.name, files.subject, self.relative_path(files))
+        entry, packed = night.quantize(files.name, files.subject, self.relative_path(files))
         shard = self.shard_location(files)
         entry.shard = shard.name
         entry.length_s = recording.end_s
@@ -109,7 +116,7 @@ class Converter:
         """
         if recordings and cluster_address():
             recordings = yield from self._convert_on_cluster(recordings)
-        pool = ThreadPoolExecutor(min(cores(), MAX_THREADS))
+        pool = ThreadPoolExecutor(min(usable_cores(), MAX_THREADS))
         try:
             for future in as_completed([pool.submit(self.convert, files) for files in recordings]):
                 yield future.result()

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from study.common.errors import StudyError, some
+from study.common.errors import StudyError, join_names
 from study.ingest.cohorts.card import Card
 from study.ingest.cohorts.names import recording_stem
 from study.ingest.cohorts.pairing import pair_hypnograms
@@ -79,7 +79,7 @@ def _check_unique_names(card: Card, recordings: list[RecordingFiles]) -> None:
     """Raises StudyError if the card's patterns give two recordings the same name."""
     for name, count in Counter(recording.name.casefold() for recording in recordings).items():
         if count > 1:
-            paths = some(recording.path for recording in recordings if recording.name.casefold() == name)
+            paths = join_names(recording.path for recording in recordings if recording.name.casefold() == name)
             raise StudyError(f"the card {card.name} takes {paths} for the same night. Keep one, or prepare them apart.")
 
 
@@ -110,7 +110,7 @@ def find_recordings_by_card(card: Card, files: list[Path], notes: list[str]) -> 
             unmatched.append(path.name)
     _check_unique_names(card, recordings)
     if recordings and unmatched:
-        notes.append(f"The card {card.name} does not name these, so they are left out: {some(unmatched)}")
+        notes.append(f"The card {card.name} does not name these, so they are left out: {join_names(unmatched)}")
     return recordings
 
 
@@ -145,7 +145,8 @@ def find_recordings_by_name(folder: Path, files: list[Path], notes: list[str]) -
     hypnograms_of, unpaired = pair_hypnograms(folder, recording_paths, hypnogram_paths)
     if unpaired:
         notes.append(
-            f"These look like hypnograms, but their names fit no recording's, so they are not used: {some(unpaired)}"
+            "These look like hypnograms, but their names fit no recording's, so they are not used: "
+            f"{join_names(unpaired)}"
         )
     stem_counts = Counter(recording_stem(path).casefold() for path in recording_paths)
     recordings = []

@@ -33,7 +33,7 @@ def _draw_hypnogram(pixels: np.ndarray, night: Night, epoch_columns: list[slice]
     rows = np.array(row_of_stage)[night.stage]
     for index in np.flatnonzero(night.stage != UNSCORED):
         pixels[rows[index] - 1 : rows[index] + 2, epoch_columns[index]] = BLACK
-        follows_previous = index > 0 and night.clock[index - 1] + 1 == night.clock[index]
+        follows_previous = index > 0 and night.epoch_numbers[index - 1] + 1 == night.epoch_numbers[index]
         if follows_previous:
             top, bottom = sorted(rows[index - 1 : index + 1])
             pixels[top:bottom, min(epoch_columns[index].start, WIDTH_PX - 1)] = BLACK
@@ -50,7 +50,7 @@ def draw_night(night: Night, log_power: np.ndarray, duration_s: float) -> bytes:
     from matplotlib import colormaps
     from PIL import Image
 
-    epoch_bounds_s = night.offset_s + EPOCH_S * night.clock[:, None] + [0, EPOCH_S]
+    epoch_bounds_s = night.offset_s + EPOCH_S * night.epoch_numbers[:, None] + [0, EPOCH_S]
     epoch_bounds_px = (epoch_bounds_s / duration_s * WIDTH_PX).astype(int).clip(0, WIDTH_PX)
     epoch_columns = [slice(left, max(right, left + 1)) for left, right in epoch_bounds_px]
     pixels = np.full((HYPNOGRAM_HEIGHT_PX + SPECTROGRAM_HEIGHT_PX, WIDTH_PX), GREY, np.uint8)

@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from study.cluster.machine import lasting_path
+from study.cluster.machine import persistent_path
 from study.common.errors import StudyError
 from study.common.locations import Location, cache_folder
 from study.common.stages import StageCodes, parse_stage_codes
-from study.common.terminal import progress_bar, say
+from study.common.terminal import print_line, progress_bar
 from study.ingest.cohorts.card import Card, card_names, load_card, recognise_card
 from study.ingest.cohorts.convert import Converter, no_usable_recording_error
 from study.ingest.cohorts.discover import (
@@ -28,7 +28,7 @@ from study.ingest.cohorts.subjects import assign_subjects
 from study.ingest.cohorts.summary import print_summary
 from study.ingest.hypnograms.hypnogram import HypnogramOptions
 from study.ingest.recordings.channels import check_unit
-from study.shards.manifest import MANIFEST, READER, SHARD_FOLDER, Cohort, Manifest, RecordingEntry, Skipped
+from study.shards.manifest import MANIFEST, READER_VERSION, SHARD_FOLDER, Cohort, Manifest, RecordingEntry, Skipped
 from study.shards.night import find_copies
 
 MIN_ROW_S = 0.1
@@ -122,7 +122,7 @@ def _convert_changed(
         else:
             pending.append(files)
     if entries:
-        say(f"{len(entries)} of {len(recordings)} recordings are up to date.")
+        print_line(f"{len(entries)} of {len(recordings)} recordings are up to date.")
     skipped = []
     with progress_bar("Preparing", len(pending)) as show_progress:
         for done_count, result in enumerate(converter.convert_all(pending), 1):
@@ -222,7 +222,7 @@ def prepare_cohort(
     Raises:
         StudyError: If an argument is not valid, `out` holds another cohort, or no recording can be used.
     """
-    out_folder = Location.of(lasting_path(os.fspath(out)))
+    out_folder = Location.of(persistent_path(os.fspath(out)))
     channel_names = _parse_channel_names(channels)
     user_codes = parse_stage_codes(stage_codes) if stage_codes else {}
     if trim_wake is not None and not trim_wake >= 0:  # written this way to refuse NaN too
@@ -271,7 +271,7 @@ def prepare_cohort(
         recordings=entries,
         skipped=skipped,
         notes=notes,
-        reader=READER,
+        reader=READER_VERSION,
         warnings=warnings,
         unused_files=unused_files,
     )

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from study.common.errors import StudyError, some
+from study.common.errors import StudyError, join_names
 from study.common.text import decode_text, read_small_file
 from study.ingest.cohorts.discover import RecordingFiles
 
@@ -36,12 +36,12 @@ def select_listed(
     listed = {line.casefold(): line for line in lines if line and not line.startswith("#")}
     selected = [recording for recording in recordings if _accepted_names(recording) & listed.keys()]
     if not selected:
-        examples = some((recording.name for recording in recordings), 3)
+        examples = join_names((recording.name for recording in recordings), 3)
         raise StudyError(f"--only: {file.name} names none of these recordings. Give a name a line, such as {examples}.")
     matched = {name for recording in selected for name in _accepted_names(recording)}
     absent = [listed[name] for name in sorted(listed.keys() - matched)]
     if absent:
-        notes.append(f"Of the {len(listed)} names in {file.name}, {len(absent)} are not here: {some(absent, 4)}.")
+        notes.append(f"Of the {len(listed)} names in {file.name}, {len(absent)} are not here: {join_names(absent, 4)}.")
     return selected
 
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 
-from study.common.errors import some
+from study.common.errors import join_names
 from study.common.stages import fold_case_and_accents, letters_and_digits
 from study.ingest.cohorts.discover import RecordingFiles
 from study.ingest.cohorts.names import (
@@ -118,7 +118,7 @@ def check_shared_folders(folder: Path, recordings: list[RecordingFiles]) -> list
     if repeated:
         advice = "If they are not, give --subject-pattern '(.+/.+)[.]', or '(.+)/' if each folder is a person."
         warnings.append(
-            f"Recordings of one name in several folders were taken for one person: {some(repeated, 3)}. {advice}"
+            f"Recordings of one name in several folders were taken for one person: {join_names(repeated, 3)}. {advice}"
         )
     return warnings
 
@@ -175,7 +175,8 @@ def check_edf_patient_fields(recordings: list[RecordingFiles]) -> list[str]:
     mixed = [subject for subject, patients in patients_of_subject.items() if len(patients) > 1]
     if mixed:
         warnings.append(
-            f"The EDF headers of {some(mixed, 3)} name several patients each. If so, part them with --subject-pattern."
+            f"The EDF headers of {join_names(mixed, 3)} name several patients each. "
+            "If so, part them with --subject-pattern."
         )
     max_group_size = max(3, len({recording.subject for recording in recordings}) / 2)
     groups = [subjects for subjects in subjects_with_identifier.values() if len(subjects) <= max_group_size]

@@ -2,13 +2,13 @@
 
 from collections import Counter, defaultdict
 
-from reports.page.wording import count
-from study.common.errors import some
+from reports.page.phrases import count_noun
+from study.common.errors import join_names
 from study.common.locations import Location
 from study.common.stages import STAGES
-from study.common.terminal import say, show_table
+from study.common.terminal import print_line, print_table
 from study.ingest.cohorts.subject_warnings import check_similar_names
-from study.shards.manifest import MANIFEST, READER, Manifest, RecordingEntry
+from study.shards.manifest import MANIFEST, READER_VERSION, Manifest, RecordingEntry
 
 MAX_LINES = 15
 REVIEW_PAGE = "nights.html"
@@ -21,7 +21,7 @@ def _describe_labels(entries: list[RecordingEntry]) -> list[str]:
         for label, stage in entry.words.items():
             labels_of_stage[stage].add(label[:30])
     meanings = [
-        f"{some(map(repr, sorted(labels_of_stage[stage])))} = {stage}"
+        f"{join_names(map(repr, sorted(labels_of_stage[stage])))} = {stage}"
         for stage in (*STAGES, "unscored")
         if labels_of_stage[stage]
     ]
@@ -43,7 +43,7 @@ def describe_hypnogram_parsing(manifest: Manifest) -> list[str]:
 
 def cohort_warnings(manifest: Manifest) -> list[str]:
     """Returns the warnings about a cohort's subjects and labels that every study of its shards must repeat."""
-    if manifest.reader < READER and not manifest.simulated:
+    if manifest.reader < READER_VERSION and not manifest.simulated:
         outdated = (
             "These shards were made by an earlier reader, which could misread hypnograms and people in silence. "
             "Run `prepare` again."
@@ -54,16 +54,16 @@ def cohort_warnings(manifest: Manifest) -> list[str]:
     warnings = list(manifest.warnings)
     doubtful = [entry.name for entry in manifest.recordings if entry.doubts]
     if doubtful:
-        warnings.append(f"The labels of {some(doubtful, 3)} are in doubt; see {REVIEW_PAGE} beside the shards.")
+        warnings.append(f"The labels of {join_names(doubtful, 3)} are in doubt; see {REVIEW_PAGE} beside the shards.")
     return warnings
 
 
 def _print_first_lines(lines: list[str], style: str | None = "yellow") -> None:
     """Prints up to `MAX_LINES` lines, and then how many more there are in the manifest."""
     for line in lines[:MAX_LINES]:
-        say(line, style)
+        print_line(line, style)
     if len(lines) > MAX_LINES:
-        say(f"… and {len(lines) - MAX_LINES} more, all in {MANIFEST}", style)
+        print_line(f"… and {len(lines) - MAX_LINES} more, all in {MANIFEST}", style)
 
 
 def _group_by_message(names_and_messages: list[tuple[str, str]]) -> list[str]:
@@ -72,7 +72,7 @@ def _group_by_message(names_and_messages: list[tuple[str, str]]) -> list[str]:
     for name, message in names_and_messages:
         names_of[message].append(name)
     urgent_first = sorted(names_of, key=lambda message: "implausible" not in message)
-    return [f"{some(names_of[message], 3)}: {message}" for message in urgent_first]
+    return [f"{join_names(names_of[message], 3)}: {message}" for message in urgent_first]
 
 
 def _describe_changes(manifest: Manifest, previous: Manifest) -> list[str]:
@@ -84,7 +84,8 @@ def _describe_changes(manifest: Manifest, previous: Manifest) -> list[str]:
     if not changed:
         return []
     return [
-        f"Labels or people have changed, or are gone, for {some(changed)}. Studies of the old shards will not resume."
+        f"Labels or people have changed, or are gone, for {join_names(changed)}. "
+        "Studies of the old shards will not resume."
     ]
 
 
@@ -95,13 +96,13 @@ def _print_epoch_counts(entries: list[RecordingEntry]) -> None:
     counts["unscored"] = total - sum(counts.values())
     count_row = ["epochs", *(f"{epochs:,}" for epochs in counts.values())]
     share_row = ["share", *(f"{epochs / total:.0%}" for epochs in counts.values())]
-    show_table(["", *counts], [count_row, share_row])
+    print_table(["", *counts], [count_row, share_row])
     dropped = sum((Counter(entry.dropped) for entry in entries), Counter())
     if dropped:
-        say("Epochs left out: " + "; ".join(f"{epochs:,} {reason}" for reason, epochs in dropped.items()) + ".")
+        print_line("Epochs left out: " + "; ".join(f"{epochs:,} {reason}" for reason, epochs in dropped.items()) + ".")
     flat_count = sum(entry.flat for entry in entries)
     if flat_count:
-        say(f"{flat_count:,} epochs have a flat channel; they are kept.")
+        print_line(f"{flat_count:,} epochs have a flat channel; they are kept.")
 
 
 def print_summary(manifest: Manifest, out: Location, previous: Manifest | None) -> None:
@@ -114,9 +115,9 @@ def print_summary(manifest: Manifest, out: Location, previous: Manifest | None) 
     _print_epoch_counts(entries)
     unlabelled = [entry.name for entry in entries if not any(entry.counts.values())]
     if unlabelled:
-        say(f"No hypnogram, so for pretraining only: {some(unlabelled)}.")
+        print_line(f"No hypnogram, so for pretraining only: {join_names(unlabelled)}.")
     if manifest.unused_files:
-        say(f"Files beside the recordings that were not used: {some(manifest.unused_files, 12)}.")
+        print_line(f"Files beside the recordings that were not used: {join_names(manifest.unused_files, 12)}.")
 
     notes = _group_by_message([(entry.name, note) for entry in entries for note in entry.notes])
     label_warnings = _group_by_message([(entry.name, warning) for entry in entries for warning in entry.doubts])
@@ -128,10 +129,10 @@ def print_summary(manifest: Manifest, out: Location, previous: Manifest | None) 
     _print_first_lines(manifest.warnings + changes, style="bold yellow")
 
     epoch_count = sum(entry.epochs for entry in entries)
-    recordings = count(len(entries), "recording")
-    people = count(len({entry.subject for entry in entries}), "person", "people")
-    say(
+    recordings = count_noun(len(entries), "recording")
+    people = count_noun(len({entry.subject for entry in entries}), "person", "people")
+    print_line(
         f"{epoch_count:,} epochs of {', '.join(manifest.channels)} at {manifest.rate_hz:g} Hz, from {recordings} "
         f"of {people} ({len(manifest.skipped)} skipped), are in {out}"
     )
-    say(f"Look at the nights: {out / REVIEW_PAGE}")
+    print_line(f"Look at the nights: {out / REVIEW_PAGE}")

@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from study.common.errors import StudyError, some
+from study.common.errors import StudyError, join_names
 from study.common.stages import EPOCH_S, W, has_stage_prefix, normalise_label
 from study.ingest.hypnograms.annotation_groups import UNEXPLAINED_CODE_OFFSET, AnnotationGroups, group_by_text
 from study.ingest.hypnograms.grid import HALF_EPOCH_S, Grid, find_grid
@@ -30,7 +30,7 @@ class EventMarkersError(NoStagesError):
 
 def _event_markers_error(annotations: list[Annotation], reason: str) -> EventMarkersError:
     """Returns the error that says why these annotations were taken for event markers and not for stages."""
-    labels = some(sorted({repr(annotation.text[:20]) for annotation in annotations}), 5)
+    labels = join_names(sorted({repr(annotation.text[:20]) for annotation in annotations}), 5)
     return EventMarkersError(f"{labels} {reason}, so they were taken for markers and not for stages.")
 
 

@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Iterable
 
-from study.common.errors import StudyError, some
+from study.common.errors import StudyError, join_names
 from study.common.stages import (
     REM,
     RK_CODES,
@@ -75,7 +75,7 @@ def unknown_labels_message(labels: Iterable[str], prefix: str = "it has") -> str
     """Returns the error message that lists unknown labels, and tells the user how to give their stages."""
     words = [label[:40] for label in dict.fromkeys(labels)]
     return (
-        f"{prefix} {some(map(repr, words))}, which is no stage that we know. Say which it is with --stage-codes, "
+        f"{prefix} {join_names(map(repr, words))}, which is no stage that we know. Say which it is with --stage-codes, "
         f"as '{words[0]}=STAGE', with W, N1, N2, N3 or REM; use =? for unscored time, and =ignore for a marker."
     )
 
@@ -103,7 +103,8 @@ def _choose_number_codes(
         return RK_CODES
     if format_codes is None:
         raise StudyError(
-            f"its stages are bare numbers ({some(sorted(numbers))}), which mean different stages in different labs. "
+            f"its stages are bare numbers ({join_names(sorted(numbers))}), which mean different stages in "
+            "different labs. "
             "Say which with --stage-codes, as in 0=W,1=N1,2=N2,3=N3,4=REM, or give a --card."
         )
     return format_codes
@@ -117,7 +118,7 @@ def _report_unexplained_numbers(
     if not unexplained:
         return
     numbers = sorted(set(unexplained.values()))
-    message = f"stage codes that --stage-codes does not explain count as unscored: {some(numbers)}"
+    message = f"stage codes that --stage-codes does not explain count as unscored: {join_names(numbers)}"
     if sum(label in unexplained for label in labels) / len(labels) > 0.05:
         context.warnings.append(message)
     else:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from study.common.errors import StudyError, some
+from study.common.errors import StudyError, join_names
 from study.ingest.recordings.recording import Channel
 
 #: The standard deviation of scalp EEG lies well inside this range, and that of EEG in a wrong unit well outside.
@@ -87,7 +87,9 @@ def find_common_eeg_channels(recordings: list[list[Channel]]) -> list[str]:
             label_of.setdefault(name, label)
     eeg_names = [name for name, label in label_of.items() if _is_eeg_label(label) or len(label_of) == 1]
     if not eeg_names:
-        raise StudyError(f"no channel is named like EEG. Choose with --channels from: {some(label_of.values(), 30)}.")
+        raise StudyError(
+            f"no channel is named like EEG. Choose with --channels from: {join_names(label_of.values(), 30)}."
+        )
     highest_count = max(counts[name] for name in eeg_names)
     common = [name for name in eeg_names if counts[name] == highest_count or 2 * counts[name] > len(recordings)]
     derivations = [name for name in common if _electrode_pair(name)]
@@ -122,7 +124,7 @@ def find_derivation(name: str, aliases: list[str], channels: list[Channel]) -> l
         reference_matches = _find_by_name(reference, channels)
         if active_matches and reference_matches:
             return [DerivationTerm(1, active_matches), DerivationTerm(-1, reference_matches)]
-    labels = some((channel.label for channel in channels), 20)
+    labels = join_names((channel.label for channel in channels), 20)
     raise StudyError(f"it has no channel {name}. Choose with --channels from: {labels}.")
 
 

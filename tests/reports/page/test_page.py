@@ -6,19 +6,20 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from reports.page.figures.scores import Panel, Series, draw_panels
-from reports.page.next_steps import Adviser
-from reports.page.references import CITED, cited_in
+from reports.page.figures.scores import ControlLine, Panel, Series, draw_panels
+from reports.page.finding_rows import finding_rows
+from reports.page.headlines import headline_findings
+from reports.page.next_steps import NextSteps
+from reports.page.references import CITATIONS, works_cited_in
 from reports.page.render import render
-from reports.page.sections.parts import Report
-from reports.page.sections.protocol import protocol
-from reports.page.side_by_side import side_by_side
+from reports.page.sections.base import Report
+from reports.page.sections.protocol import protocol_section
+from reports.page.side_by_side import render_side_by_side
 from reports.page.tables import Table
-from reports.page.wording import headlines, rows
-from reports.statistics.advice import Needs
 from reports.statistics.estimates import Estimate
-from reports.statistics.evidence import Evidence
-from reports.statistics.findings import find
+from reports.statistics.questions import make_findings
+from reports.statistics.sample_size import ExtraSamples
+from reports.statistics.study_results import StudyResults
 from tests.calibration import SIZES
 from tests.reports.tables_of_results import BASE, Noise, results, with_failures
 
@@ -36,8 +37,8 @@ def test_sensitivity_opens_with_the_answer_and_words_every_finding():
     page = text(found)
     assert re.search(r"margin matters, by 0\.1.*; the best lies among 0\.2 and 0\.3", page)
     assert "whether sigma (0.5 to 4) matters is open" in page
-    evidence = Evidence(found.facts, found.runs)
-    assert all(row[-1] in page for row in rows(find(evidence), evidence))
+    study_results = StudyResults(found.metadata, found.runs)
+    assert all(row[-1] in page for row in finding_rows(make_findings(study_results), study_results))
 
 
 def test_one_seed_one_person_and_an_absent_stage_claim_nothing():
@@ -75,7 +76,9 @@ def test_every_plans_page_is_drawn_whatever_has_failed(plan, truths, chance):
 
 
 def test_an_incomplete_study_says_so_first_and_how_to_finish_it():
-    found = with_failures(results("sensitivity", SENSITIVE), lambda run: run.seed == 0 and run.point != {}, retry=True)
+    found = with_failures(
+        results("sensitivity", SENSITIVE), lambda run: run.seed == 0 and run.overrides != {}, retry=True
+    )
     answers = re.search(r'<div class="answer">\s*<p>(.*?)</p>(.*?)<nav', render(found)["report.html"], re.DOTALL)
     assert answers[1].startswith("The study is incomplete: 23 of 27 runs have a result. 4 runs failed with an error")
     assert "First finish the study" in answers[2]
@@ -85,9 +88,9 @@ def test_an_incomplete_study_says_so_first_and_how_to_finish_it():
 def test_a_difference_on_fewer_seeds_than_the_scores_gives_the_scores_on_those():
     found = results("grid", [("a", {}, 0.7), ("b", {}, 0.7)], Noise(seeds=12, shared=0.1), controls={})
     found.runs = [run for run in found.runs if run.method == "a" or run.seed < 3]
-    found.facts.expected_runs = len(found.runs)
-    evidence = Evidence(found.facts, found.runs)
-    pair = rows(find(evidence), evidence)[0]
+    found.metadata = found.metadata.replace(expected_runs=len(found.runs))
+    study_results = StudyResults(found.metadata, found.runs)
+    pair = finding_rows(make_findings(study_results), study_results)[0]
     first, second = map(float, re.search(r"on the 3 seeds that both have.* (\S+) and (\S+);", pair[-1]).groups())
     assert first - second == pytest.approx(pair[4], abs=0.011)
     assert "takes only the seeds that both sides have" in text(found)
@@ -110,9 +113,8 @@ def test_scale_labels_and_ablation():
 
 def test_a_scale_study_with_no_validation_has_a_model_and_names_its_controls():
     found = results("scale", GROWING)
-    for run in found.runs:
-        run.validation = None
-    assert Evidence(found.facts, found.runs).chosen_run.point == {"pretext_subjects": 50}
+    found.runs = [run.replace(validation=None) for run in found.runs]
+    assert StudyResults(found.metadata, found.runs).best_run.overrides == {"pretext_subjects": 50}
     assert "m pretext_subjects=50 is better than the strongest control, hand features" in text(found)
 
 
@@ -123,7 +125,7 @@ def test_a_control_no_better_than_the_majority_is_flagged():
 
 
 @pytest.mark.parametrize(
-    ("point", "facts", "shown"),
+    ("point", "metadata", "shown"),
     [
         ({"probe": "logistic-unscaled"}, {"card": "sleep-edf"}, True),
         ({"probe": "logistic-unscaled"}, {"card": "ucddb"}, False),
@@ -137,9 +139,9 @@ def test_a_control_no_better_than_the_majority_is_flagged():
         ({"probe": "logistic-unscaled", "label_fraction": 0.5}, {"card": "sleep-edf"}, False),
     ],
 )
-def test_a_published_figure_stands_only_beside_what_it_describes(point, facts, shown):
+def test_a_published_figure_stands_only_beside_what_it_describes(point, metadata, shown):
     found = results(
-        "grid", [("contrawr", point, 0.7)], controls={}, metric="macro_f1", paper={"contrawr": BASE}, **facts
+        "grid", [("contrawr", point, 0.7)], controls={}, metric="macro_f1", paper_params={"contrawr": BASE}, **metadata
     )
     assert bool(re.search(r"accuracy\s+0\.869\s+0\.[67]", text(found))) == shown
 
@@ -159,7 +161,7 @@ def searched(count):
     points = [{"sigma": 10 ** rng.uniform(-4, -2.5), "margin": rng.uniform(0.01, 0.39)} for _ in range(count)]
     found = results("search", [("m", point, 0.5 + point["margin"]) for point in points], Noise(seeds=1), controls={})
     for number, run in enumerate(found.runs):
-        run.trial, run.steps, run.rungs = number, 200, {25: 0.5}
+        found.runs[number] = run.replace(trial=number, steps=200, rung_scores={25: 0.5})
     return found
 
 
@@ -170,9 +172,9 @@ def test_the_parameter_that_ends_trials_early_is_the_important_one(status):
     truths = [("m", point, 0.7 + point["margin"] / 10) for point in points]
     found = results("search", truths, Noise(seeds=1), controls={})
     for number, run in enumerate(found.runs):
-        run.trial, run.rungs = number, {25: run.validation_score() - 0.1}
+        found.runs[number] = run.replace(trial=number, rung_scores={25: run.validation_score() - 0.1})
         if run.params["sigma"] > 1.5:
-            run.status, run.rungs, run.test = status, {25: 0.3}, None
+            found.runs[number] = run.replace(trial=number, status=status, rung_scores={25: 0.3}, test=None)
     name, share, *_ = render(found)["tables/importance.csv"].splitlines()[1].split(",")
     assert (name, float(share) > 0.8) == ("sigma", True)
 
@@ -204,26 +206,27 @@ def test_the_methods_paragraph_is_the_records():
     found = results(
         "grid", [("vicreg", {}, 0.7)], Noise(folds=3, seeds=4), citation="Kemp 2000", versions={"torch": "9"}
     )
-    paragraph, works = protocol(Report(found)).blocks
-    facts = ("Kemp 2000", "in 3 folds", "64 people for", "LeCun 2022", "perceptron", "4 seeds", "Holm", "torch 9")
-    assert [fact for fact in facts if fact not in paragraph] == []
+    paragraph, works = protocol_section(Report(found)).blocks
+    phrases = ("Kemp 2000", "in 3 folds", "64 people for", "LeCun 2022", "perceptron", "4 seeds", "Holm", "torch 9")
+    assert [phrase for phrase in phrases if phrase not in paragraph] == []
     assert [name.split()[0] for name, _ in works.rows] == ["Bardes,", "Holm", "Satterthwaite", "Vallat"]
 
 
 def test_the_methods_paragraph_tells_the_labels_used_and_what_was_chosen():
     tuned = {"label_fraction": 0.02, "probe": "finetune", "probe_scaling": "night"}
     found = results("grid", [("m", {"sigma": 1}, 0.7), ("m", {"sigma": 3}, 0.6)], Noise(folds=3))
-    for run in found.runs:
-        run.params |= tuned if run.role == "trial" else {"probe": "logistic"}
-    paragraph = protocol(Report(found)).blocks[0]
-    facts = (
+    for index, run in enumerate(found.runs):
+        changes = tuned if run.role == "trial" else {"probe": "logistic"}
+        found.runs[index] = run.replace(params=run.params | changes)
+    paragraph = protocol_section(Report(found)).blocks[0]
+    phrases = (
         "100 for fitting the classifier (with the labels of 2 of them)",
         "2 settings we report the best on validation, chosen within each fold",
         "levels' means on the test people",
         "after standardising within each night",
         "features were evaluated by logistic regression",
     )
-    assert [fact for fact in facts if fact not in paragraph] == []
+    assert [phrase for phrase in phrases if phrase not in paragraph] == []
 
 
 def test_the_answers_say_whether_training_helped_though_the_leader_is_not_trained():
@@ -231,25 +234,25 @@ def test_the_answers_say_whether_training_helped_though_the_leader_is_not_traine
     for run in found.runs:
         if run.method == "psd":
             del run.controls["random-start"]
-    leading = headlines(find(Evidence(found.facts, found.runs)))
+    leading = headline_findings(make_findings(StudyResults(found.metadata, found.runs)))
     assert [one.method for one in leading if one.topic == "start"] == ["m"]
 
 
 def test_every_work_that_a_method_cites_is_listed():
-    assert [work for work in CITED.values() if len(cited_in(work)) != len(work.split(";"))] == []
+    assert [work for work in CITATIONS.values() if len(works_cited_in(work)) != len(work.split(";"))] == []
 
 
 def test_the_next_step_of_an_unfinished_study_is_to_finish_it():
     found = results("grid", [("a", {}, 0.7), ("b", {}, 0.7)])
     assert "It needs" in text(found)
-    found.facts.expected_runs += 1
+    found.metadata = found.metadata.replace(expected_runs=found.metadata.expected_runs + 1)
     assert "First finish the study" in text(found) and "It needs" not in text(found)
 
 
 @pytest.mark.parametrize(("majority", "drawn"), [(0.1, False), (0.55, True), (0.9, True)])
 def test_a_majority_class_far_below_is_named_and_not_drawn(majority, drawn):
     series = Series("m", [1, 2], [Estimate(0.6), Estimate(0.7)])
-    figure = draw_panels([Panel("x", [series], controls=[("majority", "Majority", majority)])], "score")
+    figure = draw_panels([Panel("x", [series], controls=[ControlLine("majority", "Majority", majority)])], "score")
     low, high = figure.axes[0].get_ylim()
     assert (low <= majority <= high) == drawn
     assert ("Majority: 0.10" in figure.legends[0].texts[-1].get_text()) != drawn
@@ -258,34 +261,34 @@ def test_a_majority_class_far_below_is_named_and_not_drawn(majority, drawn):
 def priced(truths, needs):
     """The step for the first ablation, where each run takes a minute, all of it in probing."""
     found = results("ablation", truths, controls={})
-    for run in found.runs:
-        run.probe_s = 60
-    evidence = Evidence(found.facts, found.runs)
-    questions = [replace(one, needs=needs) for one in find(evidence) if one.topic == "ablation"]
-    return Adviser(evidence, questions, "runs/s").step(questions[0])
+    found.runs = [run.replace(probe_s=60) for run in found.runs]
+    study_results = StudyResults(found.metadata, found.runs)
+    questions = [replace(one, needs=needs) for one in make_findings(study_results) if one.topic == "ablation"]
+    return NextSteps(study_results, questions, "runs/s").to_settle(questions[0])
 
 
 def test_a_cost_counts_new_peoples_probing_and_the_other_questions_that_get_seeds():
-    groups = results("ablation", SENSITIVE).facts.groups
-    fourfold = Needs(people=3 * (groups["train"] + groups["validation"] + groups["test"]))
+    groups = results("ablation", SENSITIVE).metadata.group_sizes
+    fourfold = ExtraSamples(people=3 * (groups["train"] + groups["validation"] + groups["test"]))
     assert "about 24 min" in priced(SENSITIVE[:2], fourfold).cost
-    assert priced(SENSITIVE[:2], Needs(seeds=9)).cost == "That takes about 18 min of one worker:"
-    step = priced(SENSITIVE, Needs(seeds=9))
+    assert priced(SENSITIVE[:2], ExtraSamples(seeds=9)).cost == "That takes about 18 min of one worker:"
+    step = priced(SENSITIVE, ExtraSamples(seeds=9))
     assert step.command.endswith("--until-decided 18")
     assert "about 18 min of one worker, and up to 75 min" in step.cost
 
 
 def test_an_ablation_is_named_by_what_it_lacks():
     base = {"m": BASE | {"augmentations": "noise+shift+flip"}}
-    found = results("ablation", [("m", {}, 0.7), ("m", {"augmentations": "shift"}, 0.4)], base=base, paper=base)
-    for run in found.runs:
-        run.params = base["m"] | run.params
+    found = results(
+        "ablation", [("m", {}, 0.7), ("m", {"augmentations": "shift"}, 0.4)], base_params=base, paper_params=base
+    )
+    found.runs = [run.replace(params=base["m"] | run.params) for run in found.runs]
     assert "m without noise and flip is worse than the full method" in text(found)
 
 
 def test_studies_of_other_people_are_set_side_by_side_without_a_verdict():
     made = [results("grid", [("m", {}, 0.7)], rng=np.random.default_rng(seed)) for seed in (0, 0, 1)]
-    _, answers = side_by_side([Evidence(one.facts, one.runs) for one in made], ["a", "b", "c"])
+    _, answers = render_side_by_side([StudyResults(one.metadata, one.runs) for one in made], ["a", "b", "c"])
     assert [answer.split(":")[0].split(". ")[0] for answer in answers] == [
         "In a, m is within 0.01 of m in b",
         "c shares no test people with a and b",

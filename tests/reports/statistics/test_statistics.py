@@ -4,13 +4,16 @@ from scipy import stats
 from sklearn import metrics as reference
 
 from reports.metrics import METRICS
-from reports.statistics.across import pair_studies
-from reports.statistics.curves import bands, crossings
-from reports.statistics.estimates import Counts, Estimate, Sample, holm
-from reports.statistics.evidence import Evidence
-from reports.statistics.findings import find
-from reports.statistics.importance import LEAST_EXPLAINED, importance
-from reports.statistics.sequel import open_settings
+from reports.statistics.between_studies import compare_studies
+from reports.statistics.confusion import ConfusionMatrices
+from reports.statistics.effects import within_subject_intervals, zero_crossings
+from reports.statistics.estimates import Estimate
+from reports.statistics.importance import MIN_EXPLAINED_VARIANCE, permutation_importance
+from reports.statistics.jackknife import JackknifeStatistic
+from reports.statistics.questions import make_findings
+from reports.statistics.sequential_testing import arms_needing_seeds
+from reports.statistics.study_results import StudyResults
+from reports.statistics.verdicts import holm
 from tests.calibration import FLAT, SIZES, WORLDS, found, levels, pair, share
 from tests.reports.tables_of_results import Noise, results
 
@@ -50,14 +53,14 @@ def test_findings_are_right_as_often_as_they_claim(world):
 
 def test_without_seed_noise_the_test_is_students_paired_one(rng):
     values = rng.normal(0.02, 0.03, 9)
-    gap = Sample((0,), np.array([values.mean()]), ((values.sum() - values) / 8)[None], steady=True)
+    gap = JackknifeStatistic((0,), np.array([values.mean()]), ((values.sum() - values) / 8)[None], deterministic=True)
     expected = stats.ttest_1samp(values, 0)
-    assert [gap.p, gap.estimate().low] == pytest.approx([expected.pvalue, expected.confidence_interval().low])
+    assert [gap.p_value, gap.estimate().low] == pytest.approx([expected.pvalue, expected.confidence_interval().low])
 
 
 def test_an_effect_names_the_levels_that_are_not_beaten(rng):
     [effect] = [one for one in found(rng, "sensitivity", levels(0.7, 0.55, 0.7, 0.7), Noise()) if one.effect]
-    assert (effect.verdict, effect.effect.as_good, effect.group) == ("yes", (True, False, True, True), "validation")
+    assert (effect.verdict, effect.effect.not_beaten, effect.group) == ("yes", (True, False, True, True), "validation")
 
 
 @pytest.mark.parametrize(
@@ -80,7 +83,7 @@ def test_advice_names_the_limit(rng, noise, wanted):
 
 def test_two_seeds_give_every_level_a_usable_band_and_interval(rng):
     findings = found(rng, "sensitivity", levels(*FLAT, *FLAT), Noise(seeds=2, run=0.03, ease=0.01))
-    widths = [band.high - band.low for band in bands(findings[0].curve.samples("validation"))]
+    widths = [band.high - band.low for band in within_subject_intervals(findings[0].curve.mean_scores("validation"))]
     assert 0.03 < min(widths) == pytest.approx(max(widths)) and max(widths) < 0.2
     scores = [one.estimate.high - one.estimate.low for one in findings if one.kind == "score" and one.method == "m"]
     assert 0.03 < min(scores) < max(scores) < 0.3
@@ -101,47 +104,49 @@ def test_effects_that_cancel_in_a_grid_are_not_called_none(rng):
 
 def test_a_lost_seed_is_no_effect():
     made = results("sensitivity", levels(*FLAT), Noise(seeds=6, shared=0.08, run=0.001), controls={})
-    runs = [run for run in made.runs if run.point.get("sigma") != 4 or run.seed < 3]
-    made.facts.expected_runs = len(runs)
-    assert find(Evidence(made.facts, runs))[0].estimate.value < 0.015
+    runs = [run for run in made.runs if run.overrides.get("sigma") != 4 or run.seed < 3]
+    made.metadata = made.metadata.replace(expected_runs=len(runs))
+    assert make_findings(StudyResults(made.metadata, runs))[0].estimate.value < 0.015
 
 
 def test_each_fold_chooses_on_its_own_validation_people():
     """Each setting suits one fold's test people, who are the other fold's validation people."""
     made = results("grid", levels(0.6, 0.6), Noise(folds=2, ease=0, suits=0), controls={})
     for run in made.runs:
-        scores = run.test if bool(run.point) == run.fold else run.validation
+        scores = run.test if bool(run.overrides) == run.fold else run.validation
         scores.confusion = [np.diag(np.sum(matrix, 1)).tolist() for matrix in scores.confusion]
-    evidence = Evidence(made.facts, made.runs)
-    assert [round(arm.test.score(), 1) for arm in evidence.arms.values()] == [0.8, 0.8]
-    [chosen] = evidence.featured
+    study_results = StudyResults(made.metadata, made.runs)
+    assert [round(arm.test.score(), 1) for arm in study_results.arms.values()] == [0.8, 0.8]
+    [chosen] = study_results.representative_arms
     assert (round(chosen.test.score(), 1), chosen.label) == (0.6, "m, as chosen in each fold")
 
 
 def test_training_is_judged_against_its_true_start_and_the_method_against_the_strongest_control():
     made = results("grid", [("m", {}, 0.4)])
     asked = {
-        one.topic: (one.arms[1].first.method, one.estimate.value > 0, one.verdict)
-        for one in find(Evidence(made.facts, made.runs))
-        if one.gap
+        one.topic: (one.arms[1].first_run.method, one.estimate.value > 0, one.verdict)
+        for one in make_findings(StudyResults(made.metadata, made.runs))
+        if one.contrast
     }
     assert asked == {"start": ("random-start", True, "yes"), "control": ("hand-features", False, "yes")}
 
 
 def test_the_leading_method_is_the_best_on_validation():
     made = results("grid", [("a", {}, 0.7), ("b", {}, 0.6)])
-    for one, other in zip(*([run for run in made.runs if run.method == name] for name in "ab"), strict=True):
-        one.validation, other.validation = other.validation, one.validation
-    evidence = Evidence(made.facts, made.runs)
-    first = find(evidence)[0]
-    assert (first.method, evidence.chosen_run.method, first.verdict) == ("b", "b", "yes")
+    first_runs, second_runs = ([run for run in made.runs if run.method == name] for name in "ab")
+    for one, other in zip(first_runs, second_runs, strict=True):
+        made.runs[made.runs.index(one)] = one.replace(validation=other.validation)
+        made.runs[made.runs.index(other)] = other.replace(validation=one.validation)
+    study_results = StudyResults(made.metadata, made.runs)
+    first = make_findings(study_results)[0]
+    assert (first.method, study_results.best_run.method, first.verdict) == ("b", "b", "yes")
     assert first.estimate.high < 0
 
 
 def test_seeds_go_only_where_they_can_help():
     def opened(truths, noise):
         made = results("grid", truths, noise, controls={})
-        return open_settings(Evidence(made.facts, made.runs), 24)
+        return arms_needing_seeds(StudyResults(made.metadata, made.runs), 24)
 
     three = [("a", {}, 0.7), ("b", {}, 0.7), ("c", {}, 0.2)]
     assert opened(three, Noise(run=0.02, people=20)) == {"a{}", "b{}"}
@@ -152,10 +157,10 @@ def test_studies_are_paired_on_the_test_people_that_they_share():
     made = results("grid", [("a", {}, 0.7), ("b", {}, 0.66)], Noise(ease=0.1, people=8), controls={})
 
     def study(method, change=lambda scores: None):
-        runs = [run.model_copy(deep=True) for run in made.runs if run.method == method]
+        runs = [run.replace(test=run.test.model_copy(deep=True)) for run in made.runs if run.method == method]
         for run in runs:
             change(run.test)
-        return Evidence(made.facts.model_copy(update={"methods": [method], "expected_runs": len(runs)}), runs)
+        return StudyResults(made.metadata.replace(methods=[method], expected_runs=len(runs)), runs)
 
     def rename_three(scores):
         scores.subjects[:3] = ["x", "y", "z"]
@@ -163,23 +168,25 @@ def test_studies_are_paired_on_the_test_people_that_they_share():
     def other_nights(scores):
         scores.confusion = scores.confusion[1:] + scores.confusion[:1]
 
-    whole, part, none = pair_studies([study("a"), study("b"), study("b", rename_three), study("b", other_nights)])[:3]
-    assert whole.findings[0].estimate == find(Evidence(made.facts, made.runs))[0].estimate
-    assert (whole.shared, whole.findings[0].verdict, part.shared) == (8, "yes", 5)
+    whole, part, none = compare_studies([study("a"), study("b"), study("b", rename_three), study("b", other_nights)])[
+        :3
+    ]
+    assert whole.findings[0].estimate == make_findings(StudyResults(made.metadata, made.runs))[0].estimate
+    assert (whole.shared_people, whole.findings[0].verdict, part.shared_people) == (8, "yes", 5)
     assert part.findings[0].estimate.value == pytest.approx(0.04, abs=0.015)
-    assert (none.shared, none.namesakes, none.findings) == (0, 8, [])
-    later = [run.model_copy(update={"seed": run.seed or 3}) for run in study("b").runs]  # as a search numbers them
-    [shifted] = pair_studies([study("a"), Evidence(study("b").facts, later)])
+    assert (none.shared_people, none.same_name_only, none.findings) == (0, 8, [])
+    later = [run.replace(seed=run.seed or 3) for run in study("b").runs]  # as a search numbers them
+    [shifted] = compare_studies([study("a"), StudyResults(study("b").metadata, later)])
     assert shifted.findings[0].estimate == whole.findings[0].estimate
 
 
 def test_importance_and_crossings(rng):
     places = rng.random((60, 3))
-    explained, (busy, idle, _) = importance(places, places[:, 0] + rng.normal(0, 0.1, 60))
+    explained, (busy, idle, _) = permutation_importance(places, places[:, 0] + rng.normal(0, 0.1, 60))
     assert explained > 0.7
     assert idle.low < 0.02 and idle.high < 0.1 < busy.low
-    assert importance(places, rng.normal(size=60))[0] < LEAST_EXPLAINED
-    assert crossings([0.01, 0.1, 1], [0.2, 0.1, -0.1]) == pytest.approx([0.1**0.5])
+    assert permutation_importance(places, rng.normal(size=60))[0] < MIN_EXPLAINED_VARIANCE
+    assert zero_crossings([0.01, 0.1, 1], [0.2, 0.1, -0.1]) == pytest.approx([0.1**0.5])
 
 
 @pytest.mark.parametrize(
@@ -191,18 +198,18 @@ def test_importance_and_crossings(rng):
     ],
 )
 def test_decimals_follow_the_interval_and_keep_its_side_of_zero(figures, spelt):
-    assert Estimate(*figures).spell("+") == spelt
+    assert Estimate(*figures).format("+") == spelt
 
 
 def test_two_people_who_tie_get_no_narrower_interval_than_their_epochs_allow():
     night = np.diag([16] * 5) + np.roll(np.diag([4] * 5), 1, 1)
-    found = Counts((0,), ("a", "b"), np.array([[night, night]]), "accuracy", steady=True).estimate()
+    found = ConfusionMatrices((0,), ("a", "b"), np.array([[night, night]]), "accuracy", deterministic=True).estimate()
     assert (found.low, found.high) == pytest.approx(stats.norm.interval(0.95, 0.8, (0.8 * 0.2 / 200) ** 0.5), abs=1e-3)
 
 
 def test_a_difference_between_studies_stays_within_what_is_possible(rng):
     made = results("grid", [("a", {}, 0.7), ("b", {}, 0.5)], Noise(seeds=2, people=2, run=0.2, suits=0.2), rng)
-    [pairing] = pair_studies([Evidence(made.facts, made.runs)] * 2)
+    [pairing] = compare_studies([StudyResults(made.metadata, made.runs)] * 2)
     assert max(max(-one.estimate.low, one.estimate.high) for one in pairing.findings) == 1
 
 
@@ -211,13 +218,13 @@ def test_no_choice_changes_with_the_test_scores(plan, rng):
     made = results(plan, [*levels(*FLAT), ("b", {}, 0.7)], Noise(seeds=5, run=0.03))
 
     def choices():
-        evidence = Evidence(made.facts, made.runs)
-        leader = next(one.method for one in find(evidence) if one.topic == "methods")
-        return leader, [run.key for run in (evidence.chosen_run, *evidence.shown_runs)]
+        study_results = StudyResults(made.metadata, made.runs)
+        leader = next(one.method for one in make_findings(study_results) if one.topic == "methods")
+        return leader, [run.key for run in (study_results.best_run, *study_results.best_run_per_method)]
 
     before = choices()
     for _ in range(5):
         tests = [run.test for run in made.runs]
-        for run, index in zip(made.runs, rng.permutation(len(tests)), strict=True):
-            run.test = tests[index]
+        order = rng.permutation(len(tests))
+        made.runs = [run.replace(test=tests[index]) for run, index in zip(made.runs, order, strict=True)]
         assert choices() == before

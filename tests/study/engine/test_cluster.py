@@ -30,7 +30,7 @@ def test_a_submitted_job_with_its_own_encoder_outlives_its_folder_on_one_cpu(tin
         printed = submit(submitting, "contrawr", "--trials", 2, "--name", "submitted", *own, *QUICK)
     folder = Path(submitting["HOME"], "sleepsweep/runs/submitted")
     assert f"Report: {folder}/report.html" in printed
-    assert {run.status for run in stored(folder).runs()} == {"finished"}
+    assert {run.status for run in stored(folder).read_runs()} == {"finished"}
     assert {child.info.status for child in tracked(folder.parent, "submitted")[2]} == {"FINISHED"}
 
 
@@ -66,7 +66,7 @@ def test_temporal_methods_on_two_workers_with_uneven_nights(uneven, tmp_path):
         *QUICK,
     )
     assert done.returncode == 0, done.stderr
-    runs = stored(tmp_path / "s").runs()
+    runs = stored(tmp_path / "s").read_runs()
     assert [run.epochs_seen for run in runs if run.role == "trial"] == [3 * 4 * 2, 3 * 4 * 10, 3 * 4 * 3]
     assert len({(run.status, run.test.pooled().sum()) for run in runs}) == 1
 
@@ -153,13 +153,13 @@ def test_the_autoscaler_grows_from_zero_spans_two_nodes_and_shrinks(tiny, tmp_pa
         [home] = [node["node_id"] for node in state("nodes") if node["is_head_node"]]
         assert {actor["node_id"] for actor in state("actors") if actor["state"] == "ALIVE"} == {home}
         until(lambda: workers() == 0)
-    assert {run.status for run in stored(tmp_path / "s").runs()} == {"finished"}
+    assert {run.status for run in stored(tmp_path / "s").read_runs()} == {"finished"}
 
 
 @pytest.mark.faults
 def test_a_wait_for_nodes_ends_and_a_node_that_comes_later_is_used(tiny, tmp_path):
     def trials_running():
-        return sum(run.status == "running" and run.role == "trial" for run in stored(tmp_path / "s").runs())
+        return sum(run.status == "running" and run.role == "trial" for run in stored(tmp_path / "s").read_runs())
 
     words = ["tests.support.faulty:Paced", "--plan", "grid", "--data", tiny, "--workspace", tmp_path, "--name", "s"]
     words += ["--seeds", 2, "--steps", 200, "--set", "batch_size=4", "--set", "width=0.25"]
@@ -170,7 +170,7 @@ def test_a_wait_for_nodes_ends_and_a_node_that_comes_later_is_used(tiny, tmp_pat
         brake().touch()
         try:
             with running(command("sweep", *words), env=joined, stdout=subprocess.PIPE, text=True) as driver:
-                until(lambda: stored(tmp_path / "s").runs())
+                until(lambda: stored(tmp_path / "s").read_runs())
                 with ray_node(joined):
                     until(lambda: trials_running() == 2)
                     brake().unlink()

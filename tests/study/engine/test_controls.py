@@ -13,19 +13,17 @@ import study
 from methods.signal import SignalSpec
 from reports.runs import scales_by_night
 from study.common.locations import Location
-from study.engine.facts import gather_facts
-from study.engine.job import Job
-from study.engine.ledger import Ledger
+from study.engine.metadata import make_metadata
+from study.engine.run_queue import RunQueue
 from study.record.folder import StudyFolder
-from study.scoring.evaluation import Evaluation
-from study.scoring.model import build_network, restore, whole_model
+from study.scoring.evaluation import Evaluator
+from study.scoring.model import build_network, load_model, restore_model
 from study.shards.simulated import simulated_cohort
-from study.tracking.mirror import Mirror
-from study.tracking.server import Tracking
+from study.tracking.mirror import MlflowMirror
+from study.tracking.server import TrackingStore
 from study.training import loop
-from study.training.reader import Reader
 from tests.support.files import write_edf
-from tests.support.studies import CPU, SMALL, planned, run_here
+from tests.support.studies import SMALL, job_of, planned, run_here
 
 
 @pytest.fixture(scope="module")
@@ -37,10 +35,13 @@ def longer(tmp_path_factory):
 def test_a_run_that_learns_nothing_is_its_true_start(longer, tmp_path, method, steps):
     settings = {"lr": 1e-12, "steps": steps, "batch_size": 8, "width": 0.25, "probe": "logistic"}
     folder = run_here(tmp_path, longer, method, plan="grid", seeds=1, set=settings)
-    runs, signal = {run.method: run for run in folder.runs()}, torch.from_numpy(study.load_epochs(longer).signal[::20])
+    runs, signal = (
+        {run.method: run for run in folder.read_runs()},
+        torch.from_numpy(study.load_epochs(longer).signal[::20]),
+    )
     with torch.no_grad():
         own, start, untrained = (
-            restore(whole_model(folder, runs[name]))[0].network.embed(signal)
+            restore_model(load_model(folder, runs[name]))[0].network.embed(signal)
             for name in (method, "random-start", "random")
         )
     assert (own - start).norm() < 0.3 * (own - untrained).norm()
@@ -63,7 +64,7 @@ def test_hand_features_reach_their_mark_on_real_nights_and_night_scaling_helps(r
 
 def test_predict_scales_within_the_night_and_warns_on_a_nap(longer, tmp_path, capsys):
     folder = run_here(tmp_path / "s", longer, "hand-features", plan="grid", seeds=1)
-    assert "10 are naps or fragments" in folder.facts().notes[0]
+    assert "10 are naps or fragments" in folder.read_metadata().notes[0]
     night = study.load_epochs(longer).signal[:80]
     staged = []
     for gain in (1, 3):
@@ -78,7 +79,9 @@ def test_predict_scales_within_the_night_and_warns_on_a_nap(longer, tmp_path, ca
 def test_the_autoencoder_beats_predicting_the_mean(tiny, tmp_path):
     settings = {"encoder": "stft", "width": 0.5, "steps": 120, "batch_size": 16, "lr": 3e-3}
     [run] = [
-        run for run in run_here(tmp_path, tiny, "autoencoder", plan="grid", seeds=1, set=settings).runs() if run.budget
+        run
+        for run in run_here(tmp_path, tiny, "autoencoder", plan="grid", seeds=1, set=settings).read_runs()
+        if run.budget
     ]
     assert np.mean(list(run.loss.values())[-10:]) < 0.85  # the mean of a standardised target has a loss of 1
 
@@ -87,7 +90,9 @@ def test_training_from_scratch_gets_the_users_settings(tiny):
     given = {"lr": 0.02, "contrawr.weight_decay": 0.3, "sigma": 1, "batch_size": 6, "steps": 9, "probe": "knn"}
     for more, lr in (({}, 0.02), ({"supervised.lr": 0.5}, 0.5)):
         runs = [
-            run for run in planned(tiny, plan="labels", seeds=1, set=given | more).initial if run.method == "supervised"
+            run
+            for run in planned(tiny, plan="labels", seeds=1, set=given | more).initial_runs
+            if run.method == "supervised"
         ]
         names = ("lr", "weight_decay", "batch_size", "steps", "probe")
         assert {tuple(run.params[name] for name in names) for run in runs} == {(lr, 0.3, 6, 9, "head")}
@@ -100,28 +105,28 @@ def test_shares_that_come_to_the_same_people_are_one_amount(tiny, tmp_path):
 
 
 def test_sizes_differ_in_nothing_but_size(tiny, tmp_path, monkeypatch):
-    monkeypatch.setattr(loop, "MIN_REVIEW_STEPS", 1)
-    reviews = []
-    monkeypatch.setattr(loop.Training, "_review", lambda self: reviews.append((self.history.steps, self.scheduler)))
+    monkeypatch.setattr(loop, "MIN_STEPS_PER_PASS", 1)
+    pass_ends = []
+    monkeypatch.setattr(loop.Trainer, "_end_pass", lambda self: pass_ends.append((self.history.steps, self.scheduler)))
     settings = {"encoder": "stft", "width": 0.25, "batch_size": 24, "steps": 11}
     for plan, scheduled in (("grid", True), ("scale", False)):
-        reviews.clear()
+        pass_ends.clear()
         run_here(
             tmp_path / plan, tiny, "single-view", plan=plan, seeds=1, set=settings, vary={"pretext_subjects": "1,5"}
         )
-        assert [(step, scheduler is not None) for step, scheduler in reviews] == [(10, scheduled)] * 2
+        assert [(step, scheduler is not None) for step, scheduler in pass_ends] == [(10, scheduled)] * 2
 
 
 def test_supervised_is_pruned_on_the_score_that_it_would_end_with(longer, tmp_path):
     def trained(steps, rungs):
         plan = planned(longer, "supervised", plan="grid", seeds=1, set={"steps": steps, "batch_size": 16, "lr": 3e-3})
-        run, told = plan.initial[0].model_copy(update={"rung_steps": rungs}), []
+        run, told = plan.initial_runs[0].replace(rung_steps=rungs), []
         folder = StudyFolder(Location.of(tmp_path / f"{steps}{len(rungs)}"))
-        Job([run], plan.data, folder, Reader(), CPU, told.append).execute()
+        job_of([run], plan, folder, told.append).execute()
         return told[-1]
 
     probed = trained(25, [20])
-    assert probed.rungs[20] == trained(20, []).validation_score()
+    assert probed.rung_scores[20] == trained(20, []).validation_score()
     assert probed.test == trained(25, []).test
 
 
@@ -130,7 +135,10 @@ def test_the_metric_is_what_a_search_optimises_and_findings_test(tiny, tmp_path)
     study.build_report(tmp_path)
     table, findings = study.load_results(tmp_path), study.load_findings(tmp_path)
     trials = table[table.role == "trial"]
-    assert trials.sigma[trials.val_balanced_accuracy.idxmax()] == folder.evidence().featured[0].first.params["sigma"]
+    assert (
+        trials.sigma[trials.val_balanced_accuracy.idxmax()]
+        == folder.read_results().representative_arms[0].first_run.params["sigma"]
+    )
     assert set(findings.metric) == {"balanced_accuracy"}
     band_power = findings.query("kind == 'score' and method == 'band-power'").estimate
     assert band_power.tolist() == pytest.approx(table[table.method == "band-power"].test_balanced_accuracy.tolist())
@@ -142,21 +150,21 @@ def test_the_metric_is_what_a_search_optimises_and_findings_test(tiny, tmp_path)
     [({}, "none"), ({"probe_scaling": "night"}, "night"), ({"probe_scaling": "night", "probe": "finetune"}, "none")],
 )
 def test_every_control_is_scaled_as_its_method_is(tiny, settings, scaling):
-    runs = planned(tiny, plan="grid", seeds=1, set=SMALL | settings).initial
+    runs = planned(tiny, plan="grid", seeds=1, set=SMALL | settings).initial_runs
     assert {"hand-features", "band-power", "log-spectrum", "random"} <= {run.method for run in runs}
     assert {scales_by_night(run.params) for run in runs} == {scaling == "night"}
 
 
 def test_every_control_has_its_methods_probe_and_labels(tiny):
     probing = {"probe": "knn", "label_fraction": 0.3, "label_unit": "epoch"}
-    runs = planned(tiny, plan="grid", seeds=2, set=SMALL | probing).initial
+    runs = planned(tiny, plan="grid", seeds=2, set=SMALL | probing).initial_runs
     assert all(probing.items() <= run.params.items() for run in runs)
     assert len(runs) == 2 * 6
 
 
 def test_hand_features_are_scaled_as_the_methods_that_they_stand_beside(tiny):
     for methods, scaling in (("hand-features", "night"), ("psd hand-features", "none")):
-        assert {run.params["probe_scaling"] for run in planned(tiny, methods, plan="grid").initial} == {scaling}
+        assert {run.params["probe_scaling"] for run in planned(tiny, methods, plan="grid").initial_runs} == {scaling}
 
 
 def test_the_other_scaling_is_what_a_study_under_it_gives_and_both_are_shown(longer, tmp_path):
@@ -164,19 +172,19 @@ def test_the_other_scaling_is_what_a_study_under_it_gives_and_both_are_shown(lon
     plain, scaled = (
         run_here(tmp_path / one, longer, set=SMALL | {"probe_scaling": one}, **options) for one in ("none", "night")
     )
-    assert len(plain.runs()) == 6
-    for one, other in zip(plain.runs(), scaled.runs(), strict=True):
+    assert len(plain.read_runs()) == 6
+    for one, other in zip(plain.read_runs(), scaled.read_runs(), strict=True):
         assert one.test_other_scaling == other.test != one.test == other.test_other_scaling
     study.build_report(plain.root)
     table = pd.read_csv(tmp_path / "none/tables/probes.csv").set_index("setting")
     for folder, column in ((plain, "not scaled"), (scaled, "scaled within the night")):
-        scores = {run.title: run.test.metrics()["macro_f1"] for run in folder.runs()}
+        scores = {run.title: run.test.metrics()["macro_f1"] for run in folder.read_runs()}
         assert table[column].rename(lambda name: name.partition(" width=")[0]).to_dict() == pytest.approx(scores)
 
 
 def test_what_an_embedding_adds_is_one_probe_on_it_and_the_hand_features(longer, tmp_path):
     folder = run_here(tmp_path, longer, "random", plan="grid", seeds=1, set={"width": 0.25})
-    split, hand = folder.splits()[0], build_network("hand-features", {}, SignalSpec(2, 100))
+    split, hand = folder.read_splits()[0], build_network("hand-features", {}, SignalSpec(2, 100))
     train, test = (study.load_epochs(longer, subjects=split[group]) for group in ("train", "test"))
     encoder = study.load_encoder(tmp_path)
 
@@ -207,8 +215,8 @@ def test_pretraining_on_every_label_is_refused_where_labels_are_said_to_be_few(t
 def test_all_the_people_are_one_network_whether_they_are_counted_or_not(tiny):
     settings, everyone = {"tau_pos": 3, "tau_neg": 8, "patience": 2}, len(planned(tiny).data.splits[0].pretext)
     sizes = {"pretext_subjects": [everyone - 1, everyone, None]}
-    runs = planned(tiny, "relative-positioning", plan="grid", seeds=1, set=settings, vary=sizes).initial
-    fewer, counted, uncounted = (run.training for run in runs if run.role == "trial")
+    runs = planned(tiny, "relative-positioning", plan="grid", seeds=1, set=settings, vary=sizes).initial_runs
+    fewer, counted, uncounted = (run.network_key for run in runs if run.role == "trial")
     assert fewer != counted == uncounted
 
 
@@ -216,23 +224,26 @@ def test_a_failed_probe_leaves_the_weights_that_other_runs_share(tiny, tmp_path,
     """The network stops early, so its steps are fewer than its budget, as are those of one that was abandoned."""
 
     def diverge(*given):
-        raise loop.Degenerate("the loss was nan")
+        raise loop.DegenerateRunError("the loss was nan")
 
-    monkeypatch.setattr(loop, "MIN_REVIEW_STEPS", 1)
-    monkeypatch.setattr(Evaluation, "_fine_tune", diverge)
+    monkeypatch.setattr(loop, "MIN_STEPS_PER_PASS", 1)
+    monkeypatch.setattr(Evaluator, "_fine_tune", diverge)
     settings = {"tau_pos": 3, "tau_neg": 8, "patience": 1, "steps": 30, "lr": 1e-12, "batch_size": 64, "width": 0.1}
     plan = planned(tiny, "relative-positioning", plan="grid", seeds=1, set=settings, vary={"probe": "knn,finetune"})
-    folder, facts = StudyFolder(Location.of(tmp_path)), gather_facts(plan, "s")
-    folder.save(plan.config, facts, plan.data.splits)
-    ledger = Ledger(plan, folder, Mirror(Tracking.of(folder.root), facts, plan.config), "")
-    Job(ledger.next_job(True), plan.data, folder, Reader(), CPU, ledger.record).execute()
-    assert {(run.status, run.steps < run.budget) for run in folder.runs()} == {("finished", True), ("failed", True)}
+    folder, metadata = StudyFolder(Location.of(tmp_path)), make_metadata(plan, "s")
+    folder.save(plan.config, metadata, plan.data.splits)
+    queue = RunQueue(plan, folder, MlflowMirror(TrackingStore.of(folder.root), metadata, plan.config), "")
+    job_of(queue.next_job(True), plan, folder, queue.record).execute()
+    assert {(run.status, run.steps < run.budget) for run in folder.read_runs()} == {
+        ("finished", True),
+        ("failed", True),
+    }
     assert study.load_encoder(tmp_path)(torch.ones(1, 2, 3000)).isfinite().all()
 
 
 @pytest.mark.parametrize("name", ["Diverges", "Collapses"])
 def test_a_real_failure_counts_against_its_method(name, tiny, tmp_path):
     folder = run_here(tmp_path, tiny, f"tests.support.faulty:{name}", plan="grid", seeds=2, set=SMALL)
-    assert [run.failed_by_setting for run in folder.runs() if run.role == "trial"] == [True, True]
+    assert [run.failed_by_setting for run in folder.read_runs() if run.role == "trial"] == [True, True]
     assert f"{name} failed in 2 of 2 runs" in Location(study.build_report(tmp_path)).read().decode()
     assert bool(list(tmp_path.glob("checkpoints/network-*"))) == (name == "Collapses")

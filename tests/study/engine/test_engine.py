@@ -13,17 +13,16 @@ import torch
 
 import study
 from methods.samplers import Epochs
-from reports.statistics.sequel import look_schedule
+from reports.statistics.sequential_testing import look_schedule
 from study.__main__ import main
 from study.cluster.session import ray_session
 from study.common.locations import Location
-from study.engine import ledger
-from study.record.lock import exclusive
+from study.engine import run_queue
+from study.record.lock import lock_study
 from study.shards.manifest import Cohort
-from study.tracking.links import latest_links
-from study.tracking.server import Tracking
-from study.training import feed as feeding
-from study.training import reader
+from study.tracking.links import latest_study_links
+from study.tracking.server import TrackingStore
+from study.training import batch_loader, reader
 from tests.support.processes import alive, family, free_port, running, until
 from tests.support.studies import CPU, ROOT, SMALL, command, outcome, run_here, stored, tracked
 
@@ -78,13 +77,15 @@ def test_a_search_is_tracked_extended_and_guarded(sweep, tmp_path):
     assert "report.html" in {item.path for item in client.list_artifacts(parent.info.run_id)}
 
     [logged] = client.search_logged_models(
-        [parent.info.experiment_id], "tags.`sleepsweep.key` LIKE '%" + stored(folder).evidence().chosen_run.key + "'"
+        [parent.info.experiment_id], "tags.`sleepsweep.key` LIKE '%" + stored(folder).read_results().best_run.key + "'"
     )
     assert "MLmodel" in {item.path for item in client.list_logged_model_artifacts(logged.model_id)}
-    assert parent.data.metrics["test_macro_f1"] == stored(folder).evidence().featured[0].test.score()
+    assert parent.data.metrics["test_macro_f1"] == stored(folder).read_results().representative_arms[0].test.score()
     assert {run.inputs.dataset_inputs[0].dataset.name for run in (parent, *children)} == {"simulated"}
     assert all(child.data.tags["arm"] for child in children)
-    link, view = latest_links(Tracking.of(Location.of(sweep.workspace)), Location.of(sweep.workspace)).values()
+    link, view = latest_study_links(
+        TrackingStore.of(Location.of(sweep.workspace)), Location.of(sweep.workspace)
+    ).values()
     assert "viewStateShareKey" in view
     assert {run_id for run_id in table.index if run_id in link} == set(
         table.query("role == 'trial' and status == 'finished'").index
@@ -92,7 +93,7 @@ def test_a_search_is_tracked_extended_and_guarded(sweep, tmp_path):
 
     with pytest.raises(study.StudyError, match="other settings: set was"):
         sweep("contrawr", "search", plan="search")
-    with exclusive(Location.of(folder)), pytest.raises(study.StudyError, match="another driver"):
+    with lock_study(Location.of(folder)), pytest.raises(study.StudyError, match="another driver"):
         sweep("contrawr", "search", **settings)
 
 
@@ -102,16 +103,16 @@ def test_the_printed_command_adds_seeds_to_open_questions_alone_and_resumes(swee
     words = shlex.split(capsys.readouterr().out.splitlines()[-1])
     assert words[:2] == ["sleepsweep", "sweep"]
     assert main(words[1:]) == 0
-    grown, evidence = outcome(folder), stored(folder).evidence()
+    grown, results = outcome(folder), stored(folder).read_results()
     most = int(words[words.index("--until-decided") + 1])
-    assert evidence.facts.looks == len(look_schedule(1, most))
-    assert 1 < max(arm.seeds for arm in evidence.featured) <= most
+    assert results.metadata.looks == len(look_schedule(1, most))
+    assert 1 < max(arm.seed_count for arm in results.representative_arms) <= most
     sweep("random band-power", "open", **options)
-    assert (outcome(folder), stored(folder).facts().looks) == (grown, evidence.facts.looks)
+    assert (outcome(folder), stored(folder).read_metadata().looks) == (grown, results.metadata.looks)
 
 
 def test_ui_serves_the_workspace_and_leaves_nothing_running(tmp_path):
-    Tracking.of(Location.of(tmp_path)).client().create_experiment("served")
+    TrackingStore.of(Location.of(tmp_path)).client().create_experiment("served")
     port = free_port()
     with running(command("ui", "--workspace", tmp_path, "--port", port), port) as ui:
         address = f"http://127.0.0.1:{port}/api/2.0/mlflow/experiments/get-by-name?experiment_name=served"
@@ -143,24 +144,25 @@ def test_a_second_study_says_what_it_reuses_and_scores_the_same(sweep, capsys):
 
 
 def test_cached_and_streamed_batches_are_the_plain_ones(tiny, monkeypatch):
-    monkeypatch.setattr(feeding, "WINDOW_RECORDINGS", 4)
-    monkeypatch.setattr(reader, "STRETCH", 10)
+    monkeypatch.setattr(batch_loader, "WINDOW_RECORDINGS", 4)
+    monkeypatch.setattr(reader, "SHARDS_PER_EXECUTION", 10)
     cohort = Cohort.open(Location.of(tiny))
-    tracks = [feeding.Track.of(cohort, entry) for entry in cohort.manifest.recordings]
+    recordings = [batch_loader.TrainingRecording.of(cohort, entry) for entry in cohort.manifest.recordings]
     readers = [
-        reader.Reader(),
+        reader.ShardReader(),
         reader.StreamingReader(cohort.fingerprint),
-        reader.CachedReader.load([track.shard for track in tracks], 2),
+        reader.CachedReader.load([recording.shard for recording in recordings], 2),
     ]
     plain, *others = (
-        torch.cat([b.signal for b in feeding.Feed(one, tracks, Epochs(), 16, 0).batches(0, 30, CPU)]) for one in readers
+        torch.cat([b.signal for b in batch_loader.BatchLoader(one, recordings, Epochs(), 16, 0).batches(0, 30, CPU)])
+        for one in readers
     )
     assert all(torch.equal(plain, other) for other in others)
 
 
 def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep):
     folder = sweep(["docs.examples.triplet:Triplet", "tests.support.faulty:Crashes"], "own", vary={"margin": "0.1,0.5"})
-    ended = [(run.title, run.status, run.message[:8]) for run in stored(folder).runs() if run.role == "trial"]
+    ended = [(run.title, run.status, run.message[:8]) for run in stored(folder).read_runs() if run.role == "trial"]
     assert ended == [("Triplet", "finished", "")] * 2 + [("Crashes", "failed", "KeyError")]
     assert (
         sorted(child.info.status for child in tracked(sweep.workspace, "own")[2]) == ["FAILED"] * 2 + ["FINISHED"] * 7
@@ -170,20 +172,26 @@ def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep):
 
 def test_a_cuda_error_fails_its_own_run_and_no_later_one(sweep):
     folder = sweep("tests.support.faulty:Poisons", "poison", vary={"temperature": "5,6,7"}, parallel=1)
-    assert [run.status for run in stored(folder).runs() if run.role == "trial"] == ["failed", "finished", "finished"]
+    assert [run.status for run in stored(folder).read_runs() if run.role == "trial"] == [
+        "failed",
+        "finished",
+        "finished",
+    ]
 
 
-def test_what_stops_a_team_is_in_its_runs_message(sweep, monkeypatch):
-    monkeypatch.setattr(ledger, "RESTARTS", 0)
+def test_what_stops_a_worker_group_is_in_its_runs_message(sweep, monkeypatch):
+    monkeypatch.setattr(run_queue, "MAX_RESTARTS", 0)
     with pytest.raises(study.StudyError, match="no run finished"):
-        sweep("tests.support.faulty:Crashes", "team", workers=2)
-    assert "KeyError" in next(run for run in stored(sweep.workspace / "team").runs() if run.role == "trial").message
+        sweep("tests.support.faulty:Crashes", "group", workers=2)
+    assert (
+        "KeyError" in next(run for run in stored(sweep.workspace / "group").read_runs() if run.role == "trial").message
+    )
 
 
 def test_tune_prunes_under_ray_train_as_it_does_on_one_worker(sweep):
     options = {"plan": "search", "trials": 7, "parallel": 1, "set": SMALL | {"steps": 40}}
-    alone, in_team = (sweep("simclr", f"pruned-{way}", ray_train=way, **options) for way in (False, True))
-    assert outcome(in_team) == outcome(alone)
-    pruned = [run for run in stored(in_team).runs() if run.status == "pruned"]
-    assert pruned and not any(run.steps != 20 or stored(in_team).checkpoint(run).exists() for run in pruned)
+    alone, in_ray_train = (sweep("simclr", f"pruned-{way}", ray_train=way, **options) for way in (False, True))
+    assert outcome(in_ray_train) == outcome(alone)
+    pruned = [run for run in stored(in_ray_train).read_runs() if run.status == "pruned"]
+    assert pruned and not any(run.steps != 20 or stored(in_ray_train).checkpoint_file(run).exists() for run in pruned)
     until(lambda: ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"], 30)

@@ -57,7 +57,7 @@ def wait_for_training(workspace):
 def assert_whole(workspace, undisturbed):
     assert outcome(workspace / "s") == undisturbed
     client, parent, children = tracked(workspace, "s")
-    runs = stored(workspace / "s").runs()
+    runs = stored(workspace / "s").read_runs()
     assert sorted(child.info.run_id for child in children) == sorted(run.run_id for run in runs)
     assert {run.info.status for run in (parent, *children)} == {"FINISHED"}
     for run in runs:
@@ -86,7 +86,7 @@ def test_ctrl_c_sigterm_kill_9_and_a_killed_worker(tiny, tmp_path, undisturbed):
         assert driver.wait(300) == 0
         until(lambda: not alive(started), 10)
     assert_whole(tmp_path, undisturbed)
-    assert ids <= {run.run_id for run in stored(tmp_path / "s").runs()}
+    assert ids <= {run.run_id for run in stored(tmp_path / "s").read_runs()}
 
 
 def test_a_lost_node_and_an_absent_mlflow_server(tiny, tmp_path, undisturbed, monkeypatch):
@@ -109,7 +109,7 @@ def test_a_lost_node_and_an_absent_mlflow_server(tiny, tmp_path, undisturbed, mo
     ):
         until(lambda: len(list(tmp_path.glob("s/checkpoints/network-*"))) == 2)
         end(node), end(mlflow), brake().unlink()
-        until(lambda: sum(run.ended and run.steps == STEPS for run in stored(tmp_path / "s").runs()) == 2)
+        until(lambda: sum(run.ended and run.steps == STEPS for run in stored(tmp_path / "s").read_runs()) == 2)
         with running(server, port):
             assert driver.wait(300) == 0
             assert_whole(tmp_path, undisturbed)

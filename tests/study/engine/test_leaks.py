@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 import torch
 
-from reports.statistics.choice import best_in_each_fold
+from reports.statistics.selection import best_in_each_fold
 from study.common.locations import Location
 from study.plans import search
 from study.record.checkpoints import load_checkpoint
-from study.shards.codec import Packed, read_table, write_shard
+from study.shards.codec import QuantizedEpochs, read_table, write_shard
 from study.shards.manifest import Cohort
 from study.shards.night import Night
 from study.training import loop
@@ -32,10 +32,10 @@ def scrambled(folder, data, people, signals=True):
     cohort, rng = Cohort.open(Location.of(shutil.copytree(data, folder))), np.random.default_rng(0)
     for index, entry in enumerate(cohort.manifest.recordings):
         if entry.subject in people:
-            original = Packed.from_table(read_table(cohort.shard(entry)))
+            original = QuantizedEpochs.from_table(read_table(cohort.shard(entry)))
             noise = rng.normal(20, 90, original.codes.shape).astype(np.float32)
-            night = Night(noise, entry.timeline()[0], rng.choice([1, 4], entry.epochs, p=[0.9, 0.1]))
-            other, packed = night.pack(entry.name, entry.subject, entry.source)
+            night = Night(noise, entry.epoch_numbers(), rng.choice([1, 4], entry.epochs, p=[0.9, 0.1]))
+            other, packed = night.quantize(entry.name, entry.subject, entry.source)
             other.shard, other.age = entry.shard, entry.age
             write_shard(cohort.shard(entry), other, packed if signals else original)
             cohort.manifest.recordings[index] = other
@@ -51,26 +51,30 @@ def tensors(content):
 
 def learned(folder, run):
     """The weights of a run's network, and its course of training."""
-    weights = tensors(load_checkpoint(folder.checkpoint(run))["method"]) if folder.checkpoint(run).exists() else None
+    weights = (
+        tensors(load_checkpoint(folder.checkpoint_file(run))["method"])
+        if folder.checkpoint_file(run).exists()
+        else None
+    )
     return run.params, run.status, run.steps, run.loss, weights
 
 
 def decided(folder):
     """All that the first fold learned and chose."""
-    evidence = folder.evidence()
-    runs = [run for run in evidence.runs if run.fold == 0]
-    found = {run.key: (learned(folder, run), run.rungs, run.validation, run.majority) for run in runs}
-    models = {run.key: tensors(load_checkpoint(folder.model(run))) for run in runs if run.status == "finished"}
-    best = best_in_each_fold(evidence.featured, evidence.facts.folds)
-    chosen = [[run.key for run in arm.in_fold(0).runs] for arm in (*evidence.featured, best)]
-    if evidence.facts.folds == 1:  # with folds, `predict` takes the best of all folds, and is not tested on anyone
-        chosen.append([evidence.chosen_run.key, *(run.key for run in evidence.shown_runs)])
+    results = folder.read_results()
+    runs = [run for run in results.runs if run.fold == 0]
+    found = {run.key: (learned(folder, run), run.rung_scores, run.validation, run.majority_stage) for run in runs}
+    models = {run.key: tensors(load_checkpoint(folder.model_file(run))) for run in runs if run.status == "finished"}
+    best = best_in_each_fold(results.representative_arms, results.metadata.folds)
+    chosen = [[run.key for run in arm.in_fold(0).runs] for arm in (*results.representative_arms, best)]
+    if results.metadata.folds == 1:  # with folds, `predict` takes the best of all folds, and is not tested on anyone
+        chosen.append([results.best_run.key, *(run.key for run in results.best_run_per_method)])
     return found, models, chosen
 
 
 @pytest.fixture(autouse=True)
 def _decide_early(monkeypatch):
-    monkeypatch.setattr(loop, "MIN_REVIEW_STEPS", 1)
+    monkeypatch.setattr(loop, "MIN_STEPS_PER_PASS", 1)
     monkeypatch.setattr(search, "FIRST_RUNG_STEPS", 1)
     monkeypatch.setattr(search, "RANDOM_TRIALS", 2)
 
@@ -100,8 +104,8 @@ def test_nothing_that_is_learned_or_chosen_depends_on_the_test_people(name, tiny
         run_here(tmp_path / str(number), data, **options) for number, data in enumerate((tiny, other_test_people))
     )
     assert decided(first) == decided(second)
-    runs = first.runs()
-    assert runs[-1].test != second.runs()[-1].test
+    runs = first.read_runs()
+    assert runs[-1].test != second.read_runs()[-1].test
     if name == "search":
         assert {run.status for run in runs} == {"finished", "pruned"}
     if "early stop" in name:
@@ -118,10 +122,12 @@ def test_a_patience_that_is_set_in_code_reads_no_one_whom_the_fold_tests(tiny, t
         **FOLDS,
     }
     first = run_here(tmp_path / "first", tiny, **options)
-    assert set(first.splits()[0]["validation"]) <= set(first.splits()[1]["test"])
-    second = run_here(tmp_path / "second", scrambled(tmp_path / "shards", tiny, first.splits()[1]["test"]), **options)
-    checkpoints = [load_checkpoint(folder.checkpoint(folder.runs()[1])) for folder in (first, second)]
-    assert first.runs()[1].fold == 1
+    assert set(first.read_splits()[0]["validation"]) <= set(first.read_splits()[1]["test"])
+    second = run_here(
+        tmp_path / "second", scrambled(tmp_path / "shards", tiny, first.read_splits()[1]["test"]), **options
+    )
+    checkpoints = [load_checkpoint(folder.checkpoint_file(folder.read_runs()[1])) for folder in (first, second)]
+    assert first.read_runs()[1].fold == 1
     assert checkpoints[0]["history"]["reviews"] == checkpoints[1]["history"]["reviews"] != []
 
 
@@ -133,7 +139,7 @@ def test_pretraining_reads_no_label_and_no_validation_person(tiny, tmp_path):
         run_here(tmp_path / str(number), data, set=STOPPING | {"patience": 0, "steps": 3}, **options)
         for number, data in enumerate((tiny, other))
     )
-    assert [learned(first, run) for run in first.runs()] == [learned(second, run) for run in second.runs()]
+    assert [learned(first, run) for run in first.read_runs()] == [learned(second, run) for run in second.read_runs()]
 
 
 @pytest.mark.parametrize("method", ["supervised", "pca"])
@@ -142,8 +148,8 @@ def test_no_probe_learns_from_the_validation_people_or_from_withheld_labels(meth
     options["set"] = (SMALL if method == "supervised" else {}) | {"label_fraction": 0.5}
     first = run_here(tmp_path / "first", tiny, **options)
     data = planned(tiny, **options).data
-    [withheld] = set(SPLIT["train"]) - {name[:5] for name in data.labels(first.runs()[0])}
+    [withheld] = set(SPLIT["train"]) - {name[:5] for name in data.training_labels(first.read_runs()[0])}
     relabelled = scrambled(tmp_path / "labels", tiny, [withheld], signals=False)
     second = run_here(tmp_path / "second", scrambled(tmp_path / "shards", relabelled, SPLIT["validation"]), **options)
     assert decided(first)[1] == decided(second)[1]
-    assert [run.test for run in first.runs()] == [run.test for run in second.runs()]
+    assert [run.test for run in first.read_runs()] == [run.test for run in second.read_runs()]

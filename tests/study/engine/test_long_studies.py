@@ -17,7 +17,7 @@ SMALL = ["--set", "batch_size=4", "--set", "width=0.25", "--seeds", 1]
 
 def test_a_search_that_is_killed_goes_on_to_exactly_its_trials(tiny, tmp_path, monkeypatch):
     def trials():
-        return [run for run in stored(tmp_path / "s").runs() if run.trial is not None]
+        return [run for run in stored(tmp_path / "s").read_runs() if run.trial is not None]
 
     monkeypatch.setenv("STUDY_CHECKPOINT_SECONDS", "0.3")
     words = ["tests.support.faulty:Paced", "--data", tiny, "--workspace", tmp_path, "--name", "s", *SMALL]
@@ -33,15 +33,15 @@ def test_a_search_that_is_killed_goes_on_to_exactly_its_trials(tiny, tmp_path, m
         finally:
             brake().unlink(missing_ok=True)
     before = trials()
-    assert not stored(tmp_path / "s").evidence().complete
+    assert not stored(tmp_path / "s").read_results().is_complete
     assert call("sweep", *words).returncode == 0
     after = trials()
     assert [run.trial for run in after] == list(range(14))
     assert {run.status for run in after} == {"finished", "pruned"}
     assert [run.key for run in after[: len(before)]] == [run.key for run in before]
     assert all(run.validation == after[run.trial].validation for run in before if run.ended)
-    assert stored(tmp_path / "s").evidence().complete
-    assert len(tracked(tmp_path, "s")[2]) == len(stored(tmp_path / "s").runs())
+    assert stored(tmp_path / "s").read_results().is_complete
+    assert len(tracked(tmp_path, "s")[2]) == len(stored(tmp_path / "s").read_runs())
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -52,7 +52,7 @@ def test_a_trial_that_hangs_starts_again_from_its_checkpoint(workers, tiny, tmp_
     done = call("sweep", *words, *SMALL, "--steps", 15, "--workers", workers, "--set", f"temperature={workers}")
     assert done.returncode == 0, done.stderr
     assert "did not advance for" in done.stdout
-    [run] = [run for run in stored(tmp_path / "s").runs() if run.role == "trial"]
+    [run] = [run for run in stored(tmp_path / "s").read_runs() if run.role == "trial"]
     assert (run.status, list(run.loss)) == ("finished", list(range(1, 16)))
     assert not psutil.pid_exists(int(Path(os.environ["STUDY_CACHE"], f"hung-{workers}.0").read_text()))
 
@@ -65,4 +65,4 @@ def test_a_node_whose_gpu_cannot_be_used_is_named_and_left_out(tiny, tmp_path):
     assert done.returncode == 0, done.stderr
     assert "Up to 2 at a time" in done.stdout
     assert done.stdout.count("Going on without one node: the node ") == 1
-    assert {run.status for run in stored(tmp_path / "s").runs()} == {"finished"}
+    assert {run.status for run in stored(tmp_path / "s").read_runs()} == {"finished"}

@@ -6,13 +6,12 @@ import torch
 from methods.params import ProbeParams
 from methods.registry import METHODS, method_class
 from study.common.locations import Location
-from study.engine.job import Job
 from study.record.folder import StudyFolder
-from study.scoring.evaluation import Evaluation
+from study.scoring.evaluation import Evaluator
 from study.scoring.model import build_network
 from study.training import loop
-from study.training.reader import Reader
-from tests.support.studies import CPU, SMALL, planned, run_here
+from study.training.reader import ShardReader
+from tests.support.studies import CPU, SMALL, job_of, planned, run_here
 
 BASE = SMALL | {
     "encoder": "stagernet-banville",
@@ -67,11 +66,11 @@ OTHER = {
 def train(folder, tiny, name, changes):
     own = {key: value for key, value in BASE.items() if key in method_class(name).Params.model_fields}
     plan = planned(tiny, name, plan="grid", seeds=1, set=own | changes)
-    run = plan.initial[0]
+    run = plan.initial_runs[0]
     method = build_network(name, run.params, plan.data.signal)
-    job = Job([run], plan.data, StudyFolder(Location.of(folder)), Reader(), CPU, lambda run: None)
-    job._train(method, Evaluation(run, plan.data, Reader(), CPU))
-    return run, torch.cat([weight.flatten() for weight in method.encoder.parameters()])
+    job = job_of([run], plan, StudyFolder(Location.of(folder)), lambda run: None)
+    job._train(method, Evaluator(run, plan.data, ShardReader(), CPU))
+    return job.result, torch.cat([weight.flatten() for weight in method.encoder.parameters()])
 
 
 @pytest.mark.parametrize("name", [name for name in METHODS if method_class(name).trains()])
@@ -89,7 +88,7 @@ def test_each_parameter_changes_the_weights(tmp_path, tiny, name):
 
 @pytest.mark.parametrize("name", ["relative-positioning", "temporal-shuffling"])
 def test_patience_stops_training(tmp_path, tiny, name, monkeypatch):
-    monkeypatch.setattr(loop, "MIN_REVIEW_STEPS", 1)
+    monkeypatch.setattr(loop, "MIN_STEPS_PER_PASS", 1)
     stalled = {"steps": 12, "lr": 1e-12, "batch_size": 64, "width": 0.1}
     assert train(tmp_path, tiny, name, stalled | {"patience": 1})[0].steps < 12
     assert train(tmp_path, tiny, name, stalled | {"patience": 0})[0].steps == 12
@@ -100,6 +99,6 @@ def test_each_probe_parameter_changes_the_scores_and_none_trains_again(tmp_path,
     study = run_here(
         tmp_path, tiny, plan="sensitivity", seeds=1, set=SMALL | {"label_unit": "epoch", "probe_steps": 2}, vary=vary
     )
-    trials = [run for run in study.runs() if run.role == "trial"]
+    trials = [run for run in study.read_runs() if run.role == "trial"]
     assert len({(str(run.test), str(run.validation)) for run in trials}) == len(trials) == 9
     assert len(list((tmp_path / "checkpoints").glob("network-*"))) == 1

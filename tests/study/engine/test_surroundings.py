@@ -11,26 +11,28 @@ import pytest
 import torch
 
 import study
+from reports.runs import Run
 from study import check, report, sweep
 from study.cluster import waiting
-from study.cluster.resources import Cluster, Nodes, NoRoom, Request, Resources
+from study.cluster.resources import Allocation, Cluster, NodeType, NoRoomError, ResourceRequest
 from study.common.errors import StudyError
 from study.common.locations import Location
-from study.engine.checkup import _every_shard
+from study.engine.device_check import compare_step_with_cpu
 from study.engine.dispatch import Dispatcher
-from study.engine.facts import gather_facts
-from study.engine.ledger import RESTARTS, Ledger
-from study.engine.preflight import Expected, versions
-from study.engine.self_test import compare_step
-from study.plans.config import make_config
+from study.engine.job import RunUpdate
+from study.engine.metadata import make_metadata
+from study.engine.node_checks import NodeRequirements, installed_versions
+from study.engine.run_queue import MAX_RESTARTS, RunQueue
+from study.engine.setup_check import _check_shards
+from study.plans.config_loading import make_config
 from study.record.folder import StudyFolder
-from study.record.lock import exclusive
+from study.record.lock import lock_study
 from study.shards.manifest import Cohort
-from study.tracking.mirror import Mirror
-from study.tracking.server import Tracking
-from study.tracking.writer import Writer
+from study.tracking.mirror import MlflowMirror
+from study.tracking.server import TrackingStore
+from study.tracking.writer import MlflowWriter
 from study.training import device
-from study.training.team import Team
+from study.training.worker_group import WorkerGroup
 from tests.support.studies import CPU, SMALL, planned, run_here, tracked
 
 
@@ -46,7 +48,7 @@ def server():
             self.end_headers()
             self.wfile.write(body * (self.command != "HEAD"))
 
-        do_GET = do_HEAD = do_POST = respond
+        do_GET = do_HEAD = do_POST = respond  # noqa: N815
 
         def log_message(self, *args):
             pass
@@ -65,21 +67,21 @@ def test_a_gpu_that_cannot_be_used_is_refused_and_names_the_driver(tmp_path, mon
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setattr(torch.version, "cuda", "13.0")
     with pytest.raises(StudyError, match=r"driver 535\.183\.01.*needs driver 580 or later"):
-        device.claim_device(1)
-    assert device.claim_device(0).type == "cpu"
+        device.get_device(1)
+    assert device.get_device(0).type == "cpu"
 
 
 def test_a_step_is_held_to_the_cpus(monkeypatch):
     signal, low = (
         np.random.default_rng(0).normal(0, 30, (16, 2, 3000)).astype(np.float32),
-        Team(CPU.device, precision="bfloat16"),
+        WorkerGroup(CPU.device, precision="bfloat16"),
     )
-    assert compare_step(signal, low)[1] is None
+    assert compare_step_with_cpu(signal, low)[1] is None
     convolve = torch.nn.Conv2d.forward
     monkeypatch.setattr(
         torch.nn.Conv2d, "forward", lambda self, x: convolve(self, x.flip(0) if x.dtype == torch.bfloat16 else x)
     )
-    assert "does not follow the CPU" in compare_step(signal, low)[1]
+    assert "does not follow the CPU" in compare_step_with_cpu(signal, low)[1]
 
 
 def test_a_store_is_waited_for_while_it_is_busy_and_not_when_it_refuses(server, monkeypatch):
@@ -107,26 +109,32 @@ def test_an_mlflow_server_that_wants_a_password_is_found_before_training(server,
 
 def test_check_opens_every_shard(tiny, tmp_path):
     cohort = Cohort.open(Location.of(shutil.copytree(tiny, tmp_path / "shards")))
-    assert _every_shard(cohort)[1] is None
+    assert _check_shards(cohort)[1] is None
     first, *_, short, gone, other = map(cohort.shard, cohort.manifest.recordings)
     short.write(short.read()[:1000]), gone.delete(), other.write(first.read())
-    assert all(shard.name in _every_shard(cohort)[1] for shard in (short, gone, other))
+    assert all(shard.name in _check_shards(cohort)[1] for shard in (short, gone, other))
 
 
 def test_a_node_names_what_it_lacks(tiny, tmp_path):
     cohort = Cohort.open(Location.of(tiny))
     (witness := Location.of(tmp_path / "witness")).write("")
     assert not any(
-        Expected(versions(), ["json"], [cohort.shard(cohort.manifest.recordings[0])], witness).faults().values()
+        NodeRequirements(installed_versions(), ["json"], [cohort.shard(cohort.manifest.recordings[0])], witness)
+        .problems()
+        .values()
     )
-    lacking = Expected(
-        versions() | {"torch": "1.0"}, [], [Location.of(tmp_path / "shard")], Location.of(tmp_path / "other")
+    lacking = NodeRequirements(
+        installed_versions() | {"torch": "1.0"}, [], [Location.of(tmp_path / "shard")], Location.of(tmp_path / "other")
     )
-    assert [fault.split()[:2] for fault in lacking.faults().values()] == [
+    assert [problem.split()[:2] for problem in lacking.problems().values()] == [
         ["has", "torch"],
         ["cannot", "read"],
         ["cannot", "see"],
     ]
+
+
+def running(spec, steps=0):
+    return Run.of(spec).replace(status="running", steps=steps)
 
 
 def begun(tiny, workspace):
@@ -134,62 +142,62 @@ def begun(tiny, workspace):
         planned(tiny, plan="grid", seeds=1, set=SMALL | {"steps": 100}),
         StudyFolder(Location.of(workspace / "s")),
     )
-    facts = gather_facts(plan, "s").model_copy(update={"token": "t"})
-    folder.save(plan.config, facts, plan.data.splits)
-    return plan, folder, (Tracking.of(Location.of(workspace)), facts, plan.config)
+    metadata = make_metadata(plan, "s").replace(study_id="t")
+    folder.save(plan.config, metadata, plan.data.splits)
+    return plan, folder, (TrackingStore.of(Location.of(workspace)), metadata, plan.config)
 
 
 def test_only_restarts_without_progress_count(tiny, tmp_path):
     plan, folder, tracking = begun(tiny, tmp_path)
-    ledger = Ledger(plan, folder, Mirror(*tracking), "")
-    for steps in [*range(10, 90, 10), *[80] * (RESTARTS + 1)]:
-        [run] = job = ledger.next_job(True)
-        ledger.record(run.model_copy(update={"status": "running", "steps": steps}))
-        ledger.release(job, "the node was taken back")
-    assert ledger.next_job(True) is None
-    assert "4 times without advancing: the node was taken back" in ledger.runs[run.key].message
+    queue = RunQueue(plan, folder, MlflowMirror(*tracking), "")
+    for steps in [*range(10, 90, 10), *[80] * (MAX_RESTARTS + 1)]:
+        [run] = job = queue.next_job(True)
+        queue.record(running(run, steps))
+        queue.release(job, "the node was taken back")
+    assert queue.next_job(True) is None
+    assert "4 times without advancing: the node was taken back" in queue.runs[run.key].message
 
 
 def test_report_closes_runs_only_when_no_driver_is_alive(tiny, tmp_path):
     plan, folder, tracking = begun(tiny, tmp_path)
-    folder.driven.write("")
-    Writer(*tracking).write(plan.initial[0].model_copy(update={"status": "running"}))
+    folder.mlflow_open_marker.write("")
+    MlflowWriter(*tracking).write(running(plan.initial_runs[0]))
 
     def states():
         assert report.main([str(folder.root)]) == 0
         _, parent, [child] = tracked(tmp_path, "s")
         return parent.info.status, child.info.status
 
-    with exclusive(folder.root):
+    with lock_study(folder.root):
         assert states() == ("RUNNING", "RUNNING")
     assert states() == ("KILLED", "KILLED")
 
 
 def test_listed_hosts_are_waited_for_and_a_trial_that_can_never_fit_is_not(monkeypatch):
-    head, host = Nodes(1, 0), Nodes(4, 1)
+    head, host = NodeType(1, 0), NodeType(4, 1)
     clusters = [Cluster([head], [head], 2)] * 2 + [Cluster([head, host, host], [head, host, host])]
     monkeypatch.setattr(waiting, "cluster_nodes", iter([*clusters, Cluster([head], [head])]).__next__)
     monkeypatch.setattr(time, "sleep", lambda seconds: None)
-    assert waiting.await_room(Request(), 9, None).gpus == 1
-    with pytest.raises(NoRoom):
-        waiting.await_room(Request(workers=2), 9, None)
+    assert waiting.wait_for_allocation(ResourceRequest(), 9, None).gpus == 1
+    with pytest.raises(NoRoomError):
+        waiting.wait_for_allocation(ResourceRequest(workers=2), 9, None)
 
 
 def test_runs_reach_mlflow_though_its_artifact_store_cannot_be_written(tiny, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("study.tracking.mirror.RETRY_S", 0)
     folder = run_here(tmp_path / "s", tiny, "psd", plan="grid", seeds=1)
     study.build_report(folder.root)
-    facts, config = folder.facts().model_copy(update={"token": "t"}), make_config(folder.config_file.uri, {})
-    tracking = Tracking.of(Location.of(tmp_path))
+    metadata, config = folder.read_metadata().replace(study_id="t"), make_config(folder.config_file.uri, {})
+    tracking = TrackingStore.of(Location.of(tmp_path))
 
     def mirrored():
-        with Mirror(tracking, facts, config) as mirror:
-            for run in folder.runs():
-                mirror.send(run)
-            mirror.finish(folder, folder.evidence())
-        client, parent, children = tracked(tmp_path, facts.name)
+        with MlflowMirror(tracking, metadata, config) as mirror:
+            for run in folder.read_runs():
+                mirror.log_run(run)
+            mirror.log_report(folder, folder.read_results())
+        client, parent, children = tracked(tmp_path, metadata.name)
         assert {run.info.status for run in (parent, *children)} == {"FINISHED"}
-        assert len(children) == len(folder.runs())
+        assert len(children) == len(folder.read_runs())
         assert all("test_macro_f1" in run.data.metrics and run.data.params for run in (parent, *children))
         return [bool(client.list_artifacts(run.info.run_id)) for run in (parent, *children)]
 
@@ -204,16 +212,16 @@ def test_runs_reach_mlflow_though_its_artifact_store_cannot_be_written(tiny, tmp
 
 @pytest.mark.parametrize(("minutes", "advanced", "ends"), [(None, True, False), (None, False, True), (60, True, True)])
 def test_a_study_that_has_advanced_waits_on_for_its_nodes(minutes, advanced, ends, tiny, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(waiting, "autoscaler_report", lambda: "no spot capacity")
+    monkeypatch.setattr(waiting, "autoscaler_status", lambda: "no spot capacity")
     plan, folder, tracking = begun(tiny, tmp_path)
-    plan.config.wait, resources = minutes, Resources(1, 1, 1, 1, False)
-    dispatcher = Dispatcher(Ledger(plan, folder, Mirror(*tracking), ""), resources, lambda avoided: resources)
-    [run] = dispatcher.next_order("first").runs
+    plan.config.wait, allocation = minutes, Allocation(1, 1, 1, 1, False)
+    dispatcher = Dispatcher(RunQueue(plan, folder, MlflowMirror(*tracking), ""), allocation, lambda avoided: allocation)
+    [run] = dispatcher.next_trial("first").runs
     if advanced:
-        dispatcher.receive("first", run.model_copy(update={"status": "running", "steps": 10}))
-    dispatcher.trial_ended("first", "the node was taken back")
-    assert dispatcher.next_order("second").runs == [run]
-    dispatcher.wait.since -= 5 * 3600
+        dispatcher.on_message("first", RunUpdate(running(run, 10)))
+    dispatcher.on_trial_end("first", "the node was taken back")
+    assert dispatcher.next_trial("second").runs == [run]
+    dispatcher.wait_timer._started_at -= 5 * 3600
     with pytest.raises(StudyError, match="gave up after") if ends else nullcontext():
         dispatcher.poll_cluster()
     assert ("will until it comes" in capsys.readouterr().out) != ends
@@ -221,14 +229,14 @@ def test_a_study_that_has_advanced_waits_on_for_its_nodes(minutes, advanced, end
 
 def test_a_long_probe_or_slow_steps_are_not_taken_for_a_hang(tiny, tmp_path):
     plan, folder, tracking = begun(tiny, tmp_path)
-    resources = Resources(1, 1, 0, 1, False)
-    dispatcher = Dispatcher(Ledger(plan, folder, Mirror(*tracking), ""), resources, lambda avoided: resources)
-    [run] = dispatcher.next_order("trial").runs
+    allocation = Allocation(1, 1, 0, 1, False)
+    dispatcher = Dispatcher(RunQueue(plan, folder, MlflowMirror(*tracking), ""), allocation, lambda avoided: allocation)
+    [run] = dispatcher.next_trial("trial").runs
 
     def stalled_after(minutes, training):
-        dispatcher.receive("trial", run.model_copy(update={"status": "running", "in_training_loop": training}))
-        dispatcher.clock += 60 * minutes
-        return dispatcher.stalled()
+        dispatcher.on_message("trial", RunUpdate(running(run), in_training_loop=training))
+        dispatcher.clock_s += 60 * minutes
+        return dispatcher.find_stalled_trials()
 
     assert stalled_after(100, training=False) == stalled_after(8, True) == stalled_after(20, True) == []
     assert stalled_after(300, True) == ["trial"]
@@ -238,14 +246,14 @@ def test_nodes_that_all_lack_a_usable_gpu_end_the_study(tiny, tmp_path):
     """An autoscaler would otherwise go on launching them."""
     plan, folder, tracking = begun(tiny, tmp_path)
     dispatcher = Dispatcher(
-        Ledger(plan, folder, Mirror(*tracking), ""),
-        Resources(1, 1, 1, 8, False),
-        lambda avoided: Resources(1, 1, 1, 8, False, avoided),
+        RunQueue(plan, folder, MlflowMirror(*tracking), ""),
+        Allocation(1, 1, 1, 8, False),
+        lambda avoided: Allocation(1, 1, 1, 8, False, avoided),
     )
-    with pytest.raises(device.UnusableNode):
+    with pytest.raises(device.UnusableNodeError):
         for node in "aaaaaabc":
-            [run], error = dispatcher.next_order(node).runs, device.UnusableNode("no driver")
+            [run], error = dispatcher.next_trial(node).runs, device.UnusableNodeError("no driver")
             error.node_id = node
-            dispatcher.receive(node, error)
-            dispatcher.trial_ended(node, "it raised")
-    assert (node, run.role, dispatcher.resources.avoided_nodes) == ("c", "trial", ("a", "b", "c"))
+            dispatcher.on_message(node, error)
+            dispatcher.on_trial_end(node, "it raised")
+    assert (node, run.role, dispatcher.allocation.avoided_nodes) == ("c", "trial", ("a", "b", "c"))

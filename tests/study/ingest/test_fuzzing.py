@@ -65,9 +65,9 @@ def test_recordings(folder):
         )
         path.write_bytes(damaged(path.read_bytes(), changes, keep))
         source = open_recording(path)
-        entry, packed = cut_night(source, Montage(["C3"], {}, 10), find_scoring(source, [], HypnogramOptions())).pack(
-            "a", "a", "a"
-        )
+        entry, packed = cut_night(
+            source, Montage(["C3"], {}, 10), find_scoring(source, [], HypnogramOptions())
+        ).quantize("a", "a", "a")
         assert np.isfinite(packed.microvolts()).all()
         assert entry.epochs == len(packed.codes) > 0
         return entry.hypnogram

@@ -9,8 +9,8 @@ from PIL import Image
 
 import study
 from study.common.stages import STAGES
-from study.engine.facts import gather_facts
-from study.engine.resume import take_up
+from study.engine.metadata import make_metadata
+from study.engine.resume import merge_stored_config
 from study.ingest import inspection
 from study.ingest.cohorts import convert, preparation
 from study.shards.night import Night
@@ -70,8 +70,8 @@ def test_shards_of_an_earlier_reader_are_flagged_converted_again_and_never_mixed
 
         for module, name, value in (
             (convert, "find_scoring", wrong),
-            (convert, "READER", 1),
-            (preparation, "READER", 1),
+            (convert, "READER_VERSION", 1),
+            (preparation, "READER_VERSION", 1),
         ):
             patch.setattr(module, name, value)
         prepared(raw)
@@ -79,10 +79,10 @@ def test_shards_of_an_earlier_reader_are_flagged_converted_again_and_never_mixed
     del manifest["reader"]
     (out / "manifest.json").write_text(json.dumps(manifest))
     folder = run_here(tmp_path / "study", str(out), "psd", plan="grid", seeds=1)
-    assert "Run `prepare` again" in folder.facts().notes[0]
+    assert "Run `prepare` again" in folder.read_metadata().notes[0]
 
     assert prepared(raw)[1].stage.tolist() == CODES * 4
     plan = planned(str(out), "psd", plan="grid", seeds=1)
-    assert gather_facts(plan, "study").notes == []
+    assert make_metadata(plan, "study").notes == []
     with pytest.raises(study.StudyError, match="the data was other"):
-        take_up(folder, plan.config, plan.data)
+        merge_stored_config(folder, plan.config, plan.data)

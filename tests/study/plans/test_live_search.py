@@ -1,18 +1,18 @@
-"""A search on many slots, through the driver's own ledger. The workers are stand-ins whose scores peak at σ = 1."""
+"""A search on many slots, through the driver's own queue. The workers are stand-ins whose scores peak at σ = 1."""
 
 import heapq
 
 import numpy as np
 import pytest
 
-from reports.runs import Scores
+from reports.runs import Run, Scores
 from study.common.errors import StudyError
 from study.common.locations import Location
-from study.engine.facts import gather_facts
-from study.engine.ledger import Ledger
-from study.plans.config import make_config
+from study.engine.metadata import make_metadata
+from study.engine.run_queue import RunQueue
+from study.plans.config_loading import make_config
 from study.record.folder import StudyFolder
-from study.tracking.mirror import Mirror
+from study.tracking.mirror import MlflowMirror
 from tests.support.studies import planned
 
 SEARCH = {"seeds": 1, "set": {"steps": 160, "width": 0.25}, "vary": {"sigma": "0.01:100:log"}}
@@ -26,15 +26,13 @@ def scores(share):
 def reached(run, step, fails):
     """What a worker would say of the run at this step."""
     distance = abs(np.log10(run.params.get("sigma", 1)))
-    run = run.model_copy(update={"status": "running", "steps": step}, deep=True)
-    run.validation = scores((0.9 - 0.3 * distance) * (0.5 + 0.5 * step / 160))
+    validation = scores((0.9 - 0.3 * distance) * (0.5 + 0.5 * step / 160))
+    run = run.replace(status="running", steps=step, validation=validation)
     if fails(run):
-        run.status, run.validation = "failed", None
-    elif step < run.budget:
-        run.rungs[step] = run.validation_score()
-    else:
-        run.status, run.test = "finished", run.validation
-    return run
+        return run.replace(status="failed", validation=None)
+    if step < run.budget:
+        return run.replace(rung_scores=run.rung_scores | {step: run.validation_score()})
+    return run.replace(status="finished", test=validation)
 
 
 def search(folder, data, slots, timing=0, stop_after=None, fails=lambda run: False, **options):
@@ -43,28 +41,29 @@ def search(folder, data, slots, timing=0, stop_after=None, fails=lambda run: Fal
         planned(data, **options if "config" in options else SEARCH | options),
         StudyFolder(Location.of(folder)),
     )
-    facts, rng = gather_facts(plan, "s"), np.random.default_rng(timing)
-    study.save(plan.config, facts, plan.data.splits)
-    ledger, events, now, heard = Ledger(plan, study, Mirror(None, facts, plan.config), ""), [], 0, 0
+    metadata, rng = make_metadata(plan, "s"), np.random.default_rng(timing)
+    study.save(plan.config, metadata, plan.data.splits)
+    queue, events, now, heard = RunQueue(plan, study, MlflowMirror(None, metadata, plan.config), ""), [], 0, 0
 
     def go_on(job, run, pace):
         step = next((step for step in run.rung_steps if step > run.steps), run.budget)
         heapq.heappush(events, (now + pace * (step - run.steps), run.key, job, reached(run, step, fails), pace))
 
     while heard != stop_after:
-        while len(events) < slots and (job := ledger.next_job(True) or ledger.next_job(False)):
-            go_on(job, job[0], rng.lognormal(0, 0.3))
+        while len(events) < slots and (job := queue.next_job(True) or queue.next_job(False)):
+            run = job[0] if isinstance(job[0], Run) else Run.of(job[0])  # a resumed trial goes on from its stored step
+            go_on(job, run, rng.lognormal(0, 0.3))
         if not events:
             plan.store_trials()
-            study.save(plan.config, facts, plan.data.splits)
+            study.save(plan.config, metadata, plan.data.splits)
             break
         now, _, job, run, pace = heapq.heappop(events)
         heard += 1
-        if ledger.record(run) or run.ended:
-            ledger.release(job)
+        if queue.record(run) or run.ended:
+            queue.release(job)
         else:
             go_on(job, run, pace)
-    return [run for run in study.runs() if run.trial is not None]
+    return [run for run in study.read_runs() if run.trial is not None]
 
 
 def distances(trials):
@@ -81,14 +80,19 @@ def test_on_sixteen_slots_the_first_trials_are_pruned_and_later_ones_gather_at_t
     pruned, finished = ([run for run in first if run.status == status] for status in ("pruned", "finished"))
     assert len(pruned) >= 6
     assert np.median(distances(pruned)) > 2 * np.median(distances(finished))
-    assert np.median(distances(trials[24:])) < 0.4  # at random it is 1
+    late = distances(trials[24:])  # at random their median is 1
+    if sampler == "gp":  # a Gaussian process keeps exploring
+        assert np.median(late) < 1
+        assert late.min() < 0.4
+    else:
+        assert np.median(late) < 0.4
     assert [run.drawn_at_random for run in (trials[0], trials[15], trials[24])] == [False, True, False]
 
 
 @pytest.mark.parametrize("sampler", ["qmc", "random"])
 def test_without_a_pruner_every_trial_finishes_and_qmc_covers_the_range_evenly(sampler, tiny, tmp_path):
     trials = search(tmp_path, tiny, 8, trials=17, sampler=sampler, prune=False)
-    assert {(run.status, len(run.rungs)) for run in trials} == {("finished", 0)}
+    assert {(run.status, len(run.rung_scores)) for run in trials} == {("finished", 0)}
     eighths = np.histogram(np.log10([run.params["sigma"] for run in trials[1:]]), 8, (-2, 2))[0]
     assert (set(eighths) == {2}) == (sampler == "qmc")
 

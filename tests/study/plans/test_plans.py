@@ -5,19 +5,19 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from reports.runs import Scores
+from reports.runs import Run, Scores
 from study.common.errors import StudyError
 from study.common.locations import Location
-from study.engine.facts import gather_facts
+from study.engine.metadata import make_metadata
 from study.engine.resume import find_study
-from study.plans.config import make_config
-from study.plans.splits import cut_folds, draw_split
+from study.plans.config_loading import make_config
+from study.plans.splits import draw_split, make_folds
 from study.shards.simulated import simulated_cohort
 from tests.support.studies import planned, run_here
 
 
 def trials(plan):
-    return [run for run in plan.initial if run.role == "trial"]
+    return [run for run in plan.initial_runs if run.role == "trial"]
 
 
 @settings(max_examples=20)
@@ -28,7 +28,7 @@ def test_splits_and_folds_hold_people_out(scored, unscored, seed):
     assert split == draw_split(people, None, seed)
     assert sorted(split.pretext + split.validation + split.test) == sorted(people)
     pool = split.train + split.validation + split.test
-    folds = cut_folds(pool, list(people), "loso")
+    folds = make_folds(pool, list(people), "loso")
     assert sorted(person for fold in folds for person in fold.test) == sorted(pool)
     assert all(not {*fold.test, *fold.validation} & {*fold.pretext, *fold.train} for fold in folds)
 
@@ -62,7 +62,7 @@ def test_a_parameter_applies_to_the_methods_that_have_it(tiny):
         ("moco", 0.1),
         ("psd", None),
     ]
-    assert sorted(run.method for run in plan.initial if run.role == "control") == [
+    assert sorted(run.method for run in plan.initial_runs if run.role == "control") == [
         "band-power",
         "hand-features",
         "log-spectrum",
@@ -73,7 +73,7 @@ def test_a_parameter_applies_to_the_methods_that_have_it(tiny):
 
 
 def test_sensitivity_makes_the_base_run_once(tiny):
-    points = [run.point for run in trials(planned(tiny, plan="sensitivity", seeds=1))]
+    points = [run.overrides for run in trials(planned(tiny, plan="sensitivity", seeds=1))]
     assert (len(points), points.count({}), max(map(len, points))) == (17, 1, 1)
 
 
@@ -89,21 +89,21 @@ def test_scale_sets_are_nested_with_equal_steps_or_equal_passes(tiny):
 @pytest.mark.parametrize(("unit", "counts"), [("subject", [48, 96, 240]), ("epoch", [24, 96, 240])])
 def test_amounts_of_labels_share_one_pretraining(tiny, unit, counts):
     plan = planned(tiny, plan="labels", seeds=1, set={"label_unit": unit}, vary={"label_fraction": "0.1,0.4,1"})
-    assert len({run.training for run in trials(plan)}) == 1
-    assert len({run.training for run in plan.initial if run.method == "supervised"}) == 3
-    assert [sum((one >= 0).sum() for one in plan.data.labels(run).values()) for run in trials(plan)] == counts
+    assert len({run.network_key for run in trials(plan)}) == 1
+    assert len({run.network_key for run in plan.initial_runs if run.method == "supervised"}) == 3
+    assert [sum((one >= 0).sum() for one in plan.data.training_labels(run).values()) for run in trials(plan)] == counts
 
 
 def search(tiny, reverse):
     """A search whose score peaks at σ = 1, with its runs ending in one order or the other."""
     plan, runs = planned(tiny, trials=16, seeds=2, search_lag=3, vary={"sigma": "0.1:10:log"}), {}
-    while todo := [run for run in plan.wanted(runs) if run.key not in runs]:
+    while todo := [run for run in plan.known_runs(runs) if run.key not in runs]:
         run = todo[-1 if reverse else 0]
         right = round(900 - 150 * abs(np.log(run.params.get("sigma", 1))))
         matrix = [[right, 1000 - right, 0, 0, 0], *[[0] * 5] * 4]
         test = Scores(subjects=["t"], confusion=[[[1000 - right, right, 0, 0, 0], *[[0] * 5] * 4]])
         update = {"status": "finished", "validation": Scores(subjects=["v"], confusion=[matrix]), "test": test}
-        runs[run.key] = run.model_copy(update=update | {"rungs": dict.fromkeys(run.prune_below, right / 1000)})
+        runs[run.key] = Run.of(run).replace(**update, rung_scores=dict.fromkeys(run.prune_below, right / 1000))
     return runs
 
 
@@ -112,7 +112,7 @@ def test_a_search_starts_at_the_paper_chooses_on_validation_and_confirms_on_fres
     assert runs == search(tiny, reverse=True)
     tried = sorted((run for run in runs.values() if run.role == "trial"), key=lambda run: run.trial)
     assert (len(tried), tried[0].params["sigma"]) == (16, 2)
-    assert tried[-1].prune_below[25] == np.median([run.rungs[25] for run in tried[:13]])
+    assert tried[-1].prune_below[25] == np.median([run.rung_scores[25] for run in tried[:13]])
     best = max(tried, key=lambda run: run.validation_score()).params["sigma"]
     assert 0.7 < best < 1.4
     confirmed = {(run.params["sigma"], run.seed) for run in runs.values() if run.role == "confirmation"}
@@ -128,7 +128,7 @@ def test_flags_override_a_config_and_study_yaml_is_one(tmp_path):
 
 def test_band_power_is_not_crippled_by_an_unscaled_probe(tiny, tmp_path):
     def control(probe):
-        runs = run_here(tmp_path / probe, tiny, "psd", plan="grid", seeds=1, set={"probe": probe}).runs()
+        runs = run_here(tmp_path / probe, tiny, "psd", plan="grid", seeds=1, set={"probe": probe}).read_runs()
         return next(run.test for run in runs if run.method == "band-power")
 
     assert control("logistic-unscaled") == control("logistic")
@@ -141,9 +141,9 @@ def test_a_study_begun_when_simulated_was_the_default_is_found_again(tmp_path, n
     plan, begun = find_study(
         make_config(None, {"methods": "contrawr", "data": "simulated", "name": name}), workspace, False
     )
-    begun.save(plan.config, gather_facts(plan, begun.root.name), plan.data.splits)
+    begun.save(plan.config, make_metadata(plan, begun.root.name), plan.data.splits)
     again, found = find_study(make_config(None, {"methods": "contrawr", "name": name}), workspace, False)
-    assert (found, again.initial) == (begun, plan.initial)
+    assert (found, again.initial_runs) == (begun, plan.initial_runs)
     fresh = find_study(make_config(None, {"methods": "simclr"}), workspace, False)[0]
     assert (fresh.config.data, len(fresh.data.splits[0].test)) == ("demo:0", 10)
     given = find_study(make_config(None, {"methods": "simclr", "seeds": 3}), workspace, False)[0]
@@ -152,7 +152,9 @@ def test_a_study_begun_when_simulated_was_the_default_is_found_again(tmp_path, n
 
 def test_seeds_are_added_to_the_arms_that_are_named_and_no_others(tiny):
     plan = planned(tiny, plan="grid", seeds=2, vary={"sigma": "1,2"}, until_decided=5)
-    [arm, start] = plan.initial[0].arm, plan.initial[0].controls["random-start"]
+    [arm, start] = plan.initial_runs[0].arm, plan.initial_runs[0].controls["random-start"]
     plan.add_seeds({}, {arm, start}, 4)
-    assert sorted((run.arm, run.seed) for run in plan.added) == sorted((a, s) for a in (arm, start) for s in (2, 3))
+    assert sorted((run.arm, run.seed) for run in plan.added_runs) == sorted(
+        (a, s) for a in (arm, start) for s in (2, 3)
+    )
     assert plan.config.looks_at == [2, 4, 5]

@@ -8,8 +8,8 @@ import pytest
 
 import study
 from study.common.locations import Location
-from study.engine.facts import gather_facts
-from study.plans.config import make_config, recipe_names
+from study.engine.metadata import make_metadata
+from study.plans.config_loading import make_config, recipe_names
 from study.record.folder import StudyFolder
 from study.shards.manifest import Cohort
 from study.shards.simulated import simulated_cohort
@@ -86,7 +86,7 @@ def test_every_recipe_is_its_papers(recipe, sleep_edf_sized):
     assert len({person for split in plan.data.splits for person in split.test}) == tested
     metrics = {"contrawr": "accuracy", "muleeg": "macro_f1", "sleepdpc": "accuracy", "rp": "balanced_accuracy"}
     assert plan.config.metric == metrics[recipe.split("-")[0]]
-    first = plan.initial[0]
+    first = plan.initial_runs[0]
     examples = pretext * 200 / setting.get("segment_length", 1)
     assert first.budget * first.params["batch_size"] / examples == pytest.approx(passes, abs=0.1)
     prepared = plan.config.prepare.get("sleep-edf")
@@ -108,7 +108,7 @@ def test_every_recipe_runs_at_a_tiny_budget(recipe, tmp_path_factory, tmp_path):
     )
     options = {"folds": 2} if make_config(recipe, {}).folds else {}
     small |= {"steps": 2} if recipe == "rp-embeddings" else {}
-    runs = run_here(tmp_path, data, None, recipe, seeds=1, set=small, **options).runs()
+    runs = run_here(tmp_path, data, None, recipe, seeds=1, set=small, **options).read_runs()
     assert {run.status for run in runs} == {"finished"}
     if recipe in DRAWS:
         page = Path(study.build_report(tmp_path)).read_text()
@@ -119,7 +119,7 @@ def test_every_recipe_runs_at_a_tiny_budget(recipe, tmp_path_factory, tmp_path):
 def test_a_study_begun_on_a_recipes_first_form_goes_on_with_it(tiny, tmp_path):
     first = planned(tiny, "relative-positioning", plan="scale", metric="balanced_accuracy", **RP_SCALE)
     folder = StudyFolder(Location.of(tmp_path / "begun"))
-    folder.save(first.config, gather_facts(first, "begun"), first.data.splits)
+    folder.save(first.config, make_metadata(first, "begun"), first.data.splits)
     options = {"data": tiny, "workspace": tmp_path, "name": "begun", "set": {"tau_pos": 2, "tau_neg": 4}}
     assert study.run_sweep(config="rp-scale", dry_run=True, **options) == folder.root.uri
 
@@ -132,7 +132,10 @@ def test_supervised_pretraining_alone_reads_the_pretext_groups_labels(tiny, tmp_
     split = {"pretext": ["sim01", "sim02"], "train": ["sim03"], "test": ["sim04"]}
     options = {"plan": "grid", "seeds": 1, "set": SMALL | {"encoder": "stagernet-banville"}, "split": split}
     losses = [
-        [run.loss for run in run_here(tmp_path / name, data, "single-view supervised-pretext", **options).runs()[:2]]
+        [
+            run.loss
+            for run in run_here(tmp_path / name, data, "single-view supervised-pretext", **options).read_runs()[:2]
+        ]
         for name, data in (("a", tiny), ("b", relabelled.folder.uri))
     ]
     assert [first == second for first, second in zip(*losses, strict=True)] == [True, False]

@@ -10,7 +10,7 @@ import pytest
 import study
 from reports.metrics import STAGES
 from study.predict import main
-from study.scoring.sleep import sleep_statistics
+from study.scoring.sleep_statistics import sleep_statistics
 from tests.support.files import eeg, staged, write_edf
 from tests.support.studies import run_here
 
@@ -60,7 +60,7 @@ def test_prepare_never_takes_a_prediction_for_labels(tiny, tmp_path, saved):
         pd.read_csv(raw / "bert-stages.csv").to_excel(raw / "bert-stages.xlsx", index=False)
         pd.read_csv(raw / "anna-stages.csv").to_csv(raw / "anna-stages.csv", sep=";", decimal=",", encoding="utf-16")
     anna, bert = study.prepare_cohort(raw, tmp_path / "shards").recordings
-    assert anna.timeline()[1].tolist() == [STAGES.index(word) for word in scored]
+    assert anna.stages().tolist() == [STAGES.index(word) for word in scored]
     assert not any(bert.counts.values())
     assert "`predict` gave" in bert.notes[0]
 

@@ -33,9 +33,9 @@ def test_every_method_trains_it(name):
 
 def test_the_manuals_braindecode_model_is_varied_against_ours(tiny, tmp_path):
     varied = {"encoder": "stft,docs.examples.chambon:build"}
-    runs = run_here(tmp_path, tiny, "simclr", **ONCE, set=SMALL, vary=varied).runs()
+    runs = run_here(tmp_path, tiny, "simclr", **ONCE, set=SMALL, vary=varied).read_runs()
     assert {run.status for run in runs} == {"finished"}
-    [own] = [run for run in runs if run.method == "simclr" and run.point]
+    [own] = [run for run in runs if run.method == "simclr" and run.overrides]
     assert {run.params.get("encoder") for run in runs if run.arm in own.controls.values()} == {
         own.params["encoder"],
         None,
@@ -69,13 +69,13 @@ def test_width_is_not_varied_where_it_changes_nothing(tiny):
 
 def test_an_encoder_that_gets_no_gradient_is_remarked_on(tiny, tmp_path):
     varied = {"encoder": f"{OWN},tests.support.encoders:detached"}
-    runs = run_here(tmp_path, tiny, "simclr", **ONCE, set={"steps": 1, "batch_size": 4}, vary=varied).runs()
+    runs = run_here(tmp_path, tiny, "simclr", **ONCE, set={"steps": 1, "batch_size": 4}, vary=varied).read_runs()
     assert [run.params["encoder"][-8:] for run in runs if "no gradient" in run.message] == ["detached"]
 
 
 def test_a_method_that_cannot_be_built_again_is_still_scored(tiny, tmp_path):
     folder = run_here(tmp_path / "s", tiny, "tests.support.faulty:Grows", **ONCE, set=SMALL)
-    assert {run.status for run in folder.runs()} == {"finished"}
+    assert {run.status for run in folder.read_runs()} == {"finished"}
     with pytest.raises(study.StudyError, match="adds or resizes tensors"):
         study.load_encoder(folder.root.uri)
 
@@ -100,14 +100,14 @@ def test_given_weights_are_scored_as_they_are_against_the_controls(form, method,
     file.unlink()
     signal = 30 * torch.randn(3, 2, 3000)
     torch.testing.assert_close(study.load_encoder(folder.root)(signal), network(signal.clone()))
-    [given] = [run for run in folder.runs() if run.role == "trial"]
-    [untrained] = [run for run in folder.runs() if run.arm == given.controls["random"]]
+    [given] = [run for run in folder.read_runs() if run.role == "trial"]
+    [untrained] = [run for run in folder.read_runs() if run.arm == given.controls["random"]]
     assert (given.title, given.steps, untrained.params["init"]) == ("Given weights", 0, "random")
-    assert "We cannot know whom" in " ".join(folder.facts().notes)
+    assert "We cannot know whom" in " ".join(folder.read_metadata().notes)
 
 
 def test_a_moving_target_starts_from_them_too(network):
-    method = build_network("byol", {"encoder": OWN}, SignalSpec(2, 100), start=network.state_dict())
+    method = build_network("byol", {"encoder": OWN}, SignalSpec(2, 100), encoder_weights=network.state_dict())
     assert torch.equal(method.target[0].layers[0].out.weight, network.out.weight)
 
 
@@ -141,8 +141,8 @@ def test_a_study_is_started_from_only_if_it_saw_no_one_who_is_held_out(tiny, tmp
     first = run_here(tmp_path / "first", tiny, **ONCE, set=SMALL, split=split("123", "4", "5"))
     given = {"init": first.root.uri, "width": 0.25}
     scored = run_here(tmp_path / "scored", tiny, "random", **ONCE, set=given, split=split("123", "4", "5"))
-    assert scored.runs()[0].test == first.runs()[0].test
-    assert not scored.facts().notes
+    assert scored.read_runs()[0].test == first.read_runs()[0].test
+    assert not scored.read_metadata().notes
     renamed = Cohort.open(Location.of(shutil.copytree(tiny, tmp_path / "renamed")))
     for entry in renamed.manifest.recordings:
         entry.subject = entry.subject.replace("sim", "p")

@@ -11,8 +11,8 @@ from methods.registry import METHODS
 from study import predict
 from study.common import scratch
 from study.common.locations import Location
+from study.scoring.embedding_diagnostics import measure_diagnostics
 from study.scoring.probes import apply_probe, fit_probe
-from study.scoring.traits import measure_traits
 from study.shards.manifest import Cohort
 from tests.support.files import write_edf
 from tests.support.studies import SMALL, outcome, run_here
@@ -22,11 +22,11 @@ def test_all_methods_score_every_held_out_epoch_once(tmp_path, tiny):
     settings = SMALL | {"tau_pos": 3, "tau_neg": 8}
     folder = run_here(tmp_path, tiny, list(METHODS), plan="grid", seeds=1, set=settings)
     people = Cohort.open(Location.of(tiny)).subjects
-    assert sorted(run.method for run in folder.runs() if run.role == "trial") == sorted(METHODS)
-    for run in folder.runs():
+    assert sorted(run.method for run in folder.read_runs() if run.role == "trial") == sorted(METHODS)
+    for run in folder.read_runs():
         for scores in (run.validation, run.test):
             assert np.sum(scores.confusion, -1).tolist() == [people[name].tolist() for name in scores.subjects]
-    right = [np.trace(run.test.pooled()) / run.test.pooled().sum() for run in folder.runs()]
+    right = [np.trace(run.test.pooled()) / run.test.pooled().sum() for run in folder.read_runs()]
     assert study.load_results(tmp_path).test_accuracy.tolist() == pytest.approx(right)
 
 
@@ -48,7 +48,7 @@ def test_a_probe_fitted_in_pieces_is_scikit_learns(present, monkeypatch):
     features = ((np.eye(8)[stages] + rng.normal(size=(9000, 8))) @ rng.normal(size=(8, 8)) + 5).astype(np.float32)
     plain = apply_probe(fit_probe("logistic", features, stages, None, 0), features)
     monkeypatch.setattr(scratch, "MEMORY_BYTES", 0)
-    monkeypatch.setattr("study.scoring.probes.fit_at_once", None)
+    monkeypatch.setattr("study.scoring.probes.fit_in_memory", None)
     pieces = apply_probe(fit_probe("logistic", features.copy(), stages, None, 0), features)
     np.testing.assert_allclose(pieces, plain, atol=0.01)
 
@@ -57,7 +57,7 @@ def test_features_on_the_disk_score_as_those_in_memory(tiny, tmp_path, monkeypat
     options = {"plan": "grid", "seeds": 1, "folds": 2, "vary": {"probe": "knn,mlp"}, "set": {"probe_steps": 20}}
     plain = outcome(run_here(tmp_path / "memory", tiny, "psd", **options).root)
     monkeypatch.setattr(scratch, "MEMORY_BYTES", 0)
-    assert isinstance(scratch.table(2, 2), np.memmap)
+    assert isinstance(scratch.empty_matrix(2, 2), np.memmap)
     assert outcome(run_here(tmp_path / "disk", tiny, "psd", **options).root) == plain
 
 
@@ -65,7 +65,7 @@ def test_identity_and_age_are_found_only_when_they_are_there(tiny):
     entries, rng = Cohort.open(Location.of(tiny)).manifest.recordings, np.random.default_rng(0)
     noise = {entry.name: rng.normal(size=(24, 3)).astype(np.float32) for entry in entries}
     telling = {entry.name: noise[entry.name] / 100 + entry.age for entry in entries}
-    blank, told = (measure_traits(features, entries, entries[:8]) for features in (noise, telling))
+    blank, told = (measure_diagnostics(features, entries, entries[:8]) for features in (noise, telling))
     assert told["identity_accuracy"] > 0.7 > 0.45 > blank["identity_accuracy"]
     assert told["age_error_years"] < 1 < blank["age_error_years"]
     assert told["spread_between_people"] > 10 * told["spread_between_nights"]
@@ -77,7 +77,7 @@ def test_identity_and_age_are_found_only_when_they_are_there(tiny):
 def test_predict_repeats_the_studys_own_test_score(tmp_path, tiny, method, probe):
     settings = {"probe": probe, "probe_steps": 1} | (SMALL if method != "pca" else {})
     folder = run_here(tmp_path / "study", tiny, method, plan="grid", seeds=1, set=settings)
-    run, confusion = folder.evidence().chosen_run, np.zeros((5, 5), int)
+    run, confusion = folder.read_results().best_run, np.zeros((5, 5), int)
     epochs = study.load_epochs(tiny, subjects=run.test.subjects)
     for name in set(epochs.recording):
         signal = epochs.signal[epochs.recording == name]

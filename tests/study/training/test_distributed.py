@@ -9,15 +9,15 @@ from methods.signal import Batch
 from study.common.locations import Location
 from study.scoring.model import build_network
 from study.shards.manifest import Cohort
-from study.training.feed import Feed, Track
-from study.training.loop import Training
-from study.training.reader import Reader
-from study.training.team import Team
+from study.training.batch_loader import BatchLoader, TrainingRecording
+from study.training.loop import Trainer
+from study.training.reader import ShardReader
+from study.training.worker_group import WorkerGroup
 from tests.methods.test_methods import TWO, batch_for
 from tests.support.studies import CPU
 
 
-def gradients(team):
+def gradients(workers):
     """With dropout and augmentation off, and batch-norm statistics fixed."""
     found = {}
     for name in (
@@ -42,11 +42,14 @@ def gradients(team):
             build_network(name, {key: value for key, value in settings.items() if key in fields}, TWO).double().eval()
         )
         whole = batch_for(method, 8)
-        method.choose = lambda signal: signal[:, 0, :30] > 0  # what `masked` hides must not depend on the worker
+        method.draw_mask = lambda signal: signal[:, 0, :30] > 0  # what `masked` hides must not depend on the worker
         torch.manual_seed(0)
-        model = team.adopt(method)
+        model = workers.wrap_ddp(method)
         model(
-            Batch(whole.signal.double().chunk(team.size)[team.rank], whole.target.chunk(team.size)[team.rank])
+            Batch(
+                whole.signal.double().chunk(workers.world_size)[workers.rank],
+                whole.target.chunk(workers.world_size)[workers.rank],
+            )
         ).backward()
         gradient = [weight.grad.flatten() for weight in method.parameters() if weight.grad is not None]
         found[name, method.params.encoder] = torch.cat(gradient)
@@ -58,14 +61,14 @@ def gradients(team):
 def _worker(rank, folder):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
-    torch.save(gradients(Team(torch.device("cpu"), rank, 2)), folder / f"{rank}.pt")
+    torch.save(gradients(WorkerGroup(torch.device("cpu"), rank, 2)), folder / f"{rank}.pt")
     dist.destroy_process_group()
 
 
 def test_the_gradient_on_two_workers_equals_that_on_one(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     torch.multiprocessing.spawn(_worker, (tmp_path,), nprocs=2)
-    alone = gradients(Team(torch.device("cpu")))
+    alone = gradients(WorkerGroup(torch.device("cpu")))
     for rank in (0, 1):
         for name, shared in torch.load(tmp_path / f"{rank}.pt").items():
             assert (shared - alone[name]).norm() < 1e-6 * alone[name].norm(), name
@@ -75,18 +78,20 @@ def _with_a_slow_leader_and_lagging_storage(rank, folder, data):
     """Each worker has a folder of its own, and only the leader's has the checkpoint."""
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
-    team = Team.of_process_group(CPU.device)
+    workers = WorkerGroup.from_process_group(CPU.device)
     cohort, method = Cohort.open(Location.of(data)), build_network("simclr", {"width": 0.25}, TWO)
-    feed = Feed(Reader(), [Track.of(cohort, cohort.manifest.recordings[0])], method.sampler(), 4, 0)
+    loader = BatchLoader(
+        ShardReader(), [TrainingRecording.of(cohort, cohort.manifest.recordings[0])], method.sampler(), 4, 0
+    )
     checkpoint = Location.of(folder / str(rank) / "network.pt")
-    if team.leads:
+    if workers.is_rank_zero:
         with on_this_worker_alone():
-            Training(method, feed, team.alone(), 3, checkpoint).run()
-    steps = Training(method, feed, team, 3, checkpoint).history.steps
+            Trainer(method, loader, workers.single_worker(), 3, checkpoint).train()
+    steps = Trainer(method, loader, workers, 3, checkpoint).history.steps
     dist.distributed_c10d._set_pg_timeout(timedelta(seconds=0.5))  # in place of half an hour
-    if team.leads:
+    if workers.is_rank_zero:
         time.sleep(2)
-    torch.save((steps, team.announce(rank)), folder / f"{rank}.pt")
+    torch.save((steps, workers.broadcast(rank)), folder / f"{rank}.pt")
 
 
 def test_workers_start_from_the_leaders_checkpoint_and_outwait_its_probe(tiny, tmp_path, monkeypatch):

@@ -5,21 +5,21 @@ import numpy as np
 import pytest
 
 from study.common.locations import Location
-from study.shards.codec import Packed
+from study.shards.codec import QuantizedEpochs
 from study.training.node_cache import NodeCache
 
 SHARDS = [Location(f"s3://bucket/{number}") for number in range(6)]
 
 
 def packed(shard):
-    return Packed.of(np.random.default_rng(int(shard.name)).normal(0, 30, (8, 2, 3000)))
+    return QuantizedEpochs.of(np.random.default_rng(int(shard.name)).normal(0, 30, (8, 2, 3000)))
 
 
 @pytest.fixture
 def read(tmp_path, monkeypatch):
     """Checks what a worker gets, and returns what it had to fetch."""
     monkeypatch.setenv("STUDY_NODE_DISK", str(tmp_path))
-    monkeypatch.setattr("study.training.node_cache.SPARE_SHARE", 0)
+    monkeypatch.setattr("study.training.node_cache.FREE_DISK_SHARE", 0)
 
     def read(shards, fingerprint="data"):
         fetched = []

@@ -13,48 +13,56 @@ from study.common.locations import Location
 from study.record.checkpoints import load_checkpoint, save_checkpoint
 from study.scoring.model import build_network
 from study.shards.manifest import Cohort
-from study.training import feed as feeding
-from study.training.feed import Feed, Track
-from study.training.loop import Training
-from study.training.reader import Reader
-from study.training.team import Team
+from study.training import batch_loader
+from study.training.batch_loader import BatchLoader, TrainingRecording
+from study.training.loop import Trainer
+from study.training.reader import ShardReader
+from study.training.worker_group import WorkerGroup
 from tests.methods.test_methods import TWO
 from tests.support.studies import CPU, SMALL, run_here
 
 
-def make_feed(tiny, sampler=None, batch_size=8):
+def make_loader(tiny, sampler=None, batch_size=8):
     cohort = Cohort.open(Location.of(tiny))
-    return Feed(Reader(), [Track.of(cohort, e) for e in cohort.manifest.recordings], sampler or Epochs(), batch_size, 0)
+    return BatchLoader(
+        ShardReader(),
+        [TrainingRecording.of(cohort, e) for e in cohort.manifest.recordings],
+        sampler or Epochs(),
+        batch_size,
+        0,
+    )
 
 
-def signals(feed, start, stop, team=CPU):
-    return torch.stack([batch.signal for batch in feed.batches(start, stop, team)])
+def signals(loader, start, stop, workers=CPU):
+    return torch.stack([batch.signal for batch in loader.batches(start, stop, workers)])
 
 
 @pytest.mark.parametrize("window", [2, 32])
 def test_a_pass_shows_each_epoch_once_and_the_next_is_shuffled_anew(tiny, window, monkeypatch):
-    monkeypatch.setattr(feeding, "WINDOW_RECORDINGS", window)
-    feed = make_feed(tiny)
-    first, second = signals(feed, 0, 2 * feed.steps_per_pass).flatten(0, 1)[:, 0, 0].chunk(2)
+    monkeypatch.setattr(batch_loader, "WINDOW_RECORDINGS", window)
+    loader = make_loader(tiny)
+    first, second = signals(loader, 0, 2 * loader.steps_per_pass).flatten(0, 1)[:, 0, 0].chunk(2)
     np.testing.assert_allclose(first.sort().values, np.sort(study.load_epochs(tiny).signal[:, 0, 0]), atol=1e-4)
     assert torch.equal(first.sort().values, second.sort().values)
     assert not torch.equal(first, second)
 
 
 def test_batches_depend_on_the_step_alone(tiny, monkeypatch):
-    monkeypatch.setattr(feeding, "WINDOW_RECORDINGS", 3)
-    feed = make_feed(tiny, Pairs(2, 8))
-    whole = signals(feed, 0, 50)
-    assert torch.equal(signals(feed, 37, 50), whole[37:])
-    assert torch.equal(torch.cat([signals(feed, 0, 50, Team(CPU.device, rank, 2)) for rank in (0, 1)], 1), whole)
+    monkeypatch.setattr(batch_loader, "WINDOW_RECORDINGS", 3)
+    loader = make_loader(tiny, Pairs(2, 8))
+    whole = signals(loader, 0, 50)
+    assert torch.equal(signals(loader, 37, 50), whole[37:])
+    assert torch.equal(
+        torch.cat([signals(loader, 0, 50, WorkerGroup(CPU.device, rank, 2)) for rank in (0, 1)], 1), whole
+    )
 
 
 def test_pretraining_is_given_no_label(tiny, tmp_path):
     """The spy fails if its sampler is shown a stage, as it is once it declares itself supervised."""
     spies = ["tests.support.faulty:Spy", "tests.support.faulty:SupervisedSpy"]
-    assert {run.status for run in run_here(tmp_path / "a", tiny, spies[0], plan="grid", seeds=1, set=SMALL).runs()} == {
-        "finished"
-    }
+    assert {
+        run.status for run in run_here(tmp_path / "a", tiny, spies[0], plan="grid", seeds=1, set=SMALL).read_runs()
+    } == {"finished"}
     with pytest.raises(LookupError, match="a label"):
         run_here(tmp_path / "b", tiny, spies[1], plan="grid", seeds=1, set=SMALL)
 
@@ -65,14 +73,14 @@ def test_a_resumed_run_ends_exactly_as_an_undisturbed_one(tiny, tmp_path, name, 
     file = Location.of(tmp_path / "checkpoint.pt")
 
     def training(checkpoint):
-        return Training(build_network(name, SMALL, TWO), make_feed(tiny, batch_size=4), CPU, 6, checkpoint)
+        return Trainer(build_network(name, SMALL, TWO), make_loader(tiny, batch_size=4), CPU, 6, checkpoint)
 
     plain = training(None)
-    plain.run()
-    assert not training(file).run(frozenset([4]), lambda history: False)
+    plain.train()
+    assert not training(file).train(frozenset([4]), lambda history: False)
     resumed = training(file)
     assert resumed.history.steps == 3
-    resumed.run()
+    resumed.train()
     assert resumed.history.loss == plain.history.loss
     torch.testing.assert_close(resumed.method.state_dict(), plain.method.state_dict(), atol=0, rtol=0)
     assert "optimizer" not in load_checkpoint(file)
@@ -90,8 +98,8 @@ def test_bfloat16_follows_float32(tiny, encoder):
         method.encoder.register_forward_hook(lambda _, __, out: outputs.append(out.detach()))
         for layer in method.encoder.layers.modules() if rounded else []:
             layer.register_forward_hook(lambda _, __, out: out.bfloat16().float() if torch.is_tensor(out) else out)
-        training = Training(method, make_feed(tiny), Team(CPU.device, precision=precision), 1)
-        training.step(Batch(signals(training.feed, 0, 1)[0, :, None], torch.arange(8) % 5))
+        training = Trainer(method, make_loader(tiny), WorkerGroup(CPU.device, precision=precision), 1)
+        training.step(Batch(signals(training.loader, 0, 1)[0, :, None], torch.arange(8) % 5))
         gradient = torch.cat([weight.grad.flatten() for weight in method.encoder.parameters()])
         return (outputs[0] - outputs[0].mean(0)).flatten(), gradient  # what tells the epochs apart
 
@@ -119,7 +127,7 @@ def test_checkpoints_run_no_code_and_name_a_newer_format(tmp_path):
 
 def test_a_diverged_or_collapsed_run_is_reported_and_the_rest_go_on(tmp_path, tiny):
     methods = ["tests.support.faulty:Diverges", "tests.support.faulty:Collapses", "simclr"]
-    runs = {run.title: run for run in run_here(tmp_path, tiny, methods, plan="grid", seeds=1, set=SMALL).runs()}
+    runs = {run.title: run for run in run_here(tmp_path, tiny, methods, plan="grid", seeds=1, set=SMALL).read_runs()}
     assert (runs["Diverges"].status, runs["Collapses"].status, runs["SimCLR"].status) == (
         "failed",
         "failed",
@@ -132,8 +140,8 @@ def test_a_diverged_or_collapsed_run_is_reported_and_the_rest_go_on(tmp_path, ti
 @pytest.mark.parametrize("nights", [1, 3])
 def test_a_batch_comes_from_so_many_recordings_and_repeats_no_epoch(tiny, nights):
     epochs, cohort = study.load_epochs(tiny), Cohort.open(Location.of(tiny))
-    tracks, owners, seen = [Track.of(cohort, entry) for entry in cohort.manifest.recordings], set(), 0
-    for batch in Feed(Reader(), tracks, Epochs(), 12, 0, nights).batches(0, 80, CPU):
+    recordings, owners, seen = [TrainingRecording.of(cohort, entry) for entry in cohort.manifest.recordings], set(), 0
+    for batch in BatchLoader(ShardReader(), recordings, Epochs(), 12, 0, nights).batches(0, 80, CPU):
         rows = torch.cdist(batch.signal[:, 0, :20], torch.from_numpy(epochs.signal[:, 0, :20])).argmin(1).numpy()
         assert len(set(rows)) == 12
         assert np.unique(epochs.recording[rows], return_counts=True)[1].tolist() == [12 // nights] * nights

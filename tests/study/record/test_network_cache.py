@@ -2,71 +2,71 @@ import shutil
 
 from study.common.locations import Location
 from study.engine.job import Job
-from study.record import reuse
+from study.record import network_cache
 from study.record.folder import StudyFolder
-from study.record.reuse import network_identity
-from study.scoring.code import describe_code
+from study.record.network_cache import Hardware, network_cache_key
+from study.scoring.code_fingerprint import fingerprint_code
 from study.shards.simulated import simulated_cohort
-from study.training.reader import Reader
+from study.training.reader import ShardReader
 from tests.support.studies import CPU, SMALL, interrupt, outcome, planned, run_here
 
-ALONE = ("float32", "cpu", 1)
+ALONE = Hardware("float32", "cpu", 1)
 
 
 def trial(data, method="contrawr", **options):
     plan = planned(data, method, plan="grid", seeds=1, **options | {"set": SMALL | options.get("set", {})})
-    return plan.initial[0], plan.data
+    return plan.initial_runs[0], plan.data
 
 
-def identity(data, method="contrawr", arithmetic=ALONE, **options):
+def cache_key(data, method="contrawr", hardware=ALONE, **options):
     options.setdefault("split", planned(data).data.splits[0].model_dump())
     run, study_data = trial(data, method, **options)
-    return network_identity(run, study_data, arithmetic, describe_code(run.network, run.params, study_data.signal))
+    return network_cache_key(run, study_data, hardware, fingerprint_code(run.network, run.params, study_data.signal))
 
 
 def execute(folder, run, data, pruned=False):
-    def post(run):
-        told.append(run)
-        return pruned and run.at_rung
+    def report(update):
+        told.append(update.run)
+        return pruned and update.run.at_rung
 
     told = []
-    Job([run], data, StudyFolder(Location.of(folder)), Reader(), CPU, post, True).execute()
+    Job([run], data, StudyFolder(Location.of(folder)), ShardReader(), CPU, report, True).execute()
     return told[-1]
 
 
 def test_a_network_is_the_same_only_if_all_that_made_it_is(tiny, tmp_path):
-    split, base = planned(tiny).data.splits[0].model_dump(), identity(tiny)
+    split, base = planned(tiny).data.splits[0].model_dump(), cache_key(tiny)
     swapped = split | {"pretext": split["pretext"][1:]}
     others = [
-        identity(tiny, "contrawr-plain"),
-        identity(tiny, seed=1),
-        identity(tiny, split=swapped),
-        identity(simulated_cohort(Location.of(tmp_path / "other"), people=7, epochs=25).folder.uri, split=split),
-        *(identity(tiny, set=change) for change in ({"steps": 3}, {"sigma": 1}, {"pretext_subjects": 1})),
+        cache_key(tiny, "contrawr-plain"),
+        cache_key(tiny, seed=1),
+        cache_key(tiny, split=swapped),
+        cache_key(simulated_cohort(Location.of(tmp_path / "other"), people=7, epochs=25).folder.uri, split=split),
+        *(cache_key(tiny, set=change) for change in ({"steps": 3}, {"sigma": 1}, {"pretext_subjects": 1})),
         *(
-            identity(tiny, arithmetic=a)
-            for a in (("bfloat16", "cpu", 1), ("float32", "cuda", 1), ("float32", "cpu", 2))
+            cache_key(tiny, hardware=Hardware(*other))
+            for other in (("bfloat16", "cpu", 1), ("float32", "cuda", 1), ("float32", "cpu", 2))
         ),
     ]
     assert len({base, None, *others}) == len(others) + 2
     moved = str(shutil.copytree(tiny, tmp_path / "moved"))
-    assert base == identity(moved) == identity(tiny, set={"probe": "knn", "label_fraction": 0.5})
+    assert base == cache_key(moved) == cache_key(tiny, set={"probe": "knn", "label_fraction": 0.5})
 
 
 def test_labels_and_held_out_people_count_where_training_sees_them(tiny):
     split = planned(tiny).data.splits[0].model_dump()
     swapped = split | {"validation": split["test"], "test": split["validation"]}
-    assert identity(tiny) == identity(tiny, split=swapped)
+    assert cache_key(tiny) == cache_key(tiny, split=swapped)
     stops = {"tau_pos": 3, "tau_neg": 8, "patience": 2}
-    assert len({identity(tiny, "relative-positioning", set=stops, split=one) for one in (split, swapped)}) == 2
+    assert len({cache_key(tiny, "relative-positioning", set=stops, split=one) for one in (split, swapped)}) == 2
     shares = [{"label_unit": "epoch", "label_fraction": share} for share in (0.5, 0.6)]
-    assert len({identity(tiny, "supervised", set=share) for share in shares}) == 2
+    assert len({cache_key(tiny, "supervised", set=share) for share in shares}) == 2
 
 
 def test_a_reused_network_scores_as_a_trained_one_and_outlives_its_study(tiny, tmp_path):
     def study(name, probe, reuse=True):
         folder = run_here(tmp_path / name, tiny, plan="grid", seeds=1, set=SMALL | {"probe": probe}, reuse=reuse)
-        return folder.runs()[0].reused_from, outcome(folder.root)
+        return folder.read_runs()[0].reused_from, outcome(folder.root)
 
     assert study("a", "logistic")[0] == ""
     holder, reused = study("b", "knn")
@@ -89,22 +89,22 @@ def test_a_damaged_or_replaced_checkpoint_is_not_taken(tiny, tmp_path):
 def test_a_search_reuses_only_a_network_whose_rungs_are_known_and_can_still_prune_it(tiny, tmp_path):
     def searched(name, pruned=False, **settings):
         run, data = trial(tiny, set=settings)
-        return execute(tmp_path / name, run.model_copy(update={"rung_steps": [1]}), data, pruned)
+        return execute(tmp_path / name, run.replace(rung_steps=[1]), data, pruned)
 
     execute(tmp_path / "grid", *trial(tiny))
     first = searched("first")
-    assert first.reused_from == "" and first.rungs
+    assert first.reused_from == "" and first.rung_scores
     again = searched("again")
-    assert (again.reused_from, again.rungs) == ("first", first.rungs)
+    assert (again.reused_from, again.rung_scores) == ("first", first.rung_scores)
     strict = searched("strict", pruned=True)
-    assert (strict.steps, strict.rungs, strict.test) == (1, first.rungs, None)
+    assert (strict.steps, strict.rung_scores, strict.test) == (1, first.rung_scores, None)
     assert searched("other-probe", probe="knn").reused_from == ""
 
 
 def test_a_network_begun_under_other_code_is_not_offered(tiny, tmp_path, monkeypatch):
     run, data = trial(tiny)
     with monkeypatch.context() as earlier:
-        earlier.setattr(reuse, "_training_code", lambda: "earlier")
-        interrupt(Job([run], data, StudyFolder(Location.of(tmp_path / "a")), Reader(), CPU, print), 1, monkeypatch)
+        earlier.setattr(network_cache, "_training_code_version", lambda: "earlier")
+        interrupt(Job([run], data, StudyFolder(Location.of(tmp_path / "a")), ShardReader(), CPU, print), 1, monkeypatch)
     assert execute(tmp_path / "a", *trial(tiny)).status == "finished"
     assert execute(tmp_path / "b", *trial(tiny)).reused_from == ""

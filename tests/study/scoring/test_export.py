@@ -13,8 +13,8 @@ import study
 from methods.encoders import ENCODERS, build_encoder
 from methods.signal import SignalSpec
 from study.export import main
-from study.scoring.model import restore, whole_model
-from study.scoring.portable import ABOUT, convert
+from study.scoring.export import METADATA_KEY, convert
+from study.scoring.model import load_model, restore_model
 from tests.support.studies import SMALL, run_here
 
 
@@ -57,7 +57,7 @@ def test_a_stager_gives_what_predict_does(method, settings, kind, night, tiny, t
     small = {"encoder": "stagernet-banville", "width": 0.25}
     folder, file = run_here(tmp_path, tiny, method, plan="grid", seeds=1, set=small | settings), tmp_path / f"m{kind}"
     assert main([str(tmp_path), "--out", str(file), "--stager"]) == 0
-    exact = restore(whole_model(folder, folder.runs()[0]))[0].stage(night, np.arange(len(night)))[0]
+    exact = restore_model(load_model(folder, folder.read_runs()[0]))[0].stage_night(night, np.arange(len(night)))[0]
     np.testing.assert_allclose(through(file, night), exact, atol=2e-3)
 
 
@@ -69,16 +69,16 @@ def test_it_runs_without_sleepsweep_and_says_what_it_reads(tiny, tmp_path, capsy
     code = f"""
 import sys; sys.modules.update(dict.fromkeys(["study", "methods", "reports", "tests"]))
 import torch
-about = {{"{ABOUT}": ""}}
+about = {{"{METADATA_KEY}": ""}}
 assert torch.export.load("m.pt2", extra_files=about).module()(torch.randn(1, 2, 3000)).shape == (1, 11)
-print(about["{ABOUT}"])"""
+print(about["{METADATA_KEY}"])"""
     about = json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path))
     assert {"channels": ["Fpz-Cz", "Pz-Oz"], "rate_hz": 100, "unit": "uV", "simulated": True}.items() <= about.items()
     assert (
-        json.loads(onnxruntime.InferenceSession(tmp_path / "m.onnx").get_modelmeta().custom_metadata_map[ABOUT])
+        json.loads(onnxruntime.InferenceSession(tmp_path / "m.onnx").get_modelmeta().custom_metadata_map[METADATA_KEY])
         == about
     )
-    bands = next(run.key for run in folder.runs() if run.method == "band-power")
+    bands = next(run.key for run in folder.read_runs() if run.method == "band-power")
     for words, said in ((["m.h5"], ".pt2 or .onnx"), ([str(tmp_path / "x.pt2"), "--run-id", bands], "no network")):
         assert main([folder.root.uri, "--out", *words]) == 2
         assert said in capsys.readouterr().err

@@ -12,18 +12,17 @@ from safetensors.torch import save_file
 
 import study
 from methods.signal import SignalSpec
-from reports.runs import Code
+from reports.metadata import CodeFingerprint
 from study.common.locations import Location
-from study.engine.facts import gather_facts
-from study.engine.job import Job
+from study.engine.metadata import make_metadata
+from study.plans.migrations import RELEASED_OUTPUTS, RELEASED_SIGNAL
 from study.record.folder import StudyFolder
-from study.record.outputs import differing
+from study.record.output_comparison import differing_outputs
 from study.scoring import logistic
-from study.scoring.code import describe_code
-from study.scoring.edits import RELEASED_OUTPUTS, RELEASED_SIGNAL, check_worker_code, record_code
-from study.training.loop import Training
-from study.training.reader import Reader
-from tests.support.studies import CPU, ROOT, SMALL, command, interrupt, outcome, planned, run_here
+from study.scoring.code_changes import check_worker_code, with_code_fingerprints
+from study.scoring.code_fingerprint import fingerprint_code
+from study.training.loop import Trainer
+from tests.support.studies import ROOT, SMALL, command, interrupt, job_of, outcome, planned, run_here
 
 ONCE = {"plan": "grid", "seeds": 1}
 NETWORK = """
@@ -116,11 +115,11 @@ def test_a_network_is_reused_and_a_study_goes_on_only_under_the_same_code(
     first = run_here(tmp_path / "first", tiny, with_code=True, reuse=True, **OWN)
     edit(*replacements, weights_seed=weights_seed)
     second = run_here(tmp_path / "second", tiny, reuse=True, **OWN)
-    assert (second.runs()[0].reused_from == "first") == is_same
+    assert (second.read_runs()[0].reused_from == "first") == is_same
     assert (outcome(second.root) == outcome(first.root)) == is_same
     checks = [
         lambda: go_on(tmp_path / "first", tiny, **OWN),
-        lambda: check_worker_code(first.facts().code, first.runs()[0], SignalSpec(2, 100)),
+        lambda: check_worker_code(first.read_metadata().code, first.read_runs()[0], SignalSpec(2, 100)),
     ]
     for check in checks:
         if is_same:
@@ -145,13 +144,13 @@ def test_a_schedule_from_a_file_counts_though_the_first_step_does_not_read_it(ed
     (tmp_path / "decays.txt").write_text("1 0.99 1")
     with pytest.raises(study.StudyError, match="stored arrays"):
         go_on(tmp_path / "first", tiny, **OWN)
-    assert run_here(tmp_path / "second", tiny, reuse=True, **OWN).runs()[0].reused_from == ""
+    assert run_here(tmp_path / "second", tiny, reuse=True, **OWN).read_runs()[0].reused_from == ""
 
 
 def test_a_half_trained_network_goes_on_after_a_rename(edit, tiny, tmp_path, monkeypatch):
-    whole = run_here(tmp_path / "whole", tiny, **OWN).runs()[0]
+    whole = run_here(tmp_path / "whole", tiny, **OWN).read_runs()[0]
     plan, folder, told = planned(tiny, **OWN), StudyFolder(Location.of(tmp_path / "s")), []
-    job = Job(plan.initial[:1], plan.data, folder, Reader(), CPU, told.append)
+    job = job_of(plan.initial_runs[:1], plan, folder, told.append)
     interrupt(job, 1, monkeypatch)
     edit(("filters", "convolution"))
     job.execute()
@@ -164,19 +163,18 @@ def test_an_edit_that_no_output_shows_can_be_accepted_and_is_then_on_record(edit
     with pytest.raises(study.StudyError, match="add --accept-edit"):
         go_on(tmp_path / "s", tiny, **OWN)
     plan = planned(tiny, **OWN)
-    facts = gather_facts(plan, "s")
-    record_code(plan, folder, facts, accept_edit=True)
-    folder.save(plan.config, facts, plan.data.splits)
+    metadata = with_code_fingerprints(plan, folder, make_metadata(plan, "s"), accept_edit=True)
+    folder.save(plan.config, metadata, plan.data.splits)
     assert go_on(tmp_path / "s", tiny, **OWN)
     assert "before and after an edit of lab_net are pooled" in Location(study.build_report(folder.root)).read().decode()
 
 
 def test_code_that_has_made_nothing_may_change(edit, tiny, tmp_path):
     folder = run_here(tmp_path / "s", tiny, with_code=True, **OWN)
-    for run in folder.runs():
+    for run in folder.read_runs():
         if run.network == OWN["methods"]:
-            folder.save_run(run.model_copy(update={"status": "failed", "retry": True}))
-            folder.checkpoint(run).delete()
+            folder.save_run(run.replace(status="failed", retry=True))
+            folder.checkpoint_file(run).delete()
     edit(("DECAY = 1", "DECAY = 0.5"))
     assert go_on(tmp_path / "s", tiny, **OWN)
 
@@ -190,11 +188,11 @@ def test_code_that_draws_from_an_unseeded_generator_goes_on(edit, tiny, tmp_path
 def test_an_edited_default_probe_or_loop_is_noticed(tiny, tmp_path, monkeypatch):
     options = {"methods": "simclr", **ONCE, "set": SMALL}
     run_here(tmp_path / "s", tiny, with_code=True, **options)
-    fit, step = logistic.fit_at_once, Training.step
+    fit, step = logistic.fit_in_memory, Trainer.step
     edits = {
         r"defaults of simclr have changed \(lr from 0.001 to 0.5\)": ("methods.base.Method.quick", {"lr": 0.5}),
-        "the probe no longer": ("study.scoring.probes.fit_at_once", lambda rows, label: fit(rows / 5, label)),
-        "the training loop no longer": ("study.training.loop.Training.step", lambda *given: 2 * step(*given)),
+        "the probe no longer": ("study.scoring.probes.fit_in_memory", lambda rows, label: fit(rows / 5, label)),
+        "the training loop no longer": ("study.training.loop.Trainer.step", lambda *given: 2 * step(*given)),
     }
     for said, replacement in edits.items():
         with monkeypatch.context() as patch, pytest.raises(study.StudyError, match=said):
@@ -217,13 +215,16 @@ def test_every_built_in_method_computes_what_it_did_when_released_and_on_another
     """The stored outputs are from the released code. The subprocess has no vector instructions and other kernels."""
     plain = {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "SSE41", "MKL_CBWR": "COMPATIBLE"}
     script = (
-        "import json, sys, torch; from study.scoring.edits import *; torch.set_num_threads(1)\n"
+        "import json, torch; torch.set_num_threads(1)\n"
+        "from study.plans.migrations import RELEASED_OUTPUTS, RELEASED_SIGNAL\n"
+        "from study.scoring.code_fingerprint import fingerprint_code\n"
         "released = json.loads(RELEASED_OUTPUTS.read_text())\n"
-        "print(json.dumps([describe_code(one['network'], one['params'], RELEASED_SIGNAL).outputs for one in released]))"
+        "found = [fingerprint_code(one['network'], one['params'], RELEASED_SIGNAL) for one in released]\n"
+        "print(json.dumps([code.outputs for code in found]))"
     )
     elsewhere = json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=os.environ | plain))
-    released = [Code.model_validate(one) for one in json.loads(RELEASED_OUTPUTS.read_text())]
+    released = [CodeFingerprint.model_validate(one) for one in json.loads(RELEASED_OUTPUTS.read_text())]
     for code, other in zip(released, elsewhere, strict=True):
-        here = describe_code(code.network, code.params, RELEASED_SIGNAL).outputs
+        here = fingerprint_code(code.network, code.params, RELEASED_SIGNAL).outputs
         assert code.outputs.keys() == here.keys() == other.keys()
-        assert differing(code.outputs, here) == differing(code.outputs, other) == [], code.network
+        assert differing_outputs(code.outputs, here) == differing_outputs(code.outputs, other) == [], code.network

@@ -1,4 +1,4 @@
-"""An encoder's layers, rewritten for evaluation alone. They give the same, to float32's rounding, in less time."""
+"""Rewrites an encoder's layers for faster evaluation on a CPU. They give the same, to float32's rounding."""
 
 import copy
 from collections.abc import Iterator
@@ -16,43 +16,38 @@ from methods.encoders.stft import Block
 
 
 class _Elu(nn.Module):
-    """torch's own calls expm1, which on a CPU takes longer than these four passes."""
+    """ELU in place, without gradients. torch's own calls expm1, which on a CPU takes longer than these four passes."""
 
     def forward(self, x: Tensor) -> Tensor:
+        """Returns x where it is positive, and exp(x) − 1 elsewhere."""
         return torch.maximum(x, x.clamp(max=0).exp_().sub_(1), out=x)
 
 
-class _Pool(nn.Module):
-    """Max pooling by 2 × 2 that does not also find each maximum's place."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        x = torch.maximum(x[:, :, :-1:2], x[:, :, 1::2])
-        return torch.maximum(x[..., :-1:2], x[..., 1::2])
-
-
-def _half(conv: nn.Conv2d, index: int) -> nn.Conv2d:
+def _half_of_outputs(conv: nn.Conv2d, index: int) -> nn.Conv2d:
+    """Returns a convolution that computes only the first (0) or the second (1) half of this one's output channels."""
     half = copy.deepcopy(conv)
-    half.weight, half.bias = (nn.Parameter(part.chunk(2)[index]) for part in conv.parameters())
+    half.weight, half.bias = (nn.Parameter(parameter.chunk(2)[index]) for parameter in conv.parameters())
     return half
 
 
 def _fold(module: nn.Module) -> nn.Module:
+    """Returns a module with each batch norm merged into the convolution before it, and with faster ELUs."""
     for name, child in module.named_children():
         setattr(module, name, _fold(child))
-    if isinstance(module, Block):
+    if isinstance(module, Block):  # two convolutions are faster than one whose output must be split
         [entry] = module.entry
         assert isinstance(entry, nn.Conv2d)
-        return Residual([_half(entry, 0), module.main], [_half(entry, 1)], [module.after])
+        return Residual([_half_of_outputs(entry, 0), module.main], [_half_of_outputs(entry, 1)], [module.after])
     if isinstance(module, nn.ELU) and module.alpha == 1:
         return _Elu()
-    if isinstance(module, nn.MaxPool2d) and module.kernel_size == module.stride == (2, 2) and not module.padding:
-        return _Pool()
     if type(module) is not nn.Sequential:
         return module
     layers: list[nn.Module] = []
     for layer in module:
-        if isinstance(layer, _BatchNorm) and layers and type(conv := layers[-1]) is nn.Conv2d:
-            layers[-1] = fuse_conv_bn_eval(conv, layer).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        previous = layers[-1] if layers else None
+        if isinstance(layer, _BatchNorm) and type(previous) is nn.Conv2d:
+            fused = fuse_conv_bn_eval(previous, layer)
+            layers[-1] = fused.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         else:
             layers.append(layer)
     return nn.Sequential(*layers)
@@ -60,17 +55,22 @@ def _fold(module: nn.Module) -> nn.Module:
 
 @contextmanager
 def folded(network: nn.Module) -> Iterator[None]:
-    """Within this, the network's built-in encoders can only be evaluated, and without gradients."""
-    plain = {
-        one: one.layers
-        for one in network.eval().modules()
-        if isinstance(one, Encoder) and not isinstance(one, OwnEncoder)
+    """Puts a network in evaluation mode without gradients, and meanwhile folds its batch norms into its convolutions.
+
+    That is done to built-in encoders on a CPU. Those on a GPU, and a user's own, keep torch's layers as they are.
+    """
+    original_layers = {
+        module: module.layers
+        for module in network.eval().modules()
+        if isinstance(module, Encoder)
+        and not isinstance(module, OwnEncoder)
+        and all(parameter.device.type == "cpu" for parameter in module.parameters())
     }
     try:
         with torch.no_grad():
-            for encoder, layers in plain.items():
+            for encoder, layers in original_layers.items():
                 encoder.layers = nn.Sequential(_fold(copy.deepcopy(layers))).eval()
             yield
     finally:
-        for encoder, layers in plain.items():
+        for encoder, layers in original_layers.items():
             encoder.layers = layers

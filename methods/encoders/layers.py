@@ -1,4 +1,4 @@
-"""Holds the encoders' building blocks. One-dimensional layers are 2-D layers of height 1, which have channels-last kernels."""
+"""Holds the encoders' building blocks. 1-D layers are 2-D layers of height 1, which have channels-last kernels."""
 
 import torch
 from torch import Tensor, nn

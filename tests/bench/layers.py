@@ -1,6 +1,7 @@
 """Our own layers against torch's: the time of a whole training step, and of embedding a night, on one core."""
 
 import copy
+import sys
 import time
 from contextlib import nullcontext
 from unittest import mock
@@ -63,10 +64,11 @@ def embedding(method, night, fold=True, **replaced):
     return embed
 
 
-def report():
+def report(names=BATCH_SIZES):
     configure_process(threads=1)
     print("Time with torch's layer, as a multiple of that with ours")
-    for name, size in BATCH_SIZES.items():
+    for name in names:
+        size = BATCH_SIZES[name]
         method = build_network(name, {}, SIGNAL)
         rows, target = method.sampler().draw(np.arange(2000), np.full(2000, -1), np.random.default_rng(0))
         batch = Batch(30 * torch.randn(*rows[:size].shape, 2, SIGNAL.samples), torch.from_numpy(target[:size]))
@@ -80,7 +82,6 @@ def report():
             "ours": embedding(method, night),
             "not folded": embedding(method, night, fold=False),
             "ELU": embedding(method, night, _Elu=nn.ELU),
-            "pooling": embedding(method, night, _Pool=lambda: nn.MaxPool2d(2)),
         }
         for kind, actions in (("step", steps), ("embedding", probes)):
             seconds = fastest_times(actions)
@@ -89,4 +90,4 @@ def report():
 
 
 if __name__ == "__main__":
-    report()
+    report(sys.argv[1:] or BATCH_SIZES)

@@ -13,7 +13,7 @@ def format_duration(seconds: float) -> str:
 def format_value(value: object) -> str:
     """Returns a parameter's value as pages and run names show it. None means no limit, and is shown as `all`."""
     if isinstance(value, float):
-        return f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}"
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
     return "all" if value is None else str(value)
 
 

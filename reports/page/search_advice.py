@@ -7,7 +7,7 @@ from reports.metadata import StudyMetadata
 from reports.page.phrases import count_noun, join_words
 from reports.runs import Run
 from reports.statistics.study_results import StudyResults
-from reports.statistics.tuning import failure_region, parameters_at_edge
+from reports.statistics.tuning import failure_region, parameters_at_edge, region_of_all_failures
 
 MAX_LISTED_FAILURES = 3
 
@@ -56,6 +56,9 @@ def edge_warning(results: StudyResults) -> EdgeWarning | None:
             wider_end = bounds.wider[0] if side == "low" else bounds.wider[1]
             limit = ", which can go no further" if wider_end == end else ""
             places.append(f"the {side} end of {name} ({bounds.low:g} to {bounds.high:g}{limit})")
+            base = results.metadata.base_params[method][name]
+            if base is not None and (base < end if side == "low" else base > end):
+                places[-1] += f" or at its base value of {format_value(base)}, which the first trial always has"
             if wider_end != end:
                 new_ends.setdefault(name, []).append(wider_end)
         if places:
@@ -78,6 +81,7 @@ def describe_failed_trials(results: StudyResults) -> list[str]:
         names = list(results.metadata.axes[method])
         opening = f"{len(failed)} of {count_noun(len(trials), 'trial')} of {results.title(method)} failed"
         region = failure_region(trials, names)
+        separating = region_of_all_failures(trials, names)
         if region:
             sentences.append(
                 f"{opening}: {region.failures} of the {region.trials} with {region.parameter} {region.relation} "
@@ -86,6 +90,11 @@ def describe_failed_trials(results: StudyResults) -> list[str]:
         elif len(failed) <= MAX_LISTED_FAILURES:
             settings = [" ".join(format_params({name: run.params[name] for name in names})) for run in failed]
             sentences.append(f"{opening}, at {'; '.join(settings)}.")
+        elif separating:
+            sentences.append(
+                f"{opening}: all those with {separating.parameter} {separating.relation} "
+                f"{format_value(separating.value)}, and no other. With so few trials, that could be chance."
+            )
         else:
-            sentences.append(f"{opening}, and no one parameter sets them apart.")
+            sentences.append(f"{opening}, and no one parameter is shown to set them apart.")
     return sentences

@@ -106,3 +106,10 @@ def failure_region(trials: list[Run], parameters: list[str]) -> Region | None:
     failures_inside = np.array([region.failures for region in regions])
     p_values = hypergeom.sf(failures_inside - 1, len(trials), failures, [region.trials for region in regions])
     return regions[int(p_values.argmin())] if p_values.min() * len(regions) < ALPHA else None
+
+
+def region_of_all_failures(trials: list[Run], parameters: list[str]) -> Region | None:
+    """Returns a region of one parameter that holds every failed trial and no other, or None. It may be so by chance."""
+    failures = sum(run.status == "failed" for run in trials)
+    regions = (region for name in parameters for region in _candidate_regions(trials, name))
+    return next((region for region in regions if region.failures == region.trials == failures < len(trials)), None)

@@ -33,7 +33,10 @@ def print_plan(plan: Plan, metadata: StudyMetadata) -> None:
     for space in plan.spaces:
         varied = metadata.axes[space.name]
         line = f"{space.title}: varies {', '.join(varied)}" if varied else f"{space.title}: one setting"
-        changes = format_params(metadata.changes_from_paper(space.name))
+        fixed = {name: value for name, value in metadata.changes_from_paper(space.name).items() if name not in varied}
+        changes = format_params(fixed)
+        if metadata.simulated and fixed.keys() - space.pinned.keys():
+            changes.append("(simulated data has defaults of its own)")
         print_line(f"{line}; unlike the paper, {' '.join(changes)}" if changes else line)
     for note in metadata.notes:
         print_line(note, "yellow")
@@ -60,6 +63,9 @@ def print_planned_runs(plan: Plan, holders: dict[str, str]) -> None:
     for specs in by_setting.values():
         reused = sum(spec.network_key in holders for spec in specs)
         rows.append([specs[0].label, specs[0].role, str(len(specs)), f"{specs[0].budget:,}", str(reused)])
+    future_count = len(plan.future_budgets())
+    if future_count:
+        rows.append(["settings that the search will choose", "", str(future_count), "", ""])
     print_table(["setting", "role", "runs", "steps each", "reused"], rows)
     _print_reuse(holders, "will be")
 

@@ -43,6 +43,7 @@ def _warnings(plan: Plan) -> Iterator[str]:
                 f"Scaling within a night assumes a whole one. Of {len(scored)} scored recordings, {len(fragments)} "
                 f"are naps or fragments, with under three hours or three stages: {join_names(fragments, 3)}."
             )
+    yield from plan.warnings()
     yield from plan.notes
 
 

@@ -19,7 +19,8 @@ def _differences(study: StudyFolder, stored: StudyConfig, config: StudyConfig, d
     before = stored.identity()
     now = config.identity()
     changed = [key for key in now | before if now.get(key) != before.get(key)]
-    yield from (f"{key} was {getattr(stored, key)!r}" for key in changed)
+    stored_values = dict(stored) | {"sampler": stored.sampler_name, "pruner": stored.pruner_name}
+    yield from (f"{key} was {stored_values[key]!r}" for key in changed)
     metadata = study.read_metadata()
     changed_weights = [
         init

@@ -187,7 +187,10 @@ class StudyConfig(BaseModel):
             self.prune = False
             self.pruner = None
         if self.search_lag and (self.sampler == "qmc" or self.pruner == "asha"):
-            raise ValueError("--search-lag works with the samplers tpe, gp and random, and the pruners median and none")
+            other = "the sampler qmc; give tpe, gp or random"
+            if self.pruner == "asha":
+                other = "the pruner asha; give median or none"
+            raise ValueError(f"--search-lag does not work with {other}")
         if self.folds and self.plan == "search":
             raise ValueError("a search over --folds would choose on people whom other folds test; use --plan grid")
         return self

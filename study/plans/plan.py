@@ -1,6 +1,6 @@
 """Defines a plan, which says what runs a study is to make. It does not make them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from reports.metadata import SearchRange
@@ -99,6 +99,10 @@ class Plan:
             specs += self.runs_of_setting(spaces[spec.method], spec.overrides, spec.role, seeds)
         self.added_runs += [spec for spec in unique_runs(specs) if spec.arm in arms and spec.key not in known]
         check_run_count(len(known) + len(self.added_runs))
+
+    def warnings(self) -> Iterator[str]:
+        """Yields what a reader should know about the plan's own settings."""
+        return iter(())
 
     def newly_known_runs(self, stored: Mapping[str, Run]) -> list[RunSpec]:
         """Returns the runs whose settings have become known since this or `known_runs` was last called."""

@@ -70,6 +70,17 @@ class SearchPlan(Plan):
             specs += self.runs_of_setting(space, {}, "confirmation")
         return unique_runs(specs)
 
+    def warnings(self) -> Iterator[str]:
+        """Yields a sentence for each flag of the search that can have no effect."""
+        config = self.config
+        varies_steps = any("steps" in state.axes for state in self.searches.values())
+        longest = max(spec.budget for spec in self.initial_runs)
+        if config.pruner and not varies_steps and not self.pruning.steps(longest):
+            least = math.ceil(search.FIRST_RUNG_STEPS / max(self.pruning.rung_shares))
+            yield f"--pruner {config.pruner} will stop no trial, since that takes trials of {least} steps or more."
+        if config.search_lag and config.search_lag >= (config.trials or 0) > 1:
+            yield f"With a search lag of {config.search_lag}, none of the {config.trials} trials learns from another."
+
     def _check_extremes(self, space: ParameterSpace, axes: dict[str, Axis]) -> None:
         """Raises StudyError if a listed value, or an end of a range, does not suit the data."""
         for name, axis in axes.items():

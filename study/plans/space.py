@@ -180,9 +180,15 @@ class ParameterSpace:
         return True
 
     def search_range(self, name: str, axis: Explore) -> SearchRange:
-        """Returns a parameter's range, with the ends that a wider search could have."""
-        wider_low = self._widened_end(name, axis.low, axis.high, axis.log)
-        wider_high = self._widened_end(name, axis.high, axis.low, axis.log)
+        """Returns a parameter's range, with the ends that a wider search could have.
+
+        The first trial has the base value, even outside the range. The wider range then goes past that value too.
+        """
+        tried = [axis.low, axis.high]
+        if self.base[name] is not None and (self.base[name] > 0 or not axis.log):
+            tried.append(self.base[name])
+        wider_low = self._widened_end(name, min(tried), axis.high, axis.log)
+        wider_high = self._widened_end(name, max(tried), axis.low, axis.log)
         return SearchRange(low=axis.low, high=axis.high, log=axis.log, wider=(wider_low, wider_high))
 
     def levels(self, name: str, axis: Axis, include_base: bool = False) -> list[Any]:

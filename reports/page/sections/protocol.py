@@ -132,10 +132,11 @@ def _search_sentences(report: Report) -> Iterator[str]:
         return
     rule = _SAMPLERS[report.metadata.sampler] + _PRUNERS[report.metadata.pruner]
     pruned = sum(run.status == "pruned" for run in trials)
+    pruning = f"pruned {pruned} on validation {report.metric}" if pruned else "pruned none"
     yield (
         f"We searched with Optuna (Akiba et al. 2019), with {rule}, from the base setting on, "
-        f"for {count_noun(len(trials), 'trial')} on one seed, and pruned {pruned or 'none'} on validation "
-        f"{report.metric}. Each winner and its base setting were then trained again on fresh seeds, and only "
+        f"for {count_noun(len(trials), 'trial')} on one seed, and {pruning}. "
+        "Each winner and its base setting were then trained again on fresh seeds, and only "
         "those runs are reported."
     )
 

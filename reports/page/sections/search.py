@@ -188,7 +188,7 @@ def search_section(report: Report) -> Section | None:
     section = Section("The search", [*_winner_blocks(report, list(trials)), *describe_failed_trials(report.results)])
     panels = [panel for method, runs in trials.items() for panel in _trial_panels(report, method, runs)]
     if panels:
-        caption = "Each trial against each parameter. Pruned trials trained for less long, so they lie lower."
+        caption = "Each trial against each parameter. Pruned trials trained for less long, so they may lie lower."
         section.blocks.append(CaptionedFigure("trials", caption, draw_panels(panels, f"validation {report.metric}")))
         by_title = {report.results.title(method): runs for method, runs in trials.items()}
         caption = "The best finished trial so far, against the compute spent."

@@ -60,7 +60,7 @@ def _choose_delay_s(candidates: dict[float, str], first_s: float, last_s: float,
 
     def count_matching_ends(delay_s: float) -> int:
         """Returns at how many of its two ends the delayed scoring is within an epoch of the recording's."""
-        return (abs(first_s + delay_s) < EPOCH_S) + (abs(last_s + delay_s - recording_s) < EPOCH_S)
+        return len([gap_s for gap_s in (first_s + delay_s, last_s + delay_s - recording_s) if abs(gap_s) < EPOCH_S])
 
     inside = [
         delay for delay in candidates if first_s + delay >= -MARGIN_S and last_s + delay <= recording_s + MARGIN_S

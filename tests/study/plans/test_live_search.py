@@ -145,7 +145,7 @@ def test_with_a_lag_it_repeats_exactly_whatever_the_timing(tiny, tmp_path):
     [
         ({"plan": "grid", "sampler": "gp"}, "are for the search plan"),
         ({"prune": False, "pruner": "asha"}, "not both"),
-        ({"search_lag": 3, "sampler": "qmc"}, "--search-lag works with"),
+        ({"search_lag": 3, "sampler": "qmc"}, "--search-lag does not work with"),
         ({"sampler": "bayes"}, "'tpe', 'gp', 'qmc' or 'random'"),
     ],
 )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
@@ -13,14 +13,6 @@ from methods.encoders.base import Encoder
 from methods.encoders.layers import Residual
 from methods.encoders.own import OwnEncoder
 from methods.encoders.stft import Block
-
-
-class _Elu(nn.Module):
-    """ELU in place, without gradients. torch's own calls expm1, which on a CPU takes longer than these four passes."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        """Returns x where it is positive, and exp(x) − 1 elsewhere."""
-        return torch.maximum(x, x.clamp(max=0).exp_().sub_(1), out=x)
 
 
 def _half_of_outputs(conv: nn.Conv2d, index: int) -> nn.Conv2d:
@@ -31,15 +23,13 @@ def _half_of_outputs(conv: nn.Conv2d, index: int) -> nn.Conv2d:
 
 
 def _fold(module: nn.Module) -> nn.Module:
-    """Returns a module with each batch norm merged into the convolution before it, and with faster ELUs."""
+    """Returns a module with each batch norm merged into the convolution before it."""
     for name, child in module.named_children():
         setattr(module, name, _fold(child))
     if isinstance(module, Block):  # two convolutions are faster than one whose output must be split
         [entry] = module.entry
         assert isinstance(entry, nn.Conv2d)
         return Residual([_half_of_outputs(entry, 0), module.main], [_half_of_outputs(entry, 1)], [module.after])
-    if isinstance(module, nn.ELU) and module.alpha == 1:
-        return _Elu()
     if type(module) is not nn.Sequential:
         return module
     layers: list[nn.Module] = []

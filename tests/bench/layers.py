@@ -4,7 +4,6 @@ import copy
 import sys
 import time
 from contextlib import nullcontext
-from unittest import mock
 
 import numpy as np
 import torch
@@ -53,13 +52,12 @@ def training_step(method, batch, ours=(), torchs=None):
     return step
 
 
-def embedding(method, night, fold=True, **replaced):
-    """Returns a function that embeds a night, with these parts of the folding replaced."""
+def embedding(method, night, fold=True):
+    """Returns a function that embeds a night, with or without batch norm folded into the convolutions."""
 
     def embed():
-        with mock.patch.multiple(folding, **replaced) if replaced else nullcontext():  # noqa: SIM117
-            with folding.folded(method) if fold else nullcontext():
-                embed_night(method, night, np.arange(len(night.codes)), torch.device("cpu"))
+        with folding.folded(method) if fold else nullcontext():
+            embed_night(method, night, np.arange(len(night.codes)), torch.device("cpu"))
 
     return embed
 
@@ -81,7 +79,6 @@ def report(names=BATCH_SIZES):
         probes = {
             "ours": embedding(method, night),
             "not folded": embedding(method, night, fold=False),
-            "ELU": embedding(method, night, _Elu=nn.ELU),
         }
         for kind, actions in (("step", steps), ("embedding", probes)):
             seconds = fastest_times(actions)

@@ -123,6 +123,12 @@ class TrainingParams(NetworkParams):
     batch_size: BatchSize = 256
     steps: Annotated[int | None, Field(ge=0, description="optimiser steps; unset, the paper's passes")] = None
     pretext_subjects: Annotated[int | None, Field(ge=1, description="people to pretrain on; unset, all")] = None
+    pretext_hours: Annotated[
+        float | None,
+        Field(gt=0, description="hours of each person to pretrain on; unset or `all`, all"),
+        BeforeValidator(lambda value: None if value == "all" else value),
+        Earlier(None),
+    ] = None
     recordings_per_batch: Annotated[
         int | None,
         Field(ge=1, le=32, description="most nights in a batch; unset or `all`, up to 32"),

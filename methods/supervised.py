@@ -51,6 +51,7 @@ class Supervised(_Classifier):
         batch_size: BatchSize = 128
         weight_decay: WeightDecay = 0
         pretext_subjects: None = Field(default=None, exclude=True)  # it has no pretext group
+        pretext_hours: None = Field(default=None, exclude=True)
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:
         super().__init__(params, signal)

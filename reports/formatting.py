@@ -10,6 +10,15 @@ def format_duration(seconds: float) -> str:
     return f"{seconds / 3600:.1f} h"
 
 
+def format_flops(flops: float) -> str:
+    """Returns a number of floating-point operations to two digits, with a prefix such as T for 10¹²."""
+    prefixes = ["", "k", "M", "G", "T", "P", "E", "Z"]
+    while flops >= 995 and len(prefixes) > 1:
+        flops /= 1000
+        prefixes.pop(0)
+    return f"{float(f'{flops:.2g}'):g} {prefixes[0]}FLOP"
+
+
 def format_value(value: object) -> str:
     """Returns a parameter's value as pages and run names show it. None means no limit, and is shown as `all`."""
     if isinstance(value, float):

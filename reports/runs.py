@@ -78,6 +78,9 @@ class RunSpec(FrozenModel):
     arm: str
     #: Shared by the runs that probe the same trained network.
     network_key: str = Field(alias="training")
+    #: Shared by the runs whose trainings differ only in length, so that each can go on from a shorter one. It is empty
+    #: for a run that must train by itself.
+    trajectory_key: str = ""
     #: The arm of each of its controls, by the control's method.
     controls: dict[str, str] = {}
     seed: int
@@ -148,7 +151,12 @@ class RunResult(FrozenModel):
     #: The study that trained its network, if that was not done again.
     reused_from: str = ""
     steps: int = 0
+    #: The epochs that it trained on: with their repeats, and without.
     epochs_seen: int = 0
+    unique_epochs: int = 0
+    #: The number of its encoder's weights, and the floating-point operations of its training.
+    parameters: int = 0
+    flops: float = 0
     train_s: float = 0
     #: The part of `train_s` that was spent waiting for batches.
     wait_s: float = 0
@@ -189,6 +197,14 @@ class RunResult(FrozenModel):
     def metrics(self) -> dict[str, float]:
         """Returns every finite number that the run has produced, by its name in `results.csv` and MLflow."""
         metrics = {"steps": self.steps, **self.diagnostics}
+        if self.parameters:
+            metrics["parameters"] = self.parameters
+        if self.epochs_seen:
+            metrics["epochs_seen"] = self.epochs_seen
+        if self.unique_epochs:
+            metrics["unique_epochs"] = self.unique_epochs
+        if self.flops:
+            metrics["flops"] = self.flops
         if self.train_s:
             metrics["epochs_per_second"] = self.epochs_seen / self.train_s
             metrics["train_s"] = self.train_s

@@ -14,6 +14,7 @@ _MODULES = {
     "load_results": "study.record.results",
     "load_findings": "study.record.findings",
     "load_optuna": "study.record.optuna_export",
+    "fit_scaling_law": "study.record.scaling_table",
     "build_report": "study.record.report_files",
     "load_encoder": "study.scoring.model",
     "predict_night": "study.scoring.prediction",

@@ -32,7 +32,11 @@ def _parser() -> Parser:
     parser = Parser("sweep", __doc__, f"Methods: {', '.join(METHODS)}. `sweep METHOD --help` lists its parameters.")
     parser.add_argument("methods", nargs="*", metavar="METHOD", help="a name below, or my_pkg.mod:MyMethod")
     add = parser.add_argument_group("what to run").add_argument
-    add("--plan", choices=["search", "grid", "sensitivity", "scale", "labels", "ablation"], help="default: search")
+    add(
+        "--plan",
+        choices=["search", "grid", "sensitivity", "scale", "scaling-law", "labels", "ablation"],
+        help="default: search",
+    )
     add("--trials", type=int, metavar="N", help="for each method of a search (default: 30; simulated, 8)")
     add(
         "--seeds",
@@ -52,6 +56,7 @@ def _parser() -> Parser:
         help="fix a parameter, or METHOD.KEY for one method; repeatable",
     )
     add("--vary", action=_KeyValueAction, metavar="KEY=a,b,c|low:high[:log]", help="vary a parameter; repeatable")
+    add("--tune", action=_KeyValueAction, metavar="KEY=a,b,c", help="choose it anew at every setting, on validation")
     add("--sampler", choices=["tpe", "gp", "qmc", "random"], help="how a search chooses settings (default: tpe)")
     add("--pruner", choices=["asha", "median", "none"], help="how it stops trials that are behind (default: median)")
     add("--search-lag", type=int, metavar="N", help="learn only from trials N or more earlier, to repeat exactly")

@@ -94,6 +94,54 @@ def calls_better(method, topic, plan, truths, noise, **options):
     return happens
 
 
+def two_way(truth):
+    """A grid of three σ by two margins. `truth` gives the score from the places of the two values in their lists."""
+    return [
+        ("m", {"sigma": sigma, "margin": margin}, truth(row, column))
+        for row, sigma in enumerate((1, 2, 4))
+        for column, margin in enumerate((0.1, 0.3))
+    ]
+
+
+def interaction(is_so, truth, noise):
+    def happens(rng):
+        [finding] = [one for one in found(rng, "grid", two_way(truth), noise) if one.kind == "interaction"]
+        return bool(is_so(finding))
+
+    return happens
+
+
+def is_yes(finding):
+    return finding.verdict == "yes"
+
+
+def is_no(finding):
+    return finding.verdict == "no"
+
+
+def best_changes(finding):
+    return is_yes(finding) and finding.best_changes_between
+
+
+def additive(row, column):
+    return 0.6 + 0.04 * row + 0.05 * column
+
+
+def tuned_widths(rng, noise, tuned=True):
+    """Whether three widths are said to differ, though each scores the same at its own best learning rate."""
+    rates = (0.01, 0.001, 0.0001)
+    truths = [
+        ("m", {"width": width, "lr": lr}, 0.7 - 0.03 * abs(row - column))
+        for row, width in enumerate((0.5, 1, 2))
+        for column, lr in enumerate(rates)
+    ]
+    options = {"axes": {"m": {"width": True}}, "tuned": {"m": {"lr": list(rates)}}}
+    if not tuned:
+        truths = [(method, {"width": point["width"]}, truth) for method, point, truth in truths[::3]]
+        options = {}
+    return any(is_yes(one) for one in found(rng, "grid", truths, noise, **options))
+
+
 def often(method, chance):
     return lambda run: chance if run.method == method else 0
 
@@ -143,8 +191,25 @@ WORLDS = {
     "forecast holds, logarithmic": (forecast_covers(lambda n: 0.5 + 0.03 * np.log2(n)), NEARLY_ALWAYS),
     "forecast holds, sudden ceiling": (forecast_covers(lambda n: 0.5 + 0.03 * np.log2(min(n, 50))), NEARLY_ALWAYS),
     "forecast holds, S-shaped": (forecast_covers(lambda n: 0.5 + 0.2 * n**2 / (n**2 + 35**2)), NEARLY_ALWAYS),
-    "forecast holds, bending upwards": (forecast_covers(lambda n: 0.5 + 0.01 * np.log2(n / 3) ** 2), MOSTLY),
+    "forecast holds, bending upwards": (forecast_covers(lambda n: 0.5 + 0.01 * np.log2(n / 3) ** 2), NEARLY_ALWAYS),
     "forecast holds, past its peak": (forecast_covers(lambda n: 0.75 - 0.01 * np.log2(n / 12) ** 2), MOSTLY),
+    "interaction: false": (interaction(is_yes, additive, Noise()), RARELY),
+    "interaction: false, settings suit people": (interaction(is_yes, additive, Noise(suits=0.03, run=0.02)), RARELY),
+    "interaction: false sameness at the margin": (
+        interaction(is_no, lambda row, column: 0.6 + 0.005 * row * column, QUIET),
+        RARELY,
+    ),
+    "interaction: false change of the best": (
+        interaction(best_changes, lambda row, column: 0.6 + 0.08 * row * column, Noise()),
+        RARELY,
+    ),
+    "interaction: 0.08 found": (interaction(is_yes, lambda row, column: 0.6 + 0.04 * row * column, Noise()), MOSTLY),
+    "interaction: change of the best found": (
+        interaction(best_changes, lambda row, column: 0.7 - 0.06 * abs(row - 2 * column), Noise()),
+        MOSTLY,
+    ),
+    "tuning: false effect of width": (lambda rng: tuned_widths(rng, Noise()), RARELY),
+    "tuning: width is blamed without it": (lambda rng: tuned_widths(rng, Noise(), tuned=False), MOSTLY),
     "until decided: false difference": (until_decided("yes", *pair(0), Noise(run=0.02, people=12)), RARELY),
     "until decided: false effect": (until_decided("yes", "sensitivity", levels(*FLAT), Noise(run=0.02), 12), RARELY),
     "until decided: false sameness": (until_decided("no", *pair(0.01), Noise(people=40, run=0.005), 12), RARELY),

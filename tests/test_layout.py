@@ -35,7 +35,7 @@ def test_every_sub_package_says_what_it_may_import(package):
             "study",
             "prepare_cohort load_epochs run_sweep load_results build_report load_encoder predict_night StudyError",
         ),
-        ("study", "load_findings export_model"),
+        ("study", "load_findings export_model fit_scaling_law"),
         ("methods.base", "Method mlp"),
         ("methods.gather", "gather"),
         ("methods.params", "TrainingParams Explore"),

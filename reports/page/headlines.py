@@ -3,6 +3,8 @@
 from reports.statistics.findings import Finding
 
 MAX_HEADLINES = 7
+#: A scaling-law study answers for each of its four axes, and on people against hours.
+SCALING_LAW_HEADLINES = 5
 
 
 def headline_findings(findings: list[Finding]) -> list[Finding]:
@@ -25,11 +27,21 @@ def headline_findings(findings: list[Finding]) -> list[Finding]:
     of_plan = [finding for finding in findings if finding.topic not in ("score", "start", "control", "addition")]
     of_plan = [finding for finding in of_plan if finding.topic != "methods" or finding.arms[0] is best_arm]
 
+    of_plan = [finding for finding in of_plan if finding.obstacle != "no law"]  # one sentence says so for all of them
+    forecast_axes = {(finding.method, finding.about) for finding in of_plan if finding.kind == "forecast"}
+    of_plan = [
+        finding
+        for finding in of_plan
+        if finding.topic != "doubling" or (finding.method, finding.about.partition(":")[0]) not in forecast_axes
+    ]
+
     def priority(finding: Finding) -> tuple[bool, bool, float]:
         """Sorts decided findings first, then the plan's main question, which is its last, then large ones."""
-        is_main = finding is of_plan[-1] and finding.kind != "effect"
+        is_main = finding is of_plan[-1] and finding.kind not in ("effect", "interaction")
         return finding.verdict == "undecided", not is_main, -abs(finding.estimate.value)
 
-    kept = {id(finding) for finding in sorted(of_plan, key=priority)[: MAX_HEADLINES - len(of_best)]}
+    is_scaling_law = any(finding.topic == "doubling" for finding in findings)
+    room = SCALING_LAW_HEADLINES if is_scaling_law else MAX_HEADLINES - len(of_best)
+    kept = {id(finding) for finding in sorted(of_plan, key=priority)[:room]}
     headlines = [finding for finding in of_plan if id(finding) in kept] + of_best
     return sorted(headlines, key=lambda finding: finding.verdict == "undecided")

@@ -42,8 +42,9 @@ class NextStep(NamedTuple):
 
 
 def _training_seconds(runs: Iterable[Run]) -> float:
-    """Returns the time that these runs trained for. A network that several runs share counts once."""
-    return sum({run.network_key: run.train_s for run in runs}.values())
+    """Returns the time that these runs trained for. A network that several runs share or go on from counts once."""
+    shortest_first = sorted(runs, key=lambda run: run.budget)
+    return sum({run.trajectory_key or run.network_key: run.train_s for run in shortest_first}.values())
 
 
 def _seconds_per_seed(questions: Iterable[Finding]) -> float:

@@ -9,7 +9,12 @@ from reports.statistics.effects import ParameterCurve
 from reports.statistics.sample_size import ExtraSamples
 
 #: What the pages call each parameter of a scale study.
-SIZE_NAMES = {"pretext_subjects": "pretraining people", "width": "width", "steps": "steps"}
+SIZE_NAMES = {
+    "pretext_subjects": "pretraining people",
+    "pretext_hours": "hours from each person",
+    "width": "width",
+    "steps": "steps",
+}
 #: What a sentence calls each control.
 CONTROL_NAMES = {
     "random": "the untrained encoder",

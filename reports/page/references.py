@@ -30,6 +30,8 @@ WORKS = {
     "Eldele et al. 2021": "Time-series representation learning via temporal and contextual contrasting. IJCAI",
     "Grill et al. 2020": "Bootstrap your own latent: a new approach to self-supervised learning. NeurIPS",
     "He et al. 2020": "Momentum contrast for unsupervised visual representation learning. CVPR",
+    "Hoffmann et al. 2022": "Training compute-optimal large language models. NeurIPS",
+    "Muennighoff et al. 2023": "Scaling data-constrained language models. NeurIPS",
     "Holm 1979": "A simple sequentially rejective multiple test procedure. Scandinavian Journal of Statistics 6(2)",
     "Kumar, Reddy et al. 2022": "mulEEG: a multi-view representation learning on EEG signals. MICCAI",
     "Moutakanni and Bonnet 2021": "Self-supervised learning for electroencephalograms. Project report, CentraleSupélec",

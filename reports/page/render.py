@@ -7,6 +7,7 @@ import jinja2
 
 from reports.page.figures.style import figure_to_bytes
 from reports.page.headlines import headline_findings
+from reports.page.law_sentences import describe_laws
 from reports.page.next_steps import NextStep
 from reports.page.search_advice import edge_warning
 from reports.page.sections.ablation import ablation_section
@@ -21,8 +22,10 @@ from reports.page.sections.overview import overview_section
 from reports.page.sections.protocol import protocol_section
 from reports.page.sections.published import published_section
 from reports.page.sections.scale import scale_section
+from reports.page.sections.scaling_law import scaling_law_section
 from reports.page.sections.search import search_section
 from reports.page.sections.sensitivity import sensitivity_section
+from reports.page.sections.tuned import tuned_section
 from reports.page.sentences import describe_finding, incomplete_notice
 from reports.page.tables import Table
 
@@ -30,11 +33,13 @@ from reports.page.tables import Table
 SECTIONS = (
     sensitivity_section,
     scale_section,
+    scaling_law_section,
     labels_section,
     ablation_section,
     comparison_section,
     search_section,
     overview_section,
+    tuned_section,
     published_section,
     stages_section,
     embedding_section,
@@ -78,6 +83,7 @@ def _opening_answers(report: Report) -> list[tuple[str, NextStep | None]]:
     answers: list[tuple[str, NextStep | None]] = []
     if not report.results.is_complete:
         answers.append((incomplete_notice(report.results), report.next_steps.to_finish()))
+    answers += [(sentence, None) for sentence in describe_laws(report.results)]
     headlines = headline_findings(report.findings)
     steps = [report.next_steps.to_settle(finding) for finding in headlines]
     for finding, step, following in zip(headlines, steps, [*steps[1:], None], strict=False):

@@ -19,6 +19,7 @@ from reports.page.phrases import (
 )
 from reports.statistics.effects import ParameterCurve
 from reports.statistics.findings import Finding
+from reports.statistics.interactions import TwoWayTable
 from reports.statistics.study_results import StudyResults
 
 MAX_FAILED_ARMS = 4
@@ -39,6 +40,7 @@ OBSTACLES = {
     "unequal scaling": ObstacleText(
         "the two were scaled differently", "the study's command run again, which scales them alike"
     ),
+    "no law": ObstacleText("no scaling law foretold the costliest runs", "a law that holds"),
     "unequal labels": ObstacleText("supervised pretraining had every label", "a method that pretrains without labels"),
 }
 
@@ -151,7 +153,13 @@ def _multiple_testing_caveat(finding: Finding) -> str:
 
 def _short_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
     """Returns a short name for each of the two arms that a difference compares."""
+    if finding.topic == "breadth":
+        return "more people", "more hours from each"
     first, second = finding.arms
+    if finding.topic == "doubling":
+        axis = finding.about.partition(":")[0]
+        larger, smaller = (format_value(arm.first_run.params[axis]) for arm in finding.arms)
+        return (f"width {larger}" if axis == "width" else f"{larger} {SIZE_NAMES[axis]}"), smaller
     if finding.topic == "start" and second.first_run.method == "random":  # as under fine-tuning
         return first.short_label, "its true start, the untrained encoder"
     if finding.topic in ("start", "control", "scratch"):
@@ -170,6 +178,10 @@ def _full_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
     if finding.topic == "control":
         so_far = " so far" if finding.obstacle == "incomplete" else ""
         return first, f"the strongest control{so_far}, {second}"
+    if finding.topic == "doubling":
+        return f"{run.title} with {first}", f"the same with {second}"
+    if finding.topic == "breadth":
+        return f"with equal data, {run.title} on more people", "the same on more hours from fewer"
     if finding.topic == "scratch":
         return f"with {describe_labels(finding.arms[0], metadata)}, {run.title}", second
     if finding.topic == "tuning":
@@ -243,10 +255,33 @@ def _effect_sentence(finding: Finding, curve: ParameterCurve, metadata: StudyMet
     return f"{opening}whether {parameter} matters is open: its values differ by {size}."
 
 
-def _forecast_sentence(finding: Finding, curve: ParameterCurve, metadata: StudyMetadata) -> str:
+def _interaction_sentence(finding: Finding, table: TwoWayTable, metadata: StudyMetadata) -> str:
+    """Returns the sentences on whether one parameter's effect, and its best value, depend on another parameter."""
+    opening = f"For {finding.arms[0].first_run.title}, "
+    first, second = table.parameters
+    claim = f"the effect of {first} depends on {second}"
+    size = f"{finding.estimate} in {finding.group} {METRIC_TITLES[metadata.metric]}"
+    if finding.obstacle:
+        return f"{opening}there is no verdict on whether {claim}, as {OBSTACLES[finding.obstacle].reason}."
+    if finding.verdict == "no":
+        return f"{opening}the effect of {first} is the same at every {second}, to within {metadata.negligible:g}."
+    if finding.verdict != "yes":
+        return f"{opening}whether {claim} is open: it changes by {size}."
+    if not finding.best_changes_between:
+        return f"{opening}{claim}: it changes by {size}. The best {first} is not shown to change."
+    scores = table.scores(finding.group)
+    bests = []
+    for column in finding.best_changes_between:
+        row = max(range(len(table.rows)), key=lambda row: scores[column][row].value)
+        bests.append(f"{format_value(table.rows[row])} at {second}={format_value(table.columns[column])}")
+    return f"{opening}{claim}: it changes by {size}. So does the best {first}, which is {join_words(bests)}."
+
+
+def _forecast_sentence(finding: Finding, metadata: StudyMetadata) -> str:
     """Returns the sentence on what doubling the largest size of a scale study may bring."""
     opening = f"For {finding.arms[0].first_run.title}"
-    doubling = f"doubling the {SIZE_NAMES[finding.about]} from {format_value(max(curve.levels))}"
+    largest = finding.arms[-1].first_run.params[finding.about]
+    doubling = f"doubling the {SIZE_NAMES[finding.about]} from {format_value(largest)}"
     if finding.obstacle:
         return f"{opening}, there is no forecast for {doubling}, as {OBSTACLES[finding.obstacle].reason}."
     caveat = "; with one seed or one test person that has no interval" if math.isnan(finding.estimate.low) else ""
@@ -260,8 +295,10 @@ def describe_finding(finding: Finding, metadata: StudyMetadata) -> str:
         text = f"{name} scores {finding.estimate} in test {METRIC_TITLES[metadata.metric]}."
     elif finding.kind == "effect" and finding.curve:
         text = _effect_sentence(finding, finding.curve, metadata) + _fewer_seeds_note(finding)
-    elif finding.kind == "forecast" and finding.curve:
-        text = _forecast_sentence(finding, finding.curve, metadata)
+    elif finding.kind == "interaction" and finding.table:
+        text = _interaction_sentence(finding, finding.table, metadata)
+    elif finding.kind == "forecast":
+        text = _forecast_sentence(finding, metadata)
     else:
         text = _difference_sentence(finding, metadata) + pairing_note(finding) + scaling_note(finding)
     return text + failure_note(finding)
@@ -271,4 +308,6 @@ def describe_question(finding: Finding, metadata: StudyMetadata) -> str:
     """Returns a few words that name a difference or an effect, as in `whether sigma matters`."""
     if finding.kind == "effect":
         return f"whether {finding.about} matters"
+    if finding.table:
+        return "whether the effect of {} depends on {}".format(*finding.table.parameters)
     return " against ".join(_short_names(finding, metadata))

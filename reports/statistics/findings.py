@@ -7,6 +7,7 @@ from typing import Literal
 from reports.statistics.arms import Arm
 from reports.statistics.effects import Effect, ParameterCurve
 from reports.statistics.estimates import Estimate
+from reports.statistics.interactions import TwoWayTable
 from reports.statistics.jackknife import JackknifeStatistic, difference, weighted_sum
 from reports.statistics.sample_size import ExtraSamples
 
@@ -21,15 +22,18 @@ Topic = Literal[
     "scratch",  # pretraining against supervised training from scratch
     "size",  # the largest size of a scale study against the smallest
     "effect",  # of one parameter
+    "interaction",  # whether one parameter's effect depends on another
+    "doubling",  # the largest run of a scaling-law study against that with less of one axis
+    "breadth",  # more people against more hours from each, at equal data
     "forecast",  # of the gain from doubling the largest size
 ]
 #: Why a question can have no verdict, whatever its figures are.
-Obstacle = Literal["incomplete", "failed control", "failed runs", "unequal scaling", "unequal labels"]
+Obstacle = Literal["incomplete", "failed control", "failed runs", "unequal scaling", "unequal labels", "no law"]
 
 
 @dataclass
 class Finding:
-    """An estimate of a score, a difference, an effect or a forecast, with its verdict if it has one."""
+    """An estimate of a score, a difference, an effect, an interaction or a forecast, with its verdict if it has one."""
 
     topic: Topic
     method: str
@@ -50,6 +54,9 @@ class Finding:
     comparisons: int = 1
     curve: ParameterCurve | None = None
     effect: Effect | None = None
+    #: For an interaction: the arms by both parameters, and two columns that are shown to have different best rows.
+    table: TwoWayTable | None = None
+    best_changes_between: tuple[int, int] | None = None
     #: For a finding about the strongest control, all the controls.
     controls: list[Arm] = field(default_factory=list)
     obstacle: Obstacle | None = None
@@ -69,7 +76,7 @@ class Finding:
     @property
     def kind(self) -> str:
         """Its kind in `findings.csv`, where every comparison of two arms is a `difference`."""
-        return self.topic if self.topic in ("score", "effect", "forecast") else "difference"
+        return self.topic if self.topic in ("score", "effect", "interaction", "forecast") else "difference"
 
 
 def compare(

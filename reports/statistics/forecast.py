@@ -2,7 +2,8 @@
 
 A few points cannot show which shape a curve will keep, so the interval assumes none. It assumes only that more data
 does no harm, and that returns do not grow faster than they are seen to. The gain then lies between nothing and the
-slope of the last sizes. A power law gives the single best guess within that.
+slope of the last sizes, or that of a parabola through all sizes if that is steeper. A power law gives the
+single best guess within that.
 """
 
 import math
@@ -62,6 +63,14 @@ def _gain_per_doubling(
     return weighted_sum([(1 / doublings, scores[last]), (-1 / doublings, scores[first])])
 
 
+def _gain_by_parabola(sizes: list[float], scores: list[JackknifeStatistic]) -> JackknifeStatistic:
+    """Returns the gain from one more doubling along the least-squares parabola of the score against log₂(size)."""
+    doublings = np.log2(np.array(sizes) / sizes[-1])
+    # The parabola is a + b·x + c·x², so from x = 0 to x = 1 it rises by b + c.
+    weights = np.array([0, 1, 1]) @ np.linalg.pinv(np.vander(doublings, 3, increasing=True))
+    return weighted_sum(list(zip(weights, scores, strict=True)))
+
+
 def forecast_doubling(sizes: list[float], scores: list[JackknifeStatistic], alpha: float = ALPHA) -> Estimate:
     """Returns the gain in score to expect from doubling the largest size.
 
@@ -87,6 +96,7 @@ def forecast_doubling(sizes: list[float], scores: list[JackknifeStatistic], alph
         next_slope = weighted_sum([(1, last_slope), (1, bend)])
         if bend.value > 0:
             plausible.append(next_slope.estimate(alpha).high if bend.p_value < HINT_P_VALUE else next_slope.value)
+        plausible.append(_gain_by_parabola(sizes, scores).estimate(alpha).high)  # noise can hide a bend
         if last_slope.value < 0 and last_slope.p_value < HINT_P_VALUE:
             plausible.append(next_slope.estimate(alpha).low)
     low = min(plausible)

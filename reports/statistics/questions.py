@@ -10,6 +10,8 @@ from reports.statistics.effects import ParameterCurve, arms_by_label_amount, mea
 from reports.statistics.estimates import Estimate
 from reports.statistics.findings import Finding, compare
 from reports.statistics.forecast import forecast_doubling
+from reports.statistics.interactions import best_value_changes, measure_interaction, two_way_table
+from reports.statistics.scaling_study import scaling_law_findings
 from reports.statistics.study_results import StudyResults
 from reports.statistics.verdicts import assign_verdicts
 
@@ -50,16 +52,54 @@ def _control_findings(results: StudyResults, arm: Arm) -> Iterator[Finding]:
         yield replace(addition, about=f"{arm.label} with hand features vs {hand_features.label}")
 
 
-def _effect_findings(results: StudyResults) -> Iterator[Finding]:
-    """Yields the effect of each varied parameter.
+def _group_for_effects(results: StudyResults, arms: list[Arm]) -> str:
+    """Returns the people on whom the effects of parameters are measured: `validation`, since readers choose by them.
 
-    Effects are measured on the validation people, since readers choose values by them. With folds, everyone both
-    validates and is tested, so the test scores are used.
+    With folds everyone both validates and is tested, and `--tune` has already chosen on validation, which flatters
+    those scores. Then it is `test`.
     """
+    metadata = results.metadata
+    uses_validation = metadata.folds == 1 and not metadata.tuned and all(arm.validation for arm in arms)
+    return "validation" if uses_validation else "test"
+
+
+def _interaction_findings(results: StudyResults) -> Iterator[Finding]:
+    """Yields, for each pair of a grid's parameters, whether the effect of one depends on the other."""
+    for method, names in results.metadata.axes.items():
+        for first, second in combinations(names, 2):
+            table = two_way_table(results.arms_of(method), first, second)
+            if table is None:
+                continue
+            arms = [arm for cell in table.cells.values() for arm in cell]
+            group = _group_for_effects(results, arms)
+            scores = table.scores(group)
+            effect = measure_interaction(scores, results.alpha)
+            size = effect.size
+            other_settings = len(arms) // len(table.cells)
+            if size.high < results.metadata.negligible:  # an average over other parameters can hide some that cancel
+                parts = [measure_interaction(table.scores(group, i), results.alpha) for i in range(other_settings)]
+                size = replace(size, high=max(size.high, *(part.size.high for part in parts)))
+            yield Finding(
+                "interaction",
+                method,
+                f"{first} × {second}",
+                size,
+                arms,
+                effect.p_value,
+                group=group,
+                contrast=effect.best_minus_worst,
+                comparisons=effect.pair_count,
+                table=table,
+                best_changes_between=best_value_changes(scores, results.alpha),
+            )
+
+
+def _effect_findings(results: StudyResults) -> Iterator[Finding]:
+    """Yields the effect of each varied parameter."""
     metadata = results.metadata
     for curve in parameter_curves(results):
         arms = [arm for level in curve.levels.values() for arm in level]
-        group = "validation" if metadata.folds == 1 and all(arm.validation for arm in arms) else "test"
+        group = _group_for_effects(results, arms)
         effect = measure_effect(curve.mean_scores(group), results.alpha)
         size = effect.size
         if size.high < metadata.negligible:  # an average over other parameters can hide effects that cancel
@@ -104,6 +144,8 @@ def _plan_findings(results: StudyResults, method: str) -> Iterator[Finding]:
     base = results.base_arm(method)
     if plan == "scale":
         yield from _scale_findings(results, method)
+    elif plan == "scaling-law":
+        yield from scaling_law_findings(results, method)
     elif plan == "labels":
         for arm in arms_by_label_amount(results, method):
             from_scratch = results.controls_of(arm).get("supervised")
@@ -129,6 +171,8 @@ def make_findings(results: StudyResults) -> list[Finding]:
     """
     metadata = results.metadata
     findings = list(_effect_findings(results)) if metadata.plan in ("sensitivity", "grid") else []
+    if metadata.plan == "grid":
+        findings += _interaction_findings(results)
     for method in metadata.methods:
         findings += _plan_findings(results, method)
     ranked = _best_first(results.representative_arms)

@@ -7,7 +7,7 @@ from reports.runs import Run
 from reports.statistics.arms import Arm, join_folds
 
 #: Parameters of which more is expected to be no worse. They are compared in this order.
-SIZE_PARAMS = ("pretext_subjects", "label_fraction", "steps", "width")
+SIZE_PARAMS = ("pretext_subjects", "pretext_hours", "label_fraction", "steps", "width")
 
 
 def search_winner(runs: list[Run]) -> Run | None:
@@ -49,7 +49,7 @@ def best_in_each_fold(arms: list[Arm], folds: int) -> Arm | None:
 
 
 def largest(arms: list[Arm]) -> Arm | None:
-    """Returns the arm with the most people, labels, steps or width, or None if the arms differ in anything else."""
+    """Returns the arm with the most people, hours, labels, steps or width, or None if arms differ otherwise."""
     varied = {name for arm in arms for name in arm.first_run.overrides}
     if not varied or not varied <= set(SIZE_PARAMS):
         return None

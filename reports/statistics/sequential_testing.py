@@ -25,5 +25,5 @@ def arms_needing_seeds(results: StudyResults, max_seeds: int) -> set[str]:
     keys = set()
     for finding in make_findings(results):
         if finding.needs and finding.contrast and more_seeds_would_help(finding.contrast, max_seeds, results.alpha):
-            keys |= {run.arm for arm in finding.all_arms for run in arm.runs}
+            keys |= {key for arm in finding.all_arms for key in results.planned_keys(arm)}
     return keys

@@ -11,6 +11,7 @@ from reports.runs import Run
 from reports.statistics.arms import Arm, join_folds, make_arms
 from reports.statistics.estimates import ALPHA, Estimate
 from reports.statistics.jackknife import NO_VARIANCE, Variance, pooled_variance
+from reports.statistics.nuisance import choose_tuned_arms
 from reports.statistics.selection import best_in_each_fold, best_on_validation, largest, search_winner
 
 #: How many arms are shown if only controls have a result.
@@ -28,7 +29,10 @@ class StudyResults:
         self.all_ended = self.ended_count >= self.expected_count and not metadata.in_progress
         #: The runs that an error or a lost worker ended. They have no result, and resuming the study tries them again.
         self.interrupted_runs = [run for run in runs if run.status == "failed" and run.retry]
-        self.arms = make_arms(runs, metadata.folds, metadata.metric)
+        #: By key. Of the arms that differ only in what `--tune` chooses, there is only the best.
+        self.arms, self._tuning_candidates = choose_tuned_arms(
+            make_arms(runs, metadata.folds, metadata.metric), metadata
+        )
         #: The significance level. A study that tests its results several times divides it among those tests.
         self.alpha = ALPHA / metadata.looks
         self._arms_by_method: dict[str, list[Arm]] = defaultdict(list)
@@ -76,7 +80,7 @@ class StudyResults:
             confirmed = self.arms.get(winner.arm) if winner else None
             return confirmed or self.base_arm(method)
         chosen = best_in_each_fold(arms, self.metadata.folds) if plan == "grid" else None
-        if chosen is None and plan in ("grid", "scale", "labels"):
+        if chosen is None and plan in ("grid", "scale", "scaling-law", "labels"):
             chosen = largest(arms)
         return chosen or self.base_arm(method) or next(iter(arms), None)
 
@@ -91,9 +95,14 @@ class StudyResults:
 
     def candidate_count(self, arm: Arm) -> int:
         """Returns how many settings an arm was selected from, on the very seeds that it is tested on."""
+        tuned = len(self._tuning_candidates.get(arm.first_run.arm, [arm]))
         if self.metadata.plan == "grid" and arm.validation:
-            return len(self.arms_of(arm.first_run.method))
-        return 1
+            return tuned * len(self.arms_of(arm.first_run.method))
+        return tuned
+
+    def planned_keys(self, arm: Arm) -> set[str]:
+        """Returns the plan's keys of the settings behind an arm. For a tuned arm, all that it was chosen from."""
+        return {key for run in arm.runs for key in self._tuning_candidates.get(run.arm, [run.arm])}
 
     def controls_of(self, arm: Arm) -> dict[str, Arm]:
         """Returns an arm's controls that have results, by method.

@@ -36,6 +36,8 @@ def _obstacle_from_failures(question: Finding) -> Obstacle | None:
         return "failed control"
     if question.verdict == "no" or not any(arm.finished_runs for arm in question.arms):
         return "failed runs"
+    if question.topic in ("breadth", "interaction"):  # a failure in one cell would decide them alone
+        return "failed runs"
     if question.verdict == "yes" and question.kind == "difference":
         better, worse = question.arms if first_is_ahead else reversed(question.arms)
         if better.failure_count and worse.test.score() <= worse.majority_baseline().test.score():

@@ -7,17 +7,19 @@ from reports.formatting import format_params
 from reports.metadata import StudyMetadata
 from reports.metrics import METRIC_TITLES
 from reports.page.headlines import headline_findings
+from reports.page.law_sentences import describe_laws
 from reports.page.next_steps import NextStep, NextSteps
 from reports.page.phrases import count_noun, describe_extra_samples, describe_groups
 from reports.page.search_advice import describe_failed_trials, edge_warning
 from reports.page.sentences import describe_finding, describe_question, incomplete_notice
+from reports.page.tuning_advice import tuning_warnings
 from reports.runs import RunSpec
 from reports.statistics.findings import Finding
 from reports.statistics.questions import make_findings
 from reports.statistics.study_results import StudyResults
 from study.common.errors import join_names
 from study.common.terminal import print_line, print_table
-from study.plans.plan import Plan
+from study.plans.plan import Plan, longest_trainings
 
 MAX_ROWS = 24
 
@@ -33,15 +35,20 @@ def print_plan(plan: Plan, metadata: StudyMetadata) -> None:
     for space in plan.spaces:
         varied = metadata.axes[space.name]
         line = f"{space.title}: varies {', '.join(varied)}" if varied else f"{space.title}: one setting"
-        fixed = {name: value for name, value in metadata.changes_from_paper(space.name).items() if name not in varied}
+        if space.tuned:
+            line += f", and tunes {', '.join(space.tuned)} at every setting"
+        fixed = {
+            name: value
+            for name, value in metadata.changes_from_paper(space.name).items()
+            if name not in varied | space.tuned
+        }
         changes = format_params(fixed)
         if metadata.simulated and fixed.keys() - space.pinned.keys():
             changes.append("(simulated data has defaults of its own)")
         print_line(f"{line}; unlike the paper, {' '.join(changes)}" if changes else line)
     for note in metadata.notes:
         print_line(note, "yellow")
-    budget_by_network = {spec.network_key: spec.budget for spec in plan.initial_runs}
-    steps = sum(budget_by_network.values()) + sum(plan.future_budgets())
+    steps = sum(spec.budget for spec in longest_trainings(plan.initial_runs)) + sum(plan.future_budgets())
     bound = "Up to " if metadata.plan == "search" else ""
     controls = sum(spec.role == "control" for spec in plan.initial_runs)
     print_line(f"{bound}{metadata.expected_runs} runs, {controls} of them controls; {steps:,} steps.")
@@ -120,6 +127,8 @@ def print_outcome(results: StudyResults, folder: str, report: str) -> None:
     _print_scores(results)
     _print_run_counts(results)
     print_line("")
+    for sentence in describe_laws(results):
+        print_line(sentence)
     findings = make_findings(results)
     headlines = headline_findings(findings)
     for finding in headlines:
@@ -128,7 +137,7 @@ def print_outcome(results: StudyResults, folder: str, report: str) -> None:
             text += f" It needs {describe_extra_samples(finding.needs, finding.group)}."
         print_line(text, "bold" if finding.verdict == "yes" else None)
     next_steps = NextSteps(results, findings, folder, relative=False)
-    for warning in describe_failed_trials(results):
+    for warning in describe_failed_trials(results) + tuning_warnings(results):
         print_line(warning, "yellow")
     edge = edge_warning(results)
     if edge:

@@ -17,7 +17,7 @@ from study.common.terminal import print_line, progress_bar
 from study.engine.display import print_outcome
 from study.engine.node_checks import NodeRequirements, check_other_nodes, installed_versions
 from study.engine.run_queue import RunQueue, load_runs_for_resume
-from study.plans.plan import Plan
+from study.plans.plan import Plan, longest_trainings
 from study.record.code_version import code_version, user_modules
 from study.record.folder import StudyFolder, sort_runs
 from study.record.lock import lock_study
@@ -36,7 +36,7 @@ def _resource_request(plan: Plan) -> ResourceRequest:
 
 def _network_count(plan: Plan) -> int:
     """Returns about how many networks a plan trains."""
-    return len({spec.network_key for spec in plan.initial_runs if spec.budget}) + len(plan.future_budgets())
+    return len(longest_trainings(plan.initial_runs)) + len(plan.future_budgets())
 
 
 def allocate_now(plan: Plan) -> Allocation:

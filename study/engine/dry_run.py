@@ -4,6 +4,7 @@ from contextlib import nullcontext
 
 import torch
 
+from reports.formatting import format_flops
 from reports.metadata import CodeFingerprint
 from study.cluster.machine import cluster_address
 from study.cluster.resources import Allocation
@@ -12,10 +13,11 @@ from study.common.terminal import print_line
 from study.engine.display import print_planned_runs
 from study.engine.driver import allocate_now
 from study.engine.run_queue import is_training_job
-from study.plans.plan import Plan
+from study.plans.plan import Plan, longest_trainings
 from study.record.folder import StudyFolder
 from study.record.network_cache import Hardware, NetworkCache, cache_index_folder
 from study.scoring.code_fingerprint import fingerprint_code
+from study.scoring.cost import flops_per_step
 from study.training.worker_group import WorkerGroup
 
 
@@ -47,9 +49,22 @@ def _reusable_networks(plan: Plan, study: StudyFolder, allocation: Allocation) -
     return holders
 
 
+def _print_cost(plan: Plan) -> None:
+    """Prints the floating-point operations that a plan's trainings take, in all and for the costliest one."""
+    trainings = longest_trainings(plan.initial_runs)
+    flops = [spec.budget * flops_per_step(spec.network, spec.params, plan.data.signal) for spec in trainings]
+    if any(flops):
+        print_line(
+            f"Training takes {format_flops(sum(flops))} (floating-point operations) for {len(trainings)} networks. "
+            f"The costliest takes {max(flops) / sum(flops):.0%} of that."
+        )
+
+
 def print_dry_run(plan: Plan, study: StudyFolder) -> None:
     """Prints a plan's runs, which of their networks would be reused, and the resources that they would get."""
     with ray_session() if cluster_address() else nullcontext():
         allocation = allocate_now(plan)
     print_planned_runs(plan, _reusable_networks(plan, study, allocation))
+    if plan.config.plan == "scaling-law":
+        _print_cost(plan)
     print_line(str(allocation))

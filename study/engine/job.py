@@ -16,6 +16,7 @@ from study.plans.data import StudyData
 from study.record.folder import StudyFolder
 from study.record.network_cache import NetworkCache
 from study.scoring.code_fingerprint import fingerprint_code
+from study.scoring.cost import count_parameters, flops_per_step
 from study.scoring.embedding import Features, embed_recordings
 from study.scoring.evaluation import Evaluator
 from study.scoring.figure_samples import embedding_sample, to_npz
@@ -76,12 +77,14 @@ class Job:
         #: What all the runs have in common so far.
         self.result = RunResult(status="running", device=workers.device.type, precision=precision)
         self._reported_at = 0.0
+        self._flops_per_step = 0.0
 
     def execute(self) -> None:
         """Builds, trains and probes the network, and reports each run as finished or failed, unless it is pruned."""
         started_at = time.monotonic()
         self._report(self.spec, self.result)
         method = self._build_network()
+        self.result = self.result.replace(parameters=count_parameters(method))
         evaluators = [Evaluator(spec, self.data, self.reader, self.workers, self._on_progress) for spec in self.specs]
         try:
             if not self._fit_network(method, evaluators[0]):
@@ -138,7 +141,7 @@ class Job:
     def _copy_history(self, history: History) -> None:
         """Copies the steps, timings and losses of the training so far into the runs' result."""
         fields: dict[str, Any] = history.model_dump(include=set(RunResult.model_fields))
-        self.result = self.result.replace(**fields)
+        self.result = self.result.replace(**fields, flops=history.steps * self._flops_per_step)
 
     def _on_progress(self, history: History | None = None) -> None:
         """Tells the driver, every few seconds, that the job advances. `history` is given during training."""
@@ -158,10 +161,13 @@ class Job:
         signal = np.concatenate([night.microvolts(slice(None, None, stride)) for night in nights])
         method.fit(torch.from_numpy(signal).to(self.workers.device))
 
-    def _pretext_loader(self, method: Method, cohort: Cohort, entries: list[RecordingEntry]) -> BatchLoader:
-        """Returns a loader of a method's pretext task on these recordings, with labels only if it reads them."""
+    def _pretext_loader(
+        self, method: Method, cohort: Cohort, rows_by_recording: list[tuple[RecordingEntry, np.ndarray]]
+    ) -> BatchLoader:
+        """Returns a loader of a method's pretext task on these rows, with labels only if it reads them."""
         recordings = [
-            TrainingRecording.of(cohort, entry, entry.stages() if method.reads_labels else None) for entry in entries
+            TrainingRecording.of(cohort, entry, entry.stages() if method.reads_labels else None).restricted_to(rows)
+            for entry, rows in rows_by_recording
         ]
         batch_size = self.spec.params["batch_size"]
         return BatchLoader(
@@ -172,9 +178,13 @@ class Job:
         """Returns the training batches' loader: labelled ones for a supervised method, else the pretext group's."""
         if method.supervised:
             return evaluator.labelled_loader(method)
-        cohort = self.data.pretext_cohort
-        people = self.data.pretext_people(self.spec.fold, self.spec.params["pretext_subjects"], self.spec.seed)
-        return self._pretext_loader(method, cohort, cohort.recordings_of(people))
+        return self._pretext_loader(method, self.data.pretext_cohort, self.data.pretext_rows(self.spec))
+
+    def _count_unique_epochs(self, method: Method, evaluator: Evaluator) -> int:
+        """Counts the different epochs that the network may train on: labelled ones, or the pretext group's."""
+        if method.supervised:
+            return int(evaluator.label_counts.sum())
+        return sum(len(rows) for _, rows in self.data.pretext_rows(self.spec))
 
     def _on_pause(self, method: Method, evaluator: Evaluator, history: History) -> bool:
         """Stores a sample of the embeddings, or scores the network for a search. Returns whether training goes on."""
@@ -219,21 +229,27 @@ class Job:
         """Trains the network, or takes it from its checkpoint or another study. Returns False if a search prunes it."""
         spec = self.spec
         code = fingerprint_code(spec.network, spec.params, self.data.signal, as_imported=True)
+        self._flops_per_step = flops_per_step(spec.network, spec.params, self.data.signal)
         cache = NetworkCache(self.study, spec, self.data, self.workers.hardware, code)
         if self.workers.is_rank_zero and self.reuse:
             cache.load()
-        validation_recordings = evaluator.recordings("validation") if method.patience else []
+        if self.workers.is_rank_zero:
+            cache.load_shorter(from_other_studies=self.reuse)
+        validation = evaluator.recordings("validation") if method.patience else []
+        validation_rows = [(entry, np.arange(entry.epochs)) for entry in validation]
         trainer = Trainer(
             method,
             self._training_loader(method, evaluator),
             self.workers,
             spec.budget,
             checkpoint=self.study.checkpoint_file(spec),
-            validation_loader=self._pretext_loader(method, self.data.cohort, validation_recordings),
+            validation_loader=self._pretext_loader(method, self.data.cohort, validation_rows),
             on_progress=self._on_progress,
             steps_per_pass=spec.steps_per_pass,
             provenance=cache.provenance,
+            keep_optimizer=bool(spec.trajectory_key),
         )
+        self.result = self.result.replace(unique_epochs=self._count_unique_epochs(method, evaluator))
         if trainer.history.done and self._is_pruned_on_stored_scores(trainer.history.rung_scores):
             return False
         self._copy_history(trainer.history)

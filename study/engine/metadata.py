@@ -85,6 +85,7 @@ def make_metadata(plan: Plan, name: str) -> StudyMetadata:
         base_params={space.name: space.base for space in plan.spaces},
         recipe_params=_recipe_params(plan),
         axes=plan.axes,
+        tuned={space.name: space.tuned for space in plan.spaces if space.tuned},
         sampler=config.sampler_name,
         pruner=config.pruner_name,
         ranges=plan.ranges(),

@@ -32,6 +32,14 @@ def load_runs_for_resume(study: StudyFolder) -> dict[str, Run]:
     return {run.key: run.replace(status="waiting") if run.retry or not run.ended else run for run in study.read_runs()}
 
 
+def _shortest_first(jobs: list[list[RunSpec]]) -> list[list[RunSpec]]:
+    """Returns the jobs in their order, but with those that can go on from each other together, by rising length."""
+    by_trajectory: dict[str, list[list[RunSpec]]] = {}
+    for job in jobs:
+        by_trajectory.setdefault(job[0].trajectory_key or job[0].network_key, []).append(job)
+    return [job for group in by_trajectory.values() for job in sorted(group, key=lambda job: job[0].budget)]
+
+
 class RunQueue:
     """Hands out a plan's jobs, and stores what becomes of their runs in the study's folder and in MLflow."""
 
@@ -86,7 +94,7 @@ class RunQueue:
                 self._ended_count += 1
             else:
                 jobs.setdefault(spec.network_key, []).append(spec)
-        for job in jobs.values():
+        for job in _shortest_first(list(jobs.values())):
             self._enqueue(job)
 
     def _enqueue(self, job: list[RunSpec]) -> None:
@@ -100,11 +108,14 @@ class RunQueue:
     def next_job(self, training: bool) -> list[RunSpec] | None:
         """Hands out the next job that trains a method, or the next of the others. Returns None if there is none now.
 
-        It never hands out a job whose network is in flight, as the two would share a checkpoint. A search's trials come
-        first, since all else can run while the last of them do. Optuna is asked for a new trial only here.
+        It never hands out a job whose network is in flight, as the two would share a checkpoint, nor one that can go on
+        from a network in flight. A search's trials come first, since all else can run while the last of them do.
+        Optuna is asked for a new trial only here.
         """
         queue = self._waiting[training]
-        network_key = next((key for key in queue if key not in self._in_flight), None)
+        busy = {job[0].trajectory_key for job in self._in_flight.values()} - {""}
+        ready = (key for key, job in queue.items() if key not in self._in_flight and job[0].trajectory_key not in busy)
+        network_key = next(ready, None)
         if network_key is None or queue[network_key][0].trial is None:
             suggested = self.plan.ask(trains=training)
             self._add(suggested)

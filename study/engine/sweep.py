@@ -26,7 +26,7 @@ def run_sweep(
         workspace: The folder that holds the studies. By default that is `$STUDY_WORKSPACE`, or else `runs`.
         dry_run: Whether only to print the runs and their resources.
         accept_edit: Whether to go on with a study after an edit of its code that changes none of its results.
-        **options: The other flags of `sweep`, with `_` for `-`. `set`, `vary` and `groups` are dicts.
+        **options: The other flags of `sweep`, with `_` for `-`. `set`, `vary`, `tune` and `groups` are dicts.
 
     Returns:
         The study's folder.

@@ -43,6 +43,7 @@ FREE_ON_RESUME = {
     "recipe",
     "starts",
     "figures",
+    "tune",
     "until_decided",
     "looks_at",
 }
@@ -117,7 +118,7 @@ class StudyConfig(BaseModel):
     pretext_data: str | None = None
     #: By card, how to prepare its recordings when the study is given them raw.
     prepare: dict[str, PrepareOptions] = {}
-    plan: Literal["search", "grid", "sensitivity", "scale", "labels", "ablation"] = "search"
+    plan: Literal["search", "grid", "sensitivity", "scale", "scaling-law", "labels", "ablation"] = "search"
     trials: Count | None = None
     seeds: Annotated[int, Field(ge=1, le=1000)] = 3
     until_decided: Annotated[int, Field(ge=2, le=1000)] | None = None
@@ -132,6 +133,7 @@ class StudyConfig(BaseModel):
     passes: Annotated[float, Field(gt=0)] | None = None
     set: dict[str, Any] = {}
     vary: dict[str, Any] = {}
+    tune: dict[str, Any] = {}
     #: Where each `init` was found, so that the study goes on from any folder.
     starts: dict[str, str] = {}
     figures: Annotated[list[ExtraFigure], BeforeValidator(lambda v: v.split(",") if isinstance(v, str) else v)] = []
@@ -170,7 +172,14 @@ class StudyConfig(BaseModel):
         both = self.set.keys() & self.vary.keys()
         if both:
             raise ValueError(f"{min(both)} is both set and varied; choose one")
-        if self.passes and "steps" in self.set | self.vary:
+        both = self.tune.keys() & (self.set | self.vary)
+        if both:
+            raise ValueError(f"{min(both)} is tuned, so it cannot also be set or varied")
+        if self.tune and self.plan == "search":
+            raise ValueError("a search tunes what --vary gives it; --tune is for the other plans")
+        if self.passes and self.plan == "scaling-law":
+            raise ValueError("a scaling-law study varies the steps; give --steps for the most, or --vary steps")
+        if self.passes and "steps" in self.set | self.vary | self.tune:
             raise ValueError("give steps or passes, not both")
         return self
 
@@ -238,7 +247,9 @@ class StudyConfig(BaseModel):
             identity["pruner"] = self.pruner
         if self.plan == "search" and self.metric != "macro_f1":  # other plans only report it
             identity["metric"] = self.metric
-        for key in ("set", "vary"):
+        if self.tune:
+            identity["tune"] = self.tune
+        for key in identity.keys() & {"set", "vary", "tune"}:
             identity[key] = {name: _normalise_values(value) for name, value in identity[key].items()}
         return identity
 

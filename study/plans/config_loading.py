@@ -45,7 +45,7 @@ def _read_config_file(name: str) -> dict[str, Any]:
         content["recipe"] = name
     check_format_version({"format_version": FORMAT_VERSION} | content, FORMAT_VERSION, name)
     content = {str(key).replace("-", "_"): value for key, value in content.items() if value is not None}
-    for key in ("set", "vary"):
+    for key in ("set", "vary", "tune"):
         if not isinstance(content.get(key, {}), dict):
             raise StudyError(f"{name}: `{key}` should map parameters to values, as in `{key}: {{sigma: 2}}`.")
     for key in ("data", "pretext_data", "split"):  # a path in a file is relative to that file
@@ -63,8 +63,8 @@ def _normalise_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _merge(from_file: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
-    """Returns a config file's settings overridden by flags. `set` and `vary` are merged parameter by parameter."""
-    flag_params = {*flags.get("set", {}), *flags.get("vary", {})}
+    """Returns a config file's settings overridden by flags. `set`, `vary` and `tune` are merged key by key."""
+    flag_params = {*flags.get("set", {}), *flags.get("vary", {}), *flags.get("tune", {})}
     if "passes" in flags:
         flag_params.add("steps")
     replaced = set()
@@ -72,7 +72,7 @@ def _merge(from_file: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
         if (flag in flags or flag in flag_params) and flags.get(flag) != "search":
             replaced.update(keys)
     merged = {key: value for key, value in from_file.items() if key not in replaced} | flags
-    for key in ("set", "vary"):
+    for key in ("set", "vary", "tune"):
         kept = {name: value for name, value in from_file.get(key, {}).items() if name not in flag_params}
         merged[key] = kept | flags.get(key, {})
     return merged

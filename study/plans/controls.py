@@ -39,7 +39,7 @@ class ControlFactory:
             fixed = {name: value for name, value in fixed.items() if value not in (0, "0")}
             fixed |= {name: given[name] for name in given if name.startswith("supervised.")}
             fixed["probe_scaling"] = "none"  # so that a control's label says when it is scaled
-            config = self.config.model_copy(update={"set": fixed, "vary": {}})
+            config = self.config.model_copy(update={"set": fixed, "vary": {}, "tune": {}})
             self._spaces[method] = ParameterSpace(method, config, self.data.simulated)
         return self._spaces[method]
 

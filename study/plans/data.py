@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from methods.signal import SignalSpec
+from methods.signal import EPOCH_S, SignalSpec
 from reports.metadata import WeightsOrigin
 from reports.runs import RunSpec
 from study.common.errors import StudyError, join_names
@@ -17,11 +17,36 @@ from study.ingest.cohorts.card import card_names, load_card, recognise_card
 from study.plans.config import StudyConfig, demo_seed
 from study.plans.splits import GroupShares, Split, check_split, draw_split, make_folds, nested_sample
 from study.shards import simulated
-from study.shards.manifest import MANIFEST, SHARD_FOLDER, Cohort
+from study.shards.manifest import MANIFEST, SHARD_FOLDER, Cohort, RecordingEntry
 from study.shards.night import find_copies
 
 #: Ten test people, and few others with labels, as probing costs the demo as much as training does.
 DEMO_SHARES = GroupShares(train=0.15, validation=0.1, test=0.25)
+#: `pretext_hours` takes stretches of so many epochs, which is 20 minutes.
+STRETCH_EPOCHS = 40
+
+
+def sample_hours(entries: list[RecordingEntry], hours: float, seed: int) -> dict[str, np.ndarray]:
+    """Returns, by recording, the rows of so many hours of one person's recordings, or all if they have no more.
+
+    They are stretches of 20 minutes from anywhere in the nights, since a night's first hours have other stages than
+    its last. For one seed, each smaller sample lies within each larger one.
+    """
+    stretches = [
+        (entry.name, np.arange(start, min(start + STRETCH_EPOCHS, entry.epochs)))
+        for entry in entries
+        for start in range(0, entry.epochs, STRETCH_EPOCHS)
+    ]
+    rng = np.random.default_rng([seed, 7, int(digest(entries[0].subject), 16)])
+    wanted = max(1, round(hours * 3600 / EPOCH_S))
+    chosen: dict[str, list[np.ndarray]] = {}
+    for index in rng.permutation(len(stretches)):
+        name, rows = stretches[index]
+        chosen.setdefault(name, []).append(rows[:wanted])
+        wanted -= len(rows)
+        if wanted <= 0:
+            break
+    return {name: np.sort(np.concatenate(parts)) for name, parts in chosen.items()}
 
 
 def labelled_count(fraction: float, available: int) -> int:
@@ -65,6 +90,21 @@ class StudyData:
     def pretext_people(self, fold: int, count: int | None, seed: int) -> list[str]:
         """Returns the people that a run pretrains on: `count` of the fold's pretext group, or all of it for None."""
         return nested_sample(self.splits[fold].pretext, count, seed)
+
+    def pretext_rows(self, spec: RunSpec) -> list[tuple[RecordingEntry, np.ndarray]]:
+        """Returns each recording that a run pretrains on, with the rows of its epochs that the run may use."""
+        people = self.pretext_people(spec.fold, spec.params["pretext_subjects"], spec.seed)
+        entries = self.pretext_cohort.recordings_of(people)
+        hours = spec.params.get("pretext_hours")
+        if hours is None:
+            return [(entry, np.arange(entry.epochs)) for entry in entries]
+        by_person: dict[str, list[RecordingEntry]] = {}
+        for entry in entries:
+            by_person.setdefault(entry.subject, []).append(entry)
+        rows: dict[str, np.ndarray] = {}
+        for of_person in by_person.values():
+            rows |= sample_hours(of_person, hours, spec.seed)
+        return [(entry, rows[entry.name]) for entry in entries if entry.name in rows]
 
     def training_labels(self, spec: RunSpec) -> dict[str, np.ndarray]:
         """Returns the stage of each epoch that a run may learn from, by recording. Withheld labels are −1."""
@@ -174,6 +214,8 @@ def _make_splits(config: StudyConfig, cohort: Cohort, pretext_cohort: Cohort) ->
         left_out = [name for name in candidates if name not in splits[0].pretext]
         if left_out:
             print_line(f"Left out of pretraining, as they may be held-out people: {join_names(left_out)}.", "yellow")
+    if not splits[0].validation and config.tune:
+        raise StudyError("--tune chooses on validation people, and --split has none.")
     if not splits[0].validation and config.plan in ("search", "sensitivity"):
         raise StudyError(f"the {config.plan} plan chooses on validation people, and --split has none; use --plan grid.")
     return splits

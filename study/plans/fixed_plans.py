@@ -11,10 +11,11 @@ from typing import Any
 from study.common.errors import StudyError
 from study.plans import migrations
 from study.plans.data import StudyData, labelled_count
+from study.plans.scaling_design import scaling_law_settings
 from study.plans.space import ParameterSpace
 
 MAX_RUNS = 20_000
-SCALE_AXES = ("pretext_subjects", "width", "steps")
+SCALE_AXES = ("pretext_subjects", "pretext_hours", "width", "steps")
 EPOCH_FRACTIONS = [0.01, 0.05, 0.1, 0.25, 0.5, 1.0]
 Settings = list[dict[str, Any]]
 
@@ -40,11 +41,15 @@ def _varied_levels(space: ParameterSpace) -> dict[str, list[Any]]:
     return {name: space.levels(name, axis) for name, axis in space.varied.items()}
 
 
-def grid_settings(space: ParameterSpace, data: StudyData) -> Settings:
-    """Returns every combination of the varied parameters' values."""
-    levels = _varied_levels(space)
+def all_combinations(levels: dict[str, list[Any]]) -> Settings:
+    """Returns every combination of these parameters' values. For no parameters, that is the one empty setting."""
     check_run_count(math.prod(map(len, levels.values())))
     return [dict(zip(levels, values, strict=True)) for values in product(*levels.values())]
+
+
+def grid_settings(space: ParameterSpace, data: StudyData) -> Settings:
+    """Returns every combination of the varied parameters' values."""
+    return all_combinations(_varied_levels(space))
 
 
 def sensitivity_settings(space: ParameterSpace, data: StudyData) -> Settings:
@@ -104,6 +109,7 @@ PLANS: dict[str, Callable[[ParameterSpace, StudyData], Settings]] = {
     "grid": grid_settings,
     "sensitivity": sensitivity_settings,
     "scale": scale_settings,
+    "scaling-law": scaling_law_settings,
     "labels": labels_settings,
     "ablation": ablation_settings,
 }

@@ -1,6 +1,7 @@
 """Defines a plan, which says what runs a study is to make. It does not make them."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import product
 from typing import Any
 
 from reports.metadata import SearchRange
@@ -9,7 +10,7 @@ from study.common.errors import StudyError
 from study.plans.config import StudyConfig
 from study.plans.controls import ControlFactory, with_further_probes
 from study.plans.data import StudyData
-from study.plans.fixed_plans import PLANS, check_run_count
+from study.plans.fixed_plans import PLANS, all_combinations, check_run_count
 from study.plans.run_factory import RunFactory
 from study.plans.space import ParameterSpace, make_spaces
 
@@ -20,6 +21,12 @@ def unique_runs(specs: Iterable[RunSpec]) -> list[RunSpec]:
     for spec in sorted(specs, key=lambda spec: spec.role == "control"):
         by_key.setdefault(spec.key, spec)
     return list(by_key.values())
+
+
+def longest_trainings(specs: Iterable[RunSpec]) -> list[RunSpec]:
+    """Returns one run for each training that these runs take. Of runs that go on from each other, it is the longest."""
+    shortest_first = sorted((spec for spec in specs if spec.budget), key=lambda spec: spec.budget)
+    return list({spec.trajectory_key or spec.network_key: spec for spec in shortest_first}.values())
 
 
 class Plan:
@@ -35,6 +42,8 @@ class Plan:
         self.axes: dict[str, dict[str, bool]] = {}
         #: Warnings for the reader about the weights that it starts from.
         self.notes: list[str] = []
+        #: By method, its settings if they are known in advance.
+        self._settings: dict[str, list[dict[str, Any]]] = {}
         #: The runs that are known before any has ended.
         self.initial_runs = self._make_initial_runs()
         #: The runs that `--until-decided` has added.
@@ -58,21 +67,34 @@ class Plan:
                 spec = self.factory.make(space, changes, role, seed, fold)
                 controls = self._controls.controls_of(space, spec)
                 spec = spec.replace(controls={name: control.arm for name, control in controls.items()})
-                may_represent_method = not spec.overrides or self.config.plan not in ("sensitivity", "ablation")
-                specs.append(with_further_probes(spec, controls) if may_represent_method else spec)
+                specs.append(with_further_probes(spec, controls) if self._may_represent_method(space, spec) else spec)
                 specs += [with_further_probes(control, controls) for control in controls.values()]
         return specs
+
+    def _may_represent_method(self, space: ParameterSpace, spec: RunSpec) -> bool:
+        """Returns whether a run's setting may be the one that is compared with its controls and with other methods."""
+        if self.config.plan in ("sensitivity", "ablation"):
+            return spec.overrides.keys() <= space.tuned.keys()
+        if self.config.plan == "scaling-law":
+            return all(spec.params[name] == value for name, value in self._settings[space.name][-1].items())
+        return True
 
     def _make_initial_runs(self) -> list[RunSpec]:
         """Returns every run of the plan, and fills in `axes`. Raises StudyError if there are too many or too few."""
         config = self.config
-        settings_by_method = [PLANS[config.plan](space, self.data) for space in self.spaces]
-        check_run_count(sum(map(len, settings_by_method)) * config.seeds * len(self.data.splits))
+        self._settings = {space.name: PLANS[config.plan](space, self.data) for space in self.spaces}
+        settings_by_method = list(self._settings.values())
+        candidates_by_method = [all_combinations(space.tuned) for space in self.spaces]
+        pairs = zip(settings_by_method, candidates_by_method, strict=True)
+        setting_count = sum(len(settings) * len(candidates) for settings, candidates in pairs)
+        check_run_count(setting_count * config.seeds * len(self.data.splits))
         if config.plan not in ("grid", "labels") and max(map(len, settings_by_method)) < 2:
             raise StudyError(f"the {config.plan} plan has nothing to vary here; give --vary, or use --plan grid.")
         specs = []
-        for space, settings in zip(self.spaces, settings_by_method, strict=True):
-            of_method = [spec for changes in settings for spec in self.runs_of_setting(space, changes, "trial")]
+        for space, settings, candidates in zip(self.spaces, settings_by_method, candidates_by_method, strict=True):
+            of_method = []
+            for changes, candidate in product(settings, candidates):
+                of_method += self.runs_of_setting(space, changes | candidate, "trial")
             self.axes[space.name] = {}
             for name in dict.fromkeys(name for changes in settings for name in changes):
                 values = [spec.params[name] for spec in of_method if spec.role == "trial"]

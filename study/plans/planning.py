@@ -13,7 +13,8 @@ DEMO_SEEDS = 5
 
 def _fill_defaults(config: StudyConfig, data: StudyData) -> None:
     """Sets those defaults of `config` that depend on the plan or the data, in place."""
-    if config.plan == "scale" and any("patience" in space.param_names for space in make_spaces(config, data.simulated)):
+    varies_size = config.plan in ("scale", "scaling-law")
+    if varies_size and any("patience" in space.param_names for space in make_spaces(config, data.simulated)):
         config.set.setdefault("patience", 0)  # stopping early would give the sizes unequal steps
     if config.plan == "labels" and len(data.splits[0].train) < 4:
         config.set.setdefault("label_unit", "epoch")

@@ -27,6 +27,7 @@ class _InstanceInfo(NamedTuple):
 
     sampler: Sampler
     stops_early: bool
+    has_scheduler: bool
 
 
 def without_probe_params(params: dict[str, Any]) -> dict[str, Any]:
@@ -46,33 +47,37 @@ class RunFactory:
         self.config = config
         self.data = data
         self._instance_infos: dict[str, _InstanceInfo] = {}
-        self._example_counts: dict[tuple[str, str, bool], int] = {}
+        self._example_counts: dict[tuple[str, str, bool, int], int] = {}
 
     def _instance_info(self, space: ParameterSpace, params: dict[str, Any]) -> _InstanceInfo:
-        """Builds the method once, and returns its sampler and whether it stops early.
+        """Builds the method once, and returns its sampler, and whether it stops early or has a scheduler.
 
         Raises StudyError if the setting does not suit the signal.
         """
-        key = digest(space.name, without_probe_params(params))
+        amounts = dict.fromkeys(("pretext_subjects", "pretext_hours"))  # no method is built from these
+        key = digest(space.name, without_probe_params(params) | amounts)
         if key not in self._instance_infos:
             try:
                 method = space.method(space.method.Params(**params), self.data.signal)
-                self._instance_infos[key] = _InstanceInfo(method.sampler(), bool(method.patience))
+                overrides_scheduler = space.method.scheduler is not Method.scheduler
+                has_scheduler = overrides_scheduler and method.scheduler(method.optimizer()) is not None
+                self._instance_infos[key] = _InstanceInfo(method.sampler(), bool(method.patience), has_scheduler)
             except Exception as error:  # a user's method can fail in any way
                 raise StudyError(f"{space.name} cannot be built for this data: {error}.") from error
         return self._instance_infos[key]
 
+    def _count_in_rows(self, sampler: Sampler, entry: RecordingEntry, rows: np.ndarray, with_labels: bool) -> int:
+        """Returns how many training examples a sampler draws in one pass over these rows of a recording."""
+        key = (repr(sampler), entry.name, with_labels, hash(rows.tobytes()))
+        if key not in self._example_counts:
+            stages = entry.stages()[rows] if with_labels else np.full(len(rows), -1, np.int8)
+            examples = sampler.draw(entry.epoch_numbers()[rows], stages, np.random.default_rng(0))
+            self._example_counts[key] = len(examples.rows)
+        return self._example_counts[key]
+
     def _count_examples(self, sampler: Sampler, entries: list[RecordingEntry], with_labels: bool) -> int:
-        """Returns how many training examples a sampler draws from these recordings in one pass."""
-        total = 0
-        for entry in entries:
-            key = (repr(sampler), entry.name, with_labels)
-            if key not in self._example_counts:
-                stages = entry.stages() if with_labels else np.full_like(entry.stages(), -1)
-                examples = sampler.draw(entry.epoch_numbers(), stages, np.random.default_rng(0))
-                self._example_counts[key] = len(examples.rows)
-            total += self._example_counts[key]
-        return total
+        """Returns how many training examples a sampler draws from these whole recordings in one pass."""
+        return sum(self._count_in_rows(sampler, entry, np.arange(entry.epochs), with_labels) for entry in entries)
 
     def _examples_per_pass(self, space: ParameterSpace, spec: RunSpec, sampler: Sampler) -> int:
         """Returns the number of examples in the pass by which a run's length is measured.
@@ -93,8 +98,12 @@ class RunFactory:
                 f"{space.name} needs pretext_subjects={wanted_people or 1}, "
                 f"but the pretext group has {len(split.pretext)} people."
             )
-        people = data.pretext_people(spec.fold, wanted_people if over_own_data else None, spec.seed)
-        return self._count_examples(sampler, data.pretext_cohort.recordings_of(people), space.method.reads_labels)
+        with_labels = space.method.reads_labels
+        if over_own_data or spec.params["pretext_hours"]:
+            own = sum(self._count_in_rows(sampler, entry, rows, with_labels) for entry, rows in data.pretext_rows(spec))
+            if over_own_data or not own:
+                return own
+        return self._count_examples(sampler, data.pretext_cohort.recordings_of(split.pretext), with_labels)
 
     def _budget(self, space: ParameterSpace, spec: RunSpec) -> int:
         """Returns the number of steps that a run trains for. Raises StudyError if it cannot train on this data."""
@@ -124,15 +133,16 @@ class RunFactory:
     def _steps_per_pass(self, space: ParameterSpace, spec: RunSpec) -> int:
         """Returns the steps of a pass over the whole pretext group, if the run is to count its passes so; else 0.
 
-        A learning-rate schedule or an early stop would otherwise come sooner only because the run has fewer people.
+        A learning-rate schedule or an early stop would otherwise come sooner only because the run has less data.
         """
         params = spec.params
-        if self.config.passes or not params.get("pretext_subjects"):
+        if self.config.passes or not (params.get("pretext_subjects") or params.get("pretext_hours")):
             return 0
         info = self._instance_info(space, params)
         everyone = self.data.splits[spec.fold].pretext
         has_scheduler = space.method.scheduler is not Method.scheduler
-        needed = (info.stops_early or has_scheduler) and params["pretext_subjects"] != len(everyone)
+        has_less = params["pretext_subjects"] not in (None, len(everyone)) or params["pretext_hours"] is not None
+        needed = (info.stops_early or has_scheduler) and has_less
         if not migrations.uses_whole_group_pass_in_format(self.config.format_version, needed, params, has_scheduler):
             return 0
         entries = self.data.pretext_cohort.recordings_of(everyone)
@@ -155,6 +165,19 @@ class RunFactory:
             labels = method.supervised and (params["label_fraction"], params["label_unit"])
             people = (people, spec.fold, labels)
         return digest(space.name, training, people, spec.seed, spec.trial)
+
+    def _trajectory_key(self, space: ParameterSpace, spec: RunSpec) -> str:
+        """Returns a hash that runs share if a longer one passes through the very network that a shorter ends with.
+
+        It returns nothing for a run that must train by itself. A learning-rate schedule and early stopping depend on a
+        run's length, and so may a method of the user's. A search's trials, and runs with snapshots, pause on the way.
+        """
+        if not spec.budget or spec.trial is not None or spec.snapshot_steps or ":" in space.name:
+            return ""
+        info = self._instance_info(space, spec.params)
+        if info.stops_early or info.has_scheduler:
+            return ""
+        return self._network_key(space, spec.replace(budget=0))
 
     def make(
         self, space: ParameterSpace, changes: dict[str, Any], role: Role, seed: int, fold: int, trial: int | None = None
@@ -199,4 +222,6 @@ class RunFactory:
         if "forming" in spec.extra_figures and spec.budget:
             steps = {max(1, round(share * spec.budget)) for share in SNAPSHOT_SHARES}
             spec = spec.replace(snapshot_steps=sorted(steps - {spec.budget}))
-        return spec.replace(network_key=self._network_key(space, spec))
+        return spec.replace(
+            network_key=self._network_key(space, spec), trajectory_key=self._trajectory_key(space, spec)
+        )

@@ -54,6 +54,7 @@ class ParameterSpace:
         pinned: The parameters that the user gave with `--set`.
         base: Every parameter's value where it is not varied. This is the *base setting*.
         varied: The parameters that the user gave with `--vary`.
+        tuned: The parameters that the user gave with `--tune`, each with the values to choose from.
 
     Raises:
         StudyError: If the method cannot be imported, or a value is not valid.
@@ -75,6 +76,9 @@ class ParameterSpace:
         self._fixed = self._own_params(defaults) | self.pinned
         self.base = self.params_with({})
         self.varied = {key: self._axis(key, given) for key, given in self._own_params(config.vary).items()}
+        self.tuned = {
+            key: self.levels(key, self._axis(key, given)) for key, given in self._own_params(config.tune).items()
+        }
         user_encoders = [encoder for encoder in self.listed_values("encoder") if ":" in encoder]
         if "width" in self.varied and user_encoders:
             raise StudyError(
@@ -99,17 +103,17 @@ class ParameterSpace:
     def _plan_defaults(self) -> dict[str, Any]:
         """Returns the defaults that make the study's comparisons fair, whatever the method's own are."""
         defaults = {}
-        if self.config.plan == "scale":
+        if self.config.plan in ("scale", "scaling-law"):
             defaults["schedule"] = "constant"  # a rate that follows the loss would differ between the sizes
         if len(self.config.methods) > 1:
             defaults["probe_scaling"] = "none"  # methods that are compared are scaled alike
         return defaults
 
     def listed_values(self, name: str) -> list[Any]:
-        """Returns a parameter's base value and any that `--vary` lists, or nothing if the method lacks it."""
+        """Returns a parameter's base value and any that `--vary` or `--tune` lists, if the method has it."""
         if name not in self.base:
             return []
-        axis = self.varied.get(name)
+        axis = (self.varied | self.tuned).get(name)
         return [self.base[name], *(axis if isinstance(axis, list) else [])]
 
     @property
@@ -158,7 +162,7 @@ class ParameterSpace:
         """Returns the axes of `--vary`, or without that the method's own ranges of the parameters that are not set."""
         if self.config.vary:
             return self.varied
-        unpinned = [name for name in self.param_names if name not in self.pinned]
+        unpinned = [name for name in self.param_names if name not in self.pinned | self.tuned]
         return {name: bounds for name in unpinned if (bounds := find_marker(self.method.Params, name, Explore))}
 
     def _widened_end(self, name: str, end: float, other_end: float, log: bool) -> float:
@@ -227,7 +231,7 @@ def make_spaces(config: StudyConfig, simulated: bool) -> list[ParameterSpace]:
     always_allowed = {"steps", *(f"{space.name}.{name}" for space in spaces for name in space.param_names)}
     if config.from_scratch:  # its control
         always_allowed |= {f"supervised.{name}" for name in method_class("supervised").Params.model_fields}
-    for name in (*(key for key in config.set if key not in always_allowed), *config.vary):
+    for name in (*(key for key in config.set if key not in always_allowed), *config.vary, *config.tune):
         if name not in known:
             close = difflib.get_close_matches(name.lower(), known, n=1)
             hint = f"Did you mean {close[0]!r}? " if close else ""

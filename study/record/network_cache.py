@@ -1,7 +1,8 @@
 """Lets a study reuse a network that another study of its workspace has trained.
 
 `WORKSPACE/.networks/CACHE_KEY/` has an index file from each study that holds that network. A study that reuses one
-makes its own copy, so any study can be deleted, and so can the index.
+makes its own copy, so any study can be deleted, and so can the index. Finished networks that a longer training can go
+on from are also listed under a key that leaves out the number of steps.
 """
 
 import functools
@@ -64,9 +65,11 @@ def _training_data_hashes(spec: RunSpec, data: StudyData) -> dict[str, object]:
         label_hashes = [(entry.subject, digest(labels[entry.name].tolist())) for entry in entries]
         hashes["labelled"] = _signal_hashes(entries), label_hashes
     else:
-        people = data.pretext_people(spec.fold, spec.params["pretext_subjects"], spec.seed)
-        entries = data.pretext_cohort.recordings_of(people)
+        pretext = data.pretext_rows(spec)
+        entries = [entry for entry, _ in pretext]
         hashes["pretext"] = _signal_hashes(entries)
+        if spec.params.get("pretext_hours"):
+            hashes["rows"] = [digest(rows.tolist()) for _, rows in pretext]
         if method.reads_labels:
             hashes["stages"] = [entry.hypnogram for entry in entries + data.cohort.recordings_of(split.validation)]
     may_stop_early = spec.params.get("patience") or ":" in spec.network  # a user's method may set its patience in code
@@ -105,6 +108,9 @@ class NetworkCache:
         self.spec = spec
         #: If it is None, nothing is looked up or added.
         self.cache_key = network_cache_key(spec, data, hardware, code)
+        self._trajectory_key = None
+        if spec.trajectory_key:  # the same hash for any number of steps
+            self._trajectory_key = network_cache_key(spec.replace(budget=-1), data, hardware, code)
         self._outputs = code.outputs
         self._index = cache_index_folder(study) / str(self.cache_key)
         # A hash of what a search's validation scores depend on, besides the network.
@@ -114,7 +120,12 @@ class NetworkCache:
     @property
     def provenance(self) -> dict[str, Any]:
         """What the network's checkpoint records of how it was made, under the keys that checkpoints store."""
-        return {"identity": self.cache_key, "judge": self._scoring_key, "outputs": self._outputs}
+        return {
+            "identity": self.cache_key,
+            "judge": self._scoring_key,
+            "outputs": self._outputs,
+            "trajectory": self._trajectory_key,
+        }
 
     def _is_usable(self, checkpoint: dict[str, Any]) -> bool:
         """Returns whether a checkpoint is of this network, fully trained, with every score that a search would need."""
@@ -149,9 +160,50 @@ class NetworkCache:
         history["reused_from"] = history.get("reused_from") or study_name
         save_checkpoint(file, checkpoint | {"label": self.provenance})
 
+    def _shorter_checkpoints(self, from_other_studies: bool) -> Iterator[dict[str, Any]]:
+        """Yields the checkpoints of this training with fewer steps that kept their optimiser's state, longest first."""
+        entries = []
+        for file in (cache_index_folder(self.study) / str(self._trajectory_key)).children():
+            with suppress(OSError, StudyError, KeyError, TypeError):
+                entry = file.read_json()
+                if entry["steps"] < self.spec.budget and (from_other_studies or entry["study"] == self.study.root.name):
+                    entries.append(entry)
+        for entry in sorted(entries, key=lambda entry: -entry["steps"]):
+            with suppress(OSError, StudyError, KeyError, TypeError):
+                checkpoint = load_checkpoint(
+                    self.study.workspace / entry["study"] / "checkpoints" / entry["checkpoint"]
+                )
+                provenance = checkpoint["label"]
+                same_code = not differing_outputs(provenance["outputs"], self._outputs)
+                is_shorter = checkpoint["history"]["steps"] < self.spec.budget
+                if (
+                    provenance["trajectory"] == self._trajectory_key
+                    and same_code
+                    and is_shorter
+                    and checkpoint["optimizer"]
+                ):
+                    yield checkpoint
+
+    def load_shorter(self, from_other_studies: bool) -> None:
+        """Starts this run's checkpoint from the longest finished training that is the same but for having fewer steps.
+
+        It does nothing if there is none, or if the run already has a checkpoint.
+        """
+        file = self.study.checkpoint_file(self.spec)
+        if not self._trajectory_key or file.exists():
+            return
+        checkpoint = next(self._shorter_checkpoints(from_other_studies), None)
+        if checkpoint:
+            checkpoint["history"] |= {"done": False, "reused_from": ""}
+            save_checkpoint(file, checkpoint | {"label": self.provenance})
+
     def store(self) -> None:
         """Lists this study's checkpoint of the network in the workspace's index."""
-        if self.cache_key:
-            entry = {"study": self.study.root.name, "checkpoint": self.study.checkpoint_file(self.spec).name}
+        entry = {
+            "study": self.study.root.name,
+            "checkpoint": self.study.checkpoint_file(self.spec).name,
+            "steps": self.spec.budget,
+        }
+        for key in filter(None, (self.cache_key, self._trajectory_key)):
             with suppress(OSError):  # the workspace may be shared with others, whose folder this is
-                (self._index / f"{digest(entry)}.json").write(json.dumps(entry))
+                (cache_index_folder(self.study) / key / f"{digest(entry)}.json").write(json.dumps(entry))

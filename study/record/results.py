@@ -18,6 +18,7 @@ _LAST_FIELDS = (
     *("fold", "trial", "budget", "labelled_epochs", "labelled_people"),
     *("device", "precision", "message", "reused_from"),
 )
+_SIZE_COLUMNS = ("parameters", "flops", "unique_epochs", "epochs_seen")
 _SCORE_COLUMNS = tuple(f"{group}_{name}" for group in ("val", "test") for name in METRICS)
 
 
@@ -27,7 +28,13 @@ def result_rows(runs: list[Run], simulated: bool) -> tuple[list[str], list[list[
     metrics = [run.metrics() for run in ended]
     columns = [*_FIRST_FIELDS, "epochs_per_second"]
     columns += [name for run in ended for name in run.used_params]
-    columns += [*_SCORE_COLUMNS, *(name for of_run in metrics for name in of_run), *_LAST_FIELDS, "simulated"]
+    columns += [
+        *_SCORE_COLUMNS,
+        *_SIZE_COLUMNS,
+        *(name for of_run in metrics for name in of_run),
+        *_LAST_FIELDS,
+        "simulated",
+    ]
     columns = list(dict.fromkeys(columns))
     rows = []
     for run, of_run in zip(ended, metrics, strict=True):
@@ -58,4 +65,5 @@ def load_results(study: str | os.PathLike[str]) -> "pd.DataFrame":
 
     folder = StudyFolder.open(Location.of(study))
     columns, rows = result_rows(folder.read_runs(), folder.read_metadata().simulated)
-    return pd.DataFrame(rows, columns=columns).astype(dict.fromkeys([*_SCORE_COLUMNS, "epochs_per_second"], float))
+    numeric = [*_SCORE_COLUMNS, *_SIZE_COLUMNS, "epochs_per_second"]
+    return pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(numeric, float))

@@ -34,7 +34,9 @@ def _settings_to_fingerprint(plan: Plan) -> Iterator[tuple[str, dict[str, Any]]]
     settings = []
     for space in plan.spaces:
         settings.append((space.name, space.base))
-        for name in space.varied:  # numbers stay at their base value, since a study's extremes may well diverge
+        for name in (
+            space.varied | space.tuned
+        ):  # numbers stay at their base value, since a study's extremes may well diverge
             texts = [value for value in space.listed_values(name) if isinstance(value, str)]
             settings += [(space.name, space.base | {name: text}) for text in texts]
     settings += [(spec.network, spec.params) for spec in plan.initial_runs]

@@ -55,7 +55,7 @@ def _fixed_epochs(count: int, signal: SignalSpec) -> Tensor:
     return torch.from_numpy(gain_uv * white + 2 * white.cumsum(-1)).float()
 
 
-def _fixed_batch(method: Method) -> Batch:
+def fixed_batch(method: Method) -> Batch:
     """Returns a small batch of noise in the shape that a method's sampler draws. It is the same on every call."""
     epoch_numbers = np.arange(NIGHT_EPOCHS)
     stage = epoch_numbers // 7 % N_STAGES if method.supervised or method.reads_labels else np.full(NIGHT_EPOCHS, -1)
@@ -66,7 +66,7 @@ def _fixed_batch(method: Method) -> Batch:
 
 
 @contextmanager
-def _seeded() -> Iterator[None]:
+def seeded() -> Iterator[None]:
     """Seeds torch, NumPy and Python, any of which a user's code may draw from, and then puts their states back."""
     python_state = random.getstate()
     numpy_state = np.random.get_state()
@@ -132,7 +132,7 @@ def _gradient(method: Method) -> list[float]:
     for module in method.modules():
         if isinstance(module, _BatchNorm):
             module.eval()
-    method(_fixed_batch(method)).backward()
+    method(fixed_batch(method)).backward()
     return random_projections(weight.grad for weight in method.parameters() if weight.grad is not None)
 
 
@@ -144,7 +144,7 @@ def method_outputs(
     An output whose code raises an error is left out: the runs that meet that error will report it.
     """
     outputs: Outputs = {}
-    with _seeded():
+    with seeded():
         method = build_network(network, params, signal)
         weights = [value for value in method.state_dict().values() if isinstance(value, Tensor)]
         with suppress(Exception):
@@ -160,7 +160,7 @@ def method_outputs(
         _switch_dropout_off(method.train())
         if method.trains():
             with suppress(Exception), torch.no_grad():
-                outputs["loss"] = [method(_fixed_batch(method)).item()]
+                outputs["loss"] = [method(fixed_batch(method)).item()]
         if method.trains() and gradient:
             with suppress(Exception), torch.enable_grad():
                 outputs["gradient"] = _gradient(method)
@@ -173,7 +173,7 @@ def probe_outputs(params: dict[str, Any]) -> Outputs:
     epoch_numbers = np.arange(100)
     stage = epoch_numbers // 4 % N_STAGES
     features = (3 * np.eye(N_STAGES)[stage] + rng.uniform(-2, 2, (len(epoch_numbers), N_STAGES))).astype(np.float32)
-    with _seeded():
+    with seeded():
         inputs = probe_inputs(params, features, epoch_numbers)
         state = fit_probe(params["probe"], inputs[:60], stage[:60], steps=20, seed=0)
         return {"probabilities": random_projections([torch.from_numpy(apply_probe(state, inputs[60:]))])}
@@ -206,7 +206,7 @@ def loop_outputs() -> Outputs:
     signal = SignalSpec(1, 1)
     epochs = 24
     recording = TrainingRecording(Location(""), np.arange(epochs), np.full(epochs, -1), size_bytes=1)
-    with _seeded():
+    with seeded():
         method = _Regression(signal)
         reader = _FixedReader(QuantizedEpochs.of(_fixed_epochs(epochs, signal).numpy()))
         loader = BatchLoader(reader, [recording], method.sampler(), batch_size=8, seed=0)

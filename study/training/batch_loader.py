@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from methods.samplers import Sampler
+from methods.samplers import Examples, Sampler
 from methods.signal import Batch
 from study.common.locations import Location
 from study.shards.codec import QuantizedEpochs
@@ -37,12 +37,23 @@ class TrainingRecording:
     #: Each epoch's stage, or −1 where that is unscored or withheld.
     stages: np.ndarray
     size_bytes: int
+    #: If training may use only some of the shard's epochs, their rows. The two arrays above are then of those alone.
+    rows: np.ndarray | None = None
 
     @classmethod
     def of(cls, cohort: Cohort, entry: RecordingEntry, stages: np.ndarray | None = None) -> "TrainingRecording":
         """Describes a recording of a cohort for training. Without `stages`, all its labels are withheld."""
         stages = np.full(entry.epochs, -1) if stages is None else stages
         return cls(cohort.shard(entry), entry.epoch_numbers(), stages, cohort.size_bytes([entry]))
+
+    def restricted_to(self, rows: np.ndarray) -> "TrainingRecording":
+        """Returns the recording with only the epochs in these rows of its shard."""
+        return TrainingRecording(self.shard, self.epoch_numbers[rows], self.stages[rows], self.size_bytes, rows)
+
+    def draw(self, sampler: Sampler, rng: np.random.Generator) -> Examples:
+        """Returns one pass of a sampler's examples from this recording, as rows of its shard."""
+        rows, target = sampler.draw(self.epoch_numbers, self.stages, rng)
+        return Examples(rows if self.rows is None else self.rows[rows], target)
 
 
 class _Window(NamedTuple):
@@ -111,10 +122,7 @@ class BatchLoader:
         self.batch_size = batch_size
         self.seed = seed
         self.recordings_per_batch = recordings_per_batch
-        counts = [
-            len(sampler.draw(recording.epoch_numbers, recording.stages, np.random.default_rng(0)).rows)
-            for recording in recordings
-        ]
+        counts = [len(recording.draw(sampler, np.random.default_rng(0)).rows) for recording in recordings]
         #: Only those that give any example.
         self.recordings = [recording for recording, examples in zip(recordings, counts, strict=True) if examples]
         self.example_counts = np.array([examples for examples in counts if examples], int)
@@ -183,7 +191,7 @@ class BatchLoader:
             for (first_step, indices), signals in windows:
                 rng = np.random.default_rng([self.seed, 4, first_step])
                 recordings = [self.recordings[index] for index in indices]
-                drawn = [self.sampler.draw(recording.epoch_numbers, recording.stages, rng) for recording in recordings]
+                drawn = [recording.draw(self.sampler, rng) for recording in recordings]
                 rows = np.concatenate([examples.rows for examples in drawn])
                 targets = np.concatenate([examples.target for examples in drawn])
                 recording_index = np.repeat(np.arange(len(indices)), [len(examples.rows) for examples in drawn])

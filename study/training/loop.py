@@ -63,6 +63,7 @@ class Trainer:
         steps_per_pass: The steps between two updates of the schedule, if that is not a pass over `loader`.
         provenance: A record of how the network is made, which is saved with it. If the checkpoint was begun under
             another, none is saved.
+        keep_optimizer: Whether the final checkpoint keeps the optimiser's state, for a longer run to go on from.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class Trainer:
         on_progress: Callable[[History], None] = lambda history: None,
         steps_per_pass: int = 0,
         provenance: dict[str, Any] | None = None,
+        keep_optimizer: bool = False,
     ) -> None:
         self.method = method
         self.loader = loader
@@ -84,6 +86,7 @@ class Trainer:
         self.checkpoint = checkpoint
         self.validation_loader = validation_loader
         self.on_progress = on_progress
+        self.keep_optimizer = keep_optimizer
         self.steps_per_pass = max(steps_per_pass or loader.steps_per_pass, MIN_STEPS_PER_PASS)
 
         stored = self._read_checkpoint()
@@ -118,14 +121,14 @@ class Trainer:
         return {name: stateful for name, stateful in objects.items() if stateful is not None}
 
     def save(self) -> None:
-        """Overwrites the checkpoint, on rank zero. Once training is done, the optimiser's state is left out."""
+        """Overwrites the checkpoint, on rank zero. Once training is done, the optimiser's state may be left out."""
         if self.checkpoint and self.workers.is_rank_zero:
             content: dict[str, Any] = {
                 "method": self.method.state_dict(),
                 "history": self.history.model_dump(by_alias=True),
                 "label": self.provenance,
             }
-            if not self.history.done:
+            if self.keep_optimizer or not self.history.done:
                 content["best"] = self.best_weights
                 content |= {name: stateful.state_dict() for name, stateful in self._optimisation_state().items()}
             save_checkpoint(self.checkpoint, content)

@@ -9,6 +9,7 @@ from reports.formatting import format_params
 from reports.metrics import STAGES
 from reports.page.phrases import count_noun, join_words
 from reports.page.sections.base import Report
+from reports.page.tuning_advice import tuning_warnings
 
 FEW_PEOPLE = 5
 
@@ -100,4 +101,4 @@ def list_cautions(report: Report) -> list[str]:
         )
     for about in (_about_people, _about_controls, _about_design, _about_code):
         cautions += about(report)
-    return cautions + report.metadata.notes
+    return cautions + tuning_warnings(report.results) + report.metadata.notes

@@ -11,7 +11,8 @@ from reports.page.tables import Table
 def _ranking_table(report: Report, show_failures: bool) -> Table:
     """Returns the methods by falling test score, with the steps and the time that each trained for."""
     total_s: Counter[str] = Counter()
-    for run in {run.network_key: run for run in report.runs if run.role != "control"}.values():
+    trained = sorted((run for run in report.runs if run.role != "control"), key=lambda run: run.budget)
+    for run in {run.trajectory_key or run.network_key: run for run in trained}.values():
         total_s[run.method] += round(run.train_s)
     rows: list[list[object]] = []
     for rank, arm in enumerate(sorted(report.results.representative_arms, key=lambda arm: -arm.test.score()), 1):

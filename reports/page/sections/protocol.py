@@ -122,6 +122,8 @@ def _method_sentences(report: Report, method: str) -> Iterator[str]:
     axes = [f"{name} ({_describe_values({run.params[name] for run in tried})})" for name in names]
     varied = f"; we varied {join_words(axes)}" if axes else ""
     yield f"{finished[0].title}{citation} {training}, at its default setting{exception}{varied}."
+    for name, values in report.metadata.tuned.get(method, {}).items():
+        yield f"At every setting we chose {name} from {_describe_values(set(values))} on the validation people."
     yield f"It was evaluated by {_describe_probes(finished)}."
 
 
@@ -205,6 +207,16 @@ def _selection_sentences(report: Report) -> Iterator[str]:
         )
 
 
+def _scaling_law_sentences(report: Report) -> Iterator[str]:
+    """Yields the sentence on how the scaling law was fitted and tested, if the study fits one."""
+    if report.metadata.plan == "scaling-law":
+        yield (
+            "We fitted one minus the test score by a power law in the encoder's weights and in the data, with a floor "
+            "(Hoffmann et al. 2022) and with repeated data worth less than new (Muennighoff et al. 2023), and tested "
+            "it on the costliest fifth of the runs."
+        )
+
+
 def _software_sentence(report: Report) -> str:
     """Returns the sentence that gives the versions of sleepsweep and of its main libraries."""
     versions = sorted({run.code_version for run in report.runs} - {""})
@@ -223,6 +235,7 @@ def protocol_section(report: Report) -> Section | None:
         sentences += _method_sentences(report, method)
     for describe in (_search_sentences, _statistics_sentences, _fairness_sentences, _selection_sentences):
         sentences += describe(report)
+    sentences += _scaling_law_sentences(report)
     paragraph = " ".join([*sentences, _software_sentence(report)])
     works = Table("references", "The works that it cites", ["cited as", "work"], works_cited_in(paragraph), folded=True)
     return Section("Methods, for a paper", [paragraph, works])

@@ -77,7 +77,7 @@ def scale_section(report: Report) -> Section | None:
         budget = "Passes are equal, so a larger set also trains for longer"
     caption = (
         f"Bars are 95 % intervals for comparing sizes. A seed's sets are nested. {budget}. The forecast's interval "
-        "runs from no gain to the slope of the last sizes, and does not rest on the power law."
+        "runs from no gain to the steepest slope that the sizes allow, and does not rest on the power law."
     )
     panels = [_score_panel(report, forecast, curve) for forecast, curve in forecasts]
     section.blocks.append(CaptionedFigure("scale", caption, draw_panels(panels, f"test {report.metric}")))

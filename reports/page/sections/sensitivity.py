@@ -1,11 +1,16 @@
 """Builds the section on which parameters matter, and over what range."""
 
+from reports.formatting import format_value
 from reports.page.figures.scores import Panel, Series, draw_panels
 from reports.page.phrases import describe_levels
-from reports.page.sections.base import VERDICT_HEADER, CaptionedFigure, Report, Section, verdict_cells
+from reports.page.sections.base import VERDICT_HEADER, Block, CaptionedFigure, Report, Section, verdict_cells
+from reports.page.sentences import describe_finding
 from reports.page.tables import Table
 from reports.statistics.effects import ParameterCurve, within_subject_intervals
+from reports.statistics.estimates import Estimate
 from reports.statistics.findings import Finding
+
+MAX_INTERACTION_PANELS = 8
 
 
 def _curves_figure(report: Report, curves: list[ParameterCurve], group: str) -> CaptionedFigure:
@@ -53,6 +58,29 @@ def _effects_table(report: Report, findings: list[Finding]) -> Table:
     return Table("effects", caption, header, rows)
 
 
+def _interaction_blocks(report: Report) -> list[Block]:
+    """Returns a sentence and a plot for each pair of a grid's parameters, on whether the two interact."""
+    findings = report.findings_about("interaction")
+    panels: list[Panel] = []
+    for finding in findings:
+        table = finding.table
+        if table and len(panels) < MAX_INTERACTION_PANELS:
+            first, second = table.parameters
+            series = [
+                Series(f"{second}={format_value(column)}", table.rows, [Estimate(score.value) for score in scores])
+                for column, scores in zip(table.columns, table.scores(finding.group), strict=True)
+            ]
+            log = report.metadata.axes[finding.method][first]
+            panels.append(Panel(first, series, log, report.results.title(finding.method)))
+    if not panels:
+        return []
+    caption = (
+        "Mean scores by two parameters at once. Where the lines are parallel, neither's effect depends on the other."
+    )
+    figure = CaptionedFigure("interactions", caption, draw_panels(panels, f"{findings[0].group} {report.metric}"))
+    return [*(describe_finding(finding, report.metadata) for finding in findings), figure]
+
+
 def sensitivity_section(report: Report) -> Section | None:
     """Returns the plots and the table of the parameters' effects, or None if the study tested none."""
     findings = report.findings_about("effect")
@@ -65,4 +93,5 @@ def sensitivity_section(report: Report) -> Section | None:
     )
     if group != "test":
         section.blocks.append(_curves_figure(report, curves, "test"))
+    section.blocks += _interaction_blocks(report)
     return section

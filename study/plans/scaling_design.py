@@ -1,0 +1,93 @@
+"""Lists the settings of a scaling-law study, which varies people, hours, width and steps together.
+
+A step's cost grows with the square of the width. So the narrowest network is trained on every amount of data, and each
+wider one on a third as many amounts. Every network is scored at every number of steps, which takes no more training.
+"""
+
+import math
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from methods.signal import EPOCH_S
+from reports.statistics.scaling_law import MIN_SETTINGS
+from reports.statistics.scaling_study import AXES
+from study.common.errors import StudyError
+from study.plans.data import StudyData
+from study.plans.space import ParameterSpace
+
+
+def _halvings(largest: float, count: int) -> list[float]:
+    """Returns `count` rising values that end in `largest`, each half the next."""
+    return [largest / 2**times for times in reversed(range(count))]
+
+
+def _default_levels(space: ParameterSpace, data: StudyData) -> dict[str, list[Any]]:
+    """Returns each axis's default values: its base value or all there is, and some halves of that."""
+    base = space.base
+    everyone = data.splits[0].pretext
+    epochs_by_person = dict.fromkeys(everyone, 0)
+    for entry in data.pretext_cohort.recordings_of(everyone):
+        epochs_by_person[entry.subject] += entry.epochs
+    if not everyone:
+        raise StudyError(f"{space.name} needs people to pretrain on, and the pretext group has none.")
+    people = base["pretext_subjects"] or min(len(split.pretext) for split in data.splits)
+    median_hours = float(np.median(list(epochs_by_person.values()))) * EPOCH_S / 3600
+    hours = base["pretext_hours"] or math.ceil(median_hours * 100) / 100
+    steps = base["steps"] or math.ceil(space.method.passes * sum(epochs_by_person.values()) / base["batch_size"])
+    return {
+        "pretext_subjects": [math.ceil(count) for count in _halvings(people, 4)],
+        "pretext_hours": [round(value, 3) for value in _halvings(hours, 3)],
+        "width": _halvings(base["width"], 3),
+        "steps": [math.ceil(count) for count in _halvings(steps, 4)],
+    }
+
+
+def _levels(space: ParameterSpace, data: StudyData) -> dict[str, list[Any]]:
+    """Returns the rising values of each of the four axes. Raises StudyError if they cannot support a law."""
+    others = space.varied.keys() - AXES
+    if others:
+        raise StudyError(f"the scaling-law plan varies {', '.join(AXES)}, not {min(others)}. Use --set or --tune.")
+    if "pretext_hours" not in space.param_names:
+        raise StudyError(f"{space.name} does not pretrain, so it has no scaling law. Use --plan labels or grid.")
+    if ":" in space.base["encoder"]:
+        raise StudyError("a scaling law needs several widths, and `width` changes nothing in an encoder of your own.")
+    tuned_axes = space.tuned.keys() & AXES
+    if tuned_axes:
+        raise StudyError(f"the scaling-law plan varies {min(tuned_axes)}, so it cannot be tuned.")
+    levels = _default_levels(space, data) | {name: space.levels(name, axis) for name, axis in space.varied.items()}
+    for name, values in levels.items():
+        if not all(values):
+            raise StudyError(f"--vary {name}: a scaling law needs numbers above zero.")
+    levels = {name: sorted(set(values)) for name, values in levels.items()}
+    if len(levels["width"]) < 3:
+        raise StudyError("a scaling law needs three widths or more. To vary one thing at a time, use --plan scale.")
+    return levels
+
+
+def _amounts_of_data(people: list[int], hours: list[float], count: int) -> list[tuple[int, float]]:
+    """Returns about `count` pairs of people and hours, spread evenly by their product, and by rising product.
+
+    The largest is always among them, and so are the two that have one step fewer people or fewer hours.
+    """
+    every = sorted(product(people, hours), key=lambda pair: (pair[0] * pair[1], pair))
+    spread = [every[round(index)] for index in np.linspace(0, len(every) - 1, min(count, len(every)))]
+    largest = [(people[-1], hours[-1]), (people[-2:][0], hours[-1]), (people[-1], hours[-2:][0])]
+    return [pair for pair in every if pair in largest or pair in spread]
+
+
+def scaling_law_settings(space: ParameterSpace, data: StudyData) -> list[dict[str, Any]]:
+    """Returns the settings of a scaling-law study. The last has the largest value of every axis."""
+    levels = _levels(space, data)
+    amount_count = len(levels["pretext_subjects"]) * len(levels["pretext_hours"])
+    settings = []
+    for width in levels["width"]:
+        for people, hours in _amounts_of_data(levels["pretext_subjects"], levels["pretext_hours"], amount_count):
+            settings += [dict(zip(AXES, (people, hours, width, steps), strict=True)) for steps in levels["steps"]]
+        amount_count = max(2, amount_count // 3)
+    if len(settings) < MIN_SETTINGS:
+        raise StudyError(
+            f"a scaling law needs {MIN_SETTINGS} settings, and these axes give {len(settings)}. Vary more."
+        )
+    return settings

@@ -33,7 +33,8 @@ class SearchRange(FrozenModel):
 class CodeFingerprint(FrozenModel):
     """Identifies the code of a method at one setting, by what it computes and by its source."""
 
-    network: str
+    #: The name of the method whose network it is.
+    network_method: str = Field(alias="network")
     params: dict[str, Any]
     outputs: Outputs
     #: A digest of its source without comments and names.

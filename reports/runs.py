@@ -69,7 +69,7 @@ class RunSpec(FrozenModel):
     #: The method's name as pages show it.
     title: str
     #: The method whose network is built. It differs from `method` for a control that is another method, untrained.
-    network: str
+    network_method: str = Field(alias="network")
     role: Role
     params: dict[str, Any]
     #: The parameters in which this run differs from its method's base setting.

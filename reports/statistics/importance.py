@@ -54,8 +54,8 @@ def projected_scores(curves: dict[Key, tuple[list[float], float | None]]) -> dic
 def final_scores(trials: list[Run], all_runs: list[Run]) -> dict[str, float]:
     """Returns by key the validation score that each trial ended with, or would have had it not been pruned.
 
-    Leaving out the trials that were pruned or failed would hide the parameters that caused that. A failed one gets the
-    majority class's score, which is taken from `all_runs` of the study. Trials that an error ended have no score.
+    Leaving out the trials that were pruned or failed would hide the parameters that caused that. One that diverged or
+    collapsed gets the majority class's score, from `all_runs` of the study. One that raised an error has no score.
     """
     curves: dict[str, tuple[list[float], float | None]] = {}
     for run in trials:

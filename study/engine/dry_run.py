@@ -39,7 +39,7 @@ def _reusable_networks(plan: Plan, study: StudyFolder, allocation: Allocation) -
     code_by_arm: dict[str, CodeFingerprint] = {}
     for spec in {spec.network_key: spec for spec in plan.known_runs({}) if spec.budget}.values():
         if spec.arm not in code_by_arm:
-            code_by_arm[spec.arm] = fingerprint_code(spec.network, spec.params, plan.data.signal)
+            code_by_arm[spec.arm] = fingerprint_code(spec.network_method, spec.params, plan.data.signal)
         world_size = config.workers if is_training_job([spec]) else 1
         for precision in _possible_precisions(config.precision, allocation):
             hardware = Hardware(precision, "cuda" if allocation.gpus else "cpu", world_size)
@@ -52,7 +52,7 @@ def _reusable_networks(plan: Plan, study: StudyFolder, allocation: Allocation) -
 def _print_cost(plan: Plan) -> None:
     """Prints the floating-point operations that a plan's trainings take, in all and for the costliest one."""
     trainings = longest_trainings(plan.initial_runs)
-    flops = [spec.budget * flops_per_step(spec.network, spec.params, plan.data.signal) for spec in trainings]
+    flops = [spec.budget * flops_per_step(spec.network_method, spec.params, plan.data.signal) for spec in trainings]
     if any(flops):
         print_line(
             f"Training takes {format_flops(sum(flops))} (floating-point operations) for {len(trainings)} networks. "

@@ -115,7 +115,9 @@ class Job:
         spec = self.spec
         init = spec.params.get("init", RANDOM)
         weights = None if init == RANDOM else self.data.initial_weights[init].state_dict
-        return build_network(spec.network, spec.params, self.data.signal, spec.seed, weights).to(self.workers.device)
+        return build_network(spec.network_method, spec.params, self.data.signal, spec.seed, weights).to(
+            self.workers.device
+        )
 
     def _fit_network(self, method: Method, evaluator: Evaluator) -> bool:
         """Fits the network to the data in whichever way its runs ask. Returns False if a search prunes it."""
@@ -228,8 +230,8 @@ class Job:
     def _train(self, method: Method, evaluator: Evaluator) -> bool:
         """Trains the network, or takes it from its checkpoint or another study. Returns False if a search prunes it."""
         spec = self.spec
-        code = fingerprint_code(spec.network, spec.params, self.data.signal, as_imported=True)
-        self._flops_per_step = flops_per_step(spec.network, spec.params, self.data.signal)
+        code = fingerprint_code(spec.network_method, spec.params, self.data.signal, as_imported=True)
+        self._flops_per_step = flops_per_step(spec.network_method, spec.params, self.data.signal)
         cache = NetworkCache(self.study, spec, self.data, self.workers.hardware, code)
         if self.workers.is_rank_zero and self.reuse:
             cache.load()

@@ -154,11 +154,11 @@ def released_fingerprints(runs: list[Run]) -> Iterator[tuple[str, CodeFingerprin
 
     Studies of those formats did not record what their code computed. The outputs are for `RELEASED_SIGNAL`.
     """
-    networks = {run.network for run in runs}
+    networks = {run.network_method for run in runs}
     encoders = {run.params.get("encoder") for run in runs}
     for released in map(CodeFingerprint.model_validate, json.loads(RELEASED_OUTPUTS.read_text())):
-        is_encoder = released.network == "random"
-        name = released.params["encoder"] if is_encoder else released.network
+        is_encoder = released.network_method == "random"
+        name = released.params["encoder"] if is_encoder else released.network_method
         if name in (encoders if is_encoder else networks):
             yield name, released
 

@@ -203,7 +203,7 @@ class RunFactory:
             key=digest(arm, seed, fold, trial),
             method=space.name,
             title=space.title,
-            network=space.name,
+            network_method=space.name,
             role=role,
             params=params,
             overrides={name: params[name] for name in changes if params[name] != space.base[name]},

@@ -35,9 +35,9 @@ def code_version() -> str:
     return ", ".join(parts)
 
 
-def user_defined_names(network: str, params: Mapping[str, Any]) -> list[str]:
+def user_defined_names(method_name: str, params: Mapping[str, Any]) -> list[str]:
     """Returns those of a run's method and encoder that are the user's. Those are named as `module:name`."""
-    return [name for name in (network, params.get("encoder", "")) if ":" in name]
+    return [name for name in (method_name, params.get("encoder", "")) if ":" in name]
 
 
 def user_modules(names: Iterable[str]) -> tuple[str, ...]:

@@ -56,7 +56,7 @@ def _training_code_version() -> tuple[str, str, str]:
 
 def _training_data_hashes(spec: RunSpec, data: StudyData) -> dict[str, object]:
     """Returns hashes of all the signals and labels that a run's training reads, and of no others."""
-    method = method_class(spec.network)
+    method = method_class(spec.network_method)
     split = data.splits[spec.fold]
     hashes: dict[str, object] = {}
     if method.supervised:
@@ -72,7 +72,9 @@ def _training_data_hashes(spec: RunSpec, data: StudyData) -> dict[str, object]:
             hashes["rows"] = [digest(rows.tolist()) for _, rows in pretext]
         if method.reads_labels:
             hashes["stages"] = [entry.hypnogram for entry in entries + data.cohort.recordings_of(split.validation)]
-    may_stop_early = spec.params.get("patience") or ":" in spec.network  # a user's method may set its patience in code
+    may_stop_early = (
+        spec.params.get("patience") or ":" in spec.network_method
+    )  # a user's method may set its patience in code
     for group, is_read in (("train", method.fit_epochs), ("validation", may_stop_early)):
         if is_read:
             entries = data.cohort.recordings_of(getattr(split, group))
@@ -94,7 +96,15 @@ def network_cache_key(spec: RunSpec, data: StudyData, hardware: Hardware, code: 
     source = code.source, _training_code_version()
     training_data = _training_data_hashes(spec, data)
     return digest(
-        source, spec.network, params, spec.seed, spec.steps_per_pass, data.signal, training_data, hardware, length=32
+        source,
+        spec.network_method,
+        params,
+        spec.seed,
+        spec.steps_per_pass,
+        data.signal,
+        training_data,
+        hardware,
+        length=32,
     )
 
 

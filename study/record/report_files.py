@@ -25,7 +25,7 @@ def _read_arrays(file: Location) -> Arrays:
 
 
 def _write_files(root: Location, files: dict[str, str | bytes]) -> str:
-    """Writes a report's files, deletes the figures and tables that only its last version had, and returns the page."""
+    """Writes a report's files, deletes those that only its previous version had, and returns the page's URI."""
     index = root / ".report-files"
     earlier = set(index.read().decode().split("\n")) if index.exists() else set()
     for name, content in files.items():

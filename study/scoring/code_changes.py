@@ -39,7 +39,7 @@ def _settings_to_fingerprint(plan: Plan) -> Iterator[tuple[str, dict[str, Any]]]
         ):  # numbers stay at their base value, since a study's extremes may well diverge
             texts = [value for value in space.listed_values(name) if isinstance(value, str)]
             settings += [(space.name, space.base | {name: text}) for text in texts]
-    settings += [(spec.network, spec.params) for spec in plan.initial_runs]
+    settings += [(spec.network_method, spec.params) for spec in plan.initial_runs]
     yield from settings
     for _, params in settings:
         if params["probe"] not in ("head", "finetune"):
@@ -48,27 +48,29 @@ def _settings_to_fingerprint(plan: Plan) -> Iterator[tuple[str, dict[str, Any]]]
         yield LOOP, {}
 
 
-def _code_selectors(network: str, params: dict[str, Any]) -> set[tuple[str, str, str]]:
+def _code_selectors(method_name: str, params: dict[str, Any]) -> set[tuple[str, str, str]]:
     """Returns the parts of a setting that can select other code or files: its method, and its parameters that are text.
 
     Each is a tuple of the method, a parameter's name and its value.
     """
-    ignored = set() if network == PROBE else {"init", *ProbeParams.model_fields}
+    ignored = set() if method_name == PROBE else {"init", *ProbeParams.model_fields}
     texts = {name: value for name, value in params.items() if isinstance(value, str) and name not in ignored}
-    return {(network, "", ""), *((network, name, value) for name, value in texts.items())}
+    return {(method_name, "", ""), *((method_name, name, value) for name, value in texts.items())}
 
 
 def _is_used_by(code: CodeFingerprint, runs: Sequence[RunSpec]) -> bool:
     """Returns whether any of these runs has the method and encoder that a fingerprint is of."""
-    if code.network in (PROBE, LOOP):
+    if code.network_method in (PROBE, LOOP):
         return bool(runs)
     encoder = code.params.get("encoder")
-    return any(run.network == code.network and run.params.get("encoder") == encoder for run in runs)
+    return any(run.network_method == code.network_method and run.params.get("encoder") == encoder for run in runs)
 
 
 def _find_change(before: CodeFingerprint, now: CodeFingerprint, signal: SignalSpec) -> CodeChange | None:
     """Compares two fingerprints of one method, and returns how its outputs or its source changed, or None."""
-    name = " with ".join(dict.fromkeys([before.network, *user_defined_names(before.network, before.params)]))
+    name = " with ".join(
+        dict.fromkeys([before.network_method, *user_defined_names(before.network_method, before.params)])
+    )
     modules = sorted({module for module, _ in before.modules.items() ^ now.modules.items()})
     outputs = changed_outputs(before, now, signal)
     if outputs:
@@ -91,7 +93,7 @@ def _changed_defaults(plan: Plan, stored: StudyMetadata, runs: list[Run]) -> Ite
             for name in before | now
             if before.get(name) != now.get(name)
         ]
-        if changes and any(run.network == space.name for run in runs):
+        if changes and any(run.network_method == space.name for run in runs):
             yield CodeChange(f"the defaults of {space.name} have changed ({join_names(changes)})", [], True)
 
 
@@ -99,13 +101,13 @@ def _changes_without_fingerprints(study: StudyFolder, runs: list[Run]) -> Iterat
     """Yields the likely changes to the code of a study that stored no fingerprints. None of them is certain."""
     signal = migrations.RELEASED_SIGNAL
     for name, released in migrations.released_fingerprints(runs):
-        if changed_outputs(released, fingerprint_code(released.network, released.params, signal), signal):
+        if changed_outputs(released, fingerprint_code(released.network_method, released.params, signal), signal):
             yield CodeChange(f"{name} no longer computes what it did in the release that made them", [name], False)
     for name, digests in migrations.user_module_digests(study.metadata_file).items():
         edited = [
             module for module, digest in digests.items() if getattr(read_module(module), "digest", None) != digest
         ]
-        if edited and any(name in user_defined_names(run.network, run.params) for run in runs):
+        if edited and any(name in user_defined_names(run.network_method, run.params) for run in runs):
             yield CodeChange(f"{name} has other source after your edit of {join_names(edited)}", edited, False)
 
 
@@ -120,9 +122,9 @@ def _recheck_stored_code(
     for before in stored.code:
         change: CodeChange | None
         try:
-            now = fingerprint_code(before.network, before.params, signal)
+            now = fingerprint_code(before.network_method, before.params, signal)
         except ValueError as error:  # its parameters are others now
-            change = CodeChange(f"{before.network} cannot be built as before ({error})", [], True)
+            change = CodeChange(f"{before.network_method} cannot be built as before ({error})", [], True)
         else:
             fingerprints.append(now)
             change = _find_change(before, now, signal)
@@ -160,7 +162,7 @@ def with_code_fingerprints(
         _refuse_changes(study, changes, accept_edit)
         edited = {module for change in changes for module in change.modules}
         metadata = metadata.replace(accepted_edits=sorted({*stored.accepted_edits, *edited}))
-    covered = {selector for code in fingerprints for selector in _code_selectors(code.network, code.params)}
+    covered = {selector for code in fingerprints for selector in _code_selectors(code.network_method, code.params)}
     for network, params in _settings_to_fingerprint(plan):
         if not _code_selectors(network, params) <= covered:
             with suppress(ValueError):  # a base setting that no run has need not suit the signal
@@ -171,10 +173,13 @@ def with_code_fingerprints(
 
 def check_worker_code(fingerprints: list[CodeFingerprint], spec: RunSpec, signal: SignalSpec) -> None:
     """Raises StudyError if this worker would make the run with other code than the driver fingerprinted."""
-    before = next((code for code in fingerprints if code.network == spec.network and _is_used_by(code, [spec])), None)
+    before = next(
+        (code for code in fingerprints if code.network_method == spec.network_method and _is_used_by(code, [spec])),
+        None,
+    )
     if before is None:
         return
-    now = fingerprint_code(spec.network, before.params, signal, gradient=False, as_imported=True)
+    now = fingerprint_code(spec.network_method, before.params, signal, gradient=False, as_imported=True)
     change = _find_change(before, now, signal)
     if change:
         raise StudyError(

@@ -28,31 +28,36 @@ def _digest_at_import(roots: tuple[str, ...], packages: tuple[str, ...], importe
 
 
 def fingerprint_code(
-    network: str, params: dict[str, Any], signal: SignalSpec, *, gradient: bool = True, as_imported: bool = False
+    method_name: str, params: dict[str, Any], signal: SignalSpec, *, gradient: bool = True, as_imported: bool = False
 ) -> CodeFingerprint:
     """Returns what a method computes on a fixed input at one setting, with a digest of its source.
 
     Args:
-        network: The method's name. For `PROBE` or `LOOP`, only the outputs of that part of sleepsweep are returned.
+        method_name: The method's name. For `PROBE` or `LOOP`, only the outputs of that part of sleepsweep are returned.
         params: Its parameters.
         signal: The channels and rate that it is built for.
         gradient: Whether the outputs include the gradient, which takes longest.
         as_imported: Whether the digest is of the source as this process first saw it, and not as it is on disk now.
     """
-    if network == PROBE:
-        return CodeFingerprint(network=network, params=params, outputs=probe_outputs(params))
-    if network == LOOP:
-        return CodeFingerprint(network=network, params=params, outputs=loop_outputs())
-    all_params = migrations.fill_added_params(method_class(network).Params, params)
-    outputs, definitions = method_outputs(network, all_params, signal, gradient)
-    modules = user_modules(user_defined_names(network, params))
+    if method_name == PROBE:
+        return CodeFingerprint(network_method=method_name, params=params, outputs=probe_outputs(params))
+    if method_name == LOOP:
+        return CodeFingerprint(network_method=method_name, params=params, outputs=loop_outputs())
+    all_params = migrations.fill_added_params(method_class(method_name).Params, params)
+    outputs, definitions = method_outputs(method_name, all_params, signal, gradient)
+    modules = user_modules(user_defined_names(method_name, params))
     packages = ("methods", *(module.partition(".")[0] for module in modules))
     if as_imported:
         source = _digest_at_import(tuple(definitions), packages, tuple(map(importlib.import_module, modules)))
     else:
         source = source_digest(definitions, packages)
     return CodeFingerprint(
-        network=network, params=params, outputs=outputs, source=source.digest, revision=REVISION, modules=source.modules
+        network_method=method_name,
+        params=params,
+        outputs=outputs,
+        source=source.digest,
+        revision=REVISION,
+        modules=source.modules,
     )
 
 
@@ -61,7 +66,7 @@ def changed_outputs(before: CodeFingerprint, now: CodeFingerprint, signal: Signa
     changed = differing_outputs(before.outputs, now.outputs)
     if not changed:
         return []
-    again = fingerprint_code(now.network, now.params, signal, gradient="gradient" in now.outputs)
+    again = fingerprint_code(now.network_method, now.params, signal, gradient="gradient" in now.outputs)
     unrepeatable = differing_outputs(now.outputs, again.outputs)
     return [name for name in changed if name not in unrepeatable]
 

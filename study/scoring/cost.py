@@ -28,10 +28,10 @@ def count_parameters(method: Method) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def _flops_per_example(network: str, params_json: str, signal: SignalSpec) -> float:
+def _flops_per_example(method_name: str, params_json: str, signal: SignalSpec) -> float:
     """Returns the FLOPs of the forward and backward pass for one example, as counted on a new copy of the network."""
     with seeded(), suppress(Exception):  # a user's method can fail in any way, and its run will report that
-        method = build_network(network, json.loads(params_json), signal).train()
+        method = build_network(method_name, json.loads(params_json), signal).train()
         batch = fixed_batch(method)
         with torch.enable_grad(), FlopCounterMode(display=False) as counter:
             method(batch).backward()
@@ -39,11 +39,11 @@ def _flops_per_example(network: str, params_json: str, signal: SignalSpec) -> fl
     return 0.0
 
 
-def flops_per_step(network: str, params: dict[str, Any], signal: SignalSpec) -> float:
+def flops_per_step(method_name: str, params: dict[str, Any], signal: SignalSpec) -> float:
     """Returns the FLOPs of one training step, by torch's FLOP counter, or 0 if they cannot be counted.
 
     That counts matrix products, convolutions and attention, and not FFTs or elementwise work. It is counted on four
     examples and scaled to the batch, so a loss that compares all pairs of examples counts a little too low.
     """
     relevant = {name: value for name, value in without_probe_params(params).items() if name not in _NO_EFFECT_ON_FLOPS}
-    return params["batch_size"] * _flops_per_example(network, json.dumps(relevant, default=str), signal)
+    return params["batch_size"] * _flops_per_example(method_name, json.dumps(relevant, default=str), signal)

@@ -80,7 +80,7 @@ class Evaluator:
 
     def _fine_tune(self, method: Method, feature_size: int) -> FineTuned:
         """Returns a copy of the network under a linear head, after training all its weights on the labels."""
-        network = build_network(self.spec.network, self.spec.params, self.data.signal, self.spec.seed)
+        network = build_network(self.spec.network_method, self.spec.params, self.data.signal, self.spec.seed)
         network.load_state_dict(method.state_dict())
         tuned = FineTuned(network, nn.Linear(feature_size, N_STAGES))
         steps = self.spec.params["probe_steps"] or default_steps(int(self.label_counts.sum()))

@@ -137,7 +137,7 @@ def _gradient(method: Method) -> list[float]:
 
 
 def method_outputs(
-    network: str, params: dict[str, Any], signal: SignalSpec, gradient: bool = True
+    method_name: str, params: dict[str, Any], signal: SignalSpec, gradient: bool = True
 ) -> tuple[Outputs, list[str]]:
     """Returns a method's first weights, embedding, loss and gradient, and the definitions that it is built from.
 
@@ -145,13 +145,13 @@ def method_outputs(
     """
     outputs: Outputs = {}
     with seeded():
-        method = build_network(network, params, signal)
+        method = build_network(method_name, params, signal)
         weights = [value for value in method.state_dict().values() if isinstance(value, Tensor)]
         with suppress(Exception):
             outputs["first weights"] = random_projections(
                 weight for weight in weights if not nn.parameter.is_lazy(weight)
             )
-        if user_defined_names(network, params):
+        if user_defined_names(method_name, params):
             with suppress(Exception):
                 outputs["stored arrays"] = _stored_arrays(method)
         with suppress(Exception), torch.no_grad():

@@ -106,7 +106,7 @@ def model_content(spec: RunSpec, stager: Stager, montage: Montage, data: StudyDa
     """Returns what a run's model file holds. Weights that it shares with other runs stay in the training checkpoint."""
     has_own_weights = spec.params["probe"] == "finetune" or not spec.budget
     content = {
-        "network": spec.network,
+        "network": spec.network_method,
         "params": spec.params,
         "montage": vars(montage),
         "simulated": data.simulated,

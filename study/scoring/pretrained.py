@@ -96,7 +96,9 @@ def _training_people(study: StudyFolder, run: Run) -> list[str]:
 def _encoder_weights(study: StudyFolder, run: Run) -> StateDict:
     """Returns a stored run's encoder weights. Raises StudyError if it has none, or the encoder's code has changed."""
     content = load_model(study, run)
-    needs_user_method = ":" in run.network and ":" not in run.params.get("encoder", "")  # it may not be importable here
+    needs_user_method = ":" in run.network_method and ":" not in run.params.get(
+        "encoder", ""
+    )  # it may not be importable here
     if REFERENCE_OUTPUT in content and not needs_user_method:
         restore_model(content)
     state = {key.removeprefix("network."): value for key, value in content["method"].items()}
@@ -132,7 +134,7 @@ def _warnings_about(study: StudyFolder, run: Run, cohorts: list[Cohort], plan: P
     chosen_on = sorted(tested_here & {person for split in study.read_splits() for person in split["validation"]})
     if chosen_on:
         yield f"The network of {name} was chosen on {join_names(chosen_on)}, who are tested here. That flatters it."
-    method = method_class(run.network)
+    method = method_class(run.network_method)
     had_labels = method.supervised or method.reads_labels or run.params["probe"] == "finetune"
     if had_labels and any(spec.params["label_fraction"] < 1 for spec in plan.initial_runs):
         yield f"The network of {name} was trained on labels, which the amounts of labels here do not count."
@@ -168,7 +170,10 @@ def _weights_from_study(study: StudyFolder, plan: Plan) -> InitialWeights:
 
 
 def _locate(init: str, plan: Plan, workspace: Location) -> Location:
-    """Finds the file or study that `init` names: as a path, where it was found before, or in the workspace."""
+    """Finds the file or study with the pretrained weights that the parameter `init` names.
+
+    It tries `init` as a path, then the path that the study's config recorded for it, and then a study in the workspace.
+    """
     for location in (Location.of(init), Location.of(plan.config.starts.get(init, init)), workspace / init):
         if location.exists():
             return location
@@ -177,7 +182,9 @@ def _locate(init: str, plan: Plan, workspace: Location) -> Location:
 
 def _check_weights_fit(plan: Plan, space: ParameterSpace, init: str, source: Location) -> None:
     """Builds each encoder that a method's runs start from `init` with. Raises ValueError if the weights do not fit."""
-    settings = [spec.params for spec in plan.initial_runs if spec.network == space.name and spec.params["init"] == init]
+    settings = [
+        spec.params for spec in plan.initial_runs if spec.network_method == space.name and spec.params["init"] == init
+    ]
     hint = "If keys or shapes differ, give the encoder and width that they were trained with"
     trained_with = select_run(StudyFolder(source)).params if StudyFolder(source).exists() else None
     if trained_with:

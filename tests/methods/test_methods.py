@@ -57,7 +57,7 @@ def test_the_random_control_computes_what_the_untrained_method_does(name, tiny):
     [control] = [run for run in runs if run.arm == runs[0].controls["random"]]
     night = QuantizedEpochs.of(study.load_epochs(tiny, subjects=["sim01"]).signal[:6])
     own, untrained = (
-        embed_night(build_network(run.network, run.params, TWO, run.seed), night, np.arange(6), CPU.device)
+        embed_night(build_network(run.network_method, run.params, TWO, run.seed), night, np.arange(6), CPU.device)
         for run in (runs[0], control)
     )
     assert own.std(0).max() > 0

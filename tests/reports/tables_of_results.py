@@ -68,7 +68,7 @@ def results(plan, truths, noise=None, rng=None, controls=CONTROLS, **metadata):
     nights[:, noise.stages :] = 0
     for method, point, truth, *wobble in [*truths, *((name, {}, truth) for name, truth in controls.items())]:
         arm, control = f"{method}{point}", method in (*controls, "supervised")
-        names = dict.fromkeys(["method", "title", "network"], method) | {"arm": arm, "network_key": arm}
+        names = dict.fromkeys(["method", "title", "network_method"], method) | {"arm": arm, "network_key": arm}
         names["overrides"] = point
         names["role"] = "control" if control else "trial"
         if not control:

@@ -176,7 +176,7 @@ def _statistics_sentences(report: Report) -> Iterator[str]:
     )
 
 
-def _fairness_sentences(report: Report) -> Iterator[str]:
+def _scaling_and_failure_sentences(report: Report) -> Iterator[str]:
     """Yields the sentences on whether controls were standardised as the methods were, and on failed runs."""
     results = report.results
     pairs = [(arm, control) for arm in results.representative_arms for control in results.controls_of(arm).values()]
@@ -189,7 +189,7 @@ def _fairness_sentences(report: Report) -> Iterator[str]:
         yield f"We scored {count_noun(failures, 'run')} that diverged or collapsed as the majority class."
 
 
-def _selection_sentences(report: Report) -> Iterator[str]:
+def _best_setting_sentences(report: Report) -> Iterator[str]:
     """Yields the sentences on how the reported setting was selected, and on how effects were measured."""
     results = report.results
     candidate_counts = {results.candidate_count(arm) for arm in results.representative_arms} - {1}
@@ -233,7 +233,7 @@ def protocol_section(report: Report) -> Section | None:
     sentences += _data_sentences(report)
     for method in report.metadata.methods:
         sentences += _method_sentences(report, method)
-    for describe in (_search_sentences, _statistics_sentences, _fairness_sentences, _selection_sentences):
+    for describe in (_search_sentences, _statistics_sentences, _scaling_and_failure_sentences, _best_setting_sentences):
         sentences += describe(report)
     sentences += _scaling_law_sentences(report)
     paragraph = " ".join([*sentences, _software_sentence(report)])

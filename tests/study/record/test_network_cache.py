@@ -21,7 +21,9 @@ def trial(data, method="contrawr", **options):
 def cache_key(data, method="contrawr", hardware=ALONE, **options):
     options.setdefault("split", planned(data).data.splits[0].model_dump())
     run, study_data = trial(data, method, **options)
-    return network_cache_key(run, study_data, hardware, fingerprint_code(run.network, run.params, study_data.signal))
+    return network_cache_key(
+        run, study_data, hardware, fingerprint_code(run.network_method, run.params, study_data.signal)
+    )
 
 
 def execute(folder, run, data, pruned=False):

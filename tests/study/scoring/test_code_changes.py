@@ -172,7 +172,7 @@ def test_an_edit_that_no_output_shows_can_be_accepted_and_is_then_on_record(edit
 def test_code_that_has_made_nothing_may_change(edit, tiny, tmp_path):
     folder = run_here(tmp_path / "s", tiny, with_code=True, **OWN)
     for run in folder.read_runs():
-        if run.network == OWN["methods"]:
+        if run.network_method == OWN["methods"]:
             folder.save_run(run.replace(status="failed", retry=True))
             folder.checkpoint_file(run).delete()
     edit(("DECAY = 1", "DECAY = 0.5"))
@@ -225,6 +225,8 @@ def test_every_built_in_method_computes_what_it_did_when_released_and_on_another
     elsewhere = json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=os.environ | plain))
     released = [CodeFingerprint.model_validate(one) for one in json.loads(RELEASED_OUTPUTS.read_text())]
     for code, other in zip(released, elsewhere, strict=True):
-        here = fingerprint_code(code.network, code.params, RELEASED_SIGNAL).outputs
+        here = fingerprint_code(code.network_method, code.params, RELEASED_SIGNAL).outputs
         assert code.outputs.keys() == here.keys() == other.keys()
-        assert differing_outputs(code.outputs, here) == differing_outputs(code.outputs, other) == [], code.network
+        assert differing_outputs(code.outputs, here) == differing_outputs(code.outputs, other) == [], (
+            code.network_method
+        )

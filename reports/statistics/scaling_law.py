@@ -24,7 +24,7 @@ MAX_RUNS = 20_000
 HELD_OUT_SHARE = 0.2
 #: Huber's loss is quadratic for log errors below this, and linear above, as in Hoffmann et al.
 HUBER_DELTA = 1e-3
-#: A law holds if its typical miss of the held-out runs is within this share of their error, beyond their noise.
+#: A law holds if its typical residual on the held-out runs is within this share of their error, beyond their noise.
 TOLERANCE = 0.02
 #: No interval assumes that the law's form is truer than this share of the error.
 MIN_MODEL_ERROR = 0.0125
@@ -49,6 +49,8 @@ _BOUNDS = {
     "gamma": (0, 2),
 }
 _COEFFICIENTS_WITHOUT_REPEATS = 5
+#: Starting values of the last five coefficients: repeats soon lose their worth; they keep it; there is no overfitting.
+_STARTS_FOR_REPEATED_DATA: list[tuple[float, ...]] = [(1, -3, 4, 2, 1), (3, -3, 4, 2, 1), (3, -12, 6, 2, 0.5)]
 
 
 class Sizes(NamedTuple):
@@ -169,7 +171,7 @@ class Curve:
         )
         return self.with_coefficients(solution.x)
 
-    def mean_miss(self, sizes: Sizes, errors: np.ndarray) -> float:
+    def mean_absolute_residual(self, sizes: Sizes, errors: np.ndarray) -> float:
         """Returns the weighted mean absolute difference between the law's log errors and the runs' own."""
         return float(np.average(np.abs(self.log_error(sizes) - np.log(errors)), weights=self._weights(sizes)))
 
@@ -186,19 +188,21 @@ class Curve:
 
 
 def fit_curve(sizes: Sizes, errors: np.ndarray) -> Curve:
-    """Fits the law from many starting points, and returns the best fit. Terms for repeats are fitted only if any."""
+    """Fits the law from many starting points, and returns the best fit.
+
+    The terms for repeated passes over the same data are fitted only if some run made such passes.
+    """
     typical = [float(np.exp(np.log(values).mean())) for values in (sizes.parameters, sizes.unique, errors)]
-    of_repeats: list[list[float]] = [[]]
-    if sizes.repeats.max() > 0.5:
-        of_repeats = [[1, -3, 4, 2, 1], [3, -3, 4, 2, 1], [3, -12, 6, 2, 0.5]]
+    repeats_data = sizes.repeats.max() > 0.5
+    starts_for_repeats = _STARTS_FOR_REPEATED_DATA if repeats_data else [()]
     rough_fits = []
-    for floor, exponent, repeat_start in product((0.2, 0.8), (0.15, 0.6), of_repeats):
-        log_share = np.log((1 - floor) / 2)
-        start = Curve(np.array([np.log(floor), log_share, exponent, log_share, exponent, *repeat_start]), *typical)
+    for floor, exponent, for_repeats in product((0.2, 0.8), (0.15, 0.6), starts_for_repeats):
+        log_factor = np.log((1 - floor) / 2)  # the two power laws each begin with half of the error above the floor
+        start = Curve(np.array([np.log(floor), log_factor, exponent, log_factor, exponent, *for_repeats]), *typical)
         rough_fits.append(start.refitted(sizes, errors, delta=0.03, steps=40))
-    best = sorted(rough_fits, key=lambda curve: curve.mean_miss(sizes, errors))[:3]
+    best = sorted(rough_fits, key=lambda curve: curve.mean_absolute_residual(sizes, errors))[:3]
     polished = [curve.refitted(sizes, errors, steps=150) for curve in best]
-    return min(polished, key=lambda curve: curve.mean_miss(sizes, errors))
+    return min(polished, key=lambda curve: curve.mean_absolute_residual(sizes, errors))
 
 
 def _robust_deviation(residuals: np.ndarray) -> np.ndarray:
@@ -214,7 +218,7 @@ class Check(NamedTuple):
     #: Which runs were held out.
     held_out: np.ndarray
     #: For each of them, the logarithm of its error divided by the foretold one.
-    misses: np.ndarray
+    residuals: np.ndarray
     #: The standard deviation of the other runs' log errors around that law.
     noise: float
     #: By how much that law's log error is lower for the held-out runs than for the costliest of the others.
@@ -222,20 +226,20 @@ class Check(NamedTuple):
 
     @property
     def bias(self) -> float:
-        """The median of the misses. It is positive if the runs were worse than foretold."""
-        return float(np.median(self.misses))
+        """The median of the residuals. It is positive if the runs were worse than foretold."""
+        return float(np.median(self.residuals))
 
     @property
     def median_miss(self) -> float:
-        """The median size of the misses, as a share of the error."""
-        return float(np.median(np.abs(np.expm1(-self.misses))))
+        """The median size of the residuals, as a share of the error."""
+        return float(np.median(np.abs(np.expm1(-self.residuals))))
 
     @property
     def passed(self) -> bool:
-        """Whether the misses are no larger, and lean no further to one side, than noise and the tolerance allow."""
-        standard_error = 1.25 * self.noise / np.sqrt(len(self.misses))  # of a median
+        """Whether the residuals are no larger, and lean no further to one side, than noise and the tolerance allow."""
+        standard_error = 1.25 * self.noise / np.sqrt(len(self.residuals))  # of a median
         unbiased = abs(self.bias) <= TOLERANCE + 2 * standard_error
-        return bool(unbiased and np.mean(np.abs(self.misses) <= 2 * TOLERANCE + 2 * self.noise) >= 0.7)
+        return bool(unbiased and np.mean(np.abs(self.residuals) <= 2 * TOLERANCE + 2 * self.noise) >= 0.7)
 
 
 def _costliest(sizes: Sizes) -> np.ndarray:
@@ -293,14 +297,14 @@ class ScalingLaw:
         estimate = self.curve.log_error(sizes)
         of_fit = np.var([curve.log_error(sizes) for curve in self.resampled], axis=0, ddof=1)
         of_drift = (estimate - self.check.curve.log_error(sizes)) ** 2
-        # The law fits some regions better than others, so its scatter and its misses are those of similar runs.
+        # The law fits some regions better than others, so its scatter and its residuals are those of similar runs.
         similar = self.sizes.nearest(sizes, max(NEIGHBOURS, len(self.residuals) // 8))
         correction = len(self.residuals) / max(len(self.residuals) - len(self.curve.coefficients), 1)
         of_scatter = _robust_deviation(self.residuals[similar]) ** 2 * correction
         similar = self.sizes.select(self.check.held_out).nearest(
-            sizes, max(NEIGHBOURS // 2, len(self.check.misses) // 4)
+            sizes, max(NEIGHBOURS // 2, len(self.check.residuals) // 4)
         )
-        of_form = np.abs(np.median(self.check.misses[similar], axis=1)).clip(MIN_MODEL_ERROR) ** 2
+        of_form = np.abs(np.median(self.check.residuals[similar], axis=1)).clip(MIN_MODEL_ERROR) ** 2
         of_overfitting = (OVERFITTING_ERROR * self.curve.overfitting_share(sizes)) ** 2
         deviation = np.sqrt(of_scatter + of_fit + of_drift + of_form + of_overfitting + other_variance)
         margin = special.stdtrit(max(len(self.residuals) - len(self.curve.coefficients), 2), 1 - ALPHA / 2) * deviation
@@ -329,10 +333,10 @@ def _check_on(held_out: np.ndarray, sizes: Sizes, errors: np.ndarray) -> Check:
     cheaper = sizes.select(~held_out)
     curve = fit_curve(cheaper, errors[~held_out])
     foretold = curve.log_error(sizes)
-    misses = np.log(errors) - foretold
-    noise = float(_robust_deviation(misses[~held_out]))
+    residuals = np.log(errors) - foretold
+    noise = float(_robust_deviation(residuals[~held_out]))
     reached = np.median(foretold[~held_out][cheaper.cost >= np.quantile(cheaper.cost, 1 - HELD_OUT_SHARE)])
-    return Check(curve, held_out, misses[held_out], noise, float(reached - np.median(foretold[held_out])))
+    return Check(curve, held_out, residuals[held_out], noise, float(reached - np.median(foretold[held_out])))
 
 
 def fit_law(sizes: Sizes, errors: np.ndarray) -> ScalingLaw:

@@ -32,7 +32,9 @@ def _query_mask(nights: list[Tensor], person_of_night: np.ndarray) -> Tensor:
     return torch.from_numpy(np.concatenate(masks))
 
 
-def _identity_accuracy(nights: list[Tensor], people: np.ndarray, share: float = 1, seed: int = 0) -> dict[str, float]:
+def _subject_identification_accuracy(
+    nights: list[Tensor], people: np.ndarray, share: float = 1, seed: int = 0
+) -> dict[str, float]:
     """Returns the balanced accuracy with which ten nearest neighbours tell whose an epoch is, and that of chance.
 
     Args:
@@ -130,13 +132,13 @@ def measure_diagnostics(
 
     return {
         "effective_rank": _effective_rank(torch.cat(list(nights.values()))),
-        **_identity_accuracy(held_out_nights, people),
+        **_subject_identification_accuracy(held_out_nights, people),
         **_age_errors(with_ages(train), with_ages(held_out)),
         **_mean_distances(held_out_nights[:12], people),
     }
 
 
-def identity_with_few_examples(
+def subject_identification_with_few_epochs(
     features: Features, held_out: list[RecordingEntry], share: float, seed: int
 ) -> dict[str, float]:
     """Returns how well nearest neighbours identify the held-out people, given only a `share` of their other epochs."""
@@ -144,5 +146,5 @@ def identity_with_few_examples(
     nights = [torch.from_numpy(features[entry.name][evenly_spaced_rows(entry, 1000)]) for entry in entries]
     scaler = fit_standardiser(torch.cat(nights))
     nights = [(night - scaler["mean"]) / scaler["scale"] for night in nights]
-    accuracy = _identity_accuracy(nights, np.array([entry.subject for entry in entries]), share, seed)
+    accuracy = _subject_identification_accuracy(nights, np.array([entry.subject for entry in entries]), share, seed)
     return {"identity_at_share": accuracy["identity_accuracy"]} if accuracy else {}

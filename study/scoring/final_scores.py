@@ -9,7 +9,7 @@ from study.ingest.epochs import Montage
 from study.record.checkpoints import save_checkpoint
 from study.record.folder import StudyFolder
 from study.scoring.embedding import Features
-from study.scoring.embedding_diagnostics import identity_with_few_examples, measure_diagnostics
+from study.scoring.embedding_diagnostics import subject_identification_with_few_epochs, measure_diagnostics
 from study.scoring.evaluation import Evaluator
 from study.scoring.figure_samples import embedding_sample, night_sample, spread_sample, stage_sample, to_npz
 from study.scoring.model import Stager, model_content
@@ -26,7 +26,9 @@ def _diagnostics(features: Features, evaluator: Evaluator) -> dict[str, float]:
     held_out = evaluator.recordings(*HELD_OUT_GROUPS)
     diagnostics = measure_diagnostics(features, evaluator.recordings("train"), held_out)
     if params["probe"] == "knn" and params["label_unit"] == "epoch":
-        diagnostics |= identity_with_few_examples(features, held_out, params["label_fraction"], evaluator.spec.seed)
+        diagnostics |= subject_identification_with_few_epochs(
+            features, held_out, params["label_fraction"], evaluator.spec.seed
+        )
     return diagnostics
 
 

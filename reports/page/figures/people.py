@@ -10,7 +10,9 @@ from reports.page.figures.style import GREY, add_shared_legend, make_subplots, n
 
 
 @styled
-def draw_identity_against_score(groups: list[tuple[str, bool, np.ndarray]], chance: float, y_label: str) -> Figure:
+def draw_subject_identification_against_score(
+    groups: list[tuple[str, bool, np.ndarray]], chance: float, y_label: str
+) -> Figure:
     """Plots each run's staging score against how well its embedding identifies the person.
 
     Args:

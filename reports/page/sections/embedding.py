@@ -13,7 +13,7 @@ from reports.page.figures.embeddings import (
     project_to_2d,
     tsne,
 )
-from reports.page.figures.people import draw_identity_against_score, draw_spread
+from reports.page.figures.people import draw_subject_identification_against_score, draw_spread
 from reports.page.sections.base import Block, CaptionedFigure, Report, Section, name_suffix
 from reports.page.tables import Table
 from reports.runs import Arrays, Run
@@ -102,7 +102,7 @@ def _requested_figures(report: Report) -> Iterator[Block]:
             yield CaptionedFigure(f"forming{suffix}", caption, draw_during_training(by_step))
 
 
-def _identity_figures(report: Report) -> Iterator[Block]:
+def _subject_identification_figures(report: Report) -> Iterator[Block]:
     """Yields the plot of each run's staging score against how well its embedding identifies people, if any does."""
     runs = [run for run in report.runs if run.status == "finished" and "identity_accuracy" in run.diagnostics]
     if not runs:
@@ -126,7 +126,7 @@ def _identity_figures(report: Report) -> Iterator[Block]:
         "ten neighbours tell better whose it is; upwards, the staging is better."
     )
     chance = float(np.mean([run.diagnostics["identity_chance"] for run in runs]))
-    figure = draw_identity_against_score(series, chance, f"{group} {report.metric}")
+    figure = draw_subject_identification_against_score(series, chance, f"{group} {report.metric}")
     yield CaptionedFigure("person-shortcut", caption, figure)
 
 
@@ -153,5 +153,5 @@ def embedding_section(report: Report) -> Section | None:
     section = Section("What the embedding learned")
     if report.results.best_run:
         section.blocks += _projection_figures(report.results.best_run, report.inputs.best_sample, "")
-    section.blocks += [*_requested_figures(report), *_identity_figures(report), _diagnostics_table(arms)]
+    section.blocks += [*_requested_figures(report), *_subject_identification_figures(report), _diagnostics_table(arms)]
     return section

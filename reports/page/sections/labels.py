@@ -57,7 +57,7 @@ def _method_panel(report: Report, arms: list[Arm]) -> Panel:
     return Panel(_label_unit(arms[0]), series, log=True, title=run.title, controls=majority)
 
 
-def _identity_panel(report: Report, lines: list[_Line]) -> Panel:
+def _subject_identification_panel(report: Report, lines: list[_Line]) -> Panel:
     """Returns a plot of how well nearest neighbours identify a person, against the share of epochs that they know."""
     series = []
     for line in lines:
@@ -80,8 +80,8 @@ def _all_methods_figures(report: Report, curves: list[list[Arm]]) -> Iterator[Ca
     if untrained:
         lines.append(_Line(untrained[0].first_run.title, untrained, CONTROL_STYLES["random"]))
     runs = [run for line in lines for arm in line.arms for run in arm.runs]
-    has_identity = all("identity_at_share" in run.diagnostics for run in runs)
-    if len(curves) == 1 and not has_identity:
+    has_subject_identification = all("identity_at_share" in run.diagnostics for run in runs)
+    if len(curves) == 1 and not has_subject_identification:
         return
     panels = []
     for metric in dict.fromkeys([report.metadata.metric, "macro_f1"]):
@@ -91,9 +91,12 @@ def _all_methods_figures(report: Report, curves: list[list[Arm]]) -> Iterator[Ca
             series.append(Series(line.label, _label_amounts(report, line.arms), scores, style=line.style))
         panels.append(Panel(_label_unit(curves[0][0]), series, log=True, title=METRIC_TITLES[metric]))
     caption = "The methods side by side, with 95 % intervals over people and seeds."
-    if has_identity:
-        panels.append(_identity_panel(report, lines))
-        caption += " The last panel tells the held-out people apart, from that share of other epochs of theirs."
+    if has_subject_identification:
+        panels.append(_subject_identification_panel(report, lines))
+        caption += (
+            " The last panel shows how well a classifier recognises the held-out people, when it learns from the same "
+            "fraction of their epochs as there is of the labels."
+        )
     yield CaptionedFigure("labels-methods", caption, draw_panels(panels, "on held-out people"))
 
 

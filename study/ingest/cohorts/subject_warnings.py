@@ -21,7 +21,7 @@ from study.ingest.recordings.edf import is_edf, read_patient_field
 
 _ADVICE = "If they are, prepare with --subject-pattern, or give them one `pid` in a participants.tsv"
 #: Matches the name of a group of subjects.
-_GROUP_NAME = re.compile("control|patient|healthy|case|subject|young|old|male|female")
+_STUDY_POPULATION_WORD = re.compile("control|patient|healthy|case|subject|young|old|male|female")
 #: Matches what recorders and anonymisers write in place of a patient's code or name.
 _PLACEHOLDER = re.compile(
     r"(x+|0+|anon\w*|unknown|unbekannt|none|na|no|name|patient|subject|test|id|deidentified|removed|"
@@ -67,7 +67,7 @@ def _remove_night_or_suffix(name: str) -> str:
 def check_similar_names(subjects: Iterable[str]) -> list[str]:
     """Returns a warning if some subjects' names differ only as the nights of one person do, like `p01_1` and `p01_2`.
 
-    Names such as `subject_1` to `subject_12` are taken for twelve people, and give no warning.
+    Names such as `subject_1` to `subject_12` are too many for one person's nights, and give no warning.
     """
     names = sorted(set(subjects))
     by_prefix = defaultdict(list)
@@ -79,7 +79,7 @@ def check_similar_names(subjects: Iterable[str]) -> list[str]:
         for prefix, group in small_groups.items()
         if is_generic_name(prefix)
         or re.search(r"\d", prefix)
-        or (len(small_groups) > 1 and not _GROUP_NAME.match(prefix))
+        or (len(small_groups) > 1 and not _STUDY_POPULATION_WORD.match(prefix))
     ]
     by_subject_code = defaultdict(list)  # such as the `p01` of `A01_p01` and `A02_p01`
     for name in names:

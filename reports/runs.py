@@ -82,7 +82,7 @@ class RunSpec(FrozenModel):
     #: for a run that must train by itself.
     trajectory_key: str = ""
     #: The arm of each of its controls, by the control's method.
-    controls: dict[str, str] = {}
+    control_arms: dict[str, str] = Field(default={}, alias="controls")
     seed: int
     fold: int = 0
     #: Its number within a search, if it is one of a search's trials.

@@ -126,7 +126,7 @@ class Arm:
                 title="Majority class",
                 role="control",
                 overrides={},
-                controls={},
+                control_arms={},
                 status="finished",
                 steps=0,
                 epochs_seen=0,

@@ -109,9 +109,9 @@ class StudyResults:
 
         If the arm has different settings in different folds, each fold brings the controls of its own setting.
         """
-        keys_by_fold = {run.fold: run.controls for run in arm.runs}
+        keys_by_fold = {run.fold: run.control_arms for run in arm.runs}
         controls = {}
-        for method in arm.first_run.controls:
+        for method in arm.first_run.control_arms:
             by_fold = {fold: self.arms.get(keys.get(method, "")) for fold, keys in keys_by_fold.items()}
             parts = [control.in_fold(fold) for fold, control in by_fold.items() if control]
             if len(parts) < len(by_fold):

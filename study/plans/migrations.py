@@ -106,7 +106,7 @@ def with_present_controls(stored: Run, planned: RunSpec) -> Run | None:
 
     A study that began in an earlier format had fewer controls, and gains the others when it is resumed.
     """
-    return stored.replace(controls=planned.controls) if stored.controls != planned.controls else None
+    return stored.replace(control_arms=planned.control_arms) if stored.control_arms != planned.control_arms else None
 
 
 def config_with_first_recipe(

@@ -66,7 +66,7 @@ class Plan:
             for fold in range(len(self.data.splits)):
                 spec = self.factory.make(space, changes, role, seed, fold)
                 controls = self._controls.controls_of(space, spec)
-                spec = spec.replace(controls={name: control.arm for name, control in controls.items()})
+                spec = spec.replace(control_arms={name: control.arm for name, control in controls.items()})
                 specs.append(with_further_probes(spec, controls) if self._may_represent_method(space, spec) else spec)
                 specs += [with_further_probes(control, controls) for control in controls.values()]
         return specs

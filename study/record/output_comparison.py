@@ -32,5 +32,8 @@ def _agree(name: str, first: list[float], second: list[float]) -> bool:
 
 
 def differing_outputs(first: Outputs, second: Outputs) -> list[str]:
-    """Returns the names of the outputs that both have, and that differ by more than rounding."""
+    """Compares what two versions of some code computed on a fixed input, such as a loss or an embedding.
+
+    Returns the names of the outputs that both have, and that differ by more than rounding.
+    """
     return [name for name in first if name in second and not _agree(name, first[name], second[name])]

@@ -9,7 +9,7 @@ from study.ingest.epochs import Montage
 from study.record.checkpoints import save_checkpoint
 from study.record.folder import StudyFolder
 from study.scoring.embedding import Features
-from study.scoring.embedding_diagnostics import subject_identification_with_few_epochs, measure_diagnostics
+from study.scoring.embedding_diagnostics import measure_diagnostics, subject_identification_with_few_epochs
 from study.scoring.evaluation import Evaluator
 from study.scoring.figure_samples import embedding_sample, night_sample, spread_sample, stage_sample, to_npz
 from study.scoring.model import Stager, model_content

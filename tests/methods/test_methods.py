@@ -54,7 +54,7 @@ def test_a_step_stays_on_its_device_and_reaches_every_weight(name):
 def test_the_random_control_computes_what_the_untrained_method_does(name, tiny):
     short = {"tau_pos": 3, "tau_neg": 8} if "tau_pos" in method_class(name).Params.model_fields else {}
     runs = planned(tiny, name, plan="grid", seeds=1, seed=3, set=SMALL | short).initial_runs
-    [control] = [run for run in runs if run.arm == runs[0].controls["random"]]
+    [control] = [run for run in runs if run.arm == runs[0].control_arms["random"]]
     night = QuantizedEpochs.of(study.load_epochs(tiny, subjects=["sim01"]).signal[:6])
     own, untrained = (
         embed_night(build_network(run.network_method, run.params, TWO, run.seed), night, np.arange(6), CPU.device)

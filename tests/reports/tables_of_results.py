@@ -73,7 +73,7 @@ def results(plan, truths, noise=None, rng=None, controls=CONTROLS, **metadata):
         names["role"] = "control" if control else "trial"
         if not control:
             axes[method] = axes.get(method, {}) | dict.fromkeys(point, True)
-            names["controls"] = {name: f"{name}{{}}" for name in controls} | {"supervised": f"supervised{point}"}
+            names["control_arms"] = {name: f"{name}{{}}" for name in controls} | {"supervised": f"supervised{point}"}
         level = truth + ease + draw(noise.suits, blocks.size)
         for fold, by_fold in enumerate(draw(noise.fold, noise.folds)):
             for seed in range(noise.seeds):

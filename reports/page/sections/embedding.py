@@ -13,7 +13,7 @@ from reports.page.figures.embeddings import (
     project_to_2d,
     tsne,
 )
-from reports.page.figures.people import draw_subject_identification_against_score, draw_spread
+from reports.page.figures.people import draw_spread, draw_subject_identification_against_score
 from reports.page.sections.base import Block, CaptionedFigure, Report, Section, name_suffix
 from reports.page.tables import Table
 from reports.runs import Arrays, Run

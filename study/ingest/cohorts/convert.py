@@ -88,7 +88,8 @@ class Converter:
         """Cuts one recording into labelled epochs, and writes them as a Parquet shard with an image for review.
 
         Returns:
-            The recording's entry for the manifest, or the reason why it cannot be used.
+            The recording's entry for the manifest, or the reason why it cannot be used. The entry's `doubts` warn of
+            labels that do not fit the signal, and its `words` map each label in the hypnogram to a stage.
         """
         try:
             recording = open_recording(files.path)

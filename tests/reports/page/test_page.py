@@ -233,7 +233,7 @@ def test_the_answers_say_whether_training_helped_though_the_leader_is_not_traine
     found = results("grid", [("m", {}, 0.4), ("psd", {}, 0.7)])
     for run in found.runs:
         if run.method == "psd":
-            del run.controls["random-start"]
+            del run.control_arms["random-start"]
     leading = headline_findings(make_findings(StudyResults(found.metadata, found.runs)))
     assert [one.method for one in leading if one.topic == "start"] == ["m"]
 

@@ -36,7 +36,7 @@ def test_the_manuals_braindecode_model_is_varied_against_ours(tiny, tmp_path):
     runs = run_here(tmp_path, tiny, "simclr", **ONCE, set=SMALL, vary=varied).read_runs()
     assert {run.status for run in runs} == {"finished"}
     [own] = [run for run in runs if run.method == "simclr" and run.overrides]
-    assert {run.params.get("encoder") for run in runs if run.arm in own.controls.values()} == {
+    assert {run.params.get("encoder") for run in runs if run.arm in own.control_arms.values()} == {
         own.params["encoder"],
         None,
     }
@@ -101,7 +101,7 @@ def test_given_weights_are_scored_as_they_are_against_the_controls(form, method,
     signal = 30 * torch.randn(3, 2, 3000)
     torch.testing.assert_close(study.load_encoder(folder.root)(signal), network(signal.clone()))
     [given] = [run for run in folder.read_runs() if run.role == "trial"]
-    [untrained] = [run for run in folder.read_runs() if run.arm == given.controls["random"]]
+    [untrained] = [run for run in folder.read_runs() if run.arm == given.control_arms["random"]]
     assert (given.title, given.steps, untrained.params["init"]) == ("Given weights", 0, "random")
     assert "We cannot know whom" in " ".join(folder.read_metadata().notes)
 

@@ -10,9 +10,9 @@ def main(argv: list[str] | None = None) -> int:
     """Runs `sleepsweep prepare` with these arguments, and returns its exit status."""
     parser = Parser("prepare", __doc__)
     add = parser.add_argument
-    add("source", metavar="SOURCE", help="a folder of recordings, or a card's name to download, such as sleep-edf")
+    add("source", metavar="SOURCE", help="a folder of recordings, or a public cohort to download, such as sleep-edf")
     add("--out", required=True, metavar="DIR", help="a path, or an s3:// or gs:// address")
-    add("--card", metavar="NAME|FILE", help="describes the cohort (default: recognised from file names)")
+    add("--card", metavar="NAME|FILE", help="a YAML description of the cohort (default: by file names)")
     add("--channels", metavar="A,B", help="default: the card's, else the EEG that most recordings have")
     add("--rate", type=float, metavar="HZ", help="default: the card's, else the recordings'")
     add("--trim-wake", type=float, metavar="MINUTES", help="wake to keep around sleep; inf keeps all")

@@ -28,7 +28,7 @@ class ControlFactory:
         self.data = factory.data
         self._spaces: dict[str, ParameterSpace] = {}
 
-    def _space(self, method: str) -> ParameterSpace:
+    def _parameter_space(self, method: str) -> ParameterSpace:
         """Returns the parameters of a method that serves as a control.
 
         It takes from `--set` only the length of training, as the rest was meant for another method.
@@ -48,7 +48,7 @@ class ControlFactory:
         architecture = _architecture_params(space, spec) | {"init": RANDOM}
         if embeds_with_encoder_alone(space.method):
             encoder = {name: architecture[name] for name in ("encoder", "width")}
-            return self.factory.make(self._space("random"), encoder | probe, "control", spec.seed, spec.fold)
+            return self.factory.make(self._parameter_space("random"), encoder | probe, "control", spec.seed, spec.fold)
         params = probe | architecture
         arm = digest("random", space.name, space.key_params(architecture), space.key_params(probe))
         return RunSpec(
@@ -98,7 +98,7 @@ class ControlFactory:
 
         It also gets each parameter that the user set for the method, unless the user set it for `supervised`.
         """
-        supervised = self._space("supervised")
+        supervised = self._parameter_space("supervised")
         shared_names = set(supervised.param_names) - {*PROBE_PARAMS, "init"}
         from_user = {name: value for name, value in space.pinned.items() if name in shared_names}
         from_run = {name: spec.params[name] for name in ("encoder", "width", "label_fraction", "label_unit")}
@@ -111,13 +111,15 @@ class ControlFactory:
 
     def _feature_controls(self, spec: RunSpec, probe: dict[str, Any]) -> dict[str, RunSpec]:
         """Returns, by method, the controls that probe fixed features of the signal."""
-        # Features have no weights to tune, and unscaled band power is so small that the penalty flattens the probe.
+        # Features have no weights to fine-tune. The `rectified` probe's ReLU would erase the negative ones. Unscaled
+        # band power is so small that the L2 penalty would shrink all coefficients to zero.
         if probe["probe"] in ("finetune", "logistic-unscaled", "rectified"):
             probe = probe | {"probe": "logistic", "probe_steps": None}
         deterministic = probe["label_fraction"] == 1 and probe["probe"] != "mlp"
         seed = self.config.seed if deterministic else spec.seed  # so that all seeds share one run
         return {
-            name: self.factory.make(self._space(name), probe, "control", seed, spec.fold) for name in FEATURE_CONTROLS
+            name: self.factory.make(self._parameter_space(name), probe, "control", seed, spec.fold)
+            for name in FEATURE_CONTROLS
         }
 
     def controls_of(self, space: ParameterSpace, spec: RunSpec) -> dict[str, RunSpec]:

@@ -95,11 +95,12 @@ class SearchPlan(Plan):
 
     def _repeated_trial(self, state: MethodSearch) -> RunSpec:
         """Returns the next trial of a finished search that is being repeated. It is pruned where the original was."""
-        made = state.to_repeat[len(state.trials)]
-        spec = self._make_trial(state, made.set)
+        original = state.to_repeat[len(state.trials)]
+        params = original.set
+        spec = self._make_trial(state, params)
         # Every score lies between these two thresholds.
-        prune_below = {step: 2.0 if step == made.pruned_at else -2.0 for step in spec.rung_steps}
-        return spec.replace(prune_below=prune_below, drawn_at_random=made.drawn_at_random)
+        prune_below = {step: 2.0 if step == original.pruned_at else -2.0 for step in spec.rung_steps}
+        return spec.replace(prune_below=prune_below, drawn_at_random=original.drawn_at_random)
 
     def _lagged_trial(self, state: MethodSearch, lag: int) -> RunSpec | None:
         """Returns the next trial of a search that learns only from trials at least `lag` earlier.

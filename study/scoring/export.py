@@ -43,14 +43,14 @@ class NightStager(nn.Module):
         super().__init__()
         self.network = stager.network
         self.params = stager.params
-        self.names = list(stager.probe_state)
+        self.probe_tensor_names = list(stager.probe_state)
         for name, tensor in stager.probe_state.items():
             self.register_buffer(f"probe_{name}", tensor.clone())
 
     def forward(self, signal: Tensor) -> Tensor:
         """Maps a night's consecutive epochs in µV, (epochs, channels, samples), to stage probabilities, (epochs, 5)."""
         features = self.network.summarise(_with_neighbours(self.network.embed(signal), self.network.context - 1, 0))
-        if not self.names:
+        if not self.probe_tensor_names:
             return self.network.classify(features).softmax(1)
         if self.params["probe"] == "rectified":
             features = features.relu()
@@ -60,7 +60,7 @@ class NightStager(nn.Module):
         if self.params["probe"] == "context":
             near = _with_neighbours(features, CONTEXT_EPOCHS, CONTEXT_EPOCHS)
             features = torch.cat([features, near[:, :CONTEXT_EPOCHS].mean(1), near[:, -CONTEXT_EPOCHS:].mean(1)], 1)
-        return probe_probabilities({name: getattr(self, f"probe_{name}") for name in self.names}, features)
+        return probe_probabilities({name: getattr(self, f"probe_{name}") for name in self.probe_tensor_names}, features)
 
 
 @contextlib.contextmanager

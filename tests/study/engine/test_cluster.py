@@ -107,7 +107,7 @@ def test_prepare_and_sweep_on_an_s3_server_and_logical_gpus(uneven, tmp_path):
     assert len((tmp_path / "p1.csv").read_text().splitlines()) == 24
 
 
-@pytest.mark.faults
+@pytest.mark.clusters
 def test_the_autoscaler_grows_from_zero_spans_two_nodes_and_shrinks(tiny, tmp_path):
     aws = yaml.safe_load((ROOT / "clusters/aws.yaml").read_text())
     head = "ray.head.default"  # the only name that the fake provider gives its head
@@ -156,7 +156,7 @@ def test_the_autoscaler_grows_from_zero_spans_two_nodes_and_shrinks(tiny, tmp_pa
     assert {run.status for run in stored(tmp_path / "s").read_runs()} == {"finished"}
 
 
-@pytest.mark.faults
+@pytest.mark.clusters
 def test_a_wait_for_nodes_ends_and_a_node_that_comes_later_is_used(tiny, tmp_path):
     def trials_running():
         return sum(run.status == "running" and run.role == "trial" for run in stored(tmp_path / "s").read_runs())

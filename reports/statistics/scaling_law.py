@@ -20,6 +20,8 @@ from reports.statistics.estimates import ALPHA
 
 MIN_SETTINGS = 10
 MAX_RUNS = 20_000
+#: If the logarithms of parameters and data correlate more than this, a fit cannot tell their exponents apart.
+MAX_CORRELATION = 0.99
 #: The share of the runs, the costliest, that a law must foretell before it is believed.
 HELD_OUT_SHARE = 0.2
 #: Huber's loss is quadratic for log errors below this, and linear above, as in Hoffmann et al.
@@ -318,14 +320,21 @@ def _check_runs(sizes: Sizes, errors: np.ndarray) -> None:
         raise ValueError(f"a law is fitted to at most {MAX_RUNS:,} runs, and there are {len(errors):,}")
     if sizes.count_distinct() < MIN_SETTINGS:
         raise ValueError(
-            f"there are too few runs: a law needs {MIN_SETTINGS} of different sizes, and there are "
-            f"{sizes.count_distinct()}"
+            f"there are too few runs: a law needs {MIN_SETTINGS} different combinations of parameters and data, "
+            f"and there are {sizes.count_distinct()}"
         )
     for name, values in (("parameters", sizes.parameters), ("the data (`unique` and `seen`)", np.stack(sizes[1:], 1))):
         count = len(np.unique(values, axis=0))
         if count < 3:
             how = "does not vary" if count == 1 else "has only two values"
             raise ValueError(f"{name} {how}, and an exponent needs three or more")
+    log_parameters = np.log(sizes.parameters)
+    log_data = [np.log(amounts) for amounts in (sizes.unique, sizes.seen) if np.ptp(amounts)]
+    if all(abs(np.corrcoef(log_parameters, amounts)[0, 1]) > MAX_CORRELATION for amounts in log_data):
+        raise ValueError(
+            "parameters and data grow together in these runs, so their effects cannot be told apart. "
+            "Add runs of one size on different amounts of data"
+        )
 
 
 def _check_on(held_out: np.ndarray, sizes: Sizes, errors: np.ndarray) -> Check:

@@ -91,6 +91,14 @@ class StudyData:
         """Returns the people that a run pretrains on: `count` of the fold's pretext group, or all of it for None."""
         return nested_sample(self.splits[fold].pretext, count, seed)
 
+    def hours_by_pretext_person(self) -> dict[str, float]:
+        """Returns the hours of recording that each person of any fold's pretext group has."""
+        people = sorted({person for split in self.splits for person in split.pretext})
+        epochs = dict.fromkeys(people, 0)
+        for entry in self.pretext_cohort.recordings_of(people):
+            epochs[entry.subject] += entry.epochs
+        return {person: count * EPOCH_S / 3600 for person, count in epochs.items()}
+
     def pretext_rows(self, spec: RunSpec) -> list[tuple[RecordingEntry, np.ndarray]]:
         """Returns each recording that a run pretrains on, with the rows of its epochs that the run may use."""
         people = self.pretext_people(spec.fold, spec.params["pretext_subjects"], spec.seed)

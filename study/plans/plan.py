@@ -79,6 +79,18 @@ class Plan:
             return all(spec.params[name] == value for name, value in self._settings[space.name][-1].items())
         return True
 
+    def _check_hours_differ(self, settings: list[dict[str, Any]]) -> None:
+        """Raises StudyError if two of the settings' values of `pretext_hours` both mean all the data."""
+        levels = {changes["pretext_hours"] for changes in settings if "pretext_hours" in changes}
+        if len(levels) < 2:
+            return
+        most = max(self.data.hours_by_pretext_person().values(), default=0)
+        if sum(hours in (None, "all") or hours >= most for hours in levels) > 1:
+            raise StudyError(
+                f"pretext_hours counts the hours from each person, and nobody has more than {most:.3g}. "
+                "So several of its values here would give the same data. Give smaller ones."
+            )
+
     def _make_initial_runs(self) -> list[RunSpec]:
         """Returns every run of the plan, and fills in `axes`. Raises StudyError if there are too many or too few."""
         config = self.config
@@ -92,6 +104,7 @@ class Plan:
             raise StudyError(f"the {config.plan} plan has nothing to vary here; give --vary, or use --plan grid.")
         specs = []
         for space, settings, candidates in zip(self.spaces, settings_by_method, candidates_by_method, strict=True):
+            self._check_hours_differ(settings)
             of_method = []
             for changes, candidate in product(settings, candidates):
                 of_method += self.runs_of_setting(space, changes | candidate, "trial")

@@ -26,16 +26,14 @@ def _halvings(largest: float, count: int) -> list[float]:
 def _default_levels(space: ParameterSpace, data: StudyData) -> dict[str, list[Any]]:
     """Returns each axis's default values: its base value or all there is, and some halves of that."""
     base = space.base
-    everyone = data.splits[0].pretext
-    epochs_by_person = dict.fromkeys(everyone, 0)
-    for entry in data.pretext_cohort.recordings_of(everyone):
-        epochs_by_person[entry.subject] += entry.epochs
-    if not everyone:
+    hours_by_person = data.hours_by_pretext_person()
+    if not hours_by_person:
         raise StudyError(f"{space.name} needs people to pretrain on, and the pretext group has none.")
+    epochs = sum(hours_by_person[person] for person in data.splits[0].pretext) * 3600 / EPOCH_S
     people = base["pretext_subjects"] or min(len(split.pretext) for split in data.splits)
-    median_hours = float(np.median(list(epochs_by_person.values()))) * EPOCH_S / 3600
+    median_hours = float(np.median(list(hours_by_person.values())))
     hours = base["pretext_hours"] or math.ceil(median_hours * 100) / 100
-    steps = base["steps"] or math.ceil(space.method.passes * sum(epochs_by_person.values()) / base["batch_size"])
+    steps = base["steps"] or math.ceil(space.method.passes * round(epochs) / base["batch_size"])
     return {
         "pretext_subjects": [math.ceil(count) for count in _halvings(people, 4)],
         "pretext_hours": [round(value, 3) for value in _halvings(hours, 3)],
@@ -59,7 +57,7 @@ def _levels(space: ParameterSpace, data: StudyData) -> dict[str, list[Any]]:
     levels = _default_levels(space, data) | {name: space.levels(name, axis) for name, axis in space.varied.items()}
     for name, values in levels.items():
         if not all(values):
-            raise StudyError(f"--vary {name}: a scaling law needs numbers above zero.")
+            raise StudyError(f"a scaling law needs values of {name} above zero, and one is or rounds to zero.")
     levels = {name: sorted(set(values)) for name, values in levels.items()}
     if len(levels["width"]) < 3:
         raise StudyError("a scaling law needs three widths or more. To vary one thing at a time, use --plan scale.")

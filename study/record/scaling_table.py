@@ -34,10 +34,12 @@ def _positive_column(table: pd.DataFrame, name: str) -> np.ndarray:
 
 def _as_frame(table: Any) -> pd.DataFrame:
     """Returns a DataFrame, or a dict of columns, as a DataFrame. Raises TableError for anything else."""
+    if isinstance(table, pd.Series):  # one row of a table
+        return table.to_frame().T
     try:
         return pd.DataFrame(table)
     except (TypeError, ValueError) as error:
-        raise TableError(f"give a DataFrame with the columns {', '.join(SIZE_COLUMNS)} and error ({error}).") from error
+        raise TableError(f"give a DataFrame with a row for each run, not this {type(table).__name__}.") from error
 
 
 def _sizes(table: pd.DataFrame) -> Sizes:

@@ -161,6 +161,8 @@ def test_tuning_runs_every_value_at_every_setting(tiny, tmp_path):
         ({"plan": "scaling-law", "tune": {"width": [1, 2]}}, "cannot be tuned"),
         ({"plan": "scaling-law", "passes": 2}, "varies the steps"),
         ({"plan": "scaling-law", "methods": "supervised"}, "does not pretrain"),
+        ({"plan": "scale", "vary": {"pretext_hours": [0.1, 5, "all"]}}, "nobody has more than 0.4"),
+        ({"plan": "scaling-law", "set": {"pretext_hours": 1000}}, "nobody has more than 0.4"),
         ({"plan": "grid", "set": {"pretext_hours": 0}}, "pretext_hours"),
     ],
 )

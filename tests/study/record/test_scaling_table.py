@@ -109,6 +109,7 @@ def test_the_derivatives_are_those_of_the_law():
         (lambda table: table.assign(error=table.error - 0.4), "`error` must be a positive number"),
         (lambda table: table.assign(seen=table.seen.where(table.index != 4)), "row 4 has nan"),
         (lambda table: table.assign(parameters="70M"), "row 0 has 70M"),
+        (lambda table: table.assign(parameters=table.seen / 20 + table.index), "grow together"),
         (lambda table: table.drop(columns="unique"), "one column named `unique`"),
         (lambda table: pd.concat([table] * 500), "at most 20,000"),
         (lambda table: "runs.csv", "give a DataFrame"),

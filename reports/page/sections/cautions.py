@@ -76,7 +76,10 @@ def _about_design(report: Report) -> Iterator[str]:
         )
     titles_by_changes: dict[str, list[str]] = {}
     for method in metadata.base_params:
-        changes = ", ".join(format_params(metadata.changes_from_paper(method)))
+        params = metadata.changes_from_paper(method)
+        if metadata.plan == "scaling-law":  # no run need have the base value of an axis
+            params = {name: value for name, value in params.items() if name not in metadata.axes[method]}
+        changes = ", ".join(format_params(params))
         if changes:
             titles_by_changes.setdefault(changes, []).append(report.results.title(method))
     for changes, titles in titles_by_changes.items():

@@ -40,7 +40,7 @@ def test_the_commands_run(page, tmp_path, monkeypatch, request):
     if page.name == "worked-study.md":
         (tmp_path / "ucddb").symlink_to(request.getfixturevalue("real") / "ucddb")
     monkeypatch.chdir(tmp_path)
-    if page.name == "clusters.md":
+    if page.name in ("clusters.md", "scaling.md"):
         study.prepare_cohort("recordings", "shards")
     for words in commands(page):
         if words[0] == "check" and "--workers" not in words:  # it takes a minute, and another page's does more

@@ -30,6 +30,7 @@ OTHER = {
     "batch_size": 6,
     "steps": 3,
     "pretext_subjects": 1,
+    "pretext_hours": 0.15,
     "augmentations": "flip",
     "augmentation_strength": "mgh",
     "ema": 0.5,

@@ -152,7 +152,7 @@ def test_a_study_begun_when_simulated_was_the_default_is_found_again(tmp_path, n
 
 def test_seeds_are_added_to_the_arms_that_are_named_and_no_others(tiny):
     plan = planned(tiny, plan="grid", seeds=2, vary={"sigma": "1,2"}, until_decided=5)
-    [arm, start] = plan.initial_runs[0].arm, plan.initial_runs[0].controls["random-start"]
+    [arm, start] = plan.initial_runs[0].arm, plan.initial_runs[0].control_arms["random-start"]
     plan.add_seeds({}, {arm, start}, 4)
     assert sorted((run.arm, run.seed) for run in plan.added_runs) == sorted(
         (a, s) for a in (arm, start) for s in (2, 3)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
+from reports.statistics.scaling_study import AXES
 from study.common.errors import StudyError
 from study.plans import migrations
 from study.plans.data import StudyData, labelled_count
@@ -15,7 +16,6 @@ from study.plans.scaling_design import scaling_law_settings
 from study.plans.space import ParameterSpace
 
 MAX_RUNS = 20_000
-SCALE_AXES = ("pretext_subjects", "pretext_hours", "width", "steps")
 EPOCH_FRACTIONS = [0.01, 0.05, 0.1, 0.25, 0.5, 1.0]
 Settings = list[dict[str, Any]]
 
@@ -60,11 +60,9 @@ def sensitivity_settings(space: ParameterSpace, data: StudyData) -> Settings:
 
 def scale_settings(space: ParameterSpace, data: StudyData) -> Settings:
     """Returns settings that change one size at a time. By default that is the number of people to pretrain on."""
-    others = space.varied.keys() - SCALE_AXES
+    others = space.varied.keys() - AXES
     if others:
-        raise StudyError(
-            f"the scale plan varies {', '.join(SCALE_AXES)}, not {min(others)}. Use --set, or --plan grid."
-        )
+        raise StudyError(f"the scale plan varies {', '.join(AXES)}, not {min(others)}. Use --set, or --plan grid.")
     levels = _varied_levels(space)
     if not space.config.vary and "pretext_subjects" in space.param_names:
         levels = {"pretext_subjects": _doubling_sizes(min(len(split.pretext) for split in data.splits))}

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from reports.formatting import format_flops, format_value
+from reports.page.figures.nights import EPOCHS_PER_HOUR
 from reports.page.figures.scaling_law import WidthRuns, draw_law_test, draw_score_against_compute
 from reports.page.law_sentences import describe_law
 from reports.page.phrases import SIZE_NAMES
@@ -14,7 +15,6 @@ from reports.page.tables import Table
 from reports.statistics.arms import Arm
 from reports.statistics.scaling_study import MAX_EXTRAPOLATION, Allocation, StudyLaw, study_law
 
-EPOCHS_PER_HOUR = 120
 #: The multiples of the largest run's compute, and of its data, that the page gives advice for.
 COMPUTE_FACTORS = (0.25, 1, 4, 16)
 MORE_DATA = 4

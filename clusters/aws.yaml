@@ -30,11 +30,11 @@ available_node_types:
     min_workers: 0
     max_workers: 8
     node_config:
-      InstanceType: g5.xlarge
+      InstanceType: g5.xlarge  # it has a local SSD of 250 GB, for the cache of shards
       ImageId: CHANGE-ME
       InstanceMarketOptions: {MarketType: spot}
       IamInstanceProfile: {Name: sleepsweep-worker}
-      BlockDeviceMappings: [{DeviceName: /dev/sda1, Ebs: {VolumeSize: 150}}]
+      BlockDeviceMappings: [{DeviceName: /dev/sda1, Ebs: {VolumeSize: 150, VolumeType: gp3}}]
 
 file_mounts:
   ~/sleepsweep-source: .
@@ -68,4 +68,7 @@ head_start_ray_commands:
     --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
   - ray stop
-  - ulimit -n 65536; ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats
+  - >-
+    ulimit -n 65536;
+    STUDY_NODE_DISK=$(bash ~/sleepsweep-source/clusters/local-ssd.sh)
+    ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats

@@ -20,8 +20,9 @@ available_node_types:
     max_workers: 0
     node_config:
       machineType: n2-highmem-8
-      disks: &disks
-        - boot: true
+      disks:
+        - &boot
+          boot: true
           autoDelete: true
           type: PERSISTENT
           initializeParams:
@@ -33,7 +34,12 @@ available_node_types:
     max_workers: 8
     node_config:
       machineType: g2-standard-4
-      disks: *disks
+      disks:
+        - *boot
+        - type: SCRATCH  # a local SSD of 375 GB, for the cache of shards
+          autoDelete: true
+          interface: NVME
+          initializeParams: {diskType: zones/us-central1-a/diskTypes/local-ssd}
       scheduling: {provisioningModel: SPOT, onHostMaintenance: TERMINATE, instanceTerminationAction: DELETE}
       serviceAccounts:
         - email: ray-autoscaler-sa-v1@CHANGE-ME.iam.gserviceaccount.com  # Ray makes it, as storage.objectAdmin
@@ -71,4 +77,7 @@ head_start_ray_commands:
     --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
   - ray stop
-  - ulimit -n 65536; ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats
+  - >-
+    ulimit -n 65536;
+    STUDY_NODE_DISK=$(bash ~/sleepsweep-source/clusters/local-ssd.sh)
+    ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats

@@ -1,4 +1,4 @@
-# For KubeRay 1.5.1 or later. Replace every CHANGE-ME with an image built from clusters/Dockerfile, then follow
+# For KubeRay 1.5.1 or later. Replace every CHANGE-ME; the images are built from clusters/Dockerfile. Then follow
 # docs/clusters.md, which also says what has and has not been run. Both services are ClusterIP.
 apiVersion: v1
 kind: PersistentVolumeClaim
@@ -75,8 +75,8 @@ spec:
                 - {name: MLFLOW_TRACKING_URI, value: "http://sleepsweep-mlflow:5000"}
                 - {name: STUDY_WORKER_NODES, value: "8:4:1"}  # maxReplicas:CPUs:GPUs, as below
               resources: {limits: {cpu: "4", memory: 32Gi}}
-              volumeMounts: &mounts [{name: shared, mountPath: /shared}]
-          volumes: &volumes [{name: shared, persistentVolumeClaim: {claimName: sleepsweep}}]
+              volumeMounts: [{name: shared, mountPath: /shared}]
+          volumes: [{name: shared, persistentVolumeClaim: {claimName: sleepsweep}}]
     workerGroupSpecs:
       - groupName: gpu
         replicas: 0
@@ -90,5 +90,14 @@ spec:
               - name: worker
                 image: CHANGE-ME
                 resources: {limits: {cpu: "4", memory: 16Gi, nvidia.com/gpu: 1}}
-                volumeMounts: *mounts
-            volumes: *volumes
+                env: [{name: STUDY_NODE_DISK, value: /cache}]
+                volumeMounts: [{name: shared, mountPath: /shared}, {name: cache, mountPath: /cache}]
+            volumes:
+              - {name: shared, persistentVolumeClaim: {claimName: sleepsweep}}
+              - name: cache  # of shards. Its class must be fast: local SSD, or a disk with provisioned throughput
+                ephemeral:
+                  volumeClaimTemplate:
+                    spec:
+                      storageClassName: CHANGE-ME-FAST-CLASS
+                      accessModes: [ReadWriteOnce]
+                      resources: {requests: {storage: 250Gi}}

@@ -15,6 +15,8 @@ set -euo pipefail
 export STUDY_WORKSPACE="${STUDY_WORKSPACE:-$SLURM_SUBMIT_DIR/runs}"
 export STUDY_DATA="${STUDY_DATA:?set STUDY_DATA to prepared shards that every node can read}"
 export STUDY_CACHE="${STUDY_CACHE:-$HOME/.cache/sleepsweep}"
+# The cache of shards wants each node's own fast disk. Set STUDY_NODE_DISK if your site names that otherwise.
+export STUDY_NODE_DISK="${STUDY_NODE_DISK:-${SLURM_TMPDIR:-}}"
 export RAY_USAGE_STATS_ENABLED=0
 
 # The nodes are shared with other users, so Ray asks for a token.
@@ -45,7 +47,7 @@ start=(--cpus-per-task="$SLURM_CPUS_PER_TASK" env HOME="$ray_home" ray start --b
     --num-cpus "$SLURM_CPUS_PER_TASK" --num-gpus "${SLURM_GPUS_ON_NODE:-0}"
     --min-worker-port 0 --max-worker-port 0 --dashboard-agent-listen-port 0)
 if ((memory_mb > 0)); then
-    start+=(--object-store-memory $((memory_mb * 2 ** 20 / 4)))
+    start+=(--object-store-memory $((memory_mb * 2 ** 20 / 4)) --memory $((memory_mb * 2 ** 20 * 3 / 4)))
 fi
 
 srun --nodes=1 --ntasks=1 --nodelist="$head" "${start[@]}" --head --node-ip-address "$head_ip" --port "$port" \

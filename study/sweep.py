@@ -84,6 +84,13 @@ def _parser() -> Parser:
     add("--parallel", type=int, metavar="N", help="most trials at a time, and so the limit of autoscaling")
     add("--wait", type=float, metavar="MINUTES", help="how long to wait for nodes while nothing runs (default: 30)")
     add("--precision", choices=["auto", "float32", "bfloat16"], help="of the encoder in training (default: auto)")
+    add(
+        "--no-sync-batch-norm",
+        dest="sync_batch_norm",
+        action="store_false",
+        default=None,
+        help="with --workers on GPUs: each normalises its own part of the batch, which is faster",
+    )
     add("--ray-train", action="store_true", default=None, help="use Ray Train for one worker too")
     return parser
 

@@ -15,9 +15,16 @@ import yaml
 from study.cluster.machine import usable_cores
 from study.common.errors import StudyError
 
-#: Without `--parallel`, an autoscaling cluster is not asked to grow beyond this many trials.
+#: Without `--parallel`, an autoscaling cluster is not asked to grow beyond this many trials with whole GPUs.
 DEFAULT_MAX_TRIALS = 8
 MAX_THREADS = 8
+MAX_TRIALS_PER_GPU = 8
+#: The host memory of a trial's process without its signals, unless that has been measured.
+PROCESS_BYTES = 2**30
+#: What a trial that shares a GPU must have for its signals, besides that.
+MIN_SPARE_BYTES = 2**29
+#: Ray counts the GPUs of Apple, Intel and MetaX too, under these types. Torch's `cuda` device is none of them.
+_UNUSABLE_GPU = re.compile(r"accelerator_type:(M[1-9](-\w+)?|Intel-.*|MX.*)")
 
 
 class NoRoomError(StudyError):
@@ -31,6 +38,16 @@ class NodeType:
     cpus: float
     gpus: float
     count: int = 1
+    #: In bytes, outside the object store and in it. They are known only of a node that is running.
+    memory: float = math.inf
+    object_store: float = math.inf
+
+    @classmethod
+    def of(cls, resources: dict[str, float], count: int = 1) -> "NodeType":
+        """Returns the nodes that have these Ray resources. GPUs that cannot be trained on are left out."""
+        gpus = 0 if any(map(_UNUSABLE_GPU.fullmatch, resources)) else resources.get("GPU", 0)
+        memory = resources.get("memory", math.inf)
+        return cls(resources.get("CPU", 0), gpus, count, memory, resources.get("object_store_memory", math.inf))
 
     def capacity(self, cpus: int, gpus: float) -> int:
         """Returns how many workers of this size fit on these nodes."""
@@ -52,6 +69,19 @@ class Cluster:
     #: The number of hosts that the launcher's file lists and that have not joined. Their size is unknown until they do.
     joining: int = 0
 
+    def has_room_now(self, allocation: "Allocation") -> bool:
+        """Returns whether a running node is large enough for one worker."""
+        return _capacity(self.running, allocation.cpus, allocation.gpus) > 0
+
+    def memory_per_worker(self, allocation: "Allocation") -> float:
+        """Returns the least memory that a worker has on any running node, when that is as full as it will be."""
+        shares = []
+        for node in self.running:
+            workers = min(node.capacity(allocation.cpus, allocation.gpus), allocation.parallel * allocation.workers)
+            if workers:
+                shares.append(node.memory / workers)
+        return min(shares, default=math.inf)
+
 
 @dataclass(frozen=True)
 class ResourceRequest:
@@ -61,6 +91,11 @@ class ResourceRequest:
     gpus_per_worker: float | None = None
     parallel: int | None = None
     ray_train: bool = False
+    #: How many trials fit in one GPU's memory, and the host memory that each takes. These two are measured.
+    trials_per_gpu: int = 1
+    process_bytes: int = PROCESS_BYTES
+    #: The most trials that are worth running at once, if that is fewer than there are networks.
+    useful_trials: int | None = None
 
 
 @dataclass(frozen=True)
@@ -131,8 +166,7 @@ def launchable_nodes(config: dict[str, Any]) -> list[NodeType]:
         count = min(node_type.get("max_workers", max_workers), max_workers)
         if name == config.get("head_node_type"):
             count += 1
-        resources = node_type.get("resources", {})
-        node_types.append(NodeType(resources.get("CPU", 0), resources.get("GPU", 0), count))
+        node_types.append(NodeType.of(node_type.get("resources", {}), count))
     return node_types
 
 
@@ -149,7 +183,7 @@ def cluster_nodes(avoided: tuple[str, ...] = ()) -> Cluster:
     import ray
 
     alive = [node["Resources"] for node in ray.nodes() if node["Alive"] and node["NodeID"] not in avoided]
-    running = [NodeType(resources.get("CPU", 0), resources.get("GPU", 0)) for resources in alive]
+    running = [NodeType.of(resources) for resources in alive]
     declared = os.environ.get("STUDY_WORKER_NODES")  # for an autoscaler that runs elsewhere, as KubeRay's does
     if declared:
         return Cluster(running, [_declared_nodes(declared)])
@@ -161,6 +195,14 @@ def cluster_nodes(avoided: tuple[str, ...] = ()) -> Cluster:
     return Cluster(running, launchable or running)
 
 
+def has_free_room(allocation: Allocation) -> bool:
+    """Returns whether a node of the connected Ray cluster could start one worker at once."""
+    from ray._private.state import available_resources_per_node
+
+    free = [NodeType.of(resources) for resources in available_resources_per_node().values()]
+    return _capacity(free, allocation.cpus, allocation.gpus) > 0
+
+
 def _threads_per_worker(nodes: list[NodeType], workers: int, gpus: float) -> int:
     """Returns the most CPUs that each of so many workers can have on these nodes, and at least one.
 
@@ -170,6 +212,18 @@ def _threads_per_worker(nodes: list[NodeType], workers: int, gpus: float) -> int
         if _capacity(nodes, threads, gpus) >= workers:
             return threads
     return 1
+
+
+def _trials_per_gpu(request: ResourceRequest, cluster: Cluster, gpu_count: int, network_count: int) -> int:
+    """Returns how many trials share each GPU, as a power of two. They share only if there are too few GPUs."""
+    useful = min(request.parallel or math.inf, request.useful_trials or math.inf, network_count)
+    gpu_nodes = [node for node in cluster.running + cluster.possible if node.gpus and node.cpus]
+    trial_bytes = request.process_bytes + MIN_SPARE_BYTES
+    fitting = min(min(node.cpus, node.memory / trial_bytes) / node.gpus for node in gpu_nodes)
+    trials = 1
+    while trials * gpu_count < useful and 2 * trials <= min(request.trials_per_gpu, fitting):
+        trials *= 2
+    return trials
 
 
 def allocate(request: ResourceRequest, cluster: Cluster, network_count: int) -> Allocation:
@@ -197,8 +251,16 @@ def allocate(request: ResourceRequest, cluster: Cluster, network_count: int) -> 
         )
     wanted = request.parallel or max(workers_now // request.workers, DEFAULT_MAX_TRIALS)
     parallel = min(wanted, most_workers // request.workers)
-    busy_trials = min(parallel, network_count or parallel)
-    cpus = _threads_per_worker(cluster.running, busy_trials * request.workers, gpus)
+    if gpus and request.trials_per_gpu > 1:
+        trials_per_gpu = _trials_per_gpu(request, cluster, parallel, network_count)
+        gpus = 1 / trials_per_gpu
+        workers_now = _capacity(cluster.running, 1, gpus)
+        parallel = min(request.parallel or trials_per_gpu * parallel, trials_per_gpu * parallel)
+    busy_workers = min(parallel, network_count or parallel) * request.workers
+    nodes = cluster.running if workers_now >= busy_workers else cluster.possible
+    cpus = _threads_per_worker(nodes, busy_workers, gpus)
+    if workers_now:  # so that the study does not wait for larger nodes than those that it has
+        cpus = min(cpus, _threads_per_worker(cluster.running, 1, gpus))
     if cpus > 1:
-        parallel = min(parallel, _capacity(cluster.running, cpus, gpus) // request.workers)
+        parallel = min(parallel, _capacity(nodes, cpus, gpus) // request.workers)
     return Allocation(request.workers, cpus, gpus, parallel, request.ray_train or request.workers > 1)

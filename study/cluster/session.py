@@ -79,8 +79,15 @@ def _start_local_ray(ray: Any) -> None:
     settings = {"HOME": str(private_home()), "PYTHONPATH": os.pathsep.join(filter(None, paths))}
     if sys.platform == "linux":
         settings["GLOO_SOCKET_IFNAME"] = "lo"
+    gpus = 0 if sys.platform == "darwin" else None  # Ray would count Apple's GPU, which has no CUDA
     with temporary_environment(settings):
-        ray.init(address="local", num_cpus=usable_cores(), include_dashboard=False, _node_ip_address="127.0.0.1")
+        ray.init(
+            address="local",
+            num_cpus=usable_cores(),
+            num_gpus=gpus,
+            include_dashboard=False,
+            _node_ip_address="127.0.0.1",
+        )
 
 
 def _join_cluster(ray: Any, address: str) -> None:

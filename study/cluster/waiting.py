@@ -105,3 +105,26 @@ def wait_for_allocation(request: ResourceRequest, network_count: int, minutes: f
                 return allocation
             timer.check(f"one of {cluster.joining} listed hosts to join, in case it has a GPU")
         time.sleep(1)
+
+
+def wait_for_worker_node(
+    allocation: Allocation, timer: WaitTimer, trials: int = 1, has_progressed: bool = False
+) -> str:
+    """Returns the id of a node that has room for one worker, once the autoscaler has started one if need be.
+
+    Meanwhile it asks for room for so many `trials`, so that their nodes start together.
+    """
+    import ray
+
+    @ray.remote(num_cpus=allocation.cpus, num_gpus=allocation.gpus)
+    def get_node_id() -> str:
+        return ray.get_runtime_context().get_node_id()
+
+    tasks = [get_node_id.remote() for _ in range(trials * allocation.workers)]
+    try:
+        while not (done := ray.wait(tasks, timeout=1)[0]):
+            timer.check(f"room for a trial of {allocation.per_trial_text}", has_progressed)
+        return ray.get(done[0])
+    finally:
+        for task in tasks:
+            ray.cancel(task)

@@ -12,9 +12,11 @@ from study.common.locations import Location
 from study.scoring.model import build_network
 from study.shards.codec import read_epochs
 from study.training.device import get_device
+from study.training.transfer import BatchRows, prefetch_to_device
 from study.training.worker_group import WorkerGroup
 
 EPOCHS = 16
+BATCHES = 40
 #: By precision: the relative error that the loss may have against the CPU's in float32, and the least cosine
 #: similarity of the gradients.
 LIMITS = {"float32": (0.005, 0.98), "float16": (0.03, 0.8), "bfloat16": (0.05, 0.8)}
@@ -79,6 +81,19 @@ def check_each_precision(shard: Location | None, gpus: float) -> list[CheckResul
     if device.type == "cuda":
         precisions.append("float16")
     return [compare_step_with_cpu(signal_uv, WorkerGroup(device, precision=name)) for name in dict.fromkeys(precisions)]
+
+
+def check_batches(shard: Location, gpus: float) -> CheckResult:
+    """Checks that batches which are made ahead, and copied while the device works, arrive whole and in order."""
+    description = "making batches in the background"
+    device = get_device(gpus)
+    epochs = read_epochs(shard)
+    rows = np.random.default_rng(0).integers(len(epochs.codes), size=(BATCHES, EPOCHS))
+    wanted = (BatchRows([epochs], np.zeros(EPOCHS, int), batch_rows, batch_rows) for batch_rows in rows)
+    received = torch.stack([batch.signal.clone() for batch in prefetch_to_device(wanted, device)]).cpu().numpy()
+    if np.allclose(received, epochs.microvolts(rows.ravel()).reshape(received.shape), atol=1e-3):
+        return CheckResult(description)
+    return CheckResult(description, "they reach the device with other values than the shard's. Do not train here.")
 
 
 def check_all_reduce(config: dict[str, Any]) -> None:

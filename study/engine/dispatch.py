@@ -4,15 +4,17 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from reports.formatting import format_duration
+from reports.runs import RunSpec
 from study.cluster.resources import Allocation, NoRoomError
 from study.cluster.waiting import WaitTimer
 from study.common.terminal import print_line
 from study.engine.job import RunUpdate
+from study.engine.packing import GpuShares
 from study.engine.run_queue import RunQueue
-from study.engine.worker import TrialSpec
+from study.engine.worker import NeedsMoreGpuMemoryError, TrialSpec
 from study.training.device import UnusableNodeError
 
 REALLOCATE_INTERVAL_S = 3
@@ -33,8 +35,15 @@ class ActiveTrial:
     last_message_at: float | None = None
     in_training_loop: bool = False
     longest_silence_s: float = 0
-    #: Why it is being ended, if that is because it hangs or its node is unusable.
+    #: Why it is being ended, if that is because it hangs, needs more memory, or its node is unusable.
     error: str | None = None
+    #: Whether its end is no fault of its job, which then starts again without that being counted.
+    is_blameless: bool = False
+
+
+def _size(allocation: Allocation) -> tuple[float, int]:
+    """Returns the GPUs and the number of trials that an allocation uses at once, to compare it with another."""
+    return allocation.gpus * allocation.parallel, allocation.parallel
 
 
 class Dispatcher:
@@ -44,11 +53,17 @@ class Dispatcher:
         queue: The study's runs.
         allocation: What each trial gets at first, and how many run at once.
         reallocate: Returns the allocation for the cluster as it is now, without the nodes whose ids it is given.
+        gpu_shares: If trials share GPUs, how much of one each job needs.
     """
 
     def __init__(
-        self, queue: RunQueue, allocation: Allocation, reallocate: Callable[[tuple[str, ...]], Allocation]
+        self,
+        queue: RunQueue,
+        allocation: Allocation,
+        reallocate: Callable[[tuple[str, ...]], Allocation],
+        gpu_shares: GpuShares | None = None,
     ) -> None:
+        self.gpu_shares = gpu_shares
         self.queue = queue
         self.allocation = allocation
         self.reallocate = reallocate
@@ -56,7 +71,7 @@ class Dispatcher:
         self.active: dict[str, ActiveTrial] = {}
         #: The error or signal that is ending the study.
         self.fatal_error: BaseException | None = None
-        self.has_progressed = any(run.steps or run.ended for run in queue.runs.values())
+        self.has_progressed = queue.has_progressed
         self.wait_timer = WaitTimer(queue.plan.config.wait)
         self.stall_s = float(os.environ.get("STUDY_STALL_SECONDS", STALL_S))
         #: The seconds in which the driver was listening. While it is held up itself, a trial's silence means nothing.
@@ -73,15 +88,27 @@ class Dispatcher:
         """Returns how many workers a trial takes, under Ray Train or not."""
         return self.allocation.workers if uses_ray_train else 1
 
+    def _room_taken(self, trial: TrialSpec) -> float:
+        """Returns how many workers' room a trial takes. One with a larger share of a GPU than the rest takes more."""
+        if self.gpu_shares:
+            return trial.allocation.gpus / self.allocation.gpus
+        return self._worker_count(trial.uses_ray_train)
+
+    def _allocation_for(self, run: RunSpec) -> Allocation:
+        """Returns the resources of a run's job."""
+        if self.gpu_shares:
+            return replace(self.allocation, gpus=max(self.allocation.gpus, self.gpu_shares.of(run)))
+        return self.allocation
+
     def next_trial(self, trial_id: str) -> TrialSpec | None:
         """Assigns the next job that fits on the cluster to this Tune trial. Training jobs go first. None is no job."""
-        busy = sum(self._worker_count(trial.spec.uses_ray_train) for trial in self.active.values())
+        busy = sum(self._room_taken(trial.spec) for trial in self.active.values())
         free = self.allocation.parallel * self.allocation.workers - busy
         for training in (True, False):
             uses_ray_train = training and self.allocation.ray_train
             runs = self.queue.next_job(training) if self._worker_count(uses_ray_train) <= free else None
             if runs:
-                self.active[trial_id] = ActiveTrial(TrialSpec(runs, self.allocation, uses_ray_train))
+                self.active[trial_id] = ActiveTrial(TrialSpec(runs, self._allocation_for(runs[0]), uses_ray_train))
                 return self.active[trial_id].spec
         return None
 
@@ -90,7 +117,19 @@ class Dispatcher:
         trial = self.active[trial_id]
         if isinstance(message, UnusableNodeError):
             trial.error = str(message)
+            trial.is_blameless = True
             self._avoid_node(message)
+            return False
+        if isinstance(message, NeedsMoreGpuMemoryError) and self.gpu_shares:
+            trial.error = str(message)
+            trial.is_blameless = True
+            run = trial.spec.runs[0]
+            self.gpu_shares.double(run, trial.spec.allocation.gpus)
+            print_line(
+                f"{run.label}, seed {run.seed}: ran out of memory on {trial.spec.allocation.gpus:g} GPU, and starts "
+                f"again from its checkpoint on {self.gpu_shares.of(run):g}.",
+                "yellow",
+            )
             return False
         if isinstance(message, Exception):
             self.fatal_error = self.fatal_error or message
@@ -119,9 +158,8 @@ class Dispatcher:
         """Gives an ended trial's job back to the queue, which restarts any of its runs that have no result."""
         trial = self.active.pop(trial_id, None)
         if trial and not self.fatal_error:
-            had_unusable_node = trial.error is not None and trial.last_message_at is None
             cause = trial.error or error or "it ended without a result"
-            self.queue.release(trial.spec.runs, cause, count_restart=not had_unusable_node)
+            self.queue.release(trial.spec.runs, cause, count_restart=not trial.is_blameless)
 
     def find_stalled_trials(self) -> list[str]:
         """Returns the ids of the trials that have just been silent for too long. Each restart doubles a job's time."""
@@ -149,7 +187,7 @@ class Dispatcher:
             self._reallocated_at = self.clock_s
             with suppress(NoRoomError):
                 now = self.reallocate(self.allocation.avoided_nodes)
-                if (now.gpus, now.parallel) > (self.allocation.gpus, self.allocation.parallel):
+                if _size(now) > _size(self.allocation):
                     self.allocation = now
                     print_line(f"The cluster has grown. {now}")
         if self.running_count or not self.active:

@@ -3,21 +3,19 @@
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 
 from reports.metadata import StudyMetadata
 from reports.statistics.sequential_testing import arms_needing_seeds
 from reports.statistics.study_results import StudyResults
 from study.cluster.machine import cluster_address
-from study.cluster.resources import Allocation, ResourceRequest, allocate, cluster_nodes, local_nodes
-from study.cluster.session import ray_is_running, ray_session, redirect_output
-from study.cluster.waiting import wait_for_allocation
+from study.cluster.session import ray_session, redirect_output
 from study.common.errors import StudyError
 from study.common.terminal import print_line, progress_bar
 from study.engine.display import print_outcome
 from study.engine.node_checks import NodeRequirements, check_other_nodes, installed_versions
+from study.engine.placement import Placement, allocate_now
 from study.engine.run_queue import RunQueue, load_runs_for_resume
-from study.plans.plan import Plan, longest_trainings
+from study.plans.plan import Plan
 from study.record.code_version import code_version, user_modules
 from study.record.folder import StudyFolder, sort_runs
 from study.record.lock import lock_study
@@ -26,24 +24,6 @@ from study.scoring.signal_samples import save_augmented_epochs, stage_spectra
 from study.tracking.mirror import MlflowMirror
 from study.tracking.server import TrackingStore
 from study.training.reader import open_reader
-
-
-def _resource_request(plan: Plan) -> ResourceRequest:
-    """Returns the workers, GPUs and parallel trials that the study's settings ask for."""
-    config = plan.config
-    return ResourceRequest(config.workers, config.gpus_per_worker, config.parallel, config.ray_train)
-
-
-def _network_count(plan: Plan) -> int:
-    """Returns about how many networks a plan trains."""
-    return len(longest_trainings(plan.initial_runs)) + len(plan.future_budgets())
-
-
-def allocate_now(plan: Plan) -> Allocation:
-    """Returns a plan's resources on the connected Ray cluster, or without one on this machine. It does not wait."""
-    return allocate(
-        _resource_request(plan), cluster_nodes() if ray_is_running() else local_nodes(), _network_count(plan)
-    )
 
 
 def _node_requirements(plan: Plan, study: StudyFolder) -> NodeRequirements:
@@ -87,24 +67,26 @@ class Driver:
 
         plan = self.plan
         config = plan.config
-        request = _resource_request(plan)
-        network_count = _network_count(plan)
-        allocation = wait_for_allocation(request, network_count, config.wait)
-        print_line(str(allocation))
+        queue = RunQueue(plan, self.study, mirror, code_version())
+        placement = Placement.wait_for(plan, queue.has_progressed)
+        print_line(str(placement.allocation))
         requirements = _node_requirements(plan, self.study)
         check_other_nodes(requirements)
-        reader = open_reader(plan.data)
+        reader = open_reader(plan.data, placement.object_store_bytes, placement.spare_bytes, config.window_mib)
+        config.window_mib = reader.window_mib
+        self._save_study()
         context = StudyContext(
-            plan.data, self.study, reader, requirements, config.precision, config.reuse, self.metadata.code
+            plan.data,
+            self.study,
+            reader,
+            requirements,
+            config.precision,
+            config.reuse,
+            self.metadata.code,
+            config.sync_batch_norm,
+            packs_gpus=placement.gpu_shares is not None,
         )
-        queue = RunQueue(plan, self.study, mirror, code_version())
-
-        def reallocate(avoided: tuple[str, ...]) -> Allocation:
-            """Returns the allocation without these nodes. Losing the last GPU must not make it a study on CPUs."""
-            wanted = replace(request, gpus_per_worker=dispatcher.allocation.gpus) if avoided else request
-            return replace(allocate(wanted, cluster_nodes(avoided), network_count), avoided_nodes=avoided)
-
-        dispatcher = Dispatcher(queue, allocation, reallocate)
+        dispatcher = Dispatcher(queue, placement.allocation, placement.reallocate, placement.gpu_shares)
         with progress_bar("Running", 1) as update_progress:
             try:
                 run_trials(dispatcher, context, update_progress)

@@ -7,12 +7,17 @@ import torch
 from reports.formatting import format_flops
 from reports.metadata import CodeFingerprint
 from study.cluster.machine import cluster_address
-from study.cluster.resources import Allocation
+from study.cluster.resources import Allocation, has_free_room
 from study.cluster.session import ray_session
+from study.common.errors import join_names
 from study.common.terminal import print_line
 from study.engine.display import print_planned_runs
-from study.engine.driver import allocate_now
-from study.engine.run_queue import is_training_job
+from study.engine.duration import DurationEstimate, round_duration, settings_to_time
+from study.engine.measurement import Measurement
+from study.engine.packing import Setting, gpu_shares, measure_here, measure_on_a_worker
+from study.engine.placement import allocate_now, could_share_gpus
+from study.engine.run_queue import is_training_job, load_runs_for_resume
+from study.plans.config import DEFAULT_WINDOW_MIB
 from study.plans.plan import Plan, longest_trainings
 from study.record.folder import StudyFolder
 from study.record.network_cache import Hardware, NetworkCache, cache_index_folder
@@ -42,7 +47,9 @@ def _reusable_networks(plan: Plan, study: StudyFolder, allocation: Allocation) -
             code_by_arm[spec.arm] = fingerprint_code(spec.network_method, spec.params, plan.data.signal)
         world_size = config.workers if is_training_job([spec]) else 1
         for precision in _possible_precisions(config.precision, allocation):
-            hardware = Hardware(precision, "cuda" if allocation.gpus else "cpu", world_size)
+            syncs = config.sync_batch_norm and world_size > 1 and allocation.gpus > 0
+            window_mib = config.window_mib or DEFAULT_WINDOW_MIB
+            hardware = Hardware(precision, "cuda" if allocation.gpus else "cpu", world_size, syncs, window_mib)
             match = next(NetworkCache(study, spec, plan.data, hardware, code_by_arm[spec.arm]).find(), None)
             if match:
                 holders[spec.network_key] = match[0]
@@ -60,11 +67,48 @@ def _print_cost(plan: Plan) -> None:
         )
 
 
+def _measure(settings: list[Setting], plan: Plan, allocation: Allocation) -> list[Measurement | None]:
+    """Times these settings where a trial would run. On a cluster that has no room now, it starts no node for that."""
+    if not cluster_address():
+        return measure_here(settings, plan, allocation)
+    if has_free_room(allocation):
+        return measure_on_a_worker(settings, plan, allocation)
+    return [None] * len(settings)
+
+
+def _print_resources_and_duration(plan: Plan, study: StudyFolder, allocation: Allocation, reused: set[str]) -> None:
+    """Prints what each trial would get, and about how long the runs that have not ended would take."""
+    stored = load_runs_for_resume(study)
+    waiting = [spec for spec in plan.known_runs(stored) if not (spec.key in stored and stored[spec.key].ended)]
+    if not waiting and not plan.future_budgets():
+        print_line("Every run of this study has ended, so the command would only write its report again.")
+        return
+    by_kind = settings_to_time(plan.initial_runs + waiting)
+    settings = list(by_kind.values())
+    measurements = _measure(settings, plan, allocation)
+    measured = {kind: one for kind, one in zip(by_kind, measurements, strict=True) if one}
+    could_share = could_share_gpus(plan, allocation)
+    if could_share and measured:
+        allocation = allocate_now(plan, gpu_shares(settings, measurements))
+    print_line(str(allocation))
+    if could_share and not measured:
+        print_line("Trials that turn out to need little memory will share GPUs.")
+    failed = [name for kind, (name, _) in by_kind.items() if kind not in measured]
+    if not failed:
+        seconds = DurationEstimate(plan, allocation, measured).total_s(waiting, reused)
+        print_line(f"It will take about {round_duration(seconds)} here, going by a few timed steps.")
+    elif measured or not cluster_address():
+        print_line(f"How long it will take is not known, since a step of {join_names(sorted(set(failed)), 3)} failed.")
+    else:
+        print_line("How long it will take is not known, since no worker is free now to time a few steps.")
+
+
 def print_dry_run(plan: Plan, study: StudyFolder) -> None:
-    """Prints a plan's runs, which of their networks would be reused, and the resources that they would get."""
+    """Prints a plan's runs, which of their networks would be reused, their resources and how long they would take."""
     with ray_session() if cluster_address() else nullcontext():
         allocation = allocate_now(plan)
-    print_planned_runs(plan, _reusable_networks(plan, study, allocation))
-    if plan.config.plan == "scaling-law":
-        _print_cost(plan)
-    print_line(str(allocation))
+        holders = _reusable_networks(plan, study, allocation)
+        print_planned_runs(plan, holders)
+        if plan.config.plan == "scaling-law":
+            _print_cost(plan)
+        _print_resources_and_duration(plan, study, allocation, set(holders))

@@ -232,7 +232,8 @@ class Job:
         spec = self.spec
         code = fingerprint_code(spec.network_method, spec.params, self.data.signal, as_imported=True)
         self._flops_per_step = flops_per_step(spec.network_method, spec.params, self.data.signal)
-        cache = NetworkCache(self.study, spec, self.data, self.workers.hardware, code)
+        hardware = self.workers.hardware._replace(window_mib=self.reader.window_mib)
+        cache = NetworkCache(self.study, spec, self.data, hardware, code)
         if self.workers.is_rank_zero and self.reuse:
             cache.load()
         if self.workers.is_rank_zero:

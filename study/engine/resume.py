@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from study.common.errors import StudyError
 from study.common.locations import Location, digest
 from study.plans import migrations
-from study.plans.config import FORMAT_VERSION, StudyConfig
+from study.plans.config import DEFAULT_WINDOW_MIB, FORMAT_VERSION, StudyConfig
 from study.plans.data import StudyData, open_data
 from study.plans.plan import Plan
 from study.plans.planning import check_equal_labels, make_plan
@@ -35,6 +35,8 @@ def _differences(study: StudyFolder, stored: StudyConfig, config: StudyConfig, d
         yield "the split was another"
     if config.search_lag and config.search_lag != stored.search_lag:
         yield f"search_lag was {stored.search_lag}"
+    if config.window_mib and stored.window_mib and config.window_mib != stored.window_mib:
+        yield f"window_mib was {stored.window_mib}"
 
 
 def merge_stored_config(study: StudyFolder, config: StudyConfig, data: StudyData) -> None:
@@ -54,6 +56,8 @@ def merge_stored_config(study: StudyFolder, config: StudyConfig, data: StudyData
     config.seeds = max(config.seeds, stored.seeds)
     config.search_lag = stored.search_lag
     config.made_trials = stored.made_trials
+    if stored.window_mib or study.read_runs():  # runs without a recorded window had the default one
+        config.window_mib = stored.window_mib or DEFAULT_WINDOW_MIB
     config.until_decided = max(config.until_decided or 0, stored.until_decided or 0) or None
     config.looks_at = stored.looks_at
     if config.until_decided:  # the findings have been seen at the stored number of seeds, which counts as a test

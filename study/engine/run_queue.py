@@ -67,6 +67,11 @@ class RunQueue:
         self._next_write_at = 0.0
         self._add(plan.known_runs(self.runs))
 
+    @property
+    def has_progressed(self) -> bool:
+        """Whether any run has ever taken a step or ended."""
+        return any(run.steps or run.ended for run in self.runs.values())
+
     def _store(self, run: Run) -> None:
         """Keeps a run as its latest state, and writes it to the study's folder."""
         self.runs[run.key] = run

@@ -10,20 +10,24 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from methods.signal import SignalSpec
 from study.cluster.machine import default_workspace
-from study.cluster.resources import Allocation, ResourceRequest
+from study.cluster.resources import Allocation, NodeType, ResourceRequest
 from study.cluster.session import pinned_to_node, ray_session, redirect_output
-from study.cluster.waiting import WaitTimer, wait_for_allocation
+from study.cluster.waiting import WaitTimer, wait_for_allocation, wait_for_worker_node
 from study.common.errors import StudyError, join_names
 from study.common.locations import Location, cache_folder
 from study.common.terminal import print_line
-from study.engine.device_check import CheckResult, check_all_reduce, check_each_precision
+from study.engine.device_check import CheckResult, check_all_reduce, check_batches, check_each_precision
 from study.engine.node_checks import MAX_NODES, TIMEOUT_S, NodeRequirements, describe_import_failure, installed_versions
+from study.engine.speed_check import measure_speeds
 from study.plans.config_loading import make_config
 from study.plans.data import data_source, open_cohort
 from study.shards.codec import read_entry
 from study.shards.manifest import Cohort
 from study.tracking.server import TrackingStore
+from study.training.device import configure_process, get_device
+from study.training.worker_group import WorkerGroup
 
 
 def _check_mlflow(workspace: Location) -> CheckResult:
@@ -49,11 +53,26 @@ def _check_shards(cohort: Cohort) -> CheckResult:
     return CheckResult(f"the driver: opening all {len(entries)} shards", problem if bad else None)
 
 
-def _check_this_node(requirements: NodeRequirements, gpus: float | None) -> list[CheckResult]:
-    """Checks the code, data and workspace on the node that runs this. Unless `gpus` is None, it also trains a step."""
+def _check_speeds(shard: Location, signal: SignalSpec, gpus: float) -> list[CheckResult]:
+    """Measures how fast this node trains and reads. A slow node passes."""
+    configure_process(1)
+    try:
+        workers = WorkerGroup(get_device(gpus), precision="auto")
+        return [CheckResult(line) for line in measure_speeds(shard, signal, workers)]
+    except OSError as error:
+        return [CheckResult("timing the disk", f"{error}. Set STUDY_NODE_DISK to a folder on a disk with room.")]
+    except ValueError as error:
+        return [CheckResult(f"no speed was measured, as ContraWR+ does not suit this data ({error})")]
+
+
+def _check_this_node(requirements: NodeRequirements, signal: SignalSpec, gpus: float | None) -> list[CheckResult]:
+    """Checks the code, data and workspace on the node that runs this. Unless `gpus` is None, it also trains."""
     results = [CheckResult(*item) for item in requirements.problems().items()]
     if gpus is not None:
         results += check_each_precision(None if requirements.data_problem() else requirements.shards[0], gpus)
+        if not any(result.problem for result in results):
+            results.append(check_batches(requirements.shards[0], gpus))
+            results += _check_speeds(requirements.shards[0], signal, gpus)
     return [CheckResult(f"{socket.gethostname()}: {description}", problem) for description, problem in results]
 
 
@@ -69,20 +88,11 @@ def _get_node_results(ray: Any, task: Any, hostname: str) -> list[CheckResult]:
         return [CheckResult(f"{hostname}: code and versions", describe_import_failure(error))]
 
 
-def _find_worker_node(ray: Any, allocation: Allocation, timer: WaitTimer) -> str:
-    """Returns the id of a node that has room for one worker, once the autoscaler has started one if need be."""
-    get_node_id = ray.remote(lambda: ray.get_runtime_context().get_node_id())
-    task = get_node_id.options(num_cpus=1, num_gpus=allocation.gpus).remote()
-    while not ray.wait([task], timeout=1)[0]:
-        timer.check(f"room for a trial of {allocation.per_trial_text}")
-    return ray.get(task)
-
-
 def _check_nodes(
-    ray: Any, requirements: NodeRequirements, allocation: Allocation, timer: WaitTimer
+    ray: Any, requirements: NodeRequirements, signal: SignalSpec, allocation: Allocation, timer: WaitTimer
 ) -> Iterator[CheckResult]:
     """Checks up to 16 nodes, beginning with one that a trial would get. One node of each kind also trains a step."""
-    worker_node = _find_worker_node(ray, allocation, timer)
+    worker_node = wait_for_worker_node(replace(allocation, workers=1, cpus=1), timer)
     nodes = sorted((node for node in ray.nodes() if node["Alive"]), key=lambda node: node["NodeID"] != worker_node)
     remote_check = ray.remote(_check_this_node)
     seen_kinds = set()
@@ -91,13 +101,13 @@ def _check_nodes(
         resources = node["Resources"]
         accelerators = sorted(name for name in resources if name.startswith("accelerator_type"))
         kind = (resources.get("CPU"), resources.get("GPU"), *accelerators)
-        fits_worker = resources.get("CPU", 0) >= 1 and resources.get("GPU", 0) >= allocation.gpus
+        fits_worker = NodeType.of(resources).capacity(1, allocation.gpus) > 0
         trains = fits_worker and kind not in seen_kinds
         seen_kinds.add(kind)
         options = pinned_to_node(node["NodeID"])
         if trains:
             options |= {"num_cpus": 1, "num_gpus": allocation.gpus}
-        task = remote_check.options(**options).remote(requirements, allocation.gpus if trains else None)
+        task = remote_check.options(**options).remote(requirements, signal, allocation.gpus if trains else None)
         hostname_by_task[task] = node["NodeManagerHostname"]
     for task, hostname in hostname_by_task.items():
         yield from _get_node_results(ray, task, hostname)
@@ -149,7 +159,8 @@ def _run_checks(
         with ray_session() as ray:
             allocation = wait_for_allocation(request, 0, minutes)
             yield CheckResult(f"room for a trial. {allocation}")
-            yield from _check_nodes(ray, requirements, allocation, WaitTimer(minutes))
+            signal = SignalSpec(len(cohort.manifest.channels), cohort.manifest.rate_hz)
+            yield from _check_nodes(ray, requirements, signal, allocation, WaitTimer(minutes))
             current = "an all-reduce"
             yield _check_collectives(allocation, WaitTimer(minutes + TIMEOUT_S / 60 if minutes else None))
     except StudyError as error:

@@ -20,7 +20,14 @@ from study.engine.node_checks import NodeRequirements
 from study.plans.data import StudyData
 from study.record.folder import StudyFolder
 from study.scoring.code_changes import check_worker_code
-from study.training.device import UnusableNodeError, configure_process, get_device, is_fatal_cuda_error
+from study.training.device import (
+    UnusableNodeError,
+    configure_process,
+    get_device,
+    is_fatal_cuda_error,
+    is_out_of_gpu_memory,
+    limit_gpu_memory,
+)
 from study.training.reader import ShardReader
 from study.training.worker_group import WorkerGroup
 
@@ -43,6 +50,13 @@ class StudyContext:
     reuse: bool
     #: The code that the study was begun with.
     code: list[CodeFingerprint]
+    sync_batch_norm: bool = True
+    #: Whether the study chooses each job's share of a GPU, and so can give it more.
+    packs_gpus: bool = False
+
+
+class NeedsMoreGpuMemoryError(StudyError):
+    """Raised when a job runs out of memory on a share of a GPU, and may start again on a larger one."""
 
 
 @dataclass
@@ -65,7 +79,11 @@ def summarise_error(error: BaseException) -> str:
 
 
 def _run_job(
-    specs: list[RunSpec], context: StudyContext, workers: WorkerGroup, report: Callable[[RunUpdate], bool]
+    specs: list[RunSpec],
+    context: StudyContext,
+    workers: WorkerGroup,
+    report: Callable[[RunUpdate], bool],
+    can_get_more_memory: bool = False,
 ) -> None:
     """Runs one job. An error in a method's own code is reported as the failure of its runs, and others are raised."""
     latest: dict[str, Run] = {}
@@ -80,6 +98,8 @@ def _run_job(
     except (OSError, StudyError):
         raise
     except Exception as error:
+        if can_get_more_memory and is_out_of_gpu_memory(error):
+            raise NeedsMoreGpuMemoryError(summarise_error(error)) from error
         logging.getLogger(__name__).exception("run %s failed", specs[0].key)
         # Lost data, or a lost worker of the group: the job is started again, from its checkpoint.
         if workers.world_size > 1 or type(error).__module__.startswith("ray"):
@@ -105,9 +125,12 @@ def _worker_main(
         context.requirements.check()
         device = get_device(allocation.gpus, in_ray_train=channel is not None)
         if channel is None:
-            _run_job(specs, context, WorkerGroup(device, precision=context.precision), _report_to_tune)
+            if context.packs_gpus:
+                limit_gpu_memory(device, allocation.gpus)
+            worker = WorkerGroup(device, precision=context.precision)
+            _run_job(specs, context, worker, _report_to_tune, context.packs_gpus and allocation.gpus < 1)
             return
-        workers = WorkerGroup.from_process_group(device, context.precision)
+        workers = WorkerGroup.from_process_group(device, context.precision, context.sync_batch_norm)
         while specs:
             _run_job(specs, context, workers, lambda update: channel.send(update, await_reply=update.run.at_rung))
             specs = workers.broadcast(channel.next_job() if workers.is_rank_zero else None)
@@ -117,7 +140,7 @@ def _worker_main(
             channel.send(picklable)
         else:
             _report_to_tune(picklable)
-        if isinstance(error, UnusableNodeError):
+        if isinstance(error, UnusableNodeError | NeedsMoreGpuMemoryError):  # so that Tune ends this process
             raise
 
 

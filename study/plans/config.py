@@ -16,6 +16,8 @@ FORMAT_VERSION = 3
 #: Chosen by `tests.bench.replay`. A study's identity leaves them out, so other defaults need a new format version.
 DEFAULT_SAMPLER = "tpe"
 DEFAULT_PRUNER = "median"
+#: The most signal that training shuffles together, unless a trial has too little memory for it.
+DEFAULT_WINDOW_MIB = 1024
 #: These may change when a study is resumed: they extend it, or say only where and how fast it runs.
 #: The data and the split are compared by their content.
 FREE_ON_RESUME = {
@@ -46,6 +48,8 @@ FREE_ON_RESUME = {
     "tune",
     "until_decided",
     "looks_at",
+    "window_mib",
+    "sync_batch_norm",
 }
 #: Figures that a report draws only when asked, as they take time or room.
 ExtraFigure = Literal["stage-map", "maps", "spread", "forming", "scratch"]
@@ -150,6 +154,9 @@ class StudyConfig(BaseModel):
     gpus_per_worker: Annotated[float, Field(ge=0, le=1)] | None = None
     parallel: Count | None = None
     ray_train: bool = False
+    sync_batch_norm: bool = True
+    #: Chosen when the study first runs, and kept from then on, since it decides which epochs share a batch.
+    window_mib: Count | None = None
     wait: Annotated[float, Field(gt=0)] | None = None
     made_trials: MadeTrials | None = None
 
@@ -249,6 +256,8 @@ class StudyConfig(BaseModel):
             identity["metric"] = self.metric
         if self.tune:
             identity["tune"] = self.tune
+        if not self.sync_batch_norm:
+            identity["sync_batch_norm"] = False
         for key in identity.keys() & {"set", "vary", "tune"}:
             identity[key] = {name: _normalise_values(value) for name, value in identity[key].items()}
         return identity

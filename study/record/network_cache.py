@@ -20,6 +20,7 @@ from reports.metadata import CodeFingerprint
 from reports.runs import RunSpec
 from study.common.errors import StudyError
 from study.common.locations import Location, digest
+from study.plans.config import DEFAULT_WINDOW_MIB
 from study.plans.data import StudyData
 from study.plans.run_factory import without_probe_params
 from study.record.checkpoints import load_checkpoint, save_checkpoint
@@ -35,6 +36,8 @@ class Hardware(NamedTuple):
     precision: str
     device_type: str
     world_size: int
+    sync_batch_norm: bool = False
+    window_mib: int = DEFAULT_WINDOW_MIB
 
 
 def cache_index_folder(study: StudyFolder) -> Location:

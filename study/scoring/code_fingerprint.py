@@ -16,6 +16,8 @@ from study.scoring.fixed_outputs import loop_outputs, method_outputs, probe_outp
 #: These stand in place of a method's name, for the parts of sleepsweep that every method goes through.
 PROBE = "the probe"
 LOOP = "the training loop"
+#: An output that is random may come out alike twice by chance, so it is computed this many times more.
+REPEATS = 3
 
 
 @functools.cache
@@ -64,11 +66,13 @@ def fingerprint_code(
 def changed_outputs(before: CodeFingerprint, now: CodeFingerprint, signal: SignalSpec) -> list[str]:
     """Returns the names of the outputs that differ, but for those that differ each time that they are computed."""
     changed = differing_outputs(before.outputs, now.outputs)
-    if not changed:
-        return []
-    again = fingerprint_code(now.network_method, now.params, signal, gradient="gradient" in now.outputs)
-    unrepeatable = differing_outputs(now.outputs, again.outputs)
-    return [name for name in changed if name not in unrepeatable]
+    for _ in range(REPEATS):
+        if not changed:
+            break
+        again = fingerprint_code(now.network_method, now.params, signal, gradient="gradient" in now.outputs)
+        unrepeatable = differing_outputs(now.outputs, again.outputs)
+        changed = [name for name in changed if name not in unrepeatable]
+    return changed
 
 
 def source_changed(before: CodeFingerprint, now: CodeFingerprint) -> bool:

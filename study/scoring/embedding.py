@@ -11,15 +11,29 @@ from methods.samplers import neighbours
 from study.common.scratch import empty_matrix
 from study.shards.codec import QuantizedEpochs
 from study.shards.manifest import Cohort, RecordingEntry
-from study.training.batch_loader import to_microvolts
 from study.training.loop import DegenerateRunError
 from study.training.reader import ShardReader
+from study.training.transfer import to_device, to_microvolts
 from study.training.worker_group import WorkerGroup
 
 #: By recording, a row of features for each stored epoch.
 Features = dict[str, np.ndarray]
 #: Below this share of their size, differences between embeddings are rounding error.
 COLLAPSED_DEVIATION = 1e-6
+#: A CPU is fastest on what fits its cache.
+CPU_BATCH_SIZE = 32
+#: The only sizes that a GPU gets, since cuDNN times its algorithms anew for each shape that it meets.
+GPU_BATCH_SIZES = (128, 256, 512)
+
+
+def batch_rows(count: int, device: torch.device) -> list[np.ndarray]:
+    """Splits so many rows into batches. For a GPU, the last row is repeated until the last batch has a fixed size."""
+    largest = CPU_BATCH_SIZE if device.type == "cpu" else GPU_BATCH_SIZES[-1]
+    batches = np.split(np.arange(count), range(largest, count, largest))
+    if device.type != "cpu":
+        size = next(size for size in GPU_BATCH_SIZES if size >= len(batches[-1]))
+        batches[-1] = np.pad(batches[-1], (0, size - len(batches[-1])), "edge")
+    return batches
 
 
 @torch.no_grad()
@@ -29,15 +43,11 @@ def embed_night(method: Method, epochs: QuantizedEpochs, epoch_numbers: np.ndarr
     `epoch_numbers` count from the recording's start. They tell a method that reads earlier epochs where the gaps are.
     """
     method.eval()
-    batch_size = 32 if device.type == "cpu" else 512  # a CPU is fastest on what fits its cache
-    batches = []
-    for start in range(0, len(epoch_numbers), batch_size):
-        rows = slice(start, start + batch_size)
-        batches.append(method.embed(to_microvolts(epochs.codes[rows], epochs.scale[rows], epochs.offset[rows], device)))
-    embeddings = torch.cat(batches)
-    context_rows = torch.from_numpy(neighbours(epoch_numbers, method.context - 1)).to(device)
-    features = [method.summarise(embeddings[rows]) for rows in context_rows.split(512)]
-    return torch.cat(features).float().cpu().numpy()
+    batches = batch_rows(len(epoch_numbers), device)
+    embeddings = torch.cat([method.embed(to_microvolts(epochs, rows, device)) for rows in batches])
+    context_rows = neighbours(epoch_numbers, method.context - 1)[np.concatenate(batches)]
+    features = [method.summarise(embeddings[rows]) for rows in to_device(context_rows, device).split(512)]
+    return torch.cat(features)[: len(epoch_numbers)].float().cpu().numpy()
 
 
 def embed_recordings(

@@ -4,7 +4,7 @@ That also notices what no reading of the source can, such as a file of weights t
 """
 
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -197,7 +197,7 @@ class _FixedReader(ShardReader):
 
     night: QuantizedEpochs
 
-    def stream(self, shards: Iterable[Location]) -> Iterator[QuantizedEpochs]:
+    def stream(self, shards: Iterable[Location]) -> Generator[QuantizedEpochs]:
         return (self.night for _ in shards)
 
 

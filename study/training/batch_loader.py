@@ -6,26 +6,25 @@ run sees the same batches cached or streamed, on one worker or many, and before 
 
 import math
 from collections.abc import Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain, count, cycle, islice
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from methods.samplers import Examples, Sampler
 from methods.signal import Batch
+from study.common.background import prefetch
 from study.common.locations import Location
 from study.shards.codec import QuantizedEpochs
 from study.shards.manifest import Cohort, RecordingEntry
 from study.training.reader import ShardReader
+from study.training.transfer import BatchRows, prefetch_to_device
 from study.training.worker_group import WorkerGroup
 
-#: The most that a window holds.
+#: The most recordings in a window. The reader limits its bytes.
 WINDOW_RECORDINGS = 32
-WINDOW_BYTES = 2**30
 
 
 @dataclass(frozen=True)
@@ -63,39 +62,6 @@ class _Window(NamedTuple):
     indices: np.ndarray
 
 
-def to_microvolts(codes: np.ndarray, scale: np.ndarray, offset: np.ndarray, device: torch.device) -> torch.Tensor:
-    """Copies 16-bit samples to a device, and there converts them to µV in float32: `codes * scale + offset`.
-
-    `codes` has the shape (..., channels, samples), and the other two (..., channels).
-    """
-    tensors = [torch.from_numpy(np.require(array, requirements="W")) for array in (codes, scale, offset)]
-    if device.type == "cuda":
-        tensors = [tensor.pin_memory() for tensor in tensors]
-    samples, gain, level = (tensor.to(device, non_blocking=True) for tensor in tensors)
-    return samples.float().mul_(gain[..., None]).add_(level[..., None])
-
-
-def _collate(
-    signals: list[QuantizedEpochs], recording: np.ndarray, rows: np.ndarray, device: torch.device
-) -> torch.Tensor:
-    """Returns a batch of epochs in µV on the device, of shape (*rows.shape, channels, samples).
-
-    Args:
-        signals: The epochs of several recordings.
-        recording: For each example, the index of its recording in `signals`.
-        rows: For each example, the row or rows of its epochs in that recording.
-        device: Where the batch is to be.
-    """
-    codes = np.empty((*rows.shape, *signals[0].codes.shape[1:]), np.int16)
-    scale, offset = np.empty((2, *codes.shape[:-1]), np.float32)
-    for index in np.unique(recording):
-        examples = recording == index
-        codes[examples] = signals[index].codes[rows[examples]]
-        scale[examples] = signals[index].scale[rows[examples]]
-        offset[examples] = signals[index].offset[rows[examples]]
-    return to_microvolts(codes, scale, offset, device)
-
-
 class BatchLoader:
     """Yields the batches of any range of training steps.
 
@@ -128,7 +94,8 @@ class BatchLoader:
         self.example_counts = np.array([examples for examples in counts if examples], int)
         self.steps_per_pass = max(1, int(self.example_counts.sum()) // batch_size)
         total_bytes = sum(recording.size_bytes for recording in self.recordings)
-        needed = max(math.ceil(len(self.recordings) / WINDOW_RECORDINGS), math.ceil(total_bytes / WINDOW_BYTES))
+        window_bytes = reader.window_mib * 2**20
+        needed = max(math.ceil(len(self.recordings) / WINDOW_RECORDINGS), math.ceil(total_bytes / window_bytes))
         self.windows_per_pass = min(needed, len(self.recordings))
 
     def _step_count(self, indices: np.ndarray) -> int:
@@ -148,19 +115,15 @@ class BatchLoader:
                 step += self._step_count(indices)
 
     def _windows_with_signals(self, start: int, stop: int) -> Generator[tuple[_Window, list[QuantizedEpochs]]]:
-        """Yields each group of recordings for these steps with its signals. A thread reads the next group meanwhile."""
+        """Yields each group of recordings for these steps with its signals."""
         if self.windows_per_pass == 1:
             signals = list(self.reader.stream(recording.shard for recording in self.recordings))
             yield from ((window, signals) for window in self._windows(start, stop))
             return
         order = chain.from_iterable(window.indices for window in self._windows(start, stop))
-        stream = self.reader.stream(self.recordings[index].shard for index in order)
-        loaded = ((window, list(islice(stream, len(window.indices)))) for window in self._windows(start, stop))
-        with ThreadPoolExecutor(1) as pool:
-            prefetched = pool.submit(next, loaded, None)
-            while current := prefetched.result():
-                prefetched = pool.submit(next, loaded, None)
-                yield current
+        with closing(self.reader.stream(self.recordings[index].shard for index in order)) as stream:
+            for window in self._windows(start, stop):
+                yield window, list(islice(stream, len(window.indices)))
 
     def _shuffle(self, counts: np.ndarray, steps: int, rng: np.random.Generator) -> np.ndarray:
         """Returns the indices of each step's examples, of shape (steps, batch size).
@@ -179,15 +142,9 @@ class BatchLoader:
             batches.append([next(by_recording[index]) for index in np.resize(chosen, self.batch_size)])
         return np.array(batches)
 
-    def batches(self, start: int, stop: int, workers: WorkerGroup) -> Generator[Batch]:
-        """Yields this worker's share of the batch of each step from `start` up to `stop`, on its device.
-
-        Raises:
-            ValueError: If no recording gives any example.
-        """
-        if not self.recordings:
-            raise ValueError(f"no {self.sampler} can be drawn from these recordings")
-        with closing(self._windows_with_signals(start, stop)) as windows:
+    def _batch_rows(self, start: int, stop: int, workers: WorkerGroup) -> Generator[BatchRows]:
+        """Yields where this worker's examples are, for each step. A thread reads the next window meanwhile."""
+        with closing(prefetch(self._windows_with_signals(start, stop), 1)) as windows:
             for (first_step, indices), signals in windows:
                 rng = np.random.default_rng([self.seed, 4, first_step])
                 recordings = [self.recordings[index] for index in indices]
@@ -198,5 +155,16 @@ class BatchLoader:
                 order = self._shuffle(self.example_counts[indices], self._step_count(indices), rng)
                 for whole_batch in order[max(0, start - first_step) : stop - first_step]:
                     share = np.split(whole_batch, workers.world_size)[workers.rank]
-                    signal = _collate(signals, recording_index[share], rows[share], workers.device)
-                    yield Batch(signal, torch.from_numpy(targets[share]).to(workers.device, non_blocking=True))
+                    yield BatchRows(signals, recording_index[share], rows[share], targets[share])
+
+    def batches(self, start: int, stop: int, workers: WorkerGroup) -> Generator[Batch]:
+        """Yields this worker's share of the batch of each step from `start` up to `stop`, on its device.
+
+        Background threads read the shards and make the batches, so that the caller's thread only trains.
+
+        Raises:
+            ValueError: If no recording gives any example.
+        """
+        if not self.recordings:
+            raise ValueError(f"no {self.sampler} can be drawn from these recordings")
+        yield from prefetch_to_device(self._batch_rows(start, stop, workers), workers.device)

@@ -15,6 +15,8 @@ from study.common.errors import StudyError
 
 #: The oldest driver for each major version of CUDA.
 MIN_DRIVER_VERSIONS = {"12": 525, "13": 580}
+#: What CUDA and its libraries take of a GPU's memory in each process, besides torch's tensors.
+CUDA_CONTEXT_BYTES = 600 * 2**20
 
 
 class UnusableNodeError(StudyError):
@@ -81,6 +83,20 @@ def get_device(gpus: float, in_ray_train: bool = False) -> torch.device:
     except (RuntimeError, AssertionError) as error:
         raise _unusable_node_error(str(error).splitlines()[0][:200]) from error
     return device
+
+
+def limit_gpu_memory(device: torch.device, share: float) -> None:
+    """Keeps this process to a share of its GPU's memory, so that no trial can starve its neighbours."""
+    if device.type == "cuda":
+        torch.cuda.empty_cache()
+        context_share = CUDA_CONTEXT_BYTES / torch.cuda.get_device_properties(device).total_memory
+        torch.cuda.set_per_process_memory_fraction(1.0 if share == 1 else max(0.0, share - context_share), device)
+
+
+def is_out_of_gpu_memory(error: BaseException) -> bool:
+    """Returns whether an error comes of too little GPU memory, in torch's allocator or in one of CUDA's libraries."""
+    markers = ("CUDA error: out of memory", "_ALLOC_FAILED", "unable to find an engine")
+    return isinstance(error, torch.OutOfMemoryError) or any(marker in str(error) for marker in markers)
 
 
 def is_fatal_cuda_error(error: BaseException) -> bool:

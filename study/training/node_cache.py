@@ -1,10 +1,10 @@
-"""Caches decoded shards on the node's own disk. They are memory-mapped, so a worker reads only the epochs it takes."""
+"""Caches decoded shards on the node's own disk. They are memory-mapped, so all trials of a node share one copy."""
 
 import io
 import os
 import shutil
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from study.shards.codec import QuantizedEpochs
 DEFAULT_GIB = 200
 #: The cache leaves this share of the disk free, since Ray spills objects there.
 FREE_DISK_SHARE = 0.1
+READ_BYTES = 2**22
 
 
 def _to_structured_array(epochs: QuantizedEpochs) -> np.ndarray:
@@ -26,6 +27,14 @@ def _to_structured_array(epochs: QuantizedEpochs) -> np.ndarray:
     for name, array in arrays.items():
         records[name] = array
     return records
+
+
+def read_into_page_cache(file: Path) -> None:
+    """Reads a file from end to end and keeps nothing, so that the system then has it in memory."""
+    buffer = np.empty(READ_BYTES, np.uint8).data
+    with file.open("rb", buffering=0) as stream:
+        while stream.readinto(buffer):
+            pass
 
 
 class NodeCache:
@@ -50,14 +59,27 @@ class NodeCache:
             return shard.remote or Path(shard).stat().st_dev != self.folder.stat().st_dev
         return False
 
-    def _load(self, shards: Iterable[Location]) -> dict[Location, QuantizedEpochs]:
-        """Returns those of the shards that the cache has, memory-mapped."""
-        cached = {}
-        for shard in shards:
-            with suppress(OSError, ValueError, EOFError):
-                records = np.load(self._file(shard), mmap_mode="r")
-                cached[shard] = QuantizedEpochs(records["codes"], records["scale"], records["offset"])
-        return cached
+    def _map(self, shard: Location) -> np.ndarray | None:
+        """Returns a shard's copy as a memory-mapped array, or None if the cache has no whole one."""
+        with suppress(OSError, ValueError, EOFError):
+            return np.asarray(np.load(self._file(shard), mmap_mode="r"))
+        return None
+
+    def has(self, shard: Location) -> bool:
+        """Returns whether the cache has a whole copy of a shard."""
+        return self._map(shard) is not None
+
+    def load(self, shard: Location) -> QuantizedEpochs | None:
+        """Returns a shard's epochs, or None if the cache lacks them.
+
+        Mapping a file reads nothing. So this reads it first, and whoever takes epochs need not wait for the disk.
+        """
+        with suppress(OSError):
+            read_into_page_cache(self._file(shard))
+        records = self._map(shard)
+        if records is None:
+            return None
+        return QuantizedEpochs(records["codes"], records["scale"], records["offset"])
 
     def _make_room(self, size_bytes: int) -> bool:
         """Evicts other data's shards, oldest first, until so many bytes fit. Returns whether they do."""
@@ -81,25 +103,17 @@ class NodeCache:
             if self._make_room(content.tell()):
                 Location.of(self._file(shard)).write(content.getbuffer(), durable=True)
 
-    def read(
-        self, shards: list[Location], fetch: Callable[[list[Location]], list[QuantizedEpochs]]
-    ) -> list[QuantizedEpochs]:
-        """Returns each shard's epochs: from the cache, or else from `fetch`, after which they are cached.
+    def fetch(self, shard: Location, read: Callable[[Location], QuantizedEpochs]) -> QuantizedEpochs | None:
+        """Puts a shard into the cache and returns None, or returns its epochs if they are not to be kept there.
 
-        If several workers of the node want a shard at once, only one fetches it.
+        If several workers of the node want a shard at once, only one calls `read`.
         """
-        epochs = self._load(shards)
-        to_cache = [shard for shard in shards if shard not in epochs and self._is_worth_caching(shard)]
-        with ExitStack() as locks:
-            # Locks are taken in one order, so that no two workers wait for each other. They go by the end of a file's
-            # name, so that they stay few.
-            for name in sorted({self._file(shard).stem[-2:] for shard in to_cache}):
-                locks.enter_context(FileLock(self.folder / f"{name}.lock"))
-            epochs |= self._load(shard for shard in shards if shard not in epochs)
-            missing = [shard for shard in dict.fromkeys(shards) if shard not in epochs]
-            if missing:
-                epochs |= zip(missing, fetch(missing), strict=True)
-            for shard in missing:
-                if shard in to_cache:
-                    self._store(shard, epochs[shard])
-        return [epochs[shard] for shard in shards]
+        if not self._is_worth_caching(shard):
+            return read(shard)
+        # Locks go by the end of a file's name, so that they stay few.
+        with FileLock(self.folder / f"{self._file(shard).stem[-2:]}.lock"):
+            if self.has(shard):
+                return None
+            epochs = read(shard)
+            self._store(shard, epochs)
+        return None if self.has(shard) else epochs

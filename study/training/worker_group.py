@@ -26,16 +26,20 @@ class WorkerGroup:
     precision: str = "float32"
     #: The process group on which `broadcast` waits for rank zero.
     broadcast_group: Any = None
+    #: Whether batch norm on several GPUs takes its statistics over all of them, or over each worker's own examples.
+    sync_batch_norm: bool = True
 
     @classmethod
-    def from_process_group(cls, device: torch.device, precision: str = "float32") -> "WorkerGroup":
+    def from_process_group(
+        cls, device: torch.device, precision: str = "float32", sync_batch_norm: bool = True
+    ) -> "WorkerGroup":
         """Returns this worker's view of torch's default process group. Every worker must call it.
 
         That group's collectives time out after half an hour, which a probe on rank zero can outlast. So `broadcast`
         gets a group of its own, on the CPU, with no limit to speak of. It still fails if rank zero dies.
         """
         broadcast_group = dist.new_group(backend="gloo", timeout=timedelta(days=20))
-        return cls(device, dist.get_rank(), dist.get_world_size(), precision, broadcast_group)
+        return cls(device, dist.get_rank(), dist.get_world_size(), precision, broadcast_group, sync_batch_norm)
 
     @property
     def is_rank_zero(self) -> bool:
@@ -49,13 +53,20 @@ class WorkerGroup:
             return getattr(torch, self.precision)
         if self.device.type == "cuda":
             return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
-        has_bfloat16 = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+        capabilities = torch.cpu.get_capabilities()  # other processors than x86 have neither key
+        has_bfloat16 = capabilities.get("avx512_bf16") or capabilities.get("amx_bf16")
         return torch.bfloat16 if has_bfloat16 else torch.float32
 
     @property
+    def syncs_batch_norm(self) -> bool:
+        """Whether batch norm is synchronised here. Torch can do that on GPUs only."""
+        return self.sync_batch_norm and self.world_size > 1 and self.device.type == "cuda"
+
+    @property
     def hardware(self) -> Hardware:
-        """The precision, the kind of device and the number of workers, all of which change a training's result."""
-        return Hardware(str(self.dtype).removeprefix("torch."), self.device.type, self.world_size)
+        """The precision, the kind of device, and how many workers train in what way. All change a training's result."""
+        precision = str(self.dtype).removeprefix("torch.")
+        return Hardware(precision, self.device.type, self.world_size, self.syncs_batch_norm)
 
     def single_worker(self) -> "WorkerGroup":
         """Returns a group of this worker alone, for work in which the others take no part."""
@@ -73,7 +84,7 @@ class WorkerGroup:
                 module.autocast = None if self.dtype == torch.float32 else self.dtype
         if self.world_size == 1:
             return method
-        if self.device.type == "cuda":  # torch has no synchronised batch norm for CPUs
+        if self.syncs_batch_norm:
             nn.SyncBatchNorm.convert_sync_batchnorm(method)
         # A user's encoder may have weights that it never uses, such as a classifier's head.
         has_user_encoder = any(isinstance(module, OwnEncoder) for module in method.modules())

@@ -6,6 +6,7 @@ python -m tests.bench [PART ...]
 import argparse
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -152,9 +153,94 @@ class Bench:
         return timed(lambda: call("sweep", *common, *words).check_returncode())
 
     def start(self):
-        bare_s = timed(lambda: measure("studies.bare_task"))
-        ours_s = self.sweep_s("start", "--data", self.shards, "--steps", 1)
-        show("A one-step sweep, against importing and one task", ours_s, bare_s, "s")
+        """The used workspace's study has another setting, so only its controls are the same."""
+        rounds = []
+        for number in range(3):
+            words = [f"start-{number}", "--data", self.shards, "--steps", 1]
+            bare_s = timed(lambda: measure("studies.bare_task"))
+            rounds.append([bare_s, self.sweep_s(*words), self.sweep_s(*words, "--set", "sigma=3")])
+        bare_s, new_s, used_s = np.median(rounds, 0)
+        show("A one-step sweep, against importing and one task", new_s, bare_s, "s")
+        show("  the same in a used workspace", used_s, bare_s, "s")
+
+    def estimate(self):
+        studies = {
+            "a grid": ["contrawr", "--plan", "grid", "--seeds", 2, "--steps", 200, "--vary", "sigma=1,2"],
+            "a search": ["moco", "--trials", 8, "--seeds", 1, "--steps", 200],
+            "two methods": ["muleeg", "relative-positioning", "--plan", "grid", "--seeds", 1, "--steps", 100],
+        }
+        for name, words in studies.items():
+            words += ["--data", self.shards, "--workspace", self.folder / f"estimate {name}"]
+            minutes = int(re.search(r"about (\d+) minute", call("sweep", *words, "--dry-run").stdout)[1])
+            real_s = timed(lambda words=words: call("sweep", *words).check_returncode())
+            show(f"--dry-run's estimate of {name}, against its time", 60 * minutes, real_s, "s")
+
+    def feeding(self):
+        for name, step in (("Sleeps", "sleeps 10 ms"), ("Launches", "keeps Python busy")):
+            large, small = measure("feeding.large_and_small_batches", self.shards, name)
+            show(f"A step that {step}: batches of 256 against 2", large, small, "steps/s")
+
+    def streaming(self):
+        found = measure("feeding.streamed_pass", 256)
+        disk_rate = found.pop("disk")
+        print(f"A pass over 3 GB with a 10 ms step, which takes 300 MB/s; the disk gives {(disk_rate or 0) / 1e6:.0f}")
+        for way, one in found.items():
+            waits = f"waits {one['wait']:.1%} of the time, after {one['first_wait_s']:.1f} s for the first window"
+            print(f"  {way}: {one['rate']:.0f} steps/s; {waits}", flush=True)
+        if "cold" in found:
+            print(f"  cold, the training thread itself read {found['cold']['thread_bytes'] / 1e6:.0f} MB from the disk")
+
+    def packing(self):
+        packed_s, whole_s = measure("feeding.packed_and_whole", self.small, self.folder / "packing", 6000)
+        show(
+            "Four trials on one logical GPU, packed against in turn",
+            4 * 3600 / packed_s,
+            4 * 3600 / whole_s,
+            "trials/h",
+        )
+
+    def arithmetic(self):
+        flops = measure("product.flops_per_epoch", "sleepdpc")
+        matmul = sum(map(result, [start("product.matmul_rate") for _ in range(usable_cores())]))
+        ours = flops * self.side_by_side("sleepdpc", 8, 4, "float32")
+        show("SleepDPC's step, against multiplying matrices", ours / 1e9, matmul / 1e9, "GFLOP/s")
+
+    def hours(self):
+        from tests.bench import gpu_hours
+
+        gpu_hours.report()
+
+    def gpu(self):
+        """At the papers' batch sizes. `BENCH_DEVICE=cpu` rehearses it with small ones."""
+        device = os.environ.get("BENCH_DEVICE", "cuda")
+        name = measure("product.gpu_name") if device == "cuda" else "A rehearsal on the CPU"
+        if not name:
+            print("There is no GPU here.")
+            return
+        trials = min(4, usable_cores())
+        print(f"{name}, with {usable_cores()} cores. Please send us this table, in epochs a second:\n")
+        print(f"| Method | Batch | Baseline | One trial | Ratio | {trials} trials at once | Ratio |")
+        print("|---|---|---|---|---|---|---|")
+        for method, size in {"contrawr": 256, "muleeg": 256, "sleepdpc": 64, "relative-positioning": 100}.items():
+            size, steps = (size, 110) if device == "cuda" else (2, 3)
+            loaders = usable_cores() - 1
+            baseline = measure("baseline.rate", self.files, method, size, steps, loaders, 1, device)
+            words = ("product.rate", self.shards, method, size, 5 * steps, "auto", 1, device)
+            alone = measure(*words)
+            processes = [start(*words) for _ in range(trials)]
+            try:
+                together = sum(map(result, processes))
+                packed = f"{together:,.0f} | {together / baseline:.1f}"
+            except AssertionError as error:
+                if "out of memory" not in str(error):
+                    raise
+                for process in processes:
+                    process.kill()
+                packed = "out of memory |"
+            print(
+                f"| {method} | {size} | {baseline:,.0f} | {alone:,.0f} | {alone / baseline:.1f} | {packed} |",
+                flush=True,
+            )
 
     def probe(self):
         plain_s, folded_s = measure("studies.probes", self.shards)
@@ -222,8 +308,9 @@ class Bench:
             print(f"sweep {' '.join(words)}: {timed(lambda words=words: call('sweep', *words)):.2f} s", flush=True)
 
 
-PARTS = ("help", "prepare", "memory", "training", "methods", "data", "sweep", "search")
+PARTS = ("gpu", "help", "prepare", "memory", "training", "methods", "data", "sweep", "search")
 PARTS += ("start", "probe", "workers", "queue", "bucket", "reuse")
+PARTS += ("feeding", "streaming", "packing", "estimate", "arithmetic", "hours")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -23,6 +23,7 @@ from methods.encoders.norm import BatchNorm
 from methods.encoders.stft import Block, STFTEncoder
 from methods.signal import Batch, SignalSpec
 from study.scoring.model import build_network
+from tests.bench.product import warm_up_steps
 
 
 def write_files(shards, folder):
@@ -105,7 +106,7 @@ class PlainEncoder(nn.Module):
     def forward(self, x):
         if not isinstance(self.encoder, STFTEncoder):
             return self.encoder.layers(self.encoder.prepare(x).contiguous())
-        options = {"window": torch.ones(256), "center": False, "return_complex": True}
+        options = {"window": x.new_ones(256), "center": False, "return_complex": True}
         spectra = torch.stack([torch.stft(c * self.encoder.gain, 256, 64, **options) for c in x.unbind(1)], 1)
         return self.encoder.layers(torch.cat([(part.abs() + 1e-8).log() for part in (spectra.real, spectra.imag)], 1))
 
@@ -122,8 +123,8 @@ def plainly(module):
     return module
 
 
-def train(folder, name, batch_size, steps, workers, threads):
-    """The method, and its epochs a second after the first step."""
+def train(folder, name, batch_size, steps, workers, threads, device="cpu"):
+    """The method, and its epochs a second after warming up."""
     torch.set_num_threads(threads)
     method = plainly(build_network(name, {}, SignalSpec(2, 100)))
     for weight in method.parameters():
@@ -134,18 +135,22 @@ def train(folder, name, batch_size, steps, workers, threads):
         method.project_target = lambda batch: method.target(batch.signal[:, 1])
     if name == "muleeg":
         method.views = lambda batch: batch.signal.unbind(1)
+    method.to(device)
     optimizer = torch.optim.Adam([weight for weight in method.parameters() if weight.requires_grad], 2e-4)
     files = Files(folder, name)
     sampler = torch.utils.data.RandomSampler(files, num_samples=batch_size * steps)
-    began, seen = None, 0
-    for signal, target in islice(DataLoader(files, batch_size, sampler=sampler, num_workers=workers), steps):
+    batches = islice(DataLoader(files, batch_size, sampler=sampler, num_workers=workers), steps)
+    for step, (signal, target) in enumerate(batches, 1):
         optimizer.zero_grad()
-        method(Batch(signal, target)).backward()
+        loss = method(Batch(signal.to(device), target.to(device)))
+        loss.backward()
         optimizer.step()
         method.after_step()
-        seen += len(signal) * (1 if name in ("contrawr", "muleeg") else signal.shape[1]) * bool(began)
-        began = began or time.perf_counter()
-    return method, seen / (time.perf_counter() - began)
+        loss.item()  # as the papers' loops do, to print it
+        if step == warm_up_steps(device):
+            began = time.perf_counter()
+    epochs_per_step = batch_size if name in ("contrawr", "muleeg") else batch_size * signal.shape[1]
+    return method, (steps - warm_up_steps(device)) * epochs_per_step / (time.perf_counter() - began)
 
 
 def rate(*arguments):

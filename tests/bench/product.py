@@ -20,7 +20,12 @@ def _loader(shards, reader, sampler, batch_size):
     )
 
 
-def _training(shards, reader, name, batch_size, steps, precision, threads):
+def warm_up_steps(device):
+    """The steps that are not timed. On a GPU, the first few choose algorithms and fill the allocators."""
+    return 1 if device == "cpu" else 10
+
+
+def _training(shards, reader, name, batch_size, steps, precision, threads, device="cpu"):
     import torch
 
     from methods.signal import SignalSpec
@@ -31,22 +36,57 @@ def _training(shards, reader, name, batch_size, steps, precision, threads):
 
     configure_process(threads)
     method, marks = build_network(name, {}, SignalSpec(2, 100)), []
-    workers = WorkerGroup(torch.device("cpu"), precision=precision)
+    workers = WorkerGroup(torch.device(device), precision=precision)
+
+    first = warm_up_steps(device)
 
     def mark(history):
+        if history.steps in (first, steps):
+            torch.get_device_module(device).synchronize()
         memory = psutil.Process().memory_info()
-        marks.append((history.epochs_seen, history.train_s, history.wait_s, memory.rss - memory.shared))
+        marks.append(
+            (history.epochs_seen, time.perf_counter(), history.wait_s, memory.rss - getattr(memory, "shared", 0))
+        )
 
     Trainer(method, _loader(shards, reader, method.sampler(), batch_size), workers, steps, on_progress=mark).train()
-    epochs, seconds, waited, _ = (last - first for first, last in zip(marks[0], marks[-1], strict=True))
+    epochs, seconds, waited, _ = (end - start for start, end in zip(marks[first - 1], marks[-1], strict=True))
     return {"rate": epochs / seconds, "wait": waited / seconds, "memory": max(one[3] for one in marks)}
 
 
 def rate(shards, *arguments):
-    """Epochs a second after the first step."""
+    """Epochs a second after warming up."""
     from study.training.reader import ShardReader
 
     return _training(shards, ShardReader(), *arguments)["rate"]
+
+
+def matmul_rate():
+    """The FLOP/s of one core on large float32 matrices."""
+    import torch
+
+    torch.set_num_threads(1)
+    matrix = torch.randn(2048, 2048)
+    seconds = []
+    for _ in range(12):
+        began = time.perf_counter()
+        matrix @ matrix
+        seconds.append(time.perf_counter() - began)
+    return 2 * 2048**3 / sorted(seconds)[len(seconds) // 2]
+
+
+def flops_per_epoch(name):
+    from methods.signal import SignalSpec
+    from study.scoring.model import build_network
+    from tests.support.fake_gpu import step_on_fake_gpu
+
+    work = step_on_fake_gpu(build_network(name, {}, SignalSpec(2, 100)), 8)
+    return work.flops / work.epochs
+
+
+def gpu_name():
+    import torch
+
+    return torch.cuda.get_device_name() if torch.cuda.is_available() else None
 
 
 def data_path(small, large, steps):

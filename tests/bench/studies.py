@@ -148,7 +148,7 @@ def probe_memory(epochs, bounded):
 
     def held():
         memory = psutil.Process().memory_info()
-        return memory.rss - memory.shared  # pages of files can be dropped
+        return memory.rss - getattr(memory, "shared", 0)  # pages of files can be dropped
 
     def watch():
         while True:

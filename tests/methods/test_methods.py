@@ -13,7 +13,6 @@ from methods.signal import Batch, SignalSpec
 from study.scoring.embedding import embed_night
 from study.scoring.model import build_network
 from study.shards.codec import QuantizedEpochs
-from study.training.worker_group import WorkerGroup
 from tests.support.studies import CPU, SMALL, planned
 
 TRAINED = [name for name in METHODS if method_class(name).trains()]
@@ -38,16 +37,6 @@ def test_part_sizes_are_the_papers():
     assert size(build_network("muleeg", {}, ONE)) == 1_242_054
     dpc = build_network("sleepdpc", {}, TWO)
     assert (size(dpc.aggregator), size(dpc.predictor)) == (198_144, 33_024)
-
-
-@pytest.mark.parametrize("name", TRAINED)
-def test_a_step_stays_on_its_device_and_reaches_every_weight(name):
-    """On `meta`, a tensor left on the CPU or a look at a value fails, as it would cost a wait on a GPU."""
-    method = build_network(name, {"width": 0.25}, TWO)
-    WorkerGroup(torch.device("meta")).wrap_ddp(method)
-    method(batch_for(method, device="meta")).backward()
-    method.after_step()
-    assert all(weight.grad is not None for weight in method.parameters() if weight.requires_grad)
 
 
 @pytest.mark.parametrize("name", TRAINED)

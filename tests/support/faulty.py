@@ -9,6 +9,7 @@ import torch
 from methods.moco import MoCo
 from methods.samplers import Epochs
 from methods.simclr import SimCLR
+from study.training.node_cache import NodeCache
 
 
 class Diverges(SimCLR):
@@ -93,3 +94,10 @@ class Hangs(SimCLR):
         if self.steps == 10 and not mark.exists():
             mark.write_text(str(os.getpid()))
             time.sleep(10_000)
+
+
+class CacheOfAnyShard(NodeCache):
+    """Takes the tests' shards to be on another disk than its own."""
+
+    def _is_worth_caching(self, shard):
+        return True

@@ -3,6 +3,7 @@
 import shlex
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,8 @@ from study.record.lock import lock_study
 from study.shards.manifest import Cohort
 from study.tracking.links import latest_study_links
 from study.tracking.server import TrackingStore
-from study.training import batch_loader, reader
+from study.training import batch_loader, reader, streaming
+from tests.support.faulty import CacheOfAnyShard
 from tests.support.processes import alive, family, free_port, running, until
 from tests.support.studies import CPU, ROOT, SMALL, command, outcome, run_here, stored, tracked
 
@@ -143,9 +145,16 @@ def test_a_second_study_says_what_it_reuses_and_scores_the_same(sweep, capsys):
     assert study.load_results(second).query("role == 'trial'").reused_from.tolist() == ["first"]
 
 
-def test_cached_and_streamed_batches_are_the_plain_ones(tiny, monkeypatch):
+@pytest.mark.parametrize("cache_gib", [0, 0.002, 1])
+def test_cached_and_streamed_batches_are_the_plain_ones(tiny, cache_gib, tmp_path, monkeypatch):
+    """With none, some or all of the shards in the node's cache, three passes take one Ray Data execution."""
     monkeypatch.setattr(batch_loader, "WINDOW_RECORDINGS", 4)
-    monkeypatch.setattr(reader, "SHARDS_PER_EXECUTION", 10)
+    monkeypatch.setenv("STUDY_NODE_DISK", str(tmp_path))
+    monkeypatch.setenv("STUDY_NODE_CACHE_GIB", str(cache_gib))
+    monkeypatch.setattr(reader, "NodeCache", CacheOfAnyShard)
+    executions = []
+    dataset_of = streaming.dataset_of
+    monkeypatch.setattr(streaming, "dataset_of", lambda items: executions.append(items) or dataset_of(items))
     cohort = Cohort.open(Location.of(tiny))
     recordings = [batch_loader.TrainingRecording.of(cohort, entry) for entry in cohort.manifest.recordings]
     readers = [
@@ -154,10 +163,25 @@ def test_cached_and_streamed_batches_are_the_plain_ones(tiny, monkeypatch):
         reader.CachedReader.load([recording.shard for recording in recordings], 2),
     ]
     plain, *others = (
-        torch.cat([b.signal for b in batch_loader.BatchLoader(one, recordings, Epochs(), 16, 0).batches(0, 30, CPU)])
+        torch.cat([b.signal for b in batch_loader.BatchLoader(one, recordings, Epochs(), 16, 0).batches(0, 60, CPU)])
         for one in readers
     )
     assert all(torch.equal(plain, other) for other in others)
+    assert (len(executions), len(list(tmp_path.rglob("*.npy")))) == (1, {0: 0, 0.002: 7, 1: 14}[cache_gib])
+
+
+def test_a_stream_ends_with_its_consumer_and_names_a_shard_that_is_missing(tiny, tmp_path):
+    def executors():
+        return [thread for thread in threading.enumerate() if thread.name.startswith("StreamingExecutor")]
+
+    shards = (Location.of(tiny) / "epochs").children()
+    stream = reader.StreamingReader("stops").stream(shards * 10_000)
+    next(stream)
+    assert executors()
+    stream.close()
+    until(lambda: not executors(), 30)
+    with pytest.raises(study.StudyError, match=r"cannot read the shard .*gone\.parquet"):
+        list(reader.StreamingReader("stops").stream([Location.of(tmp_path / "gone.parquet")]))
 
 
 def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep):

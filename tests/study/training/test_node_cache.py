@@ -1,5 +1,6 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -24,12 +25,14 @@ def read(tmp_path, monkeypatch):
     def read(shards, fingerprint="data"):
         fetched = []
 
-        def fetch(missing):
-            time.sleep(0.05)
-            fetched.extend(missing)
-            return list(map(packed, missing))
+        def fetch(shard):
+            time.sleep(0.02)
+            fetched.append(shard)
+            return packed(shard)
 
-        for shard, found in zip(shards, NodeCache(fingerprint).read(shards, fetch), strict=True):
+        cache = NodeCache(fingerprint)
+        for shard in shards:
+            found = cache.fetch(shard, fetch) or cache.load(shard)
             np.testing.assert_array_equal(found.microvolts(), packed(shard).microvolts())
         return fetched
 
@@ -56,3 +59,14 @@ def test_a_copy_that_is_cut_short_is_fetched_again(read, tmp_path):
     for size, file in zip((0, 5000), tmp_path.rglob("*.npy"), strict=True):
         file.write_bytes(file.read_bytes()[:size])
     assert [read(SHARDS[:2]) for _ in range(2)] == [SHARDS[:2], []]
+
+
+@pytest.mark.skipif(not Path("/proc/thread-self/io").exists(), reason="this system does not count a thread's reads")
+def test_loading_reads_the_file_so_that_taking_epochs_need_not(read):
+    def bytes_read():
+        return int(Path("/proc/thread-self/io").read_text().split()[1])
+
+    read(SHARDS[:1])
+    before = bytes_read()
+    epochs = NodeCache("data").load(SHARDS[0])
+    assert bytes_read() - before >= epochs.codes.nbytes

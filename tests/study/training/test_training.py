@@ -1,4 +1,5 @@
 import pickle
+import threading
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from study.common.locations import Location
 from study.record.checkpoints import load_checkpoint, save_checkpoint
 from study.scoring.model import build_network
 from study.shards.manifest import Cohort
-from study.training import batch_loader
+from study.training import batch_loader, reader, transfer
 from study.training.batch_loader import BatchLoader, TrainingRecording
 from study.training.loop import Trainer
 from study.training.reader import ShardReader
@@ -55,6 +56,24 @@ def test_batches_depend_on_the_step_alone(tiny, monkeypatch):
     assert torch.equal(
         torch.cat([signals(loader, 0, 50, WorkerGroup(CPU.device, rank, 2)) for rank in (0, 1)], 1), whole
     )
+
+
+def test_the_training_thread_neither_reads_nor_gathers(tiny, monkeypatch):
+    threads = set()
+
+    def noting_thread(function):
+        return lambda *arguments: threads.add(threading.get_ident()) or function(*arguments)
+
+    monkeypatch.setattr(transfer, "collate", noting_thread(transfer.collate))
+    monkeypatch.setattr(reader, "read_epochs", noting_thread(reader.read_epochs))
+    signals(make_loader(tiny), 0, 3)
+    assert len(threads - {threading.get_ident()}) == len(threads) == 2
+
+
+def test_the_readers_window_limits_what_is_shuffled_together(tiny):
+    recordings = make_loader(tiny).recordings
+    windows = [BatchLoader(ShardReader(window_mib=mib), recordings, Epochs(), 8, 0).windows_per_pass for mib in (1, 4)]
+    assert windows == [4, 1]
 
 
 def test_pretraining_is_given_no_label(tiny, tmp_path):

@@ -1,4 +1,7 @@
-PYTHON ?= python3
+# The first Python that is found of those that are supported, 3.11 to 3.14.
+SUPPORTED := import sys, venv, ensurepip; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 14))
+PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11; do \
+	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done)
 BIN := .venv/bin
 
 .PHONY: demo test test-engine test-rest test-faults test-clusters lint bench
@@ -34,6 +37,7 @@ bench: .venv/.installed
 	$(BIN)/python -m tests.bench
 
 .venv/.installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
+	@test -n "$(PYTHON)" || { echo "error: no Python 3.11 to 3.14 with venv was found. Install one, or give PYTHON=PATH."; exit 2; }
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[dev]'
 	touch $@

@@ -1,12 +1,17 @@
 """Runs a command so that bad input gets one message, exit status 2 and no traceback."""
 
 import argparse
+import atexit
+import gc
 import io
 import signal
 import sys
 from collections.abc import Callable
 from types import FrameType
 from typing import NoReturn
+
+#: At Python's default, the garbage collector takes a quarter of the time that importing torch, Ray and MLflow does.
+GC_THRESHOLD = 100_000
 
 
 class Parser(argparse.ArgumentParser):
@@ -36,6 +41,8 @@ def run_command(action: Callable[[], object]) -> int:
     from study.common.errors import StudyError
 
     signal.signal(signal.SIGTERM, _terminate)
+    gc.set_threshold(GC_THRESHOLD)
+    atexit.register(gc.freeze)  # so that Python does not search all its objects for cycles as it ends
     try:
         action()
     except StudyError as error:

@@ -15,11 +15,13 @@ from study.engine.display import print_outcome
 from study.engine.node_checks import NodeRequirements, check_other_nodes, installed_versions
 from study.engine.placement import Placement, allocate_now
 from study.engine.run_queue import RunQueue, load_runs_for_resume
+from study.engine.warm_up import EarlyFigures, importing_meanwhile
 from study.plans.plan import Plan
 from study.record.code_version import code_version, user_modules
 from study.record.folder import StudyFolder, sort_runs
 from study.record.lock import lock_study
 from study.record.report_files import build_report
+from study.scoring.code_changes import with_code_fingerprints
 from study.scoring.signal_samples import save_augmented_epochs, stage_spectra
 from study.tracking.mirror import MlflowMirror
 from study.tracking.server import TrackingStore
@@ -87,7 +89,13 @@ class Driver:
             packs_gpus=placement.gpu_shares is not None,
         )
         dispatcher = Dispatcher(queue, placement.allocation, placement.reallocate, placement.gpu_shares)
-        with progress_bar("Running", 1) as update_progress:
+        figures = EarlyFigures(queue, self.study, self.metadata)
+        with progress_bar("Running", 1) as update_bar, figures.thread:
+
+            def update_progress(done: float, total: float, caption: str) -> None:
+                update_bar(done, total, caption)
+                figures.poll()
+
             try:
                 run_trials(dispatcher, context, update_progress)
             finally:
@@ -104,7 +112,10 @@ class Driver:
         if planned <= ended and not future_count:
             return RunQueue(self.plan, self.study, mirror, code_version())
         self._save_study(expected_runs=len(planned | ended) + future_count, in_progress=True)
-        ray_stack.enter_context(ray_session())
+        with importing_meanwhile():
+            ray_stack.enter_context(ray_session())
+        if not self.metadata.code:  # a new study has no stored code to differ from, so this does not hold up Ray
+            self._save_study(code=with_code_fingerprints(self.plan, self.study, self.metadata).code)
         return self._run_on_ray(mirror)
 
     def _run_until_decided(self, mirror: MlflowMirror) -> RunQueue:

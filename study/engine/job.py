@@ -51,7 +51,7 @@ class Job:
         workers: The workers that train together.
         report: Is called on rank zero whenever a run advances or ends. Given a search's intermediate score, it returns
             whether the run is pruned, and then the job ends at once.
-        reuse: Whether a network that another study of the workspace has trained may be used.
+        reuse: Whether the networks and the controls' features that the workspace has may be used.
     """
 
     def __init__(
@@ -85,7 +85,10 @@ class Job:
         self._report(self.spec, self.result)
         method = self._build_network()
         self.result = self.result.replace(parameters=count_parameters(method))
-        evaluators = [Evaluator(spec, self.data, self.reader, self.workers, self._on_progress) for spec in self.specs]
+        workspace = self.study.workspace if self.reuse else None
+        evaluators = [
+            Evaluator(spec, self.data, self.reader, self.workers, self._on_progress, workspace) for spec in self.specs
+        ]
         try:
             if not self._fit_network(method, evaluators[0]):
                 return
@@ -98,7 +101,11 @@ class Job:
         if self.spec.budget:
             started_at = time.monotonic()  # training has its own timer
         entries = {entry.name: entry for evaluator in evaluators for entry in evaluator.recordings(*GROUPS)}
-        features = self._embed(method, list(entries.values()))
+        if self.spec.role == "control" and not self.spec.budget:
+            name = self.spec.network_method
+            features = evaluators[0].embed_control(method, name, self.spec.params, list(entries.values()))
+        else:
+            features = self._embed(method, list(entries.values()))
         self.result = self.result.replace(probe_s=(time.monotonic() - started_at) / len(self.specs))
         if not self.workers.is_rank_zero:
             return

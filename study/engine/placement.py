@@ -16,6 +16,9 @@ from study.cluster.waiting import WaitTimer, wait_for_allocation, wait_for_worke
 from study.engine.packing import GpuShares, measure_gpu_shares
 from study.plans.plan import Plan, longest_trainings
 
+#: Embedding fewer epochs than this takes less time than starting another process for it.
+MIN_EPOCHS_PER_PROCESS = 2000
+
 
 def _resource_request(plan: Plan, gpu_shares: GpuShares | None = None) -> ResourceRequest:
     """Returns the workers, GPUs and parallel trials that the study's settings ask for, and what fits on one GPU."""
@@ -31,8 +34,13 @@ def _resource_request(plan: Plan, gpu_shares: GpuShares | None = None) -> Resour
 
 
 def _network_count(plan: Plan) -> int:
-    """Returns about how many networks a plan trains."""
-    return len(longest_trainings(plan.initial_runs)) + len(plan.future_budgets())
+    """Returns about how many jobs of a plan take much time: its trainings, and its controls if probing takes longer."""
+    trainings = longest_trainings(plan.initial_runs)
+    epochs_trained = max((spec.budget * spec.params["batch_size"] for spec in trainings), default=0)
+    epochs_probed = sum(entry.epochs for entry in plan.data.cohort.manifest.recordings)
+    if epochs_probed > max(epochs_trained, MIN_EPOCHS_PER_PROCESS):
+        return len({spec.network_key for spec in plan.initial_runs}) + len(plan.future_budgets())
+    return len(trainings) + len(plan.future_budgets())
 
 
 def allocate_now(plan: Plan, gpu_shares: GpuShares | None = None) -> Allocation:

@@ -62,7 +62,8 @@ class RunQueue:
         self._furthest_step: Counter[str] = Counter()
         self._restarts: Counter[str] = Counter()
         self._ended_count = 0
-        self._steps_done = 0
+        #: The steps of the jobs that have ended.
+        self.steps_done = 0
         self._steps_waiting = 0
         self._next_write_at = 0.0
         self._add(plan.known_runs(self.runs))
@@ -71,6 +72,11 @@ class RunQueue:
     def has_progressed(self) -> bool:
         """Whether any run has ever taken a step or ended."""
         return any(run.steps or run.ended for run in self.runs.values())
+
+    @property
+    def has_training_to_start(self) -> bool:
+        """Whether a job that trains a method is waiting, or a search has more to come."""
+        return bool(self._waiting[True] or self.plan.future_budgets())
 
     def _store(self, run: Run) -> None:
         """Keeps a run as its latest state, and writes it to the study's folder."""
@@ -174,7 +180,7 @@ class RunQueue:
         unfinished = [spec for spec in job if not self._latest(spec).ended]
         steps = max(self._latest(spec).steps for spec in job)
         if not unfinished:
-            self._steps_done += steps
+            self.steps_done += steps
         if not unfinished or error is None:
             return
         if len(unfinished) < len(job) or steps > self._furthest_step[network_key]:
@@ -211,7 +217,7 @@ class RunQueue:
         in_flight = [self._latest(job[0]) for job in self._in_flight.values()]
         future_budgets = self.plan.future_budgets()
         run_count = len(self.planned) + len(future_budgets)
-        done = self._steps_done + sum(run.steps for run in in_flight) + PROBE_STEPS * self._ended_count
+        done = self.steps_done + sum(run.steps for run in in_flight) + PROBE_STEPS * self._ended_count
         left = self._steps_waiting + sum(run.budget - run.steps for run in in_flight) + sum(future_budgets)
         left += PROBE_STEPS * (run_count - self._ended_count)
         activity = f"{running} under way" if running else "waiting for workers"

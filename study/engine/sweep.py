@@ -53,7 +53,7 @@ def run_sweep(
         settings = migrations.config_with_first_recipe(settings, stored_config, config, options)
     plan, study = find_study(settings, root, download=not dry_run)
     metadata = make_metadata(plan, study.root.name)
-    if study.exists() or not dry_run:
+    if study.exists():
         metadata = with_code_fingerprints(plan, study, metadata, accept_edit)
     print_plan(plan, metadata)
     if dry_run:

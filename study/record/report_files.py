@@ -64,6 +64,16 @@ def _build_comparison(folders: list[StudyFolder], out: Location | None) -> str:
     return _write_files(out, files)
 
 
+def project_best_run(folder: StudyFolder, results: StudyResults) -> None:
+    """Maps the best run's embeddings to two dimensions, so that a report in this process finds that done."""
+    from reports.page.figures.embeddings import project_to_2d
+    from reports.page.sections.embedding import can_project
+
+    sample = _read_arrays(folder.sample_file(results.best_run)) if results.best_run else {}
+    if can_project(sample):
+        project_to_2d(sample["components"])
+
+
 def _build_study_report(folder: StudyFolder) -> str:
     """Writes one study's page, figures, tables, `results.csv` and `findings.csv`, and returns the page's path."""
     from reports.page.render import render

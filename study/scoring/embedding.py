@@ -57,28 +57,31 @@ def embed_recordings(
     reader: ShardReader,
     workers: WorkerGroup,
     on_progress: Callable[[], None] = lambda: None,
+    on_features: Callable[[RecordingEntry, np.ndarray], None] = lambda entry, rows: None,
 ) -> Features:
     """Returns the features of these recordings on rank zero, and nothing on the other ranks.
 
-    The workers share the recordings out, so that each is embedded once. Every worker must call this.
+    The workers share the recordings out, so that each is embedded once. Every worker must call this. Rank zero
+    calls `on_features` with each recording's, as soon as it has them.
     """
     workers.broadcast_buffers(method)
     share = entries[workers.rank :: workers.world_size]
     signals = reader.stream(cohort.shard(entry) for entry in share)
     embedded = (
-        (entry.name, embed_night(method, epochs, entry.epoch_numbers(), workers.device))
+        (entry, embed_night(method, epochs, entry.epoch_numbers(), workers.device))
         for entry, epochs in zip(share, signals, strict=True)
     )
     features: Features = {}
     unfilled = np.empty(0)  # all features go into one matrix, which is on disk if it is large
     with folded(method):
         for _ in range(0, len(entries), workers.world_size):
-            for name, rows in filter(None, workers.gather(next(embedded, None))):
+            for entry, rows in filter(None, workers.gather(next(embedded, None))):
                 if not features:
-                    unfilled = empty_matrix(sum(entry.epochs for entry in entries), rows.shape[1])
-                features[name] = unfilled[: len(rows)]
-                features[name][:] = rows
+                    unfilled = empty_matrix(sum(one.epochs for one in entries), rows.shape[1])
+                features[entry.name] = unfilled[: len(rows)]
+                features[entry.name][:] = rows
                 unfilled = unfilled[len(rows) :]
+                on_features(entry, rows)
             on_progress()
     return features
 

@@ -1,7 +1,7 @@
 """Fits a run's probe on the training people, and scores every labelled epoch of the held-out ones."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,11 @@ from methods.base import Method
 from methods.signal import N_STAGES
 from methods.supervised import FineTuned
 from reports.runs import RunSpec, Scores, scales_by_night
+from study.common.locations import Location
 from study.common.scratch import empty_matrix
 from study.plans.data import StudyData
 from study.scoring.embedding import Features, check_not_degenerate, embed_recordings
+from study.scoring.feature_cache import FeatureCache
 from study.scoring.model import Stager, build_network
 from study.scoring.probes import default_steps, fit_probe, probe_inputs
 from study.shards.manifest import RecordingEntry
@@ -38,6 +40,7 @@ class Evaluator:
         reader: Reads the shards.
         workers: The workers of the run's job. Only rank zero fits probes.
         on_progress: Is called now and then during long work, to show that it has not hung.
+        workspace: If it is given, the features of controls are kept there, and taken from there.
     """
 
     def __init__(
@@ -47,7 +50,9 @@ class Evaluator:
         reader: ShardReader,
         workers: WorkerGroup,
         on_progress: Callable[[], None] = lambda: None,
+        workspace: Location | None = None,
     ) -> None:
+        self.workspace = workspace
         self.spec = spec
         self.data = data
         self.reader = reader
@@ -129,13 +134,27 @@ class Evaluator:
         params = self.spec.params | {"probe_scaling": "none" if scales_by_night(self.spec.params) else "night"}
         return self.score(self.fit_frozen(method, features, params), features, "test")
 
+    def embed_control(
+        self, method: Method, name: str, params: dict[str, Any], entries: list[RecordingEntry]
+    ) -> Features:
+        """Returns the features of a network that is not trained, and computes only those that the workspace lacks."""
+        embed = partial(embed_recordings, method, self.data.cohort, reader=self.reader, workers=self.worker)
+        epochs = sum(entry.epochs for entry in entries)
+        cache = self.workspace and FeatureCache.open(self.workspace, method, name, params, self.worker.device, epochs)
+        if not cache:
+            return embed(entries, on_progress=self.on_progress)
+        features = cache.load(entries)
+        missing = [entry for entry in entries if entry.name not in features]
+        features |= embed(missing, on_progress=self.on_progress, on_features=cache.store)
+        return {entry.name: features[entry.name] for entry in entries}
+
     def _hand_features(self, params: dict[str, Any], entries: list[RecordingEntry]) -> Features:
         """Returns the hand-made features of at least these recordings, and computes only those that are not cached."""
         cache = _hand_feature_cache(self.data.cohort.fingerprint, params["highest_hz"])
         missing = [entry for entry in entries if entry.name not in cache]
         if missing:
             method = build_network("hand-features", params, self.data.signal).to(self.worker.device)
-            cache |= embed_recordings(method, self.data.cohort, missing, self.reader, self.worker)
+            cache |= self.embed_control(method, "hand-features", params, missing)
         return cache
 
     def score_with_hand_features(self, method: Method, features: Features, params: dict[str, Any]) -> Scores | None:

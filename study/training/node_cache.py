@@ -1,6 +1,5 @@
 """Caches decoded shards on the node's own disk. They are memory-mapped, so all trials of a node share one copy."""
 
-import io
 import os
 import shutil
 from collections.abc import Callable
@@ -83,7 +82,7 @@ class NodeCache:
 
     def _make_room(self, size_bytes: int) -> bool:
         """Evicts other data's shards, oldest first, until so many bytes fit. Returns whether they do."""
-        stats = {file: file.stat() for file in self.folder.glob("*.npy")}
+        stats = {file: file.stat() for pattern in ("*.npy", "*.part") for file in self.folder.glob(pattern)}
         disk = shutil.disk_usage(self.folder)
         used = sum(stat.st_size for stat in stats.values())
         room = min(self.limit_bytes - used, disk.free - FREE_DISK_SHARE * disk.total)
@@ -94,14 +93,30 @@ class NodeCache:
         return room >= size_bytes
 
     def _store(self, shard: Location, epochs: QuantizedEpochs) -> None:
-        """Writes a shard's epochs to the cache if there is room. A failure to write is ignored."""
-        content = io.BytesIO()
-        np.save(content, _to_structured_array(epochs))
-        with suppress(OSError), FileLock(self.folder / "room.lock"):
-            for leftover in self.folder.glob(".*.part"):  # of a process that was killed while writing
-                leftover.unlink()
-            if self._make_room(content.tell()):
-                Location.of(self._file(shard)).write(content.getbuffer(), durable=True)
+        """Writes a shard's epochs to the cache if there is room. A failure to write is ignored.
+
+        The caller holds the shard's lock. The lock on the whole cache is held only to claim the room.
+        """
+        records = _to_structured_array(epochs)
+        part = self._file(shard).with_suffix(".part")
+        room_lock = FileLock(self.folder / "room.lock")
+        with suppress(OSError):
+            try:
+                with room_lock:
+                    part.unlink(missing_ok=True)  # of a process that was killed while writing
+                    if not self._make_room(records.nbytes):
+                        return
+                    part.touch()
+                    os.truncate(part, records.nbytes)
+                with part.open("r+b") as file:
+                    np.save(file, records)
+                    file.flush()
+                    os.fsync(file.fileno())
+                with room_lock:
+                    part.replace(self._file(shard))
+            except OSError:
+                with room_lock:
+                    part.unlink(missing_ok=True)
 
     def fetch(self, shard: Location, read: Callable[[Location], QuantizedEpochs]) -> QuantizedEpochs | None:
         """Puts a shard into the cache and returns None, or returns its epochs if they are not to be kept there.

@@ -155,7 +155,7 @@ class Bench:
     def start(self):
         """The used workspace's study has another setting, so only its controls are the same."""
         rounds = []
-        for number in range(3):
+        for number in range(2):
             words = [f"start-{number}", "--data", self.shards, "--steps", 1]
             bare_s = timed(lambda: measure("studies.bare_task"))
             rounds.append([bare_s, self.sweep_s(*words), self.sweep_s(*words, "--set", "sigma=3")])

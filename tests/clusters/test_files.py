@@ -1,9 +1,11 @@
 """What can be checked of the files in `clusters/` in seconds. The rehearsals run them."""
 
 import json
+import os
 import shutil
 import subprocess
 from importlib.resources import files
+from pathlib import Path
 
 import jsonschema
 import pytest
@@ -131,3 +133,29 @@ def test_kuberays_objects_and_pods_fit_kubernetes_schemas_and_ask_for_a_token():
         "name": "STUDY_WORKER_NODES",
         "value": f"{workers['maxReplicas']}:{limits['cpu']}:{limits['nvidia.com/gpu']}",
     } in told
+
+
+@pytest.mark.parametrize("holds", ["nothing", "a file system"])
+def test_a_local_ssd_is_formatted_only_if_it_is_blank(holds, tmp_path):
+    image = tmp_path / "ssd.img"
+    image.write_bytes(bytes(2**24))
+    attach = ["sh", "-c", 'losetup --find --show "$0"', image]
+    device = subprocess.run(attach, capture_output=True, text=True).stdout.strip()
+    if not device:
+        pytest.skip("this user may not make a loop device")
+
+    def folder():
+        environment = os.environ | {"LOCAL_SSD_MOUNT": str(tmp_path / "mount")}
+        return subprocess.check_output([ROOT / "clusters/local-ssd.sh", device], env=environment, text=True).strip()
+
+    try:
+        if holds == "a file system":
+            subprocess.run(["mkfs.ext4", "-q", device], check=True)
+            assert folder() == "/var/tmp"
+        else:
+            assert folder() == str(tmp_path / "mount/scratch")
+            (tmp_path / "mount/scratch/kept").touch()
+            assert [file.name for file in Path(folder()).iterdir()] == ["kept"]
+    finally:
+        subprocess.run(["umount", tmp_path / "mount"], capture_output=True)
+        subprocess.run(["losetup", "--detach", device], check=True)

@@ -42,8 +42,8 @@ class Launches(Sleeps):
             value = value + 1
 
 
-class NeedsHalfAGpu(Sleeps):
-    """At a learning rate above 0.5 it runs out of memory on less than half a GPU, and above 0.8 on any."""
+class NeedsAWholeGpu(Sleeps):
+    """At a learning rate above 0.5 it runs out of memory on less than a whole GPU, and above 0.8 on any."""
 
     def after_step(self):
         import ray
@@ -53,5 +53,5 @@ class NeedsHalfAGpu(Sleeps):
             return
         bundles = ray.util.get_current_placement_group()
         share = bundles.bundle_specs[0]["GPU"] if bundles else 1
-        if self.params.lr > 0.8 or (self.params.lr > 0.5 and share < 0.5):
+        if self.params.lr > 0.8 or (self.params.lr > 0.5 and share < 1):
             raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 20.00 MiB")

@@ -1,5 +1,6 @@
 """Draws embeddings as scatter plots in two dimensions."""
 
+import functools
 import importlib.util
 import warnings
 
@@ -28,7 +29,13 @@ def tsne(components: np.ndarray) -> np.ndarray:
 
 def project_to_2d(components: np.ndarray) -> dict[str, np.ndarray]:
     """Maps principal components to two dimensions by PCA, t-SNE and, if it is installed, UMAP. Returns each by name."""
-    points = components.astype(np.float32)
+    return _project_to_2d(components.astype(np.float32).tobytes(), len(components))
+
+
+@functools.lru_cache(maxsize=4)
+def _project_to_2d(content: bytes, count: int) -> dict[str, np.ndarray]:
+    """Projects so many points, given as float32 bytes. A sweep asks before its report does, so results are kept."""
+    points = np.frombuffer(content, np.float32).reshape(count, -1).copy()
     projections = {"PCA": points[:, :2], "t-SNE": tsne(points)}
     umap_spec = importlib.util.find_spec("umap")
     if umap_spec and umap_spec.origin:  # uninstalling it leaves an empty folder

@@ -33,14 +33,14 @@ _DIAGNOSTIC_TITLES = {
 }
 
 
-def _can_project(sample: Arrays, name: str = "components") -> bool:
+def can_project(sample: Arrays, name: str = "components") -> bool:
     """Returns whether a sample has this array of embeddings, with enough points and dimensions for a 2-D plot."""
     return name in sample and len(sample[name]) >= MIN_POINTS and sample[name].shape[1] > 1 and bool(sample[name].any())
 
 
 def _projection_figures(run: Run, sample: Arrays, suffix: str) -> Iterator[Block]:
     """Yields the figure of a run's embeddings in two dimensions, if its sample allows one."""
-    if _can_project(sample):
+    if can_project(sample):
         caption = f"Held-out epochs under {run.short_label}, seed {run.seed}. "
         caption += "Distances between t-SNE's clusters mean nothing."
         figure = draw_projections(project_to_2d(sample["components"]), sample)
@@ -86,7 +86,7 @@ def _requested_figures(report: Report) -> Iterator[Block]:
         suffix = name_suffix(index, len(runs))
         if "maps" in report.metadata.figures and not (best and best.key == run.key):
             yield from _projection_figures(run, sample, f"-{index}")
-        if _can_project(sample, "stages_components"):
+        if can_project(sample, "stages_components"):
             caption = (
                 f"t-SNE under {run.short_label}, of up to 1,000 held-out epochs of each stage, "
                 "with their distributions."
@@ -96,7 +96,7 @@ def _requested_figures(report: Report) -> Iterator[Block]:
         if "spread" in sample:
             yield _spread_figure(run, sample, suffix)
         by_step = report.inputs.snapshots.get(run.key, {}) | {run.steps: sample}
-        by_step = {step: snapshot for step, snapshot in by_step.items() if _can_project(snapshot)}
+        by_step = {step: snapshot for step, snapshot in by_step.items() if can_project(snapshot)}
         if len(by_step) > 1:
             caption = f"t-SNE of the same held-out epochs as {run.short_label} trains. Each map has axes of its own."
             yield CaptionedFigure(f"forming{suffix}", caption, draw_during_training(by_step))

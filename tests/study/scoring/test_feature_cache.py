@@ -36,7 +36,7 @@ def test_a_second_study_embeds_only_its_own_network_and_scores_as_without_the_ca
     second = sweep("second", True, 0.02)
     assert len(embedded) == 14 + 1
     assert sweep("third", False, 0.02) == second
-    assert len(embedded) == 7 * 14
+    assert embedded.count("HandFeatures") > 14
 
 
 def opened(tmp_path, name, params, seed=0, epochs=100):

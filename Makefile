@@ -4,7 +4,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done)
 BIN := .venv/bin
 
-.PHONY: demo test test-engine test-rest test-faults test-clusters lint bench
+.PHONY: demo test test-engine test-rest test-faults test-slow test-clusters lint bench
 
 demo: .venv/.installed
 	$(BIN)/python -m study.sweep contrawr
@@ -23,6 +23,9 @@ test-rest: .venv/.installed
 
 test-faults: .venv/.installed
 	$(BIN)/python -m pytest -m faults
+
+test-slow: .venv/.installed
+	$(BIN)/python -m pytest -m slow
 
 test-clusters: .venv/.installed
 	$(BIN)/python -m pytest -m clusters

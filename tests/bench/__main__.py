@@ -191,7 +191,7 @@ class Bench:
             print(f"  cold, the training thread itself read {found['cold']['thread_bytes'] / 1e6:.0f} MB from the disk")
 
     def packing(self):
-        packed_s, whole_s = measure("feeding.packed_and_whole", self.small, self.folder / "packing", 6000)
+        packed_s, whole_s = measure("feeding.packed_and_whole", self.small, self.folder / "packing", 4000)
         show(
             "Four trials on one logical GPU, packed against in turn",
             4 * 3600 / packed_s,

@@ -61,6 +61,7 @@ DRAWS = {
     "rp-embeddings": "figures/embeddings.svg figures/spread-1.svg figures/forming-1.svg figures/person-shortcut.svg",
     "rp-scale": "figures/age.svg figures/identity.svg",
 }
+QUICK = ("contrawr-table3", "muleeg-figure3", "rp-embeddings", "rp-figure7", "rp-scale")
 RP_SCALE = {"set": {"probe": "mlp", "tau_pos": 2, "tau_neg": 4}, "groups": {"validation": 0.1, "test": 0.1}}
 
 
@@ -95,12 +96,16 @@ def test_every_recipe_is_its_papers(recipe, sleep_edf_sized):
 
 
 @pytest.mark.parametrize("recipe", recipe_names())
-def test_every_recipe_passes_a_dry_run(recipe, capsys):
+def test_every_recipe_passes_a_dry_run(recipe, capsys, monkeypatch):
+    if recipe not in QUICK:  # timing the papers' networks takes long
+        monkeypatch.setattr("study.engine.dry_run.measure_here", lambda settings, *_: [None] * len(settings))
     assert main(["--config", recipe, "--dry-run"]) == 0
     assert "steps each" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("recipe", recipe_names())
+@pytest.mark.parametrize(
+    "recipe", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in recipe_names()]
+)
 def test_every_recipe_runs_at_a_tiny_budget(recipe, tmp_path_factory, tmp_path):
     data = simulated_cohort(Location.of(tmp_path_factory.getbasetemp() / "twenty"), people=20, epochs=10).folder.uri
     small = (

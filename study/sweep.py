@@ -68,7 +68,7 @@ def _parser() -> Parser:
     add("--figures", metavar="A,B", help="more to draw: stage-map, maps, spread, forming, scratch")
     add("--seed", type=int, metavar="N", help="of the split, the search and the first run (default: 0)")
     add("--config", metavar="FILE", help="settings in YAML, or a recipe's name; flags override it")
-    add("--dry-run", action="store_true", help="print the runs, steps and resources, and train nothing")
+    add("--dry-run", action="store_true", help="print the runs, their resources and about how long they take")
     add = parser.add_argument_group("data").add_argument
     add("--data", help="shards, a folder of recordings or a card's name (default: $STUDY_DATA, else demo)")
     add("--subjects", type=int, metavar="N", help="prepare only the first N people of --data")
@@ -80,7 +80,12 @@ def _parser() -> Parser:
     add("--workspace", help="a path, s3:// or gs:// (default: $STUDY_WORKSPACE, else ./runs)")
     add("--name", help="of the study's folder (default: from its settings)")
     add("--workers", type=int, metavar="N", help="train each model on N workers (default: 1)")
-    add("--gpus-per-worker", type=float, metavar="G", help="0 to 1 (default: 1 if the cluster has or can add GPUs)")
+    add(
+        "--gpus-per-worker",
+        type=float,
+        metavar="G",
+        help="0 to 1 (default: as much of a GPU as the method needs, if any)",
+    )
     add("--parallel", type=int, metavar="N", help="most trials at a time, and so the limit of autoscaling")
     add("--wait", type=float, metavar="MINUTES", help="how long to wait for nodes while nothing runs (default: 30)")
     add("--precision", choices=["auto", "float32", "bfloat16"], help="of the encoder in training (default: auto)")

@@ -1,6 +1,7 @@
 """Estimates how long a study will take, from a few timed steps of each of its networks."""
 
 import json
+import math
 from typing import Any
 
 from methods.params import ShapesNetwork, find_marker
@@ -10,8 +11,8 @@ from reports.runs import RunSpec
 from study.cluster.resources import Allocation
 from study.engine.measurement import Measurement
 from study.engine.packing import Setting
-from study.engine.run_queue import is_training_job
 from study.plans.plan import Plan, longest_trainings
+from study.plans.search import PRUNING
 from study.scoring.probes import default_steps
 from study.training.batch_norm_stats import MAX_BATCHES
 
@@ -93,6 +94,19 @@ class DurationEstimate:
             seconds += probes * self._probe_s(run)
         return seconds
 
+    def _search_trials_s(self) -> list[float]:
+        """Returns the seconds of each run that a search has yet to choose. It is taken to be like the base setting."""
+        base_runs = {spec.method: spec for spec in self.plan.initial_runs if spec.role == "confirmation"}.values()
+        if not base_runs:
+            return []
+        seconds = []
+        for spec in base_runs:
+            rung_steps = PRUNING[self.plan.config.pruner_name].steps(spec.budget)
+            share = PRUNED_SHARE if rung_steps else 1
+            reached = rung_steps[: math.ceil(share * len(rung_steps))]
+            seconds.append(self._job_s([spec.replace(rung_steps=reached)], share * spec.budget))
+        return [sum(seconds) / len(seconds)] * len(self.plan.future_budgets())
+
     def total_s(self, specs: list[RunSpec], reused: set[str]) -> float:
         """Returns the seconds until these runs and a search's later ones have ended.
 
@@ -105,10 +119,6 @@ class DurationEstimate:
             jobs.setdefault(spec.network_key, []).append(spec)
         to_train = {spec.network_key for spec in longest_trainings(specs)} - reused
         seconds = [self._job_s(job, job[0].budget if key in to_train else 0) for key, job in jobs.items()]
-        first_runs = [spec for spec in self.plan.initial_runs if is_training_job([spec]) and spec.trial == 0]
-        if first_runs:
-            share = 1 if self.plan.config.pruner_name == "none" else PRUNED_SHARE
-            trial_s = sum(self._job_s([spec], spec.budget) for spec in first_runs) / len(first_runs)
-            seconds += [share * trial_s] * len(self.plan.future_budgets())
+        seconds += self._search_trials_s()
         workers = self.allocation.workers
         return FIXED_S + max(sum(seconds) / (self.allocation.parallel * workers), max(seconds, default=0) / workers)

@@ -22,8 +22,8 @@ from study.training.loop import Trainer
 from study.training.reader import ShardReader
 from study.training.worker_group import WorkerGroup
 
-#: On a CPU the batch grows only until a step takes this long. The time of a whole batch is scaled up from there.
-LONG_STEP_S = 0.08
+#: On a CPU the batch grows only until a step takes this long. The time of a whole batch is extrapolated.
+LONG_STEP_S = 0.15
 GPU_REPEATS = 20
 
 
@@ -84,16 +84,23 @@ def bare_trainer(method: Method, workers: WorkerGroup) -> Trainer:
 
 
 def _time_training(method: Method, workers: WorkerGroup) -> tuple[float, int]:
-    """Returns the seconds of training for each example, and the number of epochs in one."""
+    """Returns the seconds of training for each example of a whole batch, and the number of epochs in an example."""
     trainer = bare_trainer(method, workers)
     whole_size = method.params.batch_size
-    size = whole_size if workers.device.type == "cuda" else min(2, whole_size)
+    sizes = [whole_size if workers.device.type == "cuda" else min(2, whole_size)]
+    seconds = []
     while True:
-        batch = noise_batch(method, size, workers.device)
-        step_s = _seconds(partial(trainer.step, batch), workers.device)
-        if size == whole_size or step_s > LONG_STEP_S:
-            return step_s / size, batch.signal.shape[1:-2].numel()
-        size = min(4 * size, whole_size)
+        batch = noise_batch(method, sizes[-1], workers.device)
+        seconds.append(_seconds(partial(trainer.step, batch), workers.device))
+        if sizes[-1] == whole_size or (len(sizes) > 1 and seconds[-1] > LONG_STEP_S):
+            break
+        sizes.append(min(whole_size, sizes[-1] * (2 if seconds[-1] > 4 * LONG_STEP_S else 4)))
+    step_s = seconds[-1]
+    if sizes[-1] < whole_size:
+        # Part of a step's time does not grow with the batch. Noise may hide the growth, so a third counts at least.
+        slope_s = max((seconds[-1] - seconds[-2]) / (sizes[-1] - sizes[-2]), seconds[-1] / sizes[-1] / 3)
+        step_s += slope_s * (whole_size - sizes[-1])
+    return step_s / whole_size, batch.signal.shape[1:-2].numel()
 
 
 def _time_embedding(method: Method, signal: SignalSpec, device: torch.device) -> tuple[float, int]:

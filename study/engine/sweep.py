@@ -24,7 +24,7 @@ def run_sweep(
         methods: The methods' names. One of your own is named as `my_pkg.mod:MyMethod`.
         config: A YAML file of settings, or a recipe's name. The other arguments override it.
         workspace: The folder that holds the studies. By default that is `$STUDY_WORKSPACE`, or else `runs`.
-        dry_run: Whether only to print the runs and their resources.
+        dry_run: Whether only to print the runs, their resources and about how long they would take.
         accept_edit: Whether to go on with a study after an edit of its code that changes none of its results.
         **options: The other flags of `sweep`, with `_` for `-`. `set`, `vary`, `tune` and `groups` are dicts.
 

@@ -75,6 +75,15 @@ def test_an_estimate_adds_up_steps_and_leaves_out_networks_that_are_reused(tiny,
     assert seconds(1, [run.network_key for run in plan.initial_runs if run.seed == 0]) == pytest.approx(40)
 
 
+def test_an_estimate_counts_the_trials_that_a_search_has_yet_to_choose(tiny, monkeypatch):
+    for name in ("FIXED_S", "PROBE_S", "PROBE_S_PER_FEATURE", "FORWARD_SHARE"):
+        monkeypatch.setattr(duration, name, 0)
+    plan = planned(tiny, trials=8, seeds=1, prune=False, set={"steps": 1000, "batch_size": 10})
+    costs = dict.fromkeys(duration.settings_to_time(plan.initial_runs), measured(example_s=0.001))
+    estimate = duration.DurationEstimate(plan, Allocation(1, 1, 0, 1, False), costs)
+    assert estimate.total_s(plan.known_runs({}), set()) == pytest.approx(10 * (8 + 2))
+
+
 def test_a_dry_run_gives_a_time_that_grows_with_the_steps_or_says_why_not(tiny, tmp_path, capsys):
     def printed(method, name=None, **settings):
         options = {"data": tiny, "plan": "grid", "seeds": 1, "set": SMALL | settings}

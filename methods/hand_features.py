@@ -87,7 +87,10 @@ def temporal_features(signal: Tensor) -> list[Tensor]:
 
 
 class HandFeatures(Method):
-    """Computes 27 spectral and temporal features of each channel, and two more for each band above 30 Hz."""
+    """Computes 27 spectral and temporal features of each channel, and two more for each band above 30 Hz.
+
+    An EMG channel also gives its mean level, which is all that one holds that was stored as an envelope.
+    """
 
     title = "Hand features"
 
@@ -101,6 +104,7 @@ class HandFeatures(Method):
         super().__init__(params, signal)
         self.highest_hz = min(params.highest_hz or math.inf, signal.rate_hz / 2)
         self.bands_hz = [*BANDS_HZ, *(band for band in FAST_BANDS_HZ if band[0] < self.highest_hz)]
+        self.emg_channels = [index for index, is_emg in enumerate(signal.is_kind("emg")) if is_emg]
 
     def embed(self, signal: Tensor) -> Tensor:
         """Returns B × D features of B × C × N epochs in µV, band-passed from 0.4 Hz and without mains noise."""
@@ -109,4 +113,5 @@ class HandFeatures(Method):
         in_band = (hz >= BANDS_HZ[0][0]) & (hz <= self.highest_hz) & clear_of_mains(hz)
         filtered = torch.fft.irfft(spectrum * in_band, signal.shape[-1])
         features = spectral_features(filtered, self.signal.rate_hz, self.bands_hz) + temporal_features(filtered)
-        return torch.stack(features, -1).flatten(1)
+        levels = [(signal[:, index].abs().mean(-1, keepdim=True) + FLOOR).log() for index in self.emg_channels]
+        return torch.cat([torch.stack(features, -1).flatten(1), *levels], 1)

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 #: The `init` of a network that starts from its seed alone.
 RANDOM = "random"
+ALL_CHANNELS = "all"
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,11 @@ class Explore:
 @dataclass(frozen=True)
 class ShapesNetwork:
     """Marks a parameter that an untrained network depends on, so that the `random` control follows it."""
+
+
+@dataclass(frozen=True)
+class SelectsChannels:
+    """Marks the parameter `channels`, to tell it from one of that name in a user's method."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,15 @@ def subset_of(*names: str) -> BeforeValidator:
     return BeforeValidator(normalise)
 
 
+def _join_channels(value: Any) -> str:
+    """Reads `a+b`, `a,b` or a list of channels, and returns them joined by `+`."""
+    parts = value if isinstance(value, list | tuple) else str(value).replace(",", "+").split("+")
+    names = [str(part).strip() for part in parts]
+    if not all(names):
+        raise ValueError("must be `all`, or channels' names or kinds joined by '+', as in eeg+eog")
+    return "+".join(dict.fromkeys(names))
+
+
 ProbeName = Literal["logistic", "logistic-unscaled", "rectified", "mlp", "knn", "svm", "context", "finetune"]
 EncoderName = Annotated[
     str, AfterValidator(_known_encoder), Field(description="a backbone, or my_pkg.mod:build"), ShapesNetwork()
@@ -83,7 +98,7 @@ Weight = Annotated[float, Field(ge=0)]
 
 
 class ProbeParams(BaseModel):
-    """The parameters of how an embedding is scored. Every method has them. They do not change its training."""
+    """The parameters that every method has: the channels that it reads, and how its embedding is scored."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True)
 
@@ -94,6 +109,14 @@ class ProbeParams(BaseModel):
     probe_scaling: Annotated[
         Literal["none", "night"], Field(description="standardise within each night for a frozen probe"), Earlier("none")
     ] = "none"
+    channels: Annotated[
+        str,
+        BeforeValidator(_join_channels),
+        Field(description="of the shards, by name or kind: C3-M2, eeg+eog"),
+        SelectsChannels(),
+        ShapesNetwork(),
+        Earlier(ALL_CHANNELS),
+    ] = ALL_CHANNELS
 
     def remark(self) -> str | None:
         """Returns what a reader should know about this setting if it is valid but odd, and else None."""

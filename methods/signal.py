@@ -15,10 +15,30 @@ MAINS_MARGIN_HZ = 2
 
 @dataclass(frozen=True)
 class SignalSpec:
-    """Holds the number of channels and the sampling rate that a network is built for."""
+    """Describes the signal that a network is built for. Only the first two attributes need be given.
+
+    Attributes:
+        channels: The number of channels.
+        rate_hz: The sampling rate.
+        names: Each channel's name.
+        kinds: What each channel records: `eeg`, `eog`, `emg`, `ecg` or `other`. Without them, all count as EEG.
+        mirrored: For each channel, the index of its counterpart on the other side of the head, or else its own.
+    """
 
     channels: int
     rate_hz: float
+    names: tuple[str, ...] = ()
+    kinds: tuple[str, ...] = ()
+    mirrored: tuple[int, ...] = ()
+
+    def is_kind(self, kind: str) -> list[bool]:
+        """Returns, for each channel, whether it records this kind of signal."""
+        return [own == kind for own in self.kinds or ("eeg",) * self.channels]
+
+    @property
+    def swaps(self) -> tuple[int, ...]:
+        """The channels with left and right exchanged. If sides are not known, neighbours swap, as in F3, F4, C3, C4."""
+        return self.mirrored or tuple(min(channel ^ 1, self.channels - 1) for channel in range(self.channels))
 
     @property
     def samples(self) -> int:

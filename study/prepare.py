@@ -18,6 +18,7 @@ def main(argv: list[str] | None = None) -> int:
     add("--trim-wake", type=float, metavar="MINUTES", help="wake to keep around sleep; inf keeps all")
     add("--stage-codes", metavar="0=W,Drowsy=N1,…", help="what a hypnogram's numbers, or words of its own, mean")
     add("--scored-every", type=float, metavar="SECONDS", help="how long a row lasts, in hypnograms without times")
+    add("--reader", metavar="my_pkg.mod:read", help="your own function for hypnograms in a format that is not known")
     add("--subject-pattern", metavar="REGEX", help="its first group, in a file's name or path, is the person")
     add("--unit", help="uV, mV or V, for channels whose own unit is missing or plainly wrong")
     add("--subjects", type=int, metavar="N", help="only the first N people")

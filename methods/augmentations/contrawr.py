@@ -34,8 +34,9 @@ STRENGTHS = {
 
 
 def usable_transforms(signal: SignalSpec) -> tuple[str, ...]:
-    """Returns the names of the transforms that suit the signal. `flip` swaps channels, and so needs at least two."""
-    return TRANSFORMS if signal.channels > 1 else TRANSFORMS[:-1]
+    """Returns the names of the transforms that suit the signal. `flip` needs a left and a right, `bandpass` EEG."""
+    suits = {"flip": signal.swaps != tuple(range(signal.channels)), "bandpass": any(signal.is_kind("eeg"))}
+    return tuple(name for name in TRANSFORMS if suits.get(name, True))
 
 
 def impulse_response(low_hz: float, high_hz: float, signal: SignalSpec) -> Tensor:
@@ -64,30 +65,37 @@ def _random_channel_mask(signal: Tensor, probability: float = 0.5) -> Tensor:
 class OneOfFour(nn.Module):
     """Gives each epoch one random transform: a band-pass, noise, a time shift or a channel swap (Yang et al. 2023).
 
+    The authors chose their bands and levels for EEG. So other channels are neither filtered nor clipped, which would
+    remove the eyes' slow movements or the chin's tone.
+
     Args:
         signal: The channel count and sampling rate.
         enabled: The transforms to draw from, joined by `+`.
         strength: The cohort whose settings to use, as a key of `STRENGTHS`.
 
     Raises:
-        ValueError: If only `flip` is enabled and the signal has one channel.
+        ValueError: If none of the enabled transforms suits the signal.
     """
 
     responses: Tensor
     swapped: Tensor
+    is_eeg: Tensor
 
     def __init__(self, signal: SignalSpec, enabled: str = "+".join(TRANSFORMS), strength: str = "sleep-edf"):
         super().__init__()
         self.enabled = [name for name in enabled.split("+") if name in usable_transforms(signal)]
-        if enabled == "flip" and not self.enabled:
-            raise ValueError("augmentations=flip swaps channels, and the data has only one")
+        if enabled != "none" and not self.enabled:
+            lacks = "has only one" if signal.channels == 1 else "has no left and right of one kind"
+            reason = (
+                f"swaps channels, and the data {lacks}" if enabled == "flip" else "needs EEG, and the data has none"
+            )
+            raise ValueError(f"augmentations={enabled} {reason}")
         self.strength = STRENGTHS[strength]
         impulses = torch.stack([impulse_response(*band, signal) for band in self.strength.bands_hz])
         responses = torch.fft.rfft(impulses, 2 * signal.samples)
         self.register_buffer("responses", torch.view_as_real(responses).float(), persistent=False)
-        # Neighbours swap (F3 with F4, C3 with C4, ...); an odd one out stays.
-        swapped = [min(channel ^ 1, signal.channels - 1) for channel in range(signal.channels)]
-        self.register_buffer("swapped", torch.tensor(swapped), persistent=False)
+        self.register_buffer("swapped", torch.tensor(signal.swaps), persistent=False)
+        self.register_buffer("is_eeg", torch.tensor(signal.is_kind("eeg"))[:, None], persistent=False)
 
     def forward(self, signal: Tensor) -> Tensor:
         """Returns an augmented view of B × C × N epochs, with one randomly chosen transform applied to each epoch."""
@@ -107,7 +115,7 @@ class OneOfFour(nn.Module):
         return signal.clamp(-self.strength.clip_uv, self.strength.clip_uv)
 
     def bandpass(self, signal: Tensor) -> Tensor:
-        """Replaces each channel, at random, by its low band, its high band or their sum, or leaves it unchanged."""
+        """Replaces each EEG channel, at random, by its low band, its high band or their sum, or leaves it as it is."""
         samples = signal.shape[-1]
         spectrum = torch.fft.rfft(signal, 2 * samples)
         low, high = (
@@ -116,15 +124,16 @@ class OneOfFour(nn.Module):
         )
         use_low = _random_channel_mask(signal)
         use_high = _random_channel_mask(signal)
-        return torch.where(use_low | use_high, low * use_low + high * use_high, signal)
+        return torch.where((use_low | use_high) & self.is_eeg, low * use_low + high * use_high, signal)
 
     def noise(self, signal: Tensor) -> Tensor:
-        """Adds high-frequency noise, low-frequency noise, both or neither to half of the channels, and clips those."""
-        amplitude = self.strength.noise * (peak_to_peak(signal) + 100)
+        """Adds high-frequency noise, low-frequency noise, both or neither to half of the channels, and clips EEG."""
+        range_uv = peak_to_peak(signal)
+        amplitude = self.strength.noise * torch.where(self.is_eeg, range_uv + 100, range_uv)
         high = high_noise(signal) * (amplitude * _random_channel_mask(signal))
         low = low_noise(signal) * (amplitude * _random_channel_mask(signal))
-        added = high + low
-        return torch.where(_random_channel_mask(signal), self._clip(signal + added), signal)
+        noisy = signal + (high + low)
+        return torch.where(_random_channel_mask(signal), torch.where(self.is_eeg, self._clip(noisy), noisy), signal)
 
     def shift(self, signal: Tensor) -> Tensor:
         """Shifts each epoch circularly in time by a random delay, which is the same for all of its channels."""
@@ -134,5 +143,5 @@ class OneOfFour(nn.Module):
         return rotations[torch.arange(count, device=signal.device), :, samples - delay]
 
     def flip(self, signal: Tensor) -> Tensor:
-        """Swaps each channel with its neighbour, which exchanges the hemispheres in an order such as F3, F4, C3, C4."""
+        """Swaps each channel with its counterpart on the other side of the head."""
         return signal.index_select(1, self.swapped)

@@ -18,6 +18,8 @@ PROBABILITY_COLUMNS = tuple(f"p_{stage}" for stage in STAGES)
 PREDICTION_EQUIPMENT = "sleepsweep"
 #: Rechtschaffen and Kales' numbers, as NSRR, Profusion and Sleep-EDF use them. Stage 4 joins N3.
 RK_CODES: dict[int | str, int] = {0: W, 1: N1, 2: N2, 3: N3, 4: N3, 5: REM}
+#: The numbers of Dreem's files, and of the scripts that cut Sleep-EDF into epochs.
+AASM_CODES: dict[int | str, int] = {-1: UNSCORED, 0: W, 1: N1, 2: N2, 3: N3, 4: REM}
 
 #: The code that `--stage-codes WORD=ignore` gives. Such a label is an event marker, and changes no epoch's stage.
 IGNORED = -2

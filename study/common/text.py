@@ -5,6 +5,7 @@ import csv
 import datetime
 import json
 import unicodedata
+import warnings
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
@@ -121,19 +122,48 @@ def _format_cell(value: object) -> str:
     return str(value).strip()
 
 
-def _read_spreadsheet(path: Path) -> list[Sheet]:
-    """Reads every sheet of an Excel or OpenDocument file as rows of text cells."""
+def is_spreadsheet(data: bytes) -> bool:
+    """Returns whether a file's bytes begin as those of an Excel or OpenDocument file do."""
+    return data.startswith(_SPREADSHEET_MAGIC)
+
+
+def _read_sheet_with_openpyxl(path: Path, name: str) -> list[list[object]]:
+    """Reads one sheet of an `.xlsx` file slowly. A date or time that is out of range becomes `#VALUE!`."""
+    import openpyxl
+
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        rows = openpyxl.load_workbook(file, data_only=True)[name].iter_rows(values_only=True)
+        return [["" if value is None else value for value in row] for row in rows]
+
+
+def _read_spreadsheet(path: Path) -> dict[str, Sheet]:
+    """Reads every sheet of an Excel or OpenDocument file as rows of text cells. One that is damaged is left out."""
     from python_calamine import CalamineWorkbook
 
+    sheets: dict[str, Sheet] = {}
+    cause: BaseException | None = None
     try:
         with path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
-        sheets = (book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names)
-        return [[[_format_cell(value) for value in row] for row in sheet] for sheet in sheets]
+        for name in book.sheet_names:
+            rows: list[list[Any]] | None = None
+            try:
+                rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            except KeyboardInterrupt:
+                raise
+            except BaseException as error:  # one odd cell makes the Rust reader panic, which is no Exception
+                cause = error
+                with suppress(Exception):
+                    rows = _read_sheet_with_openpyxl(path, name)
+            if rows is not None:
+                sheets[name] = [[_format_cell(value) for value in row] for row in rows]
     except KeyboardInterrupt:
         raise
-    except BaseException as error:  # a panic in the Rust reader is not a subclass of Exception
-        raise StudyError(f"{path.name} is not a readable spreadsheet: {error}.") from error
+    except BaseException as error:
+        cause = error
+    if not sheets:
+        raise StudyError(f"{path.name} is not a readable spreadsheet: {cause}.") from cause
+    return sheets
 
 
 def _find_separator(lines: list[str]) -> str | None:
@@ -149,18 +179,23 @@ def _find_separator(lines: list[str]) -> str | None:
 
 
 def read_sheets(path: Path) -> list[Sheet]:
-    """Reads a spreadsheet, or a delimited text file as one sheet, into rows of text cells.
+    """Reads a spreadsheet, or a delimited text file as one sheet, into rows of text cells."""
+    return list(read_named_sheets(path).values())
+
+
+def read_named_sheets(path: Path) -> dict[str, Sheet]:
+    """Reads a spreadsheet's sheets by name, or a delimited text file as one sheet without a name.
 
     Blank rows are kept, so that a row's position gives its line number.
     """
     data = read_small_file(path)
-    if data.startswith(_SPREADSHEET_MAGIC):
+    if is_spreadsheet(data):
         return _read_spreadsheet(path)
     lines = decode_text(data).split("\n")
     # Ordinary text has no ASCII unit separator, so with that as the delimiter each line is one cell.
     delimiter = _find_separator(lines) or "\x1f"
     try:
         rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        return [[[unicodedata.normalize("NFKC", cell).strip(" \t\0") for cell in row] for row in rows]]
+        return {"": [[unicodedata.normalize("NFKC", cell).strip(" \t\0") for cell in row] for row in rows]}
     except csv.Error as error:
         raise StudyError(f"{path.name} is not a readable table: {error}.") from error

@@ -50,7 +50,9 @@ def _reusable_networks(plan: Plan, study: StudyFolder, allocation: Allocation) -
             syncs = config.sync_batch_norm and world_size > 1 and allocation.gpus > 0
             window_mib = config.window_mib or DEFAULT_WINDOW_MIB
             hardware = Hardware(precision, "cuda" if allocation.gpus else "cpu", world_size, syncs, window_mib)
-            match = next(NetworkCache(study, spec, plan.data, hardware, code_by_arm[spec.arm]).find(), None)
+            match = next(
+                NetworkCache(study, spec, plan.data.as_seen_by(spec), hardware, code_by_arm[spec.arm]).find(), None
+            )
             if match:
                 holders[spec.network_key] = match[0]
     return holders

@@ -26,7 +26,7 @@ from study.shards.manifest import Cohort, RecordingEntry
 from study.training.batch_loader import BatchLoader, TrainingRecording
 from study.training.batch_norm_stats import warm_up_batch_norm
 from study.training.loop import DegenerateRunError, History, Trainer
-from study.training.reader import ShardReader
+from study.training.reader import ChannelReader, ShardReader
 from study.training.worker_group import WorkerGroup
 
 REPORT_INTERVAL_S = 2.0
@@ -67,9 +67,11 @@ class Job:
         self.specs = specs
         #: The first run, which stands for all in what concerns the network.
         self.spec = specs[0]
-        self.data = data
+        self.data = data.as_seen_by(self.spec)
         self.study = study
         self.reader = reader
+        if self.data is not data:
+            self.reader = ChannelReader(reader, data.channels_of(self.spec), window_mib=reader.window_mib)
         self.workers = workers
         self.report = report
         self.reuse = reuse

@@ -119,7 +119,7 @@ def measure_method(name: str, params: dict[str, Any], signal: SignalSpec, worker
         method = build_network(name, params, signal).to(workers.device)
         example_s, epochs_per_example = _time_training(method, workers) if method.trains() else (0.0, 1)
         training_share = _peak_gpu_share(workers.device)
-        embed_s, dimensions = _time_embedding(method, signal, workers.device)
+        embed_s, dimensions = _time_embedding(method, method.signal, workers.device)
     share = max(training_share, _peak_gpu_share(workers.device))
     memory = psutil.Process().memory_info()
     process_bytes = memory.rss - getattr(memory, "shared", 0)  # only Linux says how much is shared

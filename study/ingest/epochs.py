@@ -18,6 +18,8 @@ MAX_SAMPLES = 2**30
 #: The share of the band below the Nyquist frequency that the anti-aliasing filter passes.
 PASSBAND = 0.9
 STOPBAND_DB = 80
+MAX_FILTERED_RATIO = 50
+MAX_DOWNSAMPLING = 500
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,11 @@ def _anti_aliasing_filter(factor: int) -> np.ndarray:
 
 
 def _resample(values: np.ndarray, ratio: Fraction) -> np.ndarray:
-    """Resamples a signal to `ratio` times its rate with a polyphase filter."""
+    """Resamples a signal to `ratio` times its rate with a polyphase filter, or a very slow one by straight lines."""
     if ratio == 1:
         return values
+    if ratio > MAX_FILTERED_RATIO:  # so slow a channel is a level, such as muscle tone, and a filter would ring
+        return np.interp(np.arange(math.ceil(len(values) * ratio)) / float(ratio), np.arange(len(values)), values)
     from scipy import signal
 
     up, down = ratio.as_integer_ratio()
@@ -79,8 +83,6 @@ def _cut_trace(trace: Trace, recording: Recording, onsets_s: np.ndarray, rate_hz
     Each continuous segment of the recording is resampled by itself, so that nothing is filtered across a gap.
     """
     ratio = Fraction(rate_hz / trace.rate_hz).limit_denominator(2000)
-    if not Fraction(1, 500) <= ratio <= 50:
-        raise StudyError(f"a channel at {trace.rate_hz:g} Hz cannot be resampled to {rate_hz:g} Hz.")
     durations_s = [duration_s for _, duration_s in recording.segments]
     boundaries = np.rint(np.cumsum([0, *durations_s]) * trace.rate_hz).astype(int)  # in samples
     if len(trace.values_uv) < boundaries[-1] - 1:
@@ -154,6 +156,11 @@ def _read_signal(night: Night, recording: Recording, montage: Montage) -> None:
     onsets_s = night.offset_s + EPOCH_S * night.epoch_numbers
     for index, name in enumerate(montage.channels):
         trace = read_trace(name, montage.aliases.get(name, []), recording.channels, montage.unit, night.notes)
+        if not 2 / EPOCH_S <= trace.rate_hz <= MAX_DOWNSAMPLING * montage.rate_hz:
+            raise StudyError(
+                f"channel {name}, at {trace.rate_hz:g} Hz, cannot be resampled to {montage.rate_hz:g} Hz. "
+                "Leave it out of --channels."
+            )
         _cut_trace(trace, recording, onsets_s, montage.rate_hz, night.signal_uv[:, index])
         if math.isclose(trace.rate_hz, montage.rate_hz):
             night.step_uv[index] = trace.resolution_uv

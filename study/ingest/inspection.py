@@ -16,24 +16,27 @@ MIN_SLOW_WAVE_EXCESS = 0.1
 MIN_SHIFT_RATIO = 1.25
 #: ...and this much more of it.
 MIN_SHIFT_GAIN = 0.08
+#: A shift that begins part-way must last this many epochs, and explain this much more of the whole night's variance.
+MIN_SHIFTED_EPOCHS = 100
+MIN_NIGHT_GAIN = 0.04
 
 
-def log_spectra(night: Night) -> np.ndarray:
-    """Returns the log₁₀ power spectrum of the first channel in each epoch, or NaN for a flat epoch.
+def log_spectra(night: Night, channel: int = 0) -> np.ndarray:
+    """Returns the log₁₀ power spectrum of one channel in each epoch, or NaN for a flat epoch.
 
     The shape is epochs × frequencies, from 0.5 Hz to at most 30 Hz in steps of 0.5 Hz.
     """
     from scipy import fft
 
     size = night.signal_uv.shape[-1] * WINDOW_S // EPOCH_S
-    windows = night.signal_uv[:, 0, : EPOCH_S // WINDOW_S * size].reshape(len(night.epoch_numbers), -1, size)
+    windows = night.signal_uv[:, channel, : EPOCH_S // WINDOW_S * size].reshape(len(night.epoch_numbers), -1, size)
     taper = np.hanning(size).astype(np.float32)
     chunk_powers = []
     for chunk in np.array_split(windows, 1 + len(windows) // 128):
         spectrum = fft.rfft((chunk - chunk.mean(-1, keepdims=True)) * taper)[..., 1 : MAX_FREQUENCY_HZ * WINDOW_S + 1]
         chunk_powers.append((spectrum.real**2 + spectrum.imag**2).mean(1))
     power = np.concatenate(chunk_powers)
-    is_not_flat = np.ptp(night.signal_uv[:, 0], axis=-1)[:, None] > 0
+    is_not_flat = np.ptp(night.signal_uv[:, channel], axis=-1)[:, None] > 0
     return np.where(is_not_flat, np.log10(power + 1e-12), np.nan)
 
 
@@ -72,6 +75,50 @@ def _find_better_shift(features: np.ndarray, epoch_indices: np.ndarray, stages: 
     return best_shift
 
 
+def _find_later_shift(features: np.ndarray, epoch_indices: np.ndarray, stages: np.ndarray) -> tuple[int, int] | None:
+    """Returns the epoch from which on shifted stages explain the features much better, and that shift; or None.
+
+    For each shift, it finds the row from which on the features lie closest to the means of the shifted stages. The
+    best such split of the night must then pass the tests that a shift of the whole night does.
+    """
+    padded_stages = np.full(epoch_indices[-1] + 2 * MAX_SHIFT_EPOCHS + 1, UNSCORED)
+    padded_stages[epoch_indices + MAX_SHIFT_EPOCHS] = stages
+    rows = np.arange(len(stages))
+    means = np.array([features[stages == stage].mean(0) if stage in stages else 0 * features[0] for stage in range(5)])
+    distances = ((features[:, None] - means) ** 2).sum(-1)
+    best_gain = 0.0
+    best = None
+    for shift in range(-MAX_SHIFT_EPOCHS, MAX_SHIFT_EPOCHS + 1):
+        shifted = padded_stages[epoch_indices + MAX_SHIFT_EPOCHS - shift]
+        gains = np.where(shifted != UNSCORED, distances[rows, stages] - distances[rows, shifted], 0)
+        gains_from_row = gains[::-1].cumsum()[::-1][:-MIN_SHIFTED_EPOCHS]
+        if len(gains_from_row) and gains_from_row.max() > best_gain:
+            best_gain = gains_from_row.max()
+            best = (int(gains_from_row.argmax()), shift, shifted)
+    if best is None:
+        return None
+    first_row, shift, shifted = best
+    mended = np.where(rows >= first_row, shifted, stages)
+    known = mended != UNSCORED
+    later = known & (rows >= first_row)
+    if later.sum() < MIN_SHIFTED_EPOCHS:
+        return None
+    before, after = (_explained_variance(features[later], labels[later]) for labels in (stages, mended))
+    night_before, night_after = (_explained_variance(features[known], labels[known]) for labels in (stages, mended))
+    if (
+        after > MIN_SHIFT_RATIO * before
+        and after - before > MIN_SHIFT_GAIN
+        and night_after - night_before > MIN_NIGHT_GAIN
+    ):
+        return int(epoch_indices[first_row]), shift
+    return None
+
+
+def _describe_shift(shift: int) -> str:
+    """Returns a shift in epochs as words, such as `about 5 min later`."""
+    return f"about {abs(shift) * EPOCH_S / 60:g} min {'later' if shift > 0 else 'earlier'}"
+
+
 def _n3_lacks_slow_waves(log_band_power: np.ndarray, stages: np.ndarray) -> bool:
     """Returns whether N3 epochs have hardly more delta power than wake epochs, relative to the bands from 8 Hz up.
 
@@ -102,7 +149,14 @@ def check_labels(night: Night, log_power: np.ndarray) -> list[str]:
     interquartile_range = np.subtract(*np.percentile(log_band_power, [75, 25], axis=0)).clip(1e-6)
     standardised = ((log_band_power - np.median(log_band_power, 0)) / interquartile_range).clip(-2, 2)
     shift = _find_better_shift(standardised, night.epoch_numbers[usable], stages)
-    if shift:
-        direction = "later" if shift > 0 else "earlier"
-        warnings.append(f"its labels fit the signal much better about {abs(shift) * EPOCH_S / 60:g} min {direction}")
+    later_shift = _find_later_shift(standardised, night.epoch_numbers[usable], stages)
+    if later_shift and later_shift[0] > night.epoch_numbers[usable][0] + MIN_SHIFTED_EPOCHS:
+        warnings.append(
+            f"from about {later_shift[0] * EPOCH_S / 3600:.1f} h on, its labels fit the signal much better "
+            f"{_describe_shift(later_shift[1])}; was the recording paused there?"
+        )
+    elif shift:
+        warnings.append(f"its labels fit the signal much better {_describe_shift(shift)}")
+    elif later_shift:
+        warnings.append(f"most of its labels fit the signal much better {_describe_shift(later_shift[1])}")
     return warnings

@@ -5,6 +5,7 @@ from typing import Any
 from methods.params import RANDOM, ShapesNetwork, find_marker
 from reports.runs import RunSpec, scales_by_night
 from study.common.locations import digest
+from study.plans.channels import chosen_channels
 from study.plans.run_factory import PROBE_PARAMS, RunFactory, embeds_with_encoder_alone, without_probe_params
 from study.plans.space import ParameterSpace
 
@@ -17,6 +18,11 @@ def _architecture_params(space: ParameterSpace, spec: RunSpec) -> dict[str, Any]
     """Returns those of a run's parameters that its network depends on before it is trained."""
     names = [name for name in space.param_names if find_marker(space.method.Params, name, ShapesNetwork)]
     return {name: spec.params[name] for name in names}
+
+
+def _channels_of(space: ParameterSpace, spec: RunSpec) -> dict[str, Any]:
+    """Returns a run's choice of channels, as a parameter for its controls."""
+    return {"channels": chosen_channels(space.method.Params, spec.params)}
 
 
 class ControlFactory:
@@ -47,7 +53,7 @@ class ControlFactory:
         """Returns the control that probes a run's network with random weights, before it has seen any data."""
         architecture = _architecture_params(space, spec) | {"init": RANDOM}
         if embeds_with_encoder_alone(space.method):
-            encoder = {name: architecture[name] for name in ("encoder", "width")}
+            encoder = {name: architecture[name] for name in ("encoder", "width")} | _channels_of(space, spec)
             return self.factory.make(self._parameter_space("random"), encoder | probe, "control", spec.seed, spec.fold)
         params = probe | architecture
         arm = digest("random", space.name, space.key_params(architecture), space.key_params(probe))
@@ -99,9 +105,10 @@ class ControlFactory:
         It also gets each parameter that the user set for the method, unless the user set it for `supervised`.
         """
         supervised = self._parameter_space("supervised")
-        shared_names = set(supervised.param_names) - {*PROBE_PARAMS, "init"}
+        shared_names = set(supervised.param_names) - {*PROBE_PARAMS, "init", "channels"}
         from_user = {name: value for name, value in space.pinned.items() if name in shared_names}
         from_run = {name: spec.params[name] for name in ("encoder", "width", "label_fraction", "label_unit")}
+        from_run |= _channels_of(space, spec)
         kept = {name for name in supervised.param_names if f"supervised.{name}" in self.config.set}
         if not spec.budget:
             kept.add("steps")
@@ -123,12 +130,12 @@ class ControlFactory:
         }
 
     def controls_of(self, space: ParameterSpace, spec: RunSpec) -> dict[str, RunSpec]:
-        """Returns a run's controls by method. They get its probe, its labels and its scaling."""
+        """Returns a run's controls by method. They get its probe, its labels, its scaling and its channels."""
         probe = {name: spec.params[name] for name in PROBE_PARAMS}
         scaling = "night" if scales_by_night(spec.params) else "none"  # a head and fine-tuning are never scaled
         if probe["probe"] == "head":
             probe |= {"probe": "logistic", "probe_scaling": scaling}
-        controls = self._feature_controls(spec, probe | {"probe_scaling": scaling})
+        controls = self._feature_controls(spec, probe | {"probe_scaling": scaling} | _channels_of(space, spec))
         has_given_weights = spec.params.get("init", RANDOM) != RANDOM
         if spec.budget or has_given_weights:
             controls["random"] = self._untrained(space, spec, probe)

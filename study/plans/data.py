@@ -1,19 +1,23 @@
 """Opens a study's cohorts, splits their people, and says which recordings and labels each run may see."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from methods.registry import method_class
 from methods.signal import EPOCH_S, SignalSpec
 from reports.metadata import WeightsOrigin
 from reports.runs import RunSpec
+from study.common.channels import mirrored_channels
 from study.common.errors import StudyError, join_names
 from study.common.locations import Location, digest
 from study.common.terminal import print_line
 from study.ingest.cohorts.card import card_names, load_card, recognise_card
+from study.plans.channels import channel_indices, chosen_channels
 from study.plans.config import StudyConfig, demo_seed
 from study.plans.splits import GroupShares, Split, check_split, draw_split, make_folds, nested_sample
 from study.shards import simulated
@@ -71,11 +75,32 @@ class StudyData:
     splits: list[Split]
     #: By the value of the parameter `init`.
     initial_weights: dict[str, InitialWeights] = field(default_factory=dict)
+    #: If not, every channel is treated as EEG, as it was when the study began.
+    knows_kinds: bool = True
 
-    @property
+    @cached_property
     def signal(self) -> SignalSpec:
-        """The number of channels and the sampling rate."""
-        return SignalSpec(len(self.cohort.manifest.channels), self.cohort.manifest.rate_hz)
+        """The channels and the sampling rate. Left and right are those of the cohort that is pretrained on."""
+        manifest = self.cohort.manifest
+        signal = SignalSpec(len(manifest.channels), manifest.rate_hz, tuple(manifest.channels))
+        if not self.knows_kinds:
+            return signal
+        mirrored = mirrored_channels(self.pretext_cohort.manifest.channels, self.pretext_cohort.manifest.kinds)
+        return replace(signal, kinds=tuple(manifest.kinds), mirrored=tuple(mirrored))
+
+    def channels_of(self, spec: RunSpec) -> list[int]:
+        """Returns the positions in the shards of the channels that a run reads."""
+        return channel_indices(self.signal, chosen_channels(method_class(spec.network_method).Params, spec.params))
+
+    def as_seen_by(self, spec: RunSpec) -> "StudyData":
+        """Returns the data as if its shards held only the channels that a run reads."""
+        indices = self.channels_of(spec)
+        if len(indices) == self.signal.channels:
+            return self
+        cohort, pretext_cohort = (
+            Cohort(whole.folder, whole.manifest.with_channels(indices)) for whole in (self.cohort, self.pretext_cohort)
+        )
+        return replace(self, cohort=cohort, pretext_cohort=pretext_cohort)
 
     @property
     def simulated(self) -> bool:
@@ -259,4 +284,7 @@ def open_data(config: StudyConfig, workspace: Location, download: bool = True) -
             raise StudyError(
                 f"--data has {data}, and --pretext-data has {pretext}. Prepare them alike, with --channels and --rate."
             )
+        if cohort.manifest.kinds != pretext_cohort.manifest.kinds:
+            kinds, pretext_kinds = (", ".join(one.manifest.kinds).upper() for one in (cohort, pretext_cohort))
+            print_line(f"The channels of --data are {kinds}, and those of --pretext-data {pretext_kinds}.", "yellow")
     return StudyData(cohort, pretext_cohort, _make_splits(config, cohort, pretext_cohort))

@@ -11,6 +11,7 @@ from typing import Any
 from reports.statistics.scaling_study import AXES
 from study.common.errors import StudyError
 from study.plans import migrations
+from study.plans.channels import chosen_channels, select_channels
 from study.plans.data import StudyData, labelled_count
 from study.plans.scaling_design import scaling_law_settings
 from study.plans.space import ParameterSpace
@@ -100,7 +101,7 @@ def ablation_settings(space: ParameterSpace, data: StudyData) -> Settings:
     """Returns the base setting, and then the method's own ablations, or those that `--vary` gives."""
     if space.config.vary:
         return [{}, *_one_at_a_time(_varied_levels(space))]
-    return [{}, *space.method.ablations(data.signal)]
+    return [{}, *space.method.ablations(select_channels(data.signal, chosen_channels(space.method.Params, space.base)))]
 
 
 PLANS: dict[str, Callable[[ParameterSpace, StudyData], Settings]] = {

@@ -90,6 +90,11 @@ def uses_whole_group_pass_in_format(
     return present_rule
 
 
+def knows_channel_kinds(format_version: int) -> bool:
+    """Returns whether a study tells EEG from other channels. Formats 1 and 2 treated all as EEG."""
+    return format_version >= 3
+
+
 def upgrade_run(run: Run) -> Run:
     """Returns a stored run as the present format would have recorded it."""
     # Format 2 always scaled this control, and its label did not say so.

@@ -1,7 +1,10 @@
 """Makes a study's plan from its settings and its data."""
 
+from dataclasses import replace
+
 from reports.statistics.sequential_testing import look_schedule
 from study.common.errors import StudyError
+from study.plans import migrations
 from study.plans.config import StudyConfig
 from study.plans.data import StudyData
 from study.plans.plan import Plan
@@ -26,6 +29,8 @@ def _fill_defaults(config: StudyConfig, data: StudyData) -> None:
 
 def make_plan(config: StudyConfig, data: StudyData) -> Plan:
     """Returns the plan that says which runs a study makes. Raises StudyError if its settings do not suit the data."""
+    if not migrations.knows_channel_kinds(config.format_version):
+        data = replace(data, knows_kinds=False)
     _fill_defaults(config, data)
     if config.plan != "search":
         return Plan(config, data)

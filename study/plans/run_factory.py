@@ -12,12 +12,14 @@ from reports.runs import Role, RunSpec
 from study.common.errors import StudyError
 from study.common.locations import digest
 from study.plans import migrations
+from study.plans.channels import chosen_channels, select_channels
 from study.plans.config import StudyConfig
 from study.plans.data import StudyData
 from study.plans.space import ParameterSpace
 from study.shards.manifest import RecordingEntry
 
-PROBE_PARAMS = tuple(ProbeParams.model_fields)
+#: The parameters that only say how a network is probed.
+PROBE_PARAMS = tuple(name for name in ProbeParams.model_fields if name != "channels")
 #: The shares of a run's steps after which `--figures forming` samples its embeddings.
 SNAPSHOT_SHARES = (0, 1 / 16, 1 / 4)
 
@@ -58,7 +60,8 @@ class RunFactory:
         key = digest(space.name, without_probe_params(params) | amounts)
         if key not in self._instance_infos:
             try:
-                method = space.method(space.method.Params(**params), self.data.signal)
+                signal = select_channels(self.data.signal, chosen_channels(space.method.Params, params))
+                method = space.method(space.method.Params(**params), signal)
                 overrides_scheduler = space.method.scheduler is not Method.scheduler
                 has_scheduler = overrides_scheduler and method.scheduler(method.optimizer()) is not None
                 self._instance_infos[key] = _InstanceInfo(method.sampler(), bool(method.patience), has_scheduler)

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from methods.params import ProbeParams
 from methods.registry import method_class
 from reports.metadata import CodeFingerprint
 from reports.runs import RunSpec
@@ -22,7 +21,7 @@ from study.common.errors import StudyError
 from study.common.locations import Location, digest
 from study.plans.config import DEFAULT_WINDOW_MIB
 from study.plans.data import StudyData
-from study.plans.run_factory import without_probe_params
+from study.plans.run_factory import PROBE_PARAMS, without_probe_params
 from study.record.checkpoints import load_checkpoint, save_checkpoint
 from study.record.folder import StudyFolder
 from study.record.output_comparison import differing_outputs
@@ -127,7 +126,7 @@ class NetworkCache:
         self._outputs = code.outputs
         self._index = cache_index_folder(study) / str(self.cache_key)
         # A hash of what a search's validation scores depend on, besides the network.
-        probe_params = {name: spec.params[name] for name in ProbeParams.model_fields}
+        probe_params = {name: spec.params[name] for name in PROBE_PARAMS}
         self._scoring_key = digest(probe_params, spec.metric, data.fingerprint, data.splits[spec.fold].model_dump())
 
     @property

@@ -155,7 +155,7 @@ def method_outputs(
             with suppress(Exception):
                 outputs["stored arrays"] = _stored_arrays(method)
         with suppress(Exception), torch.no_grad():
-            embedded = method.eval().embed(_fixed_epochs(2 * method.context, signal))
+            embedded = method.eval().embed(_fixed_epochs(2 * method.context, method.signal))
             outputs["embedding"] = random_projections([method.summarise(embedded.unflatten(0, (2, -1)))])
         _switch_dropout_off(method.train())
         if method.trains():

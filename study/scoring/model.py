@@ -20,6 +20,7 @@ from study.common.errors import StudyError
 from study.common.locations import Location
 from study.ingest.epochs import Montage
 from study.plans import migrations
+from study.plans.channels import chosen_channels, select_channels
 from study.plans.data import StudyData
 from study.record.checkpoints import load_checkpoint, match_renamed_keys
 from study.record.code_version import user_defined_names
@@ -42,11 +43,14 @@ def build_network(
 ) -> Method:
     """Builds a method's network, with weights that follow from the seed, or with the given ones in its encoder.
 
+    It is built for those channels of the signal that the parameter `channels` chooses, and has them as `.signal`.
+
     Raises:
         ValueError: If the method is unknown, a parameter is not valid, or the weights do not fit.
     """
     method = method_class(name)
     checked_params = method.Params(**params)  # first, as importing a user's encoder may draw random numbers
+    signal = select_channels(signal, chosen_channels(method.Params, checked_params.model_dump()))
     torch.default_generator.manual_seed(seed)
     context = copy_context()
     if encoder_weights is not None:
@@ -109,6 +113,7 @@ def model_content(spec: RunSpec, stager: Stager, montage: Montage, data: StudyDa
         "network": spec.network_method,
         "params": spec.params,
         "montage": vars(montage),
+        "kinds": list(data.signal.kinds),
         "simulated": data.simulated,
         "trim_wake_minutes": data.cohort.manifest.trim_wake_minutes,
         "probe": stager.probe_state,
@@ -151,7 +156,8 @@ def restore_model(content: dict[str, Any]) -> tuple[Stager, Montage]:
     try:
         with torch.random.fork_rng(devices=[]):
             params = migrations.fill_added_params(method_class(name).Params, content["params"])
-            network = build_network(name, params, SignalSpec(len(montage.channels), montage.rate_hz))
+            signal = SignalSpec(len(montage.channels), montage.rate_hz, kinds=tuple(content.get("kinds", ())))
+            network = build_network(name, params, signal)
     except ValueError as error:
         raise StudyError(str(error)) from error
     if content["params"]["probe"] == "finetune":

@@ -124,6 +124,11 @@ def _check_no_leak(study: StudyFolder, people: list[str], cohorts: list[Cohort],
         )
 
 
+def _channels_trained_on(study: StudyFolder, run: Run) -> list[str]:
+    """Returns the names of the channels that a stored run's network reads."""
+    return load_model(study, run)["montage"]["channels"]
+
+
 def _warnings_about(study: StudyFolder, run: Run, cohorts: list[Cohort], plan: Plan) -> Iterator[str]:
     """Yields what a reader should know about starting a plan from the network of another study's run."""
     name = study.root.name
@@ -142,8 +147,9 @@ def _warnings_about(study: StudyFolder, run: Run, cohorts: list[Cohort], plan: P
         yield f"The network of {name} is that of {run.label}, its best on validation."
     if metadata.simulated and not plan.data.simulated:
         yield f"The network of {name} was trained on SIMULATED data."
-    if metadata.channels != plan.data.cohort.manifest.channels:
-        yield f"The network of {name} was trained on other channels: {', '.join(metadata.channels)}."
+    trained_on = _channels_trained_on(study, run)
+    if any(plan.data.as_seen_by(spec).cohort.manifest.channels != trained_on for spec in plan.initial_runs):
+        yield f"The network of {name} was trained on other channels: {', '.join(trained_on)}."
 
 
 def _weights_from_study(study: StudyFolder, plan: Plan) -> InitialWeights:
@@ -154,9 +160,11 @@ def _weights_from_study(study: StudyFolder, plan: Plan) -> InitialWeights:
     """
     run = select_run(study)
     metadata = study.read_metadata()
-    if (len(metadata.channels), metadata.rate_hz) != (plan.data.signal.channels, plan.data.signal.rate_hz):
+    trained_on = _channels_trained_on(study, run)
+    counts = {len(plan.data.channels_of(spec)) for spec in plan.initial_runs}
+    if len(trained_on) not in counts or metadata.rate_hz != plan.data.signal.rate_hz:
         raise StudyError(
-            f"its network reads {', '.join(metadata.channels)} at {metadata.rate_hz:g} Hz. Prepare this data alike, "
+            f"its network reads {', '.join(trained_on)} at {metadata.rate_hz:g} Hz. Prepare this data alike, "
             "with --channels and --rate."
         )
     weights = _encoder_weights(study, run)
@@ -189,8 +197,10 @@ def _check_weights_fit(plan: Plan, space: ParameterSpace, init: str, source: Loc
     trained_with = select_run(StudyFolder(source)).params if StudyFolder(source).exists() else None
     if trained_with:
         hint = f"That study has encoder={trained_with['encoder']} and width={trained_with['width']:g}"
-    for encoder, width in {(params["encoder"], params["width"]) for params in settings or [space.base]}:
-        params = space.params_with({"init": init, "encoder": encoder, "width": width})
+    for encoder, width, channels in {
+        (one["encoder"], one["width"], one["channels"]) for one in settings or [space.base]
+    }:
+        params = space.params_with({"init": init, "encoder": encoder, "width": width, "channels": channels})
         try:
             if trained_with and trained_with["encoder"] != encoder:  # two encoders can have weights of one shape
                 raise ValueError(f"encoder={encoder} is another")

@@ -6,6 +6,7 @@ import torch
 from methods.base import Method
 from reports.metrics import STAGES
 from reports.runs import Arrays
+from study.plans.channels import channel_indices, chosen_channels
 from study.plans.data import StudyData
 from study.plans.plan import Plan
 from study.record.folder import StudyFolder
@@ -18,20 +19,21 @@ SPECTRUM_EPOCHS = 40
 
 
 def stage_spectra(data: StudyData) -> dict[str, list[float]]:
-    """Returns each stage's median Welch spectrum of the first channel, and under `hz` the frequencies.
+    """Returns each stage's median Welch spectrum of the first EEG channel, and under `hz` the frequencies.
 
     It samples epochs from the eight training nights that have the most different stages.
     """
     from scipy.signal import welch
 
     rate_hz = data.signal.rate_hz
+    channel = int(np.argmax(data.signal.is_kind("eeg")))
     entries = sorted(data.cohort.recordings_of(data.splits[0].train), key=lambda entry: -entry.stage_count)
     signals_by_stage: dict[str, list[np.ndarray]] = {stage: [] for stage in STAGES}
     for entry in entries[:SPECTRUM_NIGHTS]:
         night = read_epochs(data.cohort.shard(entry))
         for code, stage in enumerate(STAGES):
             rows = np.flatnonzero(entry.stages() == code)
-            signals_by_stage[stage] += list(night.microvolts(rows[:: 1 + len(rows) // SPECTRUM_EPOCHS])[:, 0])
+            signals_by_stage[stage] += list(night.microvolts(rows[:: 1 + len(rows) // SPECTRUM_EPOCHS])[:, channel])
     spectra: dict[str, list[float]] = {}
     for stage, signals in signals_by_stage.items():
         if signals:
@@ -68,6 +70,8 @@ def save_augmented_epochs(plan: Plan, study: StudyFolder) -> None:
     augmented: Arrays = {}
     for space in plan.spaces:
         method = build_network(space.name, space.base, plan.data.signal)
-        augmented |= {f"{space.title}/{name}": signal for name, signal in _augment(method, epoch).items()}
+        indices = channel_indices(plan.data.signal, chosen_channels(space.method.Params, space.base))
+        if indices[0] == 0:  # the figure sets them beside the first channel as it was recorded
+            augmented |= {f"{space.title}/{name}": signal for name, signal in _augment(method, epoch[indices]).items()}
     if augmented:
         study.augmented_epochs_file.write(to_npz({"recorded": epoch[0]} | augmented))

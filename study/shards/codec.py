@@ -65,6 +65,10 @@ class QuantizedEpochs:
         codes = np.frombuffer(signal.buffers()[1], "<i2", rows * width // 2, signal.offset * width)
         return cls(codes.reshape(*scale.shape, -1), scale, offset)
 
+    def with_channels(self, indices: list[int]) -> QuantizedEpochs:
+        """Returns a copy with only the channels at these positions."""
+        return QuantizedEpochs(*(array.take(indices, 1) for array in (self.codes, self.scale, self.offset)))
+
     def microvolts(self, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Returns these epochs in µV, as float32 of shape (epochs, channels, samples)."""
         return self.codes[rows] * self.scale[rows, :, None] + self.offset[rows, :, None]

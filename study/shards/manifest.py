@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ValidationError, model_validator
 
+from study.common.channels import Kind, channel_kinds
 from study.common.errors import StudyError, check_format_version, describe_validation_error
 from study.common.locations import Location, digest
 from study.common.stages import EPOCH_S, STAGES
 
 FORMAT_VERSION = 1
 #: Raised when the same files may give other labels or people, so that `prepare` converts them again.
-READER_VERSION = 2
+READER_VERSION = 3
 MANIFEST = "manifest.json"
 SHARD_FOLDER = "epochs"
 #: The characters of a hypnogram: for the stages from −1 (unscored) to 4 (REM), and for an epoch that is not stored.
@@ -92,6 +94,8 @@ class Manifest(BaseModel):
     citation: str = ""
     simulated: bool = False
     channels: list[str]
+    #: What each channel records. For shards that were made without it, it is filled in from the channels' names.
+    kinds: list[Kind] = []
     aliases: dict[str, list[str]] = {}
     rate_hz: float
     unit: str | None = None
@@ -104,6 +108,18 @@ class Manifest(BaseModel):
     #: About people who may be the same. Every study on these shards repeats them.
     warnings: list[str] = []
     unused_files: list[str] = []
+
+    @model_validator(mode="after")
+    def _fill_kinds(self) -> Self:
+        """Gives each channel a kind by its name, unless the manifest states one for each."""
+        if len(self.kinds) != len(self.channels):
+            self.kinds = channel_kinds(self.channels, self.aliases)
+        return self
+
+    def with_channels(self, indices: list[int]) -> Manifest:
+        """Returns a copy that describes only the channels at these positions."""
+        channels = [self.channels[index] for index in indices]
+        return self.model_copy(update={"channels": channels, "kinds": [self.kinds[index] for index in indices]})
 
     @property
     def samples(self) -> int:

@@ -1,6 +1,7 @@
 """Reads shards through Ray Data: once for the whole study if they fit the object store, and else as a stream."""
 
 from collections.abc import Generator, Iterable
+from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -68,6 +69,19 @@ class CachedReader(ShardReader):
         import ray
 
         return (QuantizedEpochs.from_table(ray.get(self.blocks[shard])) for shard in shards)
+
+
+@dataclass
+class ChannelReader(ShardReader):
+    """Passes on some of the channels that another reader gives."""
+
+    source: ShardReader
+    indices: list[int]
+
+    def stream(self, shards: Iterable[Location]) -> Generator[QuantizedEpochs]:
+        """Yields each shard's epochs in the order given, with the chosen channels alone."""
+        with closing(self.source.stream(shards)) as nights:
+            yield from (night.with_channels(self.indices) for night in nights)
 
 
 def _shard_sizes(data: StudyData) -> dict[Location, int]:

@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from study.common.channels import Kind
 from study.common.errors import StudyError, describe_validation_error
 from study.common.text import parse_document, read_small_file
 
@@ -109,6 +110,8 @@ class Card(_StrictModel):
         dict[str, list[str]],
         BeforeValidator(lambda value: {name: [] for name in value} if isinstance(value, list) else value),
     ] = {}
+    kinds: dict[str, Annotated[Kind, BeforeValidator(lambda kind: str(kind).lower())]] = {}
+    reader: str | None = None
     rate_hz: float | None = Field(default=None, gt=0)
     unit: str | None = None
     trim_wake_minutes: float | None = Field(default=None, ge=0)

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from study.cluster.machine import cluster_address, usable_cores
+from study.common.channels import Kind
 from study.common.errors import StudyError
 from study.common.locations import Location, digest
 from study.ingest.cohorts.discover import RecordingFiles
@@ -16,6 +17,7 @@ from study.ingest.cohorts.night_image import draw_night
 from study.ingest.cohorts.review import image_location
 from study.ingest.epochs import Montage, cut_night
 from study.ingest.hypnograms.choice import find_scoring
+from study.ingest.hypnograms.formats.own import reader_digest
 from study.ingest.hypnograms.hypnogram import HypnogramOptions
 from study.ingest.inspection import check_labels, log_spectra
 from study.ingest.recordings.formats import open_recording
@@ -48,6 +50,7 @@ class Converter:
         montage: The channels and the sampling rate.
         options: How to read the hypnograms.
         trim_wake_minutes: How much wake to keep before the first sleep and after the last, or None for all.
+        kinds: What each channel records.
     """
 
     folder: Path
@@ -55,6 +58,7 @@ class Converter:
     montage: Montage
     options: HypnogramOptions
     trim_wake_minutes: float | None
+    kinds: list[Kind]
 
     def relative_path(self, files: RecordingFiles) -> str:
         """Returns the path of a recording's file within the cohort's folder."""
@@ -74,6 +78,8 @@ class Converter:
             self.trim_wake_minutes,
             FORMAT_VERSION,
             READER_VERSION,
+            self.kinds,
+            self.options.reader and reader_digest(self.options.reader),
         )
         key = digest(signatures, files.name, files.subject, self.relative_path(files), settings, length=10)
         safe_name = re.sub(r"[^A-Za-z0-9-]+", "_", files.name)[:80].strip("_")
@@ -92,13 +98,15 @@ class Converter:
             labels that do not fit the signal, and its `words` map each label in the hypnogram to a stage.
         """
         try:
-            recording = open_recording(files.path)
+            recording = open_recording(files.path, rate_hz=self.montage.rate_hz)
             scoring = find_scoring(recording, files.hypnograms, self.options, files.path.name)
             night = cut_night(recording, self.montage, scoring, self.trim_wake_minutes)
         except StudyError as error:
             return Skipped(source=self.relative_path(files), reason=str(error))
-        log_power = log_spectra(night)
-        night.doubts += check_labels(night, log_power)
+        has_eeg = "eeg" in self.kinds
+        log_power = log_spectra(night, self.kinds.index("eeg") if has_eeg else 0)
+        if has_eeg:
+            night.doubts += check_labels(night, log_power)
         entry, packed = night.quantize(files.name, files.subject, self.relative_path(files))
         shard = self.shard_location(files)
         entry.shard = shard.name

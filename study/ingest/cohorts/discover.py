@@ -1,6 +1,7 @@
 """Finds the recordings in a folder, and the hypnograms that belong to each."""
 
 import os
+import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,9 +12,14 @@ from study.ingest.cohorts.names import recording_stem
 from study.ingest.cohorts.pairing import pair_hypnograms
 from study.ingest.cohorts.subject_sheets import normalise_subject_id, read_age_and_sex
 from study.ingest.hypnograms.choice import HYPNOGRAM_NAME
-from study.ingest.hypnograms.formats import HYPNOGRAM_SUFFIXES, STAGE_CHANNEL
+from study.ingest.hypnograms.embedded import STAGE_CHANNEL
+from study.ingest.hypnograms.formats import HYPNOGRAM_SUFFIXES
+from study.ingest.hypnograms.scorers import is_program
+from study.ingest.recordings.dreem import DREEM_SUFFIXES, holds_signals
 from study.ingest.recordings.edf import is_edf, read_edf
-from study.ingest.recordings.formats import EDF_SUFFIXES, MNE_SUFFIXES
+from study.ingest.recordings.formats import EDF_SUFFIXES
+from study.ingest.recordings.mne_formats import MNE_SUFFIXES, OTHER_FIF, later_parts
+from study.ingest.recordings.npz import holds_epochs
 
 MAX_FILES = 500_000
 _BIDS_SIDECARS = ("_channels.tsv", "_electrodes.tsv", "_scans.tsv", "_sessions.tsv", "_eeg.json", "_events.json")
@@ -30,6 +36,7 @@ class RecordingFiles:
         hypnograms: The files that may be its hypnogram, the likeliest first.
         age: The subject's age in years, if known.
         sex: `F` or `M`, if known.
+        parts: The later files of a recording that was split.
     """
 
     path: Path
@@ -38,11 +45,12 @@ class RecordingFiles:
     hypnograms: list[Path] = field(default_factory=list)
     age: float | None = None
     sex: str | None = None
+    parts: list[Path] = field(default_factory=list)
 
     def signal_paths(self) -> list[Path]:
-        """Returns the recording's file and, for WFDB, BrainVision and EEGLAB, the companion files that it may have."""
+        """Returns the recording's file and, for WFDB, BrainVision and EEGLAB, any companion files or parts."""
         if self.path.suffix.lower() not in (".hea", ".vhdr", ".set"):
-            return [self.path]
+            return [self.path, *self.parts]
         return [self.path, *(self.path.with_suffix(suffix) for suffix in (".dat", ".mat", ".eeg", ".fdt", ".vmrk"))]
 
 
@@ -104,8 +112,8 @@ def find_recordings_by_card(card: Card, files: list[Path], notes: list[str]) -> 
             name = card.recording.format(**groups)
             subject_id = normalise_subject_id(card.people.key.format(**groups)) if card.people else ""
             age, sex = age_and_sex.get(subject_id, (None, None))
-            first_hypnogram = hypnograms.get(name.casefold(), [])[:1]
-            recordings.append(RecordingFiles(path, name, card.subject.format(**groups), first_hypnogram, age, sex))
+            preferred = sorted(hypnograms.get(name.casefold(), []), key=lambda file: is_program(file.name))
+            recordings.append(RecordingFiles(path, name, card.subject.format(**groups), preferred[:1], age, sex))
         elif path.suffix.lower() in EDF_SUFFIXES and "hypno" not in path.name.lower():
             unmatched.append(path.name)
     _check_unique_names(card, recordings)
@@ -126,22 +134,49 @@ def _classify_file(path: Path) -> str | None:
     name = path.name.lower()
     if name.endswith(EDF_SUFFIXES):
         return "hypnogram" if "hypno" in name else "recording"
-    if name.endswith((".hea", *MNE_SUFFIXES)):
+    if name.endswith((".hea", *MNE_SUFFIXES)) and not OTHER_FIF.search(name):
+        return "recording"
+    if (name.endswith(".npz") and holds_epochs(path)) or (name.endswith(DREEM_SUFFIXES) and holds_signals(path)):
         return "recording"
     if name.endswith(HYPNOGRAM_SUFFIXES) and not name.endswith(_BIDS_SIDECARS):
         return "hypnogram"
     return None
 
 
-def find_recordings_by_name(folder: Path, files: list[Path], notes: list[str]) -> list[RecordingFiles]:
+def _find_later_parts(recordings: list[Path]) -> dict[Path, list[Path]]:
+    """Returns the later files of each FIF recording. Files are opened only in a folder with one named like a part."""
+    part_name = re.compile(r"(-\d+|split-\d+\w*)\.fif(\.gz)?$", re.IGNORECASE)
+    folders = {path.parent for path in recordings if part_name.search(path.name)}
+    return {path: later_parts(path) for path in recordings if path.parent in folders and ".fif" in path.name.lower()}
+
+
+def _is_sidecar(path: Path, files: set[Path]) -> bool:
+    """Returns whether a file is JSON that describes a table of the same name, as in BIDS."""
+    return path.suffix.lower() == ".json" and any(path.with_suffix(suffix) in files for suffix in (".tsv", ".csv"))
+
+
+def find_recordings_by_name(
+    folder: Path, files: list[Path], notes: list[str], has_own_reader: bool = False
+) -> list[RecordingFiles]:
     """Returns the recordings among the `files` in `folder`, each with the hypnograms whose names fit its own.
 
     `X-PSG.edf` or `X.edf` pairs with a hypnogram whose name starts with `X`, and `X` is taken as the subject.
-    A message about hypnograms that fit no recording is appended to `notes`.
+    A message about hypnograms that fit no recording is appended to `notes`. If the user `has_own_reader`, a file of any
+    kind may be a hypnogram.
     """
     kinds = {path: _classify_file(path) for path in files}
     recording_paths = [path for path in files if kinds[path] == "recording"]
-    hypnogram_paths = [path for path in files if kinds[path] == "hypnogram"]
+    parts = _find_later_parts(recording_paths)
+    all_parts = {part for later in parts.values() for part in later}
+    recording_paths = [path for path in recording_paths if path not in all_parts]
+    companions = {file for path in recording_paths for file in RecordingFiles(path, "", "").signal_paths()}
+    wanted_kinds = ("hypnogram", None) if has_own_reader else ("hypnogram",)
+    present = set(files)
+    hypnogram_paths = [
+        path
+        for path in files
+        if kinds[path] in wanted_kinds and path not in companions and not _is_sidecar(path, present)
+    ]
     hypnograms_of, unpaired = pair_hypnograms(folder, recording_paths, hypnogram_paths)
     if unpaired:
         notes.append(
@@ -153,7 +188,7 @@ def find_recordings_by_name(folder: Path, files: list[Path], notes: list[str]) -
     for path in recording_paths:
         stem = recording_stem(path)
         name = path.relative_to(folder).as_posix() if stem_counts[stem.casefold()] > 1 else stem
-        recordings.append(RecordingFiles(path, name, stem, hypnograms_of[path]))
+        recordings.append(RecordingFiles(path, name, stem, hypnograms_of[path], parts=parts.get(path, [])))
     return recordings
 
 

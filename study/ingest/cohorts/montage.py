@@ -3,13 +3,14 @@
 import math
 from collections import Counter
 
+from study.common.channels import Kind, canonical_name, channel_kinds
 from study.common.errors import StudyError
 from study.common.stages import EPOCH_S
 from study.ingest.cohorts.card import Card
 from study.ingest.cohorts.convert import no_usable_recording_error
 from study.ingest.cohorts.discover import RecordingFiles
 from study.ingest.epochs import Montage
-from study.ingest.recordings.channels import canonical_name, find_common_eeg_channels, find_derivation
+from study.ingest.recordings.channels import find_common_eeg_channels, find_derivation
 from study.ingest.recordings.formats import open_recording
 from study.ingest.recordings.recording import Channel
 from study.shards.manifest import Skipped
@@ -29,13 +30,13 @@ def _find_aliases(channels: list[str], card_channels: dict[str, list[str]]) -> d
     return aliases
 
 
-def _read_channel_headers(recordings: list[RecordingFiles]) -> list[list[Channel]]:
+def _read_channel_headers(recordings: list[RecordingFiles], rate_hz: float | None) -> list[list[Channel]]:
     """Returns the channels, without samples, of each recording that can be opened. Raises StudyError if none can."""
     headers = []
     skipped = []
     for files in recordings:
         try:
-            recording = open_recording(files.path, header_only=True)
+            recording = open_recording(files.path, header_only=True, rate_hz=rate_hz)
         except StudyError as error:
             skipped.append(Skipped(source=files.path.name, reason=str(error)))
         else:
@@ -67,7 +68,7 @@ def choose_montage(
     """Returns the channels and rate to convert a cohort to, and fills in what the user did not give.
 
     Missing channels are taken from the cohort's card, or else are the EEG channels that most recordings have.
-    A missing rate is the one that those channels most often have.
+    A missing rate is the one that the EEG among those most often has.
 
     Raises:
         StudyError: If a channel is named twice, the rate cannot be used, or no recording can be opened.
@@ -76,12 +77,20 @@ def choose_montage(
     channels = channels or list(card_channels)
     aliases = _find_aliases(channels, card_channels)
     if not channels or rate_hz is None:
-        headers = _read_channel_headers(recordings)
+        headers = _read_channel_headers(recordings, rate_hz)
         channels = channels or find_common_eeg_channels(headers)
         if rate_hz is None:
-            rate_hz = _most_common_rate_hz(headers, channels, aliases)
+            eeg = [name for name, kind in zip(channels, channel_kinds(channels, aliases), strict=True) if kind == "eeg"]
+            rate_hz = _most_common_rate_hz(headers, eeg or channels, aliases)
     if len({canonical_name(name) for name in channels}) < len(channels):
         raise StudyError(f"--channels names one channel twice: {', '.join(channels)}.")
     if not (MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ and math.isclose(rate_hz * EPOCH_S, round(rate_hz * EPOCH_S))):
         raise StudyError(f"a rate of {rate_hz:g} Hz cannot be used. Give a whole --rate from 10 to 4096 Hz.")
     return Montage(channels, aliases, float(rate_hz), unit)
+
+
+def choose_kinds(montage: Montage, card: Card | None) -> list[Kind]:
+    """Returns what each channel records: what the cohort's card says, or else what its name does."""
+    given = {canonical_name(name): kind for name, kind in card.kinds.items()} if card else {}
+    by_name = channel_kinds(montage.channels, montage.aliases)
+    return [given.get(canonical_name(name), kind) for name, kind in zip(montage.channels, by_name, strict=True)]

@@ -41,7 +41,9 @@ _SUBJECT_CODE = (
 
 def recording_stem(path: Path) -> str:
     """Returns a recording's file name without its extension and without a final `-PSG`, `_eeg` or `_raw`."""
-    return re.sub(r"(?<=.)[-_ .](psg|eeg|raw)$", "", Path(path.name.removesuffix(".gz")).stem, flags=re.IGNORECASE)
+    return re.sub(
+        r"(?<=.)(_split-0*1)?[-_ .](psg|eeg|raw)$", "", Path(path.name.removesuffix(".gz")).stem, flags=re.IGNORECASE
+    )
 
 
 def _remove_leading_zeros(text: str) -> str:

@@ -13,6 +13,7 @@ from study.ingest.cohorts.names import (
     remove_night_words,
 )
 from study.ingest.hypnograms.choice import HYPNOGRAM_NAME
+from study.ingest.hypnograms.scorers import is_person
 
 
 def _mask_numbers(name: str) -> str:
@@ -116,10 +117,10 @@ def _folder_similarity(first: Path, second: Path) -> int:
     return shared_count + 1 if first.parent == second.parent else shared_count
 
 
-def _preference_key(rank: int, hypnogram: Path) -> tuple[bool, bool, int, Path]:
-    """Returns a sort key that puts a consensus scoring first, then files named as hypnograms, then the lower rank."""
+def _preference_key(rank: int, hypnogram: Path) -> tuple[bool, bool, bool, int, Path]:
+    """Returns a sort key that puts a consensus first, then a person's scoring, then what is named as a hypnogram."""
     is_consensus = re.search("consensus|corrected|final", hypnogram.name, re.IGNORECASE)
-    return not is_consensus, not HYPNOGRAM_NAME.search(hypnogram.name), rank, hypnogram
+    return not is_consensus, not is_person(hypnogram.stem), not HYPNOGRAM_NAME.search(hypnogram.name), rank, hypnogram
 
 
 def pair_hypnograms(

@@ -21,11 +21,12 @@ from study.ingest.cohorts.discover import (
     find_unused_files,
     list_files,
 )
-from study.ingest.cohorts.montage import choose_montage
+from study.ingest.cohorts.montage import choose_kinds, choose_montage
 from study.ingest.cohorts.review import IMAGE_FOLDER, image_location, write_review_page
 from study.ingest.cohorts.selection import select_first_subjects, select_listed
 from study.ingest.cohorts.subjects import assign_subjects
 from study.ingest.cohorts.summary import print_summary
+from study.ingest.hypnograms.formats.own import find_reader
 from study.ingest.hypnograms.hypnogram import HypnogramOptions
 from study.ingest.recordings.channels import check_unit
 from study.shards.manifest import MANIFEST, READER_VERSION, SHARD_FOLDER, Cohort, Manifest, RecordingEntry, Skipped
@@ -67,7 +68,7 @@ def _resolve_source(source: str, card: Card | None, subject_count: int | None) -
 
 
 def _find_recordings(
-    folder: Path, files: list[Path], card: Card | None, notes: list[str]
+    folder: Path, files: list[Path], card: Card | None, notes: list[str], has_own_reader: bool
 ) -> tuple[list[RecordingFiles], bool]:
     """Finds the recordings among `files` by the patterns in the cohort's card, or else by their names and content.
 
@@ -80,16 +81,21 @@ def _find_recordings(
     recordings = find_recordings_by_card(card, files, notes) if card else []
     if recordings:
         return recordings, True
-    recordings = find_recordings_by_name(folder, files, notes)
+    recordings = find_recordings_by_name(folder, files, notes, has_own_reader)
     if not recordings:
-        raise StudyError(f"{folder} holds no recordings. It should hold EDF, BDF or WFDB files, at any depth.")
+        message = f"{folder} holds no recordings. It should hold EDF, BDF, WFDB, .npz or .h5 files, at any depth."
+        if any(path.suffix.lower() in (".pt", ".pth", ".pkl", ".pickle") for path in files):
+            message += " Its pickles are not opened, as they can run code: give the files that they were made from."
+        raise StudyError(message)
     if card:
         notes.append(f"No file is named as the card {card.name} expects, so people are told by their names.")
     return recordings, False
 
 
-def _merge_hypnogram_options(card: Card | None, user_codes: StageCodes, row_s: float | None) -> HypnogramOptions:
-    """Combines the user's `--stage-codes` and `--scored-every` with those in the cohort's card.
+def _merge_hypnogram_options(
+    card: Card | None, user_codes: StageCodes, row_s: float | None, reader: str | None
+) -> HypnogramOptions:
+    """Combines the user's `--stage-codes`, `--scored-every` and `--reader` with those in the cohort's card.
 
     The user's words add to the card's words, whereas any number from the user replaces all of the card's numbers.
     """
@@ -102,7 +108,10 @@ def _merge_hypnogram_options(card: Card | None, user_codes: StageCodes, row_s: f
         raise StudyError(
             f"--scored-every {row_s:g}: give the seconds that a row of a hypnogram lasts, from 0.1 to 300."
         )
-    return HypnogramOptions(card_codes | user_codes, row_s)
+    reader = reader or (card.reader if card else None)
+    if reader:
+        find_reader(reader)
+    return HypnogramOptions(card_codes | user_codes, row_s, reader)
 
 
 def _convert_changed(
@@ -193,6 +202,7 @@ def prepare_cohort(
     subjects: int | None = None,
     scored_every: float | None = None,
     only: str | os.PathLike[str] | None = None,
+    reader: str | None = None,
 ) -> Manifest:
     """Converts a folder of recordings, or a public cohort, to shards: a Parquet file of 30 s epochs per recording.
 
@@ -215,6 +225,7 @@ def prepare_cohort(
         subjects: How many subjects to take, starting with those who have a hypnogram. The default is all.
         scored_every: The seconds that one row of a hypnogram lasts.
         only: A text file that lists the subjects or recordings to take, one per line.
+        reader: Your own function that reads a hypnogram, as `my_pkg.mod:read`; see docs/data.md.
 
     Returns:
         The manifest, which lists the shards and the skipped recordings. It is also saved in `out`.
@@ -236,8 +247,8 @@ def prepare_cohort(
     folder, cohort_card = _resolve_source(os.fspath(source), load_card(card) if card else None, subjects)
     files = list_files(folder)
     cohort_card = cohort_card or recognise_card(files)
-    options = _merge_hypnogram_options(cohort_card, user_codes, scored_every)
-    recordings, found_by_card = _find_recordings(folder, files, cohort_card, notes)
+    options = _merge_hypnogram_options(cohort_card, user_codes, scored_every, reader)
+    recordings, found_by_card = _find_recordings(folder, files, cohort_card, notes, options.reader is not None)
     subject_sheets = [path for path in files if path.name.lower() in ("participants.tsv", "participants.csv")]
     warnings = assign_subjects(folder, recordings, subject_sheets, found_by_card, subject_pattern)
     if cohort_card and cohort_card.people:
@@ -257,13 +268,15 @@ def prepare_cohort(
     if trim_wake == math.inf:
         trim_wake = None
     montage = choose_montage(recordings, cohort_card, channel_names, rate, unit)
-    entries, skipped = _make_shards(Converter(folder, out_folder, montage, options, trim_wake), recordings)
+    kinds = choose_kinds(montage, cohort_card)
+    entries, skipped = _make_shards(Converter(folder, out_folder, montage, options, trim_wake, kinds), recordings)
 
     manifest = Manifest(
         cohort=(cohort_card.title or cohort_card.name) if cohort_card else folder.resolve().name,
         card=cohort_card.name if cohort_card else None,
         citation=cohort_card.citation if cohort_card else "",
         channels=montage.channels,
+        kinds=kinds,
         aliases=montage.aliases,
         rate_hz=montage.rate_hz,
         unit=unit,

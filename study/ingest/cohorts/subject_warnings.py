@@ -64,6 +64,30 @@ def _remove_night_or_suffix(name: str) -> str:
     return name[: suffix.start()] if suffix else name
 
 
+def _groups_by_shared_number(names: list[str]) -> list[list[str]]:
+    """Returns the groups of names that have one number in common and differ in another, as `PATIENT_STUDY` names do.
+
+    The shared number may be a site's or a year, and so counts only if it has as many values as its largest group.
+    """
+    parts = [re.split(r"[-_ .]+", name) for name in names]
+    suspect_groups = []
+    for position in range(max(map(len, parts), default=0)):
+        by_value = defaultdict(list)
+        for name, words in zip(names, parts, strict=True):
+            if (
+                1 < len(words) > position
+                and re.search(r"\d{3}", words[position])
+                and not NIGHT_WORD.fullmatch(words[position])
+            ):
+                by_value[words[position]].append(name)
+        largest = max(map(len, by_value.values()), default=0)
+        # After the first part, numbers that all repeat are those that each site or group gives its own people.
+        counts_within_groups = position > 0 and 2 * len(by_value) <= len(names)
+        if largest <= min(MAX_NIGHTS_PER_SUBJECT, len(by_value)) and not counts_within_groups:
+            suspect_groups += by_value.values()
+    return suspect_groups
+
+
 def check_similar_names(subjects: Iterable[str]) -> list[str]:
     """Returns a warning if some subjects' names differ only as the nights of one person do, like `p01_1` and `p01_2`.
 
@@ -89,7 +113,8 @@ def check_similar_names(subjects: Iterable[str]) -> list[str]:
         may_number_sessions = re.match(r"s\d|part", code)
         if len(group) <= MAX_NIGHTS_PER_SUBJECT and not may_number_sessions:
             suspect_groups.append(group)
-    return _same_person_warning(suspect_groups, "their names differ only as those of nights do")
+    warnings = _same_person_warning(suspect_groups, "their names differ only as those of nights do")
+    return warnings or _same_person_warning(_groups_by_shared_number(names), "their names share a number")
 
 
 def check_shared_folders(folder: Path, recordings: list[RecordingFiles]) -> list[str]:

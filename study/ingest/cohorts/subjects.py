@@ -26,6 +26,7 @@ from study.ingest.cohorts.subject_warnings import (
     check_shared_folders,
     check_similar_names,
 )
+from study.ingest.recordings.formats import ARRAY_SUFFIXES
 
 
 def _assign_by_pattern(folder: Path, recordings: list[RecordingFiles], pattern: str) -> None:
@@ -114,6 +115,18 @@ def _assign_by_path(folder: Path, recordings: list[RecordingFiles]) -> None:
             recording.subject = subject
 
 
+def _check_arrays_name_people(recordings: list[RecordingFiles], participant_sheets: list[Path]) -> None:
+    """Raises StudyError if the people of `.npz` or `.h5` files, whose content names nobody, are not evident."""
+    for recording in recordings:
+        name = recording.subject.rpartition("/")[2]
+        is_evident = is_subject_code(name) or name.startswith("sub-") or participant_sheets
+        if recording.path.suffix.lower() in ARRAY_SUFFIXES and not is_evident:
+            raise StudyError(
+                f"{recording.path.name} does not say whose night it is, and one person's nights must stay together. "
+                "Give --subject-pattern, whose first group is the person: '(.+)[.]' if every file is another person."
+            )
+
+
 def _find_participant_id(recording: RecordingFiles, participants: dict[str, Participant]) -> str | None:
     """Returns the ID in a `participants.tsv` that equals a recording's stem, its subject, or its stem up to a `_`."""
     stem = recording_stem(recording.path)
@@ -175,6 +188,7 @@ def assign_subjects(
         _assign_by_pattern(folder, recordings, pattern)
     elif not found_by_card:
         _assign_by_path(folder, recordings)
+        _check_arrays_name_people(recordings, participant_sheets)
     warnings = []
     for sheet in participant_sheets:
         warnings += _apply_participants_sheet(recordings, sheet)

@@ -11,6 +11,7 @@ from study.ingest.cohorts.subject_warnings import check_similar_names
 from study.shards.manifest import MANIFEST, READER_VERSION, Manifest, RecordingEntry
 
 MAX_LINES = 15
+KIND_NAMES = {"eeg": "EEG", "eog": "EOG", "emg": "EMG", "ecg": "ECG", "other": "of another kind"}
 REVIEW_PAGE = "nights.html"
 
 
@@ -43,15 +44,15 @@ def describe_hypnogram_parsing(manifest: Manifest) -> list[str]:
 
 def cohort_warnings(manifest: Manifest) -> list[str]:
     """Returns the warnings about a cohort's subjects and labels that every study of its shards must repeat."""
+    warnings = list(manifest.warnings)
     if manifest.reader < READER_VERSION and not manifest.simulated:
         outdated = (
             "These shards were made by an earlier reader, which could misread hypnograms and people in silence. "
             "Run `prepare` again."
         )
-        if manifest.card:
-            return [outdated]
-        return [outdated, *check_similar_names(entry.subject for entry in manifest.recordings)]
-    warnings = list(manifest.warnings)
+        warnings.insert(0, outdated)
+        if not (manifest.card or manifest.warnings):
+            warnings += check_similar_names(entry.subject for entry in manifest.recordings)
     doubtful = [entry.name for entry in manifest.recordings if entry.doubts]
     if doubtful:
         warnings.append(f"The labels of {join_names(doubtful, 3)} are in doubt; see {REVIEW_PAGE} beside the shards.")
@@ -112,6 +113,9 @@ def print_summary(manifest: Manifest, out: Location, previous: Manifest | None) 
     """
     entries = manifest.recordings
     _print_first_lines(describe_hypnogram_parsing(manifest), style=None)
+    if set(manifest.kinds) != {"eeg"}:
+        kinds = [f"{name} is {KIND_NAMES[kind]}" for name, kind in zip(manifest.channels, manifest.kinds, strict=True)]
+        print_line(f"Channels: {', '.join(kinds)}.")
     _print_epoch_counts(entries)
     unlabelled = [entry.name for entry in entries if not any(entry.counts.values())]
     if unlabelled:

@@ -17,11 +17,19 @@ from study.common.stages import EPOCH_S, W, has_stage_prefix, normalise_label
 from study.ingest.hypnograms.annotation_groups import UNEXPLAINED_CODE_OFFSET, AnnotationGroups, group_by_text
 from study.ingest.hypnograms.grid import HALF_EPOCH_S, Grid, find_grid
 from study.ingest.hypnograms.hypnogram import ROW_LENGTHS_S, TOLERANCE_S, Bout, NoStagesError, ReadContext
-from study.ingest.hypnograms.labels import is_event, is_short_code, parse_labels, unknown_labels_message
+from study.ingest.hypnograms.labels import (
+    is_event,
+    is_short_code,
+    names_scored_stage,
+    parse_labels,
+    unknown_labels_message,
+)
+from study.ingest.hypnograms.pauses import find_pause_marks
 from study.ingest.recordings.recording import MAX_SPAN_S, Annotation
 
 #: An annotation that is shorter than this marks a point in time.
 MIN_DURATION_S = 0.5
+MIN_ROWS_TO_SPOT_ABSURD = 5
 
 
 class EventMarkersError(NoStagesError):
@@ -127,6 +135,7 @@ def _select_stages_with_durations(
     if not (groups.has_unambiguous_words or is_stage_column or (grid and _look_like_scored_epochs(stages))):
         raise _event_markers_error(groups.likely_stages, "do not fill a night, epoch by epoch")
     stage_set = set(stages)
+    stage_times = {(item.onset_s, item.duration_s) for item in stages if item.duration_s >= HALF_EPOCH_S}
     is_within_stage = _make_coverage_test(stages)
 
     def spans_whole_epochs(item: Annotation) -> bool:
@@ -142,7 +151,8 @@ def _select_stages_with_durations(
     selected = []
     for item in groups.named_stages:
         is_long_or_on_boundary = item.duration_s >= HALF_EPOCH_S or (not item.duration_s and spans_whole_epochs(item))
-        if is_timed_like_stage(item) or (is_long_or_on_boundary and not is_within_stage(item)):
+        is_rival = (item.onset_s, item.duration_s) in stage_times  # a second scorer's, so that both are disputed
+        if is_rival or is_timed_like_stage(item) or (is_long_or_on_boundary and not is_within_stage(item)):
             selected.append(item)
     for item in groups.unscored:
         # An artefact marked within a scored epoch leaves its stage alone. A whole movement epoch makes it unscored.
@@ -201,6 +211,7 @@ def _select_stage_onsets(
         if grid is None or grid.contains_onset(item) or not is_short_code(item.text)
     ]
     stage_onsets_s = {round(item.onset_s) for item in selected}
+    stages_have_prefix = all(has_stage_prefix(item.text) for item in groups.likely_stages)
     longest_stage_s = max(item.duration_s for item in groups.likely_stages)
 
     def has_own_onset(item: Annotation) -> bool:
@@ -214,11 +225,22 @@ def _select_stage_onsets(
         )
         return (grid is None or grid.contains_onset(item)) and not has_event_duration and has_own_onset(item)
 
+    def is_remark(item: Annotation) -> bool:
+        """Returns whether an unknown label is a remark, by two of three signs.
+
+        Those are: it lies off the grid, it is a phrase, and it lacks the word `Stage` that the known stages all have.
+        """
+        is_off_grid = grid is not None and not grid.contains_onset(item)
+        is_phrase = len(item.text.split()) > 1
+        return not has_stage_prefix(item.text) and sum([is_off_grid, is_phrase, stages_have_prefix]) >= 2
+
     def is_timed_like_stage(item: Annotation) -> bool:
         """Returns whether an annotation with an unknown label must be read as a stage.
 
         In a list of stage changes, skipping an unknown stage would silently extend the stage before it.
         """
+        if is_remark(item):
+            return False
         is_change = lists_only_changes and not item.duration_s and (is_stage_column or has_stage_prefix(item.text))
         return begins_free_epoch(item) or (is_change and has_own_onset(item))
 
@@ -262,6 +284,20 @@ def _no_stages_error(unknown: list[Annotation]) -> NoStagesError:
     return NoStagesError("it holds no sleep stages.")
 
 
+def _drop_absurd_durations(annotations: list[Annotation], context: ReadContext) -> list[Annotation]:
+    """Returns the annotations without the durations that are negative or outlast the whole night, if those are few."""
+    onsets_s = [item.onset_s for item in annotations]
+    if len(annotations) < MIN_ROWS_TO_SPOT_ABSURD:
+        return annotations
+    longest_s = max(context.recording.end_s, max(onsets_s) - min(onsets_s)) + 3600
+    absurd = {item for item in annotations if not 0 <= item.duration_s <= longest_s}
+    if not absurd or len(absurd) > max(1, len(annotations) / 50):
+        return annotations
+    if any(names_scored_stage(item.text, context.options.stage_codes) for item in absurd):
+        context.notes.append("a stage has a duration that cannot be, and was taken to last one epoch")
+    return [item._replace(duration_s=0) if item in absurd else item for item in annotations]
+
+
 def annotations_to_bouts(
     annotations: list[Annotation], context: ReadContext, *, is_stage_column: bool = False, end_s: float | None = None
 ) -> list[Bout]:
@@ -277,6 +313,8 @@ def annotations_to_bouts(
         NoStagesError: If no annotation is a sleep stage.
         StudyError: If a time is out of range, or a label that is timed like a stage is not understood.
     """
+    context.pause_marks_s += find_pause_marks(annotations)
+    annotations = _drop_absurd_durations(annotations, context)
     if not all(abs(item.onset_s) < MAX_SPAN_S and 0 <= item.duration_s < MAX_SPAN_S for item in annotations):
         raise StudyError("it has a negative duration, or a time beyond 14 days; are its times in seconds?")
     groups = AnnotationGroups(annotations, context.options.stage_codes)

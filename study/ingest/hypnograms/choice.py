@@ -8,8 +8,11 @@ import numpy as np
 from study.common.errors import StudyError
 from study.common.stages import EPOCH_S, UNSCORED
 from study.ingest.hypnograms.annotations import EventMarkersError
-from study.ingest.hypnograms.formats import read_embedded_hypnogram, read_hypnogram
+from study.ingest.hypnograms.embedded import read_embedded_hypnogram
+from study.ingest.hypnograms.formats import read_hypnogram
+from study.ingest.hypnograms.formats.own import ReaderFailedError
 from study.ingest.hypnograms.hypnogram import HypnogramOptions, NoStagesError, PredictionFileError, ReadContext
+from study.ingest.hypnograms.scorers import is_program
 from study.ingest.hypnograms.scoring import Scoring, score_epochs
 from study.ingest.hypnograms.times import nearest_date, parse_dates
 from study.ingest.recordings.recording import DAY_S, Recording
@@ -33,10 +36,12 @@ def _check_date_in_name(path: Path, recording: Recording, recording_name: str) -
         raise NoStagesError(f"it is named for {date}, and the recording is of {recording.start.date}.")
 
 
-def _read_scoring(path: Path, recording: Recording, options: HypnogramOptions, recording_name: str) -> Scoring:
-    """Reads a hypnogram file, and returns the stage that it gives each epoch of the recording."""
+def _read_scoring(
+    path: Path, recording: Recording, options: HypnogramOptions, recording_name: str, program: str | None
+) -> Scoring:
+    """Reads a hypnogram file, which may be named for a `program`, and returns the stage that it gives each epoch."""
     _check_date_in_name(path, recording, recording_name)
-    context = ReadContext(recording, options, {"file": path.name})
+    context = ReadContext(recording, options, {"file": path.name}, program=program)
     return score_epochs(read_hypnogram(path, context), context)
 
 
@@ -44,7 +49,7 @@ def _read_embedded_scoring(recording: Recording, options: HypnogramOptions) -> S
     """Returns each epoch's stage from the recording's own annotations or stage channel, or None if it has none."""
     context = ReadContext(recording, options)
     try:
-        return score_epochs(read_embedded_hypnogram(recording, context), context)
+        return score_epochs(read_embedded_hypnogram(recording, context), context, is_embedded=True)
     except EventMarkersError as error:
         recording.notes.append(f"its annotations give no stages: {error}")
     except NoStagesError:
@@ -61,10 +66,44 @@ def _agreement(first: Scoring, second: Scoring) -> float:
     return float(np.mean(first_stages[in_both] == second_stages[in_both])) if in_both.any() else 1.0
 
 
+def _program_in_name(path: Path, recording_name: str, files: list[Path]) -> str | None:
+    """Returns the name of the file, or of a folder that sets it apart from the other `files`, if it is a program's."""
+    own_words = path.stem.replace(Path(recording_name).stem, " ") if recording_name else path.stem
+    if is_program(own_words):
+        return path.name
+    is_apart = any(other.parent != path.parent for other in files)
+    return path.parent.name if is_apart and is_program(path.parent.name) else None
+
+
+def _check_same_night(chosen: Scoring, others: list[Scoring]) -> None:
+    """Raises StudyError if another person's hypnogram disagrees too much. Otherwise it notes which was taken."""
+    name = chosen.context.inferred.get("file", "the recording itself")
+    for other in others:
+        other_name = other.context.inferred["file"]
+        agreement = _agreement(chosen, other)
+        if agreement < MIN_SAME_NIGHT_AGREEMENT and not other.context.program:
+            raise StudyError(
+                f"its hypnograms {name} and {other_name} agree on only {agreement:.0%} of the epochs, so one "
+                "may be another night's. Move the wrong one away."
+            )
+        reason = ", which is a program's" if other.context.program else ""
+        chosen.context.notes.append(f"stages are from {name}, not {other_name}{reason}")
+
+
+def _must_be_read(path: Path, error: Exception) -> bool:
+    """Returns whether a file that gave this error is evidently a hypnogram, so that the night is not unscored."""
+    if isinstance(error, PredictionFileError):
+        return False
+    is_named_so = HYPNOGRAM_NAME.search(path.name) or path.suffix.lower() == ".rml"
+    return isinstance(error, ReaderFailedError) or not isinstance(error, NoStagesError) or bool(is_named_so)
+
+
 def find_scoring(
     recording: Recording, files: list[Path], options: HypnogramOptions, recording_name: str = ""
 ) -> Scoring | None:
     """Returns each epoch's stage from the first file that holds stages, else from the recording itself, else None.
+
+    A program's stages are taken only if there are no others, and the night is then doubted.
 
     Args:
         recording: The opened recording. Files that are passed over are reported in its `notes`.
@@ -75,25 +114,29 @@ def find_scoring(
     Raises:
         StudyError: If a file that is evidently a hypnogram cannot be read, or two hypnograms disagree too much.
     """
-    for index, path in enumerate(files):
+    scorings: list[Scoring] = []
+    unread: list[StudyError] = []
+    for path in files:
+        program = _program_in_name(path, recording_name, files)
         try:
-            scoring = _read_scoring(path, recording, options, recording_name)
+            scorings.append(_read_scoring(path, recording, options, recording_name, program))
         except (StudyError, OSError) as error:
-            is_hypnogram = not isinstance(error, NoStagesError) or HYPNOGRAM_NAME.search(path.name)
-            if is_hypnogram and not isinstance(error, PredictionFileError):
-                raise StudyError(f"hypnogram {path.name}: {error}") from error
+            refusal = StudyError(f"hypnogram {path.name}: {error}")
+            is_first_choice = not program and all(scoring.context.program for scoring in scorings)
+            if is_first_choice and not isinstance(error, NoStagesError):
+                raise refusal from error
+            if _must_be_read(path, error) and not (program and scorings):
+                unread.append(refusal)
             recording.notes.append(f"{path.name} was passed over: {error}")
-            continue
-        for other in files[index + 1 :]:
-            try:
-                agreement = _agreement(scoring, _read_scoring(other, recording, options, recording_name))
-            except (StudyError, OSError):
-                agreement = 1.0  # a file that cannot be read contradicts nothing
-            if agreement < MIN_SAME_NIGHT_AGREEMENT:
-                raise StudyError(
-                    f"its hypnograms {path.name} and {other.name} agree on only {agreement:.0%} of the epochs, so one "
-                    "may be another night's. Move the wrong one away."
-                )
-            scoring.context.notes.append(f"stages are from {path.name}, not {other.name}")
-        return scoring
-    return _read_embedded_scoring(recording, options)
+    chosen = next((scoring for scoring in scorings if not scoring.context.program), None)
+    if chosen is None and unread:
+        raise unread[0]
+    chosen = chosen or _read_embedded_scoring(recording, options) or next(iter(scorings), None)
+    if chosen is None:
+        return None
+    _check_same_night(chosen, [scoring for scoring in scorings if scoring is not chosen])
+    if chosen.context.program:
+        chosen.context.warnings.append(
+            f"its only stages seem to be a program's, going by {chosen.context.program[:60]!r}"
+        )
+    return chosen

@@ -3,17 +3,22 @@
 A column's name decides if it is known. Otherwise its content does, provided that only one interpretation fits.
 """
 
+import re
 from itertools import pairwise
 
 from study.common.errors import StudyError
 from study.common.stages import StageCodes
 from study.ingest.hypnograms.headers import match_column_name, parse_unit_s
-from study.ingest.hypnograms.hypnogram import NoStagesError
+from study.ingest.hypnograms.hypnogram import NoStagesError, ReadContext
 from study.ingest.hypnograms.labels import MAX_STAGE_CODES, may_be_stage, names_scored_stage, unknown_labels_message
 from study.ingest.hypnograms.layout import NO_STAGES_MESSAGE, Column, Table
+from study.ingest.hypnograms.scorers import choose_scorer, is_person, is_program
 from study.ingest.hypnograms.times import is_number_or_time, parse_dates, parse_number, parse_timestamp
 from study.ingest.recordings.recording import DAY_S
 
+MAX_SCORERS = 8
+#: Matches the name of a column that only a program gives beside its stages.
+_PROBABILITY = re.compile("confidence|proba", re.IGNORECASE)
 _HEADER_ADVICE = "Add a header row that names them: stage, and epoch, onset, duration or end."
 
 
@@ -149,6 +154,9 @@ def _find_stage_code_column(table: Table, codes: StageCodes) -> int:
         if _mostly([may_be_stage(cell, codes) for cell in cells]) and len(set(cells)) <= MAX_STAGE_CODES
     ]
     candidates = [position for position in candidates if len(set(cells_at[position])) > 1] or candidates
+    not_flags = [position for position in candidates if not set(cells_at[position]) <= {"0", "1", "0.0", "1.0"}]
+    if len(not_flags) == 1 and len(set(cells_at[not_flags[0]])) > 2:  # beside it are flags, as of artefacts
+        candidates = not_flags
     if len(candidates) > 1:
         raise StudyError(f"any of {len(candidates)} columns of numbers may be the stages. {_HEADER_ADVICE}")
     if candidates:
@@ -167,7 +175,7 @@ def _assign_named_columns(table: Table) -> None:
     """
     matches = [(position, match) for position, name in enumerate(table.header) if (match := match_column_name(name))]
     for position, match in sorted(matches, key=lambda item: item[1].rank):
-        if any(map(is_number_or_time, table.cells(position))) or match.role in ("stage", "label", "date"):
+        if any(map(is_number_or_time, table.cells(position))) or match.role in ("stage", "label", "scorer", "date"):
             table.columns.setdefault(match.role, Column(position, match.unit_s))
 
 
@@ -188,12 +196,36 @@ def _assign_stage_column(table: Table, codes: StageCodes) -> list[int]:
     ):
         table.columns["stage"] = stage_column
         table.has_only_stages = True
+        if label_column:
+            table.columns["event"] = label_column
     elif word_positions:
         table.columns["stage"] = Column(word_positions[0])
+        if label_column and label_column.position != word_positions[0]:
+            table.columns["event"] = label_column
         table.has_only_stages = table.column_count <= 2 and not label_column
     elif label_column:
         table.columns["stage"] = label_column
     return word_positions
+
+
+def _find_scorers_columns(table: Table, codes: StageCodes, word_positions: list[int]) -> list[int]:
+    """Returns the positions of all columns that hold one scorer's stages, with the one that is chosen so far first."""
+    positions = [table.columns["stage"].position] if "stage" in table.columns else []
+    for position in _unassigned_positions(table):
+        name = table.header[position] if table.header else ""
+        cells = table.cells(position)
+        holds_codes = _mostly([may_be_stage(cell, codes) for cell in cells]) and 2 < len(set(cells)) <= MAX_STAGE_CODES
+        if position in word_positions or (holds_codes and (is_person(name) or is_program(name))):
+            positions.append(position)
+    return positions
+
+
+def _infer_scorer_column(table: Table) -> None:
+    """Sets `table.columns["scorer"]` to an unassigned column of a few names, of which one is a program's, if any."""
+    for position in _unassigned_positions(table):
+        names = set(table.cells(position))
+        if len(names) <= MAX_SCORERS and any(map(is_program, names)):
+            table.columns.setdefault("scorer", Column(position))
 
 
 def _infer_date_column(table: Table) -> None:
@@ -203,27 +235,30 @@ def _infer_date_column(table: Table) -> None:
             table.columns["date"] = Column(position)
 
 
-def assign_columns(table: Table, codes: StageCodes, recording_s: float) -> list[str]:
-    """Fills in `table.columns` with the column of stages, and any columns of times, durations, epochs and dates.
+def assign_columns(table: Table, context: ReadContext) -> None:
+    """Fills in `table.columns` with the column of stages, and any of times, durations, epochs, dates and scorers.
 
-    Args:
-        table: The table.
-        codes: The user's stage codes.
-        recording_s: The recording's duration, by which a column of durations is recognised.
-
-    Returns:
-        The names of the other columns that hold stage words too.
+    Of several columns of stages it takes a person's, and says so in `context`.
 
     Raises:
         StudyError: If no column holds stages, or the columns cannot be told apart.
     """
+    codes = context.options.stage_codes
     _assign_named_columns(table)
     word_positions = _assign_stage_column(table, codes)
+    scorers_columns = _find_scorers_columns(table, codes, word_positions)
+    if scorers_columns:
+        names = [table.column_name(position).strip("'") for position in scorers_columns]
+        table.columns["stage"] = Column(scorers_columns[choose_scorer(names, context)])
+        table.has_only_stages |= len(scorers_columns) > 1
+    _infer_scorer_column(table)
     if "date" not in table.columns:
         _infer_date_column(table)
     if not table.columns.keys() & {"onset", "elapsed", "time", "end", "epoch"}:
-        _infer_time_columns(table, recording_s)
+        _infer_time_columns(table, context.recording.end_s)
     if "stage" not in table.columns:
         table.columns["stage"] = Column(_find_stage_code_column(table, codes))
         table.has_only_stages = table.column_count <= 2
-    return [table.column_name(position) for position in word_positions if position != table.columns["stage"].position]
+    probabilities = [name for name in table.header if _PROBABILITY.search(name)]
+    if probabilities and len(scorers_columns) < 2 and not is_person(table.column_name(table.columns["stage"].position)):
+        context.program = context.program or probabilities[0]

@@ -23,6 +23,7 @@ COLUMN_NAMES = {
     "duration": "duration dur length dauer duree duracion durata duracao duur varighet длительность",
     "end": "end endtime stop stoptime to ende endzeit bis fin fine fim einde heuredefin конец",
     "epoch": "epoch epochs epochnumber epochno epochnr epochnum epochindex epochid epoche epoque epoca epok эпоха",
+    "scorer": "scorer scorerid scorername scoredby rater annotator author source origin user auswerter",
     "date": "date day startdate datum fecha data дата",
 }
 _UNITS = {"ms msec millis milliseconds": 1e-3, "min mins minutes minuten": 60, "h hr hrs hours": 3600}

@@ -17,6 +17,16 @@ class NoStagesError(StudyError):
     """Says that a file holds nothing like a hypnogram."""
 
 
+class UnknownFormatError(NoStagesError):
+    """Says that a file is in no format that we read. It may well hold stages."""
+
+    def __init__(self, kind: str) -> None:
+        super().__init__(
+            f"its format is not one that we know: it is {kind}. Export the stages as a table, or give a function that "
+            "reads it with --reader."
+        )
+
+
 class PredictionFileError(NoStagesError):
     """Says that `predict` wrote the file. Using it as labels would test a model against a model."""
 
@@ -39,10 +49,12 @@ class HypnogramOptions:
     Attributes:
         stage_codes: The stage of each number or word, from `--stage-codes`.
         row_s: The seconds that one row lasts, from `--scored-every`.
+        reader: The user's own reader, from `--reader`.
     """
 
     stage_codes: StageCodes = field(default_factory=dict)
     row_s: float | None = None
+    reader: str | None = None
 
 
 @dataclass
@@ -56,6 +68,9 @@ class ReadContext:
         label_stages: The name of the stage that each label was read as.
         notes: Messages for information.
         warnings: Reasons to look at this night before trusting its labels.
+        program: The name that shows a program to have given these stages, if any does.
+        pause_marks_s: When the hypnogram says that the recording was paused or resumed, by its own times.
+        rows_are_placed: Whether its rows had no times, and have been placed with the recording's gaps in mind.
     """
 
     recording: Recording
@@ -64,6 +79,9 @@ class ReadContext:
     label_stages: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    program: str | None = None
+    pause_marks_s: list[float] = field(default_factory=list)
+    rows_are_placed: bool = False
 
 
 @dataclass

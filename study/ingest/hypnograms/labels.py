@@ -26,7 +26,7 @@ _EVENT = re.compile(
     r"lights? ?_?-?(on|off|out)|licht|lumiere|luces|luci\b|position|supine|prone|upright|\bleft\b|\bright\b|imped|"
     r"calibr|biocal|montage|recording|aufnahme|enregistrement|^(start|stop|end|begin)\b|new segment|boundary|"
     r"stimul|response|trigger|marker|button|key ?press|^[sr] +\d+$|^bad|^edge|eyes|blink|video|bathroom|cough|"
-    r"^(sleep )?spindles?$|k.?complex|^m?cap\b|artifact|artefa"
+    r"^paused?$|^resumed?$|^(sleep )?spindles?$|k.?complex|^m?cap\b|artifact|artefa"
 )
 
 
@@ -160,3 +160,9 @@ def parse_labels(labels: list[str], context: ReadContext, format_codes: StageCod
     known = {label: stage for label, stage in stage_of.items() if stage is not None}
     context.label_stages |= {str(number_of.get(label, label)): stage_name(stage) for label, stage in known.items()}
     return [known[label] for label in labels]
+
+
+def parse_rk_numbers(numbers: list[int], context: ReadContext) -> list[int]:
+    """Returns the stage of each of Rechtschaffen and Kales' numbers, for a format that prescribes them."""
+    context.label_stages |= {str(number): stage_name(RK_CODES.get(number, UNSCORED)) for number in numbers}
+    return [RK_CODES.get(number, UNSCORED) for number in numbers]

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import NamedTuple
 
 from study.common.stages import StageCodes, has_stage_prefix
@@ -214,7 +215,9 @@ def _parse_header(rows_above: list[list[str]], width: int, used_positions: list[
     if named_count < max(1, len(used_positions) - 1) or names[0].startswith("*"):
         return []
     if units:
-        names = [f"{name} {unit.strip('[]()-')}".strip() for name, unit in zip(names, units, strict=False)]
+        names = [
+            f"{name} {unit.strip('[]()-')}".strip() for name, unit in zip_longest(names, units[:width], fillvalue="")
+        ]
     return [names[position] for position in used_positions]
 
 
@@ -251,6 +254,8 @@ def find_table(sheet: Sheet, codes: StageCodes) -> Table:
     # Some programs repeat the header on every page.
     header_cells = rows[start - 1].cells if start else None
     data_rows = [Row(rows[i].line, used_cells[i]) for i in range(start, len(rows)) if rows[i].cells != header_cells]
+    if not data_rows:
+        raise NoStagesError(NO_STAGES_MESSAGE)
     return Table(
         title_lines=[" ".join(row.cells).strip() for row in above],
         header=_parse_header([row.cells for row in above], width, used_positions),

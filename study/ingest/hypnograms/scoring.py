@@ -7,7 +7,9 @@ import numpy as np
 from study.common.errors import StudyError
 from study.common.stages import EPOCH_S, STAGES, UNSCORED
 from study.ingest.hypnograms.alignment import MAX_SHIFT_S, find_delay_s
-from study.ingest.hypnograms.hypnogram import TOLERANCE_S, Hypnogram, ReadContext
+from study.ingest.hypnograms.hypnogram import TOLERANCE_S, Bout, Hypnogram, ReadContext
+from study.ingest.hypnograms.lights import check_onsets_count_from_start
+from study.ingest.hypnograms.pauses import place_around_pauses
 from study.ingest.hypnograms.untimed_rows import MIN_COVERAGE
 from study.ingest.recordings.recording import MAX_SPAN_S
 
@@ -143,10 +145,21 @@ def _warn_of_implausible_stages(epoch_stages: np.ndarray, context: ReadContext) 
         context.warnings.append(f"every scored epoch is {STAGES[scored[0]]}")
 
 
-def score_epochs(hypnogram: Hypnogram, context: ReadContext) -> Scoring:
+def _place_bouts(hypnogram: Hypnogram, context: ReadContext) -> list[Bout]:
+    """Returns a separate hypnogram's bouts in seconds from the recording's start, by the recording's clock."""
+    if hypnogram.start is None and not context.rows_are_placed:
+        first_s = min(bout.onset_s for bout in hypnogram.bouts)
+        check_onsets_count_from_start(first_s, hypnogram.scored_range_s()[1], context)
+    delay_s = find_delay_s(hypnogram, context)
+    bouts = [bout._replace(onset_s=bout.onset_s + delay_s) for bout in hypnogram.bouts]
+    return place_around_pauses(bouts, hypnogram.has_clock_times, delay_s, context)
+
+
+def score_epochs(hypnogram: Hypnogram, context: ReadContext, is_embedded: bool = False) -> Scoring:
     """Aligns a hypnogram with the recording in `context`, and returns the stage of each 30 s epoch.
 
     The epochs begin where the scorer's do. An epoch has a stage if that covers most of it and no other occurs in it.
+    A hypnogram that `is_embedded` in the recording has the recording's own times already.
 
     Raises:
         StudyError: If the hypnogram has no scored stage, or its times do not fit the recording.
@@ -154,8 +167,8 @@ def score_epochs(hypnogram: Hypnogram, context: ReadContext) -> Scoring:
     hypnogram.scored_range_s()  # raises NoStagesError if nothing is scored
     if not all(abs(bout.onset_s) < MAX_SPAN_S and 0 <= bout.duration_s < MAX_SPAN_S for bout in hypnogram.bouts):
         raise StudyError(f"it has a negative duration, or a time beyond 14 days. {_UNIT_ADVICE}")
-    onsets_s, durations_s, stages = np.array(sorted(hypnogram.bouts), float).T
-    onsets_s += find_delay_s(hypnogram, context)
+    bouts = hypnogram.bouts if is_embedded else _place_bouts(hypnogram, context)
+    onsets_s, durations_s, stages = np.array(sorted(bouts), float).T
     ends_s = onsets_s + durations_s
     scored = stages != UNSCORED
     _check_time_unit(onsets_s[scored], ends_s[scored].max(), context)

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from study.common.stages import EPOCH_S, StageCodes
+from study.common.stages import EPOCH_S, PROBABILITY_COLUMNS, StageCodes
 from study.common.text import Sheet
 from study.ingest.hypnograms.annotations import annotations_to_bouts
 from study.ingest.hypnograms.columns import assign_columns
-from study.ingest.hypnograms.hypnogram import Hypnogram, ReadContext
+from study.ingest.hypnograms.hypnogram import Hypnogram, PredictionFileError, ReadContext
 from study.ingest.hypnograms.layout import Table, find_table
+from study.ingest.hypnograms.other_rows import keep_one_scorer
 from study.ingest.hypnograms.timed_tables import ONSET_ROLES, parse_seconds, read_timed_table
 from study.ingest.hypnograms.untimed_tables import parse_epoch_indices, read_untimed_table
 from study.ingest.recordings.recording import Annotation
@@ -38,14 +39,11 @@ def _read_epochs_with_durations(table: Table, context: ReadContext) -> Hypnogram
     return Hypnogram(annotations_to_bouts(annotations, context, is_stage_column=table.has_only_stages))
 
 
-def _report_columns(table: Table, other_stage_columns: list[str], context: ReadContext) -> None:
-    """Records for the user what each column was read as, and which other columns of stages were not used."""
+def _report_columns(table: Table, context: ReadContext) -> None:
+    """Records for the user what each column was read as."""
     left_to_right = sorted(table.columns.items(), key=lambda item: item[1])
     phrases = [f"{table.column_name(column.position)} is the {role}" for role, column in left_to_right]
     context.inferred["columns"] = ", ".join(phrases)
-    if other_stage_columns:
-        stage_column = table.column_name(table.columns["stage"].position)
-        context.notes.append(f"stages are from {stage_column}, not {', '.join(other_stage_columns)}")
 
 
 def read_table(sheet: Sheet, context: ReadContext, format_codes: StageCodes | None = None) -> Hypnogram:
@@ -57,17 +55,20 @@ def read_table(sheet: Sheet, context: ReadContext, format_codes: StageCodes | No
         format_codes: What numeric stages mean, if the file format prescribes that.
 
     Raises:
-        NoStagesError: If the sheet holds no hypnogram.
+        NoStagesError: If the sheet holds no hypnogram, or `predict` wrote it.
         StudyError: If it holds one that cannot be read without guessing.
     """
+    if any(set(PROBABILITY_COLUMNS) <= set(cells) for cells in sheet[:3]):
+        raise PredictionFileError
     table = find_table(sheet, context.options.stage_codes)
-    other_stage_columns = assign_columns(table, context.options.stage_codes, context.recording.end_s)
+    assign_columns(table, context)
+    keep_one_scorer(table, context)
     onset_roles = [role for role in ONSET_ROLES if role in table.columns]
     has_times = bool(onset_roles) or "end" in table.columns
     if has_times:
         for redundant_role in ("epoch", *onset_roles[1:]):
             table.columns.pop(redundant_role, None)
-    _report_columns(table, other_stage_columns, context)
+    _report_columns(table, context)
     if "duration" in table.columns and "epoch" in table.columns:
         return _read_epochs_with_durations(table, context)
     if has_times or "duration" in table.columns:

@@ -13,6 +13,8 @@ from study.ingest.hypnograms.headers import parse_title_start
 from study.ingest.hypnograms.hypnogram import TOLERANCE_S, Hypnogram, ReadContext
 from study.ingest.hypnograms.labels import names_scored_stage, stage_of_word
 from study.ingest.hypnograms.layout import Table
+from study.ingest.hypnograms.other_rows import find_event_rows
+from study.ingest.hypnograms.pauses import find_pause_marks
 from study.ingest.hypnograms.times import (
     HOUR_S,
     TimestampColumn,
@@ -323,12 +325,21 @@ def read_timed_table(table: Table, context: ReadContext) -> Hypnogram:
     label_if_empty = "?" if table.has_only_stages else "marker"
     labels = [cell or label_if_empty for cell in table.cells("stage")]
     annotations = [Annotation(*row) for row in zip(times.onsets_s, times.durations_s, labels, strict=True)]
+    if "event" in table.columns:
+        events = table.cells("event")
+        context.pause_marks_s += find_pause_marks(map(Annotation, times.onsets_s, times.durations_s, events))
+        is_event_row = find_event_rows(annotations, events, context.options.stage_codes)
+        annotations = [
+            row._replace(text="marker") if is_event else row
+            for row, is_event in zip(annotations, is_event_row, strict=True)
+        ]
     bouts = annotations_to_bouts(annotations, context, is_stage_column=table.has_only_stages)
 
     if timestamps is None:
         return Hypnogram(bouts, find_title_start(table, context.recording))
     is_elapsed = timestamps.is_time_of_day is False or (onset_role == "elapsed" and not timestamps.is_time_of_day)
     if is_elapsed:
+        context.pause_marks_s = [mark_s + timestamps.start.time_s for mark_s in context.pause_marks_s]
         return Hypnogram([bout._replace(onset_s=bout.onset_s + timestamps.start.time_s) for bout in bouts])
     return Hypnogram(
         bouts,

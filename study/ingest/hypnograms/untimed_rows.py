@@ -8,6 +8,8 @@ import numpy as np
 from study.common.errors import StudyError
 from study.common.stages import EPOCH_S
 from study.ingest.hypnograms.hypnogram import ROW_LENGTHS_S, TOLERANCE_S, Bout, ReadContext
+from study.ingest.hypnograms.lights import find_late_start_s
+from study.ingest.hypnograms.pauses import NEGLIGIBLE_S
 
 #: If rows of 30 s cover this share of a recording, they cannot be rows of a minute.
 MIN_COVERAGE = 0.6
@@ -114,7 +116,10 @@ def _row_onsets_s(row_indices: np.ndarray, row_s: float, context: ReadContext) -
     end_before_gap = row_count * row_s < first_gap_s + row_s
     has_no_gaps = recording.end_s - recording.signal_s <= TOLERANCE_S
     outlast_signal = row_count * row_s >= recording.signal_s + row_s * len(recording.segments)
-    if end_before_gap or has_no_gaps or outlast_signal or rows_fit(row_count, row_s, recording.end_s):
+    fit_either_way = recording.hides_gaps and rows_fit(row_count, row_s, recording.signal_s)
+    fit_either_way &= recording.end_s - recording.signal_s > NEGLIGIBLE_S
+    fit_with_gaps = rows_fit(row_count, row_s, recording.end_s) and not fit_either_way
+    if end_before_gap or has_no_gaps or outlast_signal or fit_with_gaps:
         return row_indices * row_s
 
     onsets_by_segment = [
@@ -153,6 +158,16 @@ def rows_to_bouts(
         StudyError: If it is unclear how long a row lasts, or whether the rows skip the recording's gaps.
     """
     indices = np.array(row_indices)
+    context.rows_are_placed = True
+    if not delay_s and len(context.recording.segments) == 1:
+        usual_s = file_row_s or context.options.row_s or EPOCH_S
+        start_s = find_late_start_s((int(indices.max()) + 1) * usual_s, context)
+        if start_s:
+            context.inferred["rows"] = f"{usual_s:g} s each, as that fits the time with the lights off"
+            return [
+                Bout(start_s + index * usual_s, usual_s, stage)
+                for index, stage in zip(row_indices, stages, strict=True)
+            ]
     duration_s = max(1, context.recording.end_s - delay_s)
     signal_s = max(1, context.recording.signal_s - delay_s)
     row_s, reason = _choose_row_length_s(

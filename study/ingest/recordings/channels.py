@@ -1,20 +1,23 @@
 """Finds a requested channel in a recording, however its name is spelt, and reads it in µV."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from study.common.channels import SCALP_ELECTRODE, canonical_name, channel_kinds, electrodes
 from study.common.errors import StudyError, join_names
 from study.ingest.recordings.recording import Channel
 
 #: The standard deviation of scalp EEG lies well inside this range, and that of EEG in a wrong unit well outside.
 PLAUSIBLE_STD_UV = (0.5, 1500.0)
 _UV_PER_PREFIX = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "μ": 1.0, "mc": 1.0, "micro": 1.0, "n": 1e-3, "nano": 1e-3}
-_SCALP_ELECTRODE = r"(?:FP|AF|FC|FT|CP|TP|PO|F|C|T|P|O)(?:Z|10|\d)"
-_ELECTRODE = rf"{_SCALP_ELECTRODE}|M[12]"
+#: Muscles and the eyes of a sleeper can be far quieter, and a heart far louder.
+PLAUSIBLE_OTHER_STD_UV = (0.005, 5000.0)
+#: A slower channel shows no EEG, whatever it is named.
+MIN_EEG_RATE_HZ = 10
 
 
 @dataclass(frozen=True)
@@ -48,26 +51,23 @@ def check_unit(unit: str | None) -> None:
         raise StudyError(f"--unit {unit}: give uV, mV or V.")
 
 
-def canonical_name(label: str) -> str:
-    """Returns the form in which channel labels are compared: `EEG C3-A2`, `c3_m2` and `C3A2` all give `C3M2`."""
-    alphanumeric = re.sub(r"[\W_]+", "", label.upper())
-    electrodes = re.sub(r"^EEG(?=.)|(?<=.)(REF|EEG)$", "", alphanumeric)
-    # A1 and A2 are older names for the mastoid references M1 and M2.
-    return re.sub(r"(?:^|(?<=[\dZC]))A(?=[12]$)|^A(?=[12][A-Z])", "M", electrodes)
+def _names_scalp_electrode(label: str) -> bool:
+    """Returns whether a channel's active electrode is one on the scalp, such as C3."""
+    return bool(re.fullmatch(SCALP_ELECTRODE, electrodes(label)[0]))
 
 
-def _electrode_pair(label: str) -> tuple[str, ...]:
-    """Returns the two electrodes of a label such as `C3-M2`, or an empty tuple if it does not name two."""
-    match = re.fullmatch(rf"({_ELECTRODE}|\w+?(?=M[12]$))({_ELECTRODE})", canonical_name(label))
-    return match.groups() if match else ()
+def _is_derivation(label: str) -> bool:
+    """Returns whether a channel is measured against a mastoid or another scalp electrode, as `C3-M2` is."""
+    return bool(re.fullmatch(rf"{SCALP_ELECTRODE}|M[12]", electrodes(label)[1]))
 
 
-def _is_eeg_label(label: str) -> bool:
-    """Returns whether a channel label names a scalp electrode, or starts with `EEG` and names nothing else."""
-    name = canonical_name(label)
-    if re.fullmatch(rf"{_SCALP_ELECTRODE}(?:{_ELECTRODE})?", name):
-        return True
-    return label.upper().startswith("EEG") and not re.search(r"M[12]$|EOG|EMG|E[CK]G", name)
+def _select_eeg_labels(labels: list[str]) -> list[str]:
+    """Returns the labels that name a scalp electrode, or if none does, those that begin with `EEG` and are no other."""
+    eeg = [label for label, kind in zip(labels, channel_kinds(labels), strict=True) if kind == "eeg"]
+    named = [label for label in eeg if _names_scalp_electrode(label)]
+    prefixed = [label for label in eeg if label.upper().startswith("EEG") and electrodes(label)[0] not in ("M1", "M2")]
+    numbered = [label for label in prefixed if re.fullmatch(r"EEG|\d*|SEC", canonical_name(label))]
+    return [label for label in eeg if label in named + numbered] or prefixed
 
 
 def find_common_eeg_channels(recordings: list[list[Channel]]) -> list[str]:
@@ -81,31 +81,63 @@ def find_common_eeg_channels(recordings: list[list[Channel]]) -> list[str]:
     label_of: dict[str, str] = {}
     counts: Counter[str] = Counter()
     for channels in recordings:
-        labels = {canonical_name(channel.label): channel.label for channel in channels}
+        fast = [channel for channel in channels if channel.rate_hz >= MIN_EEG_RATE_HZ] or channels
+        labels = {canonical_name(channel.label): channel.label for channel in fast}
         counts.update(labels.keys())
         for name, label in labels.items():
             label_of.setdefault(name, label)
-    eeg_names = [name for name, label in label_of.items() if _is_eeg_label(label) or len(label_of) == 1]
-    if not eeg_names:
-        raise StudyError(
-            f"no channel is named like EEG. Choose with --channels from: {join_names(label_of.values(), 30)}."
-        )
-    highest_count = max(counts[name] for name in eeg_names)
-    common = [name for name in eeg_names if counts[name] == highest_count or 2 * counts[name] > len(recordings)]
-    derivations = [name for name in common if _electrode_pair(name)]
-    return [label_of[name] for name in derivations or common]
+    all_labels = list(label_of.values())
+    eeg_labels = all_labels if len(all_labels) == 1 else _select_eeg_labels(all_labels)
+    if not eeg_labels:
+        raise StudyError(f"no channel is named like EEG. Choose with --channels from: {join_names(all_labels, 30)}.")
+    count_of = {label: counts[canonical_name(label)] for label in eeg_labels}
+    common = [
+        label for label, count in count_of.items() if count == max(count_of.values()) or 2 * count > len(recordings)
+    ]
+    return [label for label in common if _is_derivation(label)] or common
 
 
 def _find_by_name(name: str, channels: list[Channel]) -> list[Channel]:
     """Returns the channels with this label, ignoring case, or else those with another spelling of it."""
     exact = [channel for channel in channels if channel.label.casefold() == name.casefold()]
-    return exact or [channel for channel in channels if canonical_name(channel.label) == canonical_name(name)]
+    respelt = [channel for channel in channels if canonical_name(channel.label) == canonical_name(name)]
+    same_electrodes = [channel for channel in channels if electrodes(channel.label) == electrodes(name)]
+    # Without a reference, `EOG 1` and `EMG 1` would be the same.
+    is_telling = electrodes(name)[1] or canonical_name(name) == electrodes(name)[0]
+    return exact or respelt or (same_electrodes if is_telling else [])
+
+
+def _derive(active: str, reference: str, channels: list[Channel]) -> list[DerivationTerm]:
+    """Returns terms whose sum is one electrode minus another, from their reverse or from a reference that they share.
+
+    The list is empty if the channels do not give that.
+    """
+    by_pair = defaultdict(list)
+    for channel in channels:
+        by_pair[electrodes(channel.label)].append(channel)
+
+    def term(first: str, second: str) -> DerivationTerm | None:
+        """Returns the channel of one electrode against another, or its reverse with a minus sign."""
+        if (first, second) in by_pair:
+            return DerivationTerm(1, by_pair[first, second])
+        return DerivationTerm(-1, by_pair[second, first]) if (second, first) in by_pair else None
+
+    direct = term(active, reference)
+    if direct:
+        return [direct]
+    for shared in sorted({electrode for pair in by_pair for electrode in pair}):  # no reference, "", comes first
+        to_shared = term(active, shared)
+        from_shared = term(shared, reference)
+        if to_shared and from_shared:
+            return [to_shared, from_shared]
+    return []
 
 
 def find_derivation(name: str, aliases: list[str], channels: list[Channel]) -> list[DerivationTerm]:
     """Returns the recorded channels, each with a sign, whose sum is the channel `name`.
 
-    For `C3-M2` that is the channel of that name or of an alias, or else minus `M2-C3`, or else `C3` minus `M2`.
+    For `C3-M2` that is the channel of that name or of an alias, or else minus `M2-C3`, or else `C3` minus `M2`, which
+    may both be measured against a third electrode.
 
     Raises:
         StudyError: If the channel can be obtained in none of these ways.
@@ -114,18 +146,12 @@ def find_derivation(name: str, aliases: list[str], channels: list[Channel]) -> l
         matches = _find_by_name(spelling, channels)
         if matches:
             return [DerivationTerm(1, matches)]
-    electrodes = _electrode_pair(name)
-    if electrodes:
-        active, reference = electrodes
-        reversed_matches = _find_by_name(reference + active, channels)
-        if reversed_matches:
-            return [DerivationTerm(-1, reversed_matches)]
-        active_matches = _find_by_name(active, channels)
-        reference_matches = _find_by_name(reference, channels)
-        if active_matches and reference_matches:
-            return [DerivationTerm(1, active_matches), DerivationTerm(-1, reference_matches)]
-    labels = join_names((channel.label for channel in channels), 20)
-    raise StudyError(f"it has no channel {name}. Choose with --channels from: {labels}.")
+    active, reference = electrodes(name)
+    terms = _derive(active, reference, channels) if reference else []
+    if not terms:
+        labels = join_names((channel.label for channel in channels), 20)
+        raise StudyError(f"it has no channel {name}. Choose with --channels from: {labels}.")
+    return terms
 
 
 def _median_std(values: np.ndarray, rate_hz: float) -> float:
@@ -137,9 +163,10 @@ def _median_std(values: np.ndarray, rate_hz: float) -> float:
     return float(np.median(stds)) if len(stds) else 0.0
 
 
-def _is_plausible_eeg(std_uv: float) -> bool:
-    """Returns whether scalp EEG could have this standard deviation."""
-    return PLAUSIBLE_STD_UV[0] <= std_uv <= PLAUSIBLE_STD_UV[1]
+def _is_plausible(std_uv: float, channel: Channel) -> bool:
+    """Returns whether a channel of this kind could have this standard deviation."""
+    low_uv, high_uv = PLAUSIBLE_STD_UV if channel_kinds([channel.label]) == ["eeg"] else PLAUSIBLE_OTHER_STD_UV
+    return low_uv <= std_uv <= high_uv
 
 
 def _factor_to_microvolts(channel: Channel, std: float, user_unit: str | None, notes: list[str]) -> float:
@@ -151,13 +178,17 @@ def _factor_to_microvolts(channel: Channel, std: float, user_unit: str | None, n
     header_factor = microvolts_per(channel.unit)
     user_factor = microvolts_per(user_unit or "")
     if user_factor and (
-        not header_factor or (not _is_plausible_eeg(std * header_factor) and _is_plausible_eeg(std * user_factor))
+        not header_factor
+        or (not _is_plausible(std * header_factor, channel) and _is_plausible(std * user_factor, channel))
     ):
         notes.append(f"{channel.label} was read in {user_unit}, as told; its header says {channel.unit!r}")
         return user_factor
     if not header_factor:
         header_unit = f"the unit {channel.unit!r}" if channel.unit else "no unit"
-        raise StudyError(f"channel {channel.label} has {header_unit}. Say what it is with --unit uV, mV or V.")
+        raise StudyError(
+            f"channel {channel.label} has {header_unit}. Say what it is with --unit uV, mV or V, or if it is no "
+            "voltage leave it out of --channels."
+        )
     return header_factor
 
 
@@ -177,7 +208,7 @@ def _read_in_microvolts(candidates: list[Channel], user_unit: str | None, notes:
     factor = _factor_to_microvolts(channel, std, user_unit, notes)
     if not std:
         notes.append(f"{channel.label} is flat")
-    elif not _is_plausible_eeg(std * factor):
+    elif not _is_plausible(std * factor, channel):
         notes.append(
             f"{channel.label} has an implausible amplitude, {std * factor:.3g} µV; "
             "if its header's unit is wrong, give --unit"

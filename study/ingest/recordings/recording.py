@@ -1,17 +1,32 @@
 """Defines `Recording`, which the reader of every signal format returns, and its parts."""
 
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+
+from study.common.errors import StudyError
+from study.common.stages import StageCodes
 
 DAY_S = 86400
 #: No recording or hypnogram may reach further than this from its start.
 MAX_SPAN_S = 14 * DAY_S
 
 _PLACEHOLDER_DATES = {datetime.date(year, 1, 1) for year in (1900, 1970, 1985, 2000)} | {datetime.date(1899, 12, 30)}
+
+
+@contextmanager
+def wrap_reader_errors(format_name: str) -> Iterator[None]:
+    """Turns any exception from a library's file reader into a StudyError that says the file cannot be read."""
+    try:
+        yield
+    except (StudyError, MemoryError):
+        raise
+    except Exception as error:
+        raise StudyError(f"it cannot be read as {format_name}: {str(error) or type(error).__name__}") from error
 
 
 def date_unless_placeholder(date: datetime.date | None) -> datetime.date | None:
@@ -29,6 +44,12 @@ class StartTime(NamedTuple):
 
     date: datetime.date | None
     time_s: float
+
+    @classmethod
+    def of(cls, moment: datetime.datetime, after_s: float = 0) -> "StartTime":
+        """Returns the start that lies so many seconds after a date and time. A time zone is ignored."""
+        time_s = 3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / 1e6
+        return cls(date_unless_placeholder(moment.date()), time_s + after_s)
 
 
 class Annotation(NamedTuple):
@@ -72,6 +93,10 @@ class Recording:
         start: When it began, if the file says so.
         annotations: The annotations that the file itself contains.
         notes: Messages for the user about how it was read.
+        hides_gaps: Whether its format stores the signal without its pauses, so that programs count seconds so too.
+        unmeasured_pauses_s: When it was paused or cut for a time that the file does not give.
+        stage_channel: The stages, in a format that stores them as an array beside the signals.
+        stage_codes: What that array's numbers mean, if the format prescribes it.
     """
 
     channels: list[Channel]
@@ -79,6 +104,10 @@ class Recording:
     start: StartTime | None = None
     annotations: list[Annotation] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    hides_gaps: bool = False
+    unmeasured_pauses_s: list[float] = field(default_factory=list)
+    stage_channel: Channel | None = None
+    stage_codes: StageCodes | None = None
 
     @property
     def end_s(self) -> float:

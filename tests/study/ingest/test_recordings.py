@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 import wfdb
 
+from study.common.channels import canonical_name
 from study.common.errors import StudyError
-from study.ingest.recordings.channels import canonical_name, microvolts_per
+from study.ingest.recordings.channels import microvolts_per
 from study.ingest.recordings.formats import open_recording
 from tests.support.files import CODES, eeg, prepared, staged, write_edf
 

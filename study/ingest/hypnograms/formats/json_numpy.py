@@ -1,4 +1,4 @@
-"""Converts a hypnogram in a JSON or NumPy file to rows of text cells, so that it can be read like any other table."""
+"""Reads a hypnogram in a JSON or NumPy file, by converting it to rows of text cells like those of any other table."""
 
 import io
 import json
@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from study.common.text import Sheet
+from study.ingest.hypnograms.formats.base import Format, HypnogramFile
 from study.ingest.hypnograms.headers import match_column_name
-from study.ingest.hypnograms.hypnogram import NoStagesError
-from study.ingest.recordings.formats import wrap_reader_errors
+from study.ingest.hypnograms.hypnogram import Hypnogram, ReadContext, UnknownFormatError
+from study.ingest.hypnograms.scorers import is_person, is_program
+from study.ingest.hypnograms.tables import read_table
+from study.ingest.recordings.recording import wrap_reader_errors
 
 MAX_ARRAY_SIZE = 2_000_000
 
@@ -55,7 +58,10 @@ def _dict_to_sheet(content: dict[str, Any]) -> Sheet:
     comments = [[f"# {key}: {value}"] for key, value in content.items() if _is_scalar(value)]
     nested = {key: value for key, value in content.items() if value and not _is_scalar(value)}
     lists = {key: list(value.values()) if isinstance(value, dict) else value for key, value in nested.items()}
-    columns = {key: values for key, values in lists.items() if match_column_name(key) and all(map(_is_scalar, values))}
+    named = {
+        key: values for key, values in lists.items() if match_column_name(key) or is_person(key) or is_program(key)
+    }
+    columns = {key: values for key, values in named.items() if all(map(_is_scalar, values))}
     if len(columns) > 1 and len({len(values) for values in columns.values()}) == 1:
         rows = [[_format_cell(value) for value in row] for row in zip(*columns.values(), strict=True)]
         return [*comments, list(columns), *rows]
@@ -74,27 +80,31 @@ def _to_sheet(content: Any) -> Sheet:
     return []
 
 
-def json_to_sheet(text: str) -> Sheet | None:
-    """Converts a JSON hypnogram to table rows, or returns None if the text is not JSON.
-
-    Raises:
-        NoStagesError: If it is JSON but holds nothing like a table.
-    """
+def _is_json(file: HypnogramFile) -> bool:
+    """Returns whether a file holds a JSON list or object."""
     try:
-        content = json.loads(text)
+        return file.text.startswith(("[", "{")) and json.loads(file.text) is not None
     except (ValueError, RecursionError):
-        return None
-    sheet = _to_sheet(content)
+        return False
+
+
+def read_json(file: HypnogramFile, context: ReadContext) -> Hypnogram:
+    """Reads a JSON list of stages, of rows or of objects, or an object that holds one."""
+    sheet = _to_sheet(json.loads(file.text))
     if not sheet:
-        raise NoStagesError("it holds no list of sleep stages.")
-    return sheet
+        raise UnknownFormatError("JSON in which we find no list of stages")
+    return read_table(sheet, context)
 
 
-def numpy_to_sheet(data: bytes) -> Sheet:
-    """Converts the bytes of a `.npy` file to table rows. Raises NoStagesError if the array is empty or too large."""
+def read_numpy(file: HypnogramFile, context: ReadContext) -> Hypnogram:
+    """Reads a `.npy` array of stages or of rows. Nothing is unpickled."""
     with wrap_reader_errors("a NumPy array"):
-        array = np.load(io.BytesIO(data), allow_pickle=False).squeeze()
+        array = np.load(io.BytesIO(file.data), allow_pickle=False).squeeze()
     sheet = _to_sheet(array.tolist()) if array.size <= MAX_ARRAY_SIZE else []
     if not sheet:
-        raise NoStagesError("it holds no list of sleep stages.")
-    return sheet
+        raise UnknownFormatError("an array that is no list of stages")
+    return read_table(sheet, context)
+
+
+JSON_FORMAT = Format((".json",), _is_json, read_json)
+NUMPY_FORMAT = Format((".npy",), lambda file: file.suffix == ".npy", read_numpy)

@@ -150,6 +150,8 @@ def check_labels(night: Night, log_power: np.ndarray) -> list[str]:
     standardised = ((log_band_power - np.median(log_band_power, 0)) / interquartile_range).clip(-2, 2)
     shift = _find_better_shift(standardised, night.epoch_numbers[usable], stages)
     later_shift = _find_later_shift(standardised, night.epoch_numbers[usable], stages)
+    if later_shift and shift and abs(later_shift[1] - shift) > 5:  # a shift of the whole night is the simpler cause
+        later_shift = None
     if later_shift and later_shift[0] > night.epoch_numbers[usable][0] + MIN_SHIFTED_EPOCHS:
         warnings.append(
             f"from about {later_shift[0] * EPOCH_S / 3600:.1f} h on, its labels fit the signal much better "

@@ -114,7 +114,11 @@ def find_recordings_by_card(card: Card, files: list[Path], notes: list[str]) -> 
             age, sex = age_and_sex.get(subject_id, (None, None))
             preferred = sorted(hypnograms.get(name.casefold(), []), key=lambda file: is_program(file.name))
             recordings.append(RecordingFiles(path, name, card.subject.format(**groups), preferred[:1], age, sex))
-        elif path.suffix.lower() in EDF_SUFFIXES and "hypno" not in path.name.lower():
+        elif (
+            path.suffix.lower() in EDF_SUFFIXES
+            and "hypno" not in path.name.lower()
+            and card.match(card.hypnograms, path.as_posix()) is None
+        ):
             unmatched.append(path.name)
     _check_unique_names(card, recordings)
     if recordings and unmatched:

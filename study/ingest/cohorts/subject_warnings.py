@@ -70,7 +70,7 @@ def _groups_by_shared_number(names: list[str]) -> list[list[str]]:
     The shared number may be a site's or a year, and so counts only if it has as many values as its largest group.
     """
     parts = [re.split(r"[-_ .]+", name) for name in names]
-    suspect_groups = []
+    suspect_groups: list[list[str]] = []
     for position in range(max(map(len, parts), default=0)):
         by_value = defaultdict(list)
         for name, words in zip(names, parts, strict=True):

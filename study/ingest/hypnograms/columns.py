@@ -17,6 +17,7 @@ from study.ingest.hypnograms.times import is_number_or_time, parse_dates, parse_
 from study.ingest.recordings.recording import DAY_S
 
 MAX_SCORERS = 8
+_SCORER = re.compile("scor|rater|annotat|stage", re.IGNORECASE)
 #: Matches the name of a column that only a program gives beside its stages.
 _PROBABILITY = re.compile("confidence|proba", re.IGNORECASE)
 _HEADER_ADVICE = "Add a header row that names them: stage, and epoch, onset, duration or end."
@@ -25,6 +26,11 @@ _HEADER_ADVICE = "Add a header row that names them: stage, and epoch, onset, dur
 def _mostly(conditions: list[bool]) -> bool:
     """Returns whether more than half of the conditions are true."""
     return 2 * sum(conditions) > len(conditions)
+
+
+def _holds_stages(cells: list[str]) -> bool:
+    """Returns whether most cells are numbers or built-in words for stages."""
+    return _mostly([may_be_stage(cell, {}) for cell in cells])
 
 
 def _unassigned_positions(table: Table) -> list[int]:
@@ -175,6 +181,8 @@ def _assign_named_columns(table: Table) -> None:
     """
     matches = [(position, match) for position, name in enumerate(table.header) if (match := match_column_name(name))]
     for position, match in sorted(matches, key=lambda item: item[1].rank):
+        if match.role == "scorer" and len(set(table.cells(position))) > 2 and _holds_stages(table.cells(position)):
+            continue  # it is that scorer's stages
         if any(map(is_number_or_time, table.cells(position))) or match.role in ("stage", "label", "scorer", "date"):
             table.columns.setdefault(match.role, Column(position, match.unit_s))
 
@@ -211,11 +219,13 @@ def _assign_stage_column(table: Table, codes: StageCodes) -> list[int]:
 def _find_scorers_columns(table: Table, codes: StageCodes, word_positions: list[int]) -> list[int]:
     """Returns the positions of all columns that hold one scorer's stages, with the one that is chosen so far first."""
     positions = [table.columns["stage"].position] if "stage" in table.columns else []
+    has_program = any(map(is_program, table.header))
     for position in _unassigned_positions(table):
         name = table.header[position] if table.header else ""
+        names_scorer = is_person(name) or is_program(name) or (has_program and _SCORER.search(name))
         cells = table.cells(position)
         holds_codes = _mostly([may_be_stage(cell, codes) for cell in cells]) and 2 < len(set(cells)) <= MAX_STAGE_CODES
-        if position in word_positions or (holds_codes and (is_person(name) or is_program(name))):
+        if position in word_positions or (holds_codes and names_scorer):
             positions.append(position)
     return positions
 

@@ -249,6 +249,13 @@ def find_table(sheet: Sheet, codes: StageCodes) -> Table:
     used_positions = [position for position in range(width) if any(row.cells[position] for row in later_rows)]
     used_cells = [[row.cells[position] for position in used_positions] for row in rows]
     start = _find_first_data_row(used_cells, codes)
+    if start:  # a column of events may be empty in all the later rows
+        named = [match_column_name(cell) for cell in rows[start - 1].cells]
+        events = [position for position, match in enumerate(named) if match and match.role == "label"]
+        used_positions = sorted(
+            {*used_positions, *(one for one in events if any(row.cells[one] for row in rows[start:]))}
+        )
+        used_cells = [[row.cells[position] for position in used_positions] for row in rows]
     first_data_line = rows[start].line
     above = sorted(rows[:start] + [row for row in comments if row.line < first_data_line])
     # Some programs repeat the header on every page.

@@ -30,8 +30,10 @@ def commands(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
 def test_the_commands_run(page, tmp_path, monkeypatch, request):
     for person in "abcde":
-        signals = [(name, eeg(person + name, 300)) for name in ("Fpz-Cz", "Pz-Oz")]
+        signals = [(name, eeg(person + name, 300)) for name in ("Fpz-Cz", "Pz-Oz", "EOG horizontal", "EMG submental")]
         write_edf(tmp_path / f"recordings/{person}.edf", signals, annotations=staged(["W", "N2"] * 5))
+    (tmp_path / "npz").mkdir()
+    np.savez(tmp_path / "npz/SC4001E0.npz", x=eeg(0).reshape(6, -1, 1), y=[0, 1, 2, 3, 4, 2], fs=100)
     shutil.copy(tmp_path / "recordings/a.edf", tmp_path / "night.edf")
     shutil.copytree(ROOT / "tests/formats/v1/study", tmp_path / "runs/NAME")
     shutil.copytree(ROOT / "tests/formats/v2/study", tmp_path / "runs/OTHER")
@@ -99,3 +101,13 @@ def test_the_example_of_an_exported_model_gives_the_encoders_embedding(tmp_path,
     expected = study.load_encoder(ROOT / "tests/formats/v2/study")(epochs)
     assert (names["model"](epochs) - expected).norm() < 0.02 * expected.norm()
     assert json.loads(names["about"]["sleepsweep.json"])["rate_hz"] == 100
+
+
+def test_the_example_of_a_reader_gives_the_stages(tmp_path, monkeypatch):
+    (tmp_path / "lab.py").write_text(python_example(ROOT / "docs/data.md", "def read"))
+    monkeypatch.syspath_prepend(tmp_path)
+    write_edf(tmp_path / "raw/night.edf")
+    (tmp_path / "raw/night.scores").write_text("W/N1/N2/N3/REM/N2")
+    assert (
+        study.prepare_cohort(tmp_path / "raw", tmp_path / "out", reader="lab:read").recordings[0].hypnogram == "W123R2"
+    )

@@ -155,7 +155,7 @@ class Driver:
             self._save_study(
                 study_id=stored.study_id if stored else uuid.uuid4().hex,
                 in_progress=stored.in_progress if stored else False,
-                spectra=stage_spectra(self.plan.data),
+                spectra=stage_spectra(self.plan.data, self.plan.channels_read()[0]),
             )
             mirror = MlflowMirror(tracking, self.metadata, self.plan.config)
             with _mirroring(study, mirror):

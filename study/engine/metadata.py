@@ -76,7 +76,7 @@ def make_metadata(plan: Plan, name: str) -> StudyMetadata:
         citation=manifest.citation,
         pretext_cohort=data.pretext_cohort.manifest.cohort if config.pretext_data else None,
         pretext_card=data.pretext_cohort.manifest.card if config.pretext_data else None,
-        channels=manifest.channels,
+        channels=[manifest.channels[index] for index in plan.channels_read()],
         rate_hz=manifest.rate_hz,
         trim_wake_minutes=manifest.trim_wake_minutes,
         fingerprint=data.fingerprint,

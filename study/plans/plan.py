@@ -7,6 +7,7 @@ from typing import Any
 from reports.metadata import SearchRange
 from reports.runs import Role, Run, RunSpec
 from study.common.errors import StudyError
+from study.plans.channels import channel_indices, chosen_channels
 from study.plans.config import StudyConfig
 from study.plans.controls import ControlFactory, with_further_probes
 from study.plans.data import StudyData
@@ -142,6 +143,15 @@ class Plan:
     def newly_known_runs(self, stored: Mapping[str, Run]) -> list[RunSpec]:
         """Returns the runs whose settings have become known since this or `known_runs` was last called."""
         return []
+
+    def channels_read(self) -> list[int]:
+        """Returns the positions in the shards of the channels that any of the study's runs may read."""
+        choices = {
+            chosen_channels(space.method.Params, {"channels": value})
+            for space in self.spaces
+            for value in space.listed_values("channels")
+        }
+        return sorted({index for choice in choices for index in channel_indices(self.data.signal, choice)})
 
     def future_budgets(self) -> list[int]:
         """Returns the likely steps of each run that is still to come, but whose setting is not known yet."""

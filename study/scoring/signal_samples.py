@@ -18,15 +18,14 @@ SPECTRUM_NIGHTS = 8
 SPECTRUM_EPOCHS = 40
 
 
-def stage_spectra(data: StudyData) -> dict[str, list[float]]:
-    """Returns each stage's median Welch spectrum of the first EEG channel, and under `hz` the frequencies.
+def stage_spectra(data: StudyData, channel: int) -> dict[str, list[float]]:
+    """Returns each stage's median Welch spectrum of one channel, and under `hz` the frequencies.
 
     It samples epochs from the eight training nights that have the most different stages.
     """
     from scipy.signal import welch
 
     rate_hz = data.signal.rate_hz
-    channel = int(np.argmax(data.signal.is_kind("eeg")))
     entries = sorted(data.cohort.recordings_of(data.splits[0].train), key=lambda entry: -entry.stage_count)
     signals_by_stage: dict[str, list[np.ndarray]] = {stage: [] for stage in STAGES}
     for entry in entries[:SPECTRUM_NIGHTS]:
@@ -66,12 +65,13 @@ def save_augmented_epochs(plan: Plan, study: StudyFolder) -> None:
     entry = max(cohort.recordings_of(plan.data.splits[0].train), key=lambda entry: entry.counts["N2"])
     rows = np.flatnonzero(entry.stages() == STAGES.index("N2")) if entry.counts["N2"] else np.arange(entry.epochs)
     epochs = read_epochs(cohort.shard(entry)).microvolts(rows)
-    epoch = epochs[np.argsort(epochs[:, 0].std(-1))[len(epochs) // 2]]
+    channel = plan.channels_read()[0]
+    epoch = epochs[np.argsort(epochs[:, channel].std(-1))[len(epochs) // 2]]
     augmented: Arrays = {}
     for space in plan.spaces:
         method = build_network(space.name, space.base, plan.data.signal)
         indices = channel_indices(plan.data.signal, chosen_channels(space.method.Params, space.base))
-        if indices[0] == 0:  # the figure sets them beside the first channel as it was recorded
+        if indices[0] == channel:  # the figure sets them beside that channel as it was recorded
             augmented |= {f"{space.title}/{name}": signal for name, signal in _augment(method, epoch[indices]).items()}
     if augmented:
-        study.augmented_epochs_file.write(to_npz({"recorded": epoch[0]} | augmented))
+        study.augmented_epochs_file.write(to_npz({"recorded": epoch[channel]} | augmented))

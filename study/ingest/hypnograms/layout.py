@@ -167,6 +167,11 @@ def _looks_like_header(cells: list[str]) -> bool:
     return any(map(match_column_name, cells)) or cells[0].startswith("*") or (len(cells) > 1 and is_units_row(cells))
 
 
+def _names_columns(cells: list[str]) -> bool:
+    """Returns whether a row is surely a header: it has a known column name, and a name in every other cell."""
+    return any(map(match_column_name, cells)) and all(cells) and not any(map(is_number_or_time, cells))
+
+
 def _find_first_data_row(rows: list[list[str]], codes: StageCodes) -> int:
     """Returns the index of the first row below a table's title and header.
 
@@ -188,6 +193,8 @@ def _find_first_data_row(rows: list[list[str]], codes: StageCodes) -> int:
         has_stage_word = any(stage_of_word(cell, codes) is not None and not match_column_name(cell) for cell in cells)
         looks_like_data = has_stage_word or occurrences[tuple(cells)] > 1
         lacks_usual_numbers = any(usual_pattern) and not any(pattern) and not is_single_column
+        if has_stage_word and index and _names_columns(top_rows[index - 1]):  # a first row with a damaged number
+            lacks_usual_numbers = False
         if looks_like_data and not lacks_usual_numbers and not _looks_like_header(cells):
             return index
         if is_single_column and parse_integer_label(cells[0]) is not None:

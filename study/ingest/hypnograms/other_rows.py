@@ -35,8 +35,8 @@ def keep_one_scorer(table: Table, context: ReadContext) -> None:
 def find_event_rows(rows: list[Annotation], events: list[str], codes: StageCodes) -> list[bool]:
     """Returns, for each row of a table with columns for both stages and events, whether it is an event's own row.
 
-    Such a row repeats the stage in which its event began. A row of an epoch may name an event too, so where the column
-    of events does not name the stages itself, a row counts only if it is not timed like an epoch.
+    Such a row repeats the stage in which its event began. A row of an epoch may name an event too. So one that is timed
+    like an epoch counts only if its event is a known one, and the column of events names the stages in other rows.
 
     Args:
         rows: Each row's onset, duration and stage.
@@ -46,13 +46,21 @@ def find_event_rows(rows: list[Annotation], events: list[str], codes: StageCodes
     names_something_else = [
         bool(text) and not may_be_stage(text, codes) and not has_stage_prefix(text) for text in events
     ]
-    if 2 * sum(stage_of_word(text, codes) is not None for text in events) > names_something_else.count(False) > 0:
-        return names_something_else
+    names_stages = 2 * sum(stage_of_word(text, codes) is not None for text in events) > names_something_else.count(
+        False
+    )
     stage_rows = [row for row, text in zip(rows, events, strict=True) if not is_event(text)]
     grid = find_grid(stage_rows, [EPOCH_S, 20]) if stage_rows else None
+    if grid is None and names_stages:
+        return names_something_else
     if grid is None:
         return [is_event(text) for text in events] if find_grid(rows, [EPOCH_S, 20]) is None else [False] * len(rows)
     off_grid = [not (grid.contains_onset(row) and grid.is_whole_steps(row.duration_s)) for row in rows]
+    if names_stages:
+        return [
+            is_other and (is_off or is_event(text) or row.duration_s > 1.5 * grid.step_s)
+            for row, text, is_other, is_off in zip(rows, events, names_something_else, off_grid, strict=True)
+        ]
     counts = Counter(events)
     off_grid_counts = Counter(text for text, is_off in zip(events, off_grid, strict=True) if is_off)
     return [

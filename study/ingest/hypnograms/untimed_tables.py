@@ -72,7 +72,7 @@ def _indices_from_line_numbers(table: Table, row_s: float, context: ReadContext)
 
 
 def _resolve_first_line(table: Table, row_s: float, context: ReadContext) -> None:
-    """Checks whether the first line of a one-column table is a header or a stage, as an error moves every row.
+    """Checks whether the first line of a table is a header or a stage, as an error moves every row.
 
     It removes a first row that is evidently pandas' header `0` or a count of the rows, and warns of one that may be.
 
@@ -80,9 +80,17 @@ def _resolve_first_line(table: Table, row_s: float, context: ReadContext) -> Non
         StudyError: If the table is one row short of the recording, and its header may be an unknown word for a stage.
     """
     cells = table.cells("stage")
-    if table.column_count > 1:
-        return
     recording_s = context.recording.end_s
+    is_one_row_short = int(recording_s // row_s) == len(cells) + 1
+    if table.column_count > 1:
+        words = table.title_lines[-1].split() if table.title_lines else []
+        may_be_a_row = any(may_be_stage(word, {}) for word in words) and not any(map(match_column_name, words))
+        if may_be_a_row and is_one_row_short and "epoch" not in table.columns:
+            raise StudyError(
+                f"it is one row short, and {table.title_lines[-1][:40]!r} may be its first row or a header. Mend that "
+                "line, or name the columns in it."
+            )
+        return
     others_are_words = len(cells) > 1 and all(parse_integer_label(cell) is None for cell in cells[1:])
     is_row_count = parse_integer_label(cells[0]) == len(cells) - 1 > MAX_STAGE_CODES
     if (cells[0] == "0" and others_are_words) or is_row_count:
@@ -92,7 +100,6 @@ def _resolve_first_line(table: Table, row_s: float, context: ReadContext) -> Non
     elif table.header:
         name = table.header[0]
         is_unknown_word = name.replace(" ", "").isalpha() and len(name.split()) <= 2 and not match_column_name(name)
-        is_one_row_short = int(recording_s // row_s) == len(cells) + 1
         if is_unknown_word and is_one_row_short and stage_of_word(name, context.options.stage_codes) != IGNORED:
             raise StudyError(unknown_labels_message([name], "it is one row short, and its first line has"))
 

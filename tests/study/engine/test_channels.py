@@ -52,6 +52,7 @@ def test_choosing_channels_gives_the_method_and_every_control_what_shards_of_tho
     chosen = run_here(tmp_path / "chosen", with_eyes, set=SMALL | {"channels": "eeg"}, **options)
     assert scores_by_method(chosen) == scores_by_method(run_here(tmp_path / "alone", tiny, set=SMALL, **options))
     assert len(scores_by_method(chosen)) == 7
+    assert chosen.read_metadata().channels == ["Fpz-Cz", "Pz-Oz"]
     assert study.load_encoder(chosen.root)(torch.ones(3, 2, 3000)).shape[0] == 3
 
 

@@ -203,3 +203,12 @@ def test_the_parts_of_a_split_fif_and_its_other_files_are_one_recording(tmp_path
     assert len(list(tmp_path.glob("raw/*split*"))) > 1
     manifest, epochs = prepared(tmp_path / "raw", rate=100)
     assert (len(manifest.recordings), manifest.skipped, epochs.stage.tolist()) == (1, [], NIGHT)
+
+
+@pytest.mark.parametrize("cell", ["", "#REF!", "about 1"])
+def test_a_damaged_first_row_is_not_taken_for_a_header(cell, tmp_path):
+    with_flags = table("{c}\t0").replace("2\t0", "2\t1", 3)
+    with pytest.raises(StudyError, match="may be its first row or a header"):
+        read(tmp_path, cell + with_flags[1:], codes=NUMBERS)
+    with pytest.raises(StudyError, match="line 2 has no epoch number"):
+        read(tmp_path, "epoch,auto,manual\n" + cell + table("{n},N2,{w}")[1:])

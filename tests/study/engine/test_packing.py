@@ -12,9 +12,11 @@ from study.engine.dispatch import Dispatcher
 from study.engine.measurement import Measurement
 from study.engine.metadata import make_metadata
 from study.engine.packing import GpuShares, gpu_shares, share_for
+from study.engine.resume import find_study
 from study.engine.run_queue import RunQueue
 from study.engine.speed_check import describe_feeding
 from study.engine.worker import NeedsMoreGpuMemoryError
+from study.plans.config_loading import make_config
 from study.record.folder import StudyFolder
 from study.tracking.mirror import MlflowMirror
 from tests.support.studies import SMALL, planned, run_here
@@ -102,3 +104,18 @@ def test_a_disk_is_said_to_feed_so_many_trials():
     trial_bytes_per_s = 25_000 * 2 * 3000 * 2
     assert "125 MB/s: 42% of what one such trial takes" in describe_feeding("it", 125e6, trial_bytes_per_s)
     assert "enough for 3 such trials" in describe_feeding("it", 1000e6, trial_bytes_per_s)
+
+
+def test_a_resumed_study_keeps_its_window_and_its_kind_of_batch_norm(tiny, tmp_path):
+    options = {"plan": "grid", "seeds": 1, "data": tiny, "methods": "band-power"}
+
+    def resumed(name, **changes):
+        return find_study(make_config(None, options | {"name": name} | changes), Location.of(tmp_path), False)[0].config
+
+    for name, window_mib in (("small", 256), ("from before windows varied", None)):
+        run_here(tmp_path / name, window_mib=window_mib, **options)
+        assert resumed(name).window_mib == (window_mib or 1024)
+    with pytest.raises(study.StudyError, match="window_mib was 256"):
+        resumed("small", window_mib=512)
+    with pytest.raises(study.StudyError, match="sync_batch_norm was True"):
+        resumed("small", sync_batch_norm=False)

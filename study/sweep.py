@@ -61,7 +61,13 @@ def _parser() -> Parser:
     add("--pruner", choices=["asha", "median", "none"], help="how it stops trials that are behind (default: median)")
     add("--search-lag", type=int, metavar="N", help="learn only from trials N or more earlier, to repeat exactly")
     add("--no-prune", dest="prune", action="store_false", default=None, help="train every trial of a search to the end")
-    add("--no-reuse", dest="reuse", action="store_false", default=None, help="train what another study has trained")
+    add(
+        "--no-reuse",
+        dest="reuse",
+        action="store_false",
+        default=None,
+        help="reuse no network and no control's features",
+    )
     add("--accept-edit", action="store_true", help="go on with a study after an edit that changes none of its results")
     add("--metric", help="macro_f1 (default), accuracy, balanced_accuracy or kappa: what is optimised and tested")
     add("--negligible", type=float, metavar="D", help="a difference shown to be smaller is none (default: 0.01)")
@@ -94,7 +100,7 @@ def _parser() -> Parser:
         dest="sync_batch_norm",
         action="store_false",
         default=None,
-        help="with --workers on GPUs: each normalises its own part of the batch, which is faster",
+        help="with --workers on GPUs: each normalises its own part of the batch; faster, with other results",
     )
     add("--ray-train", action="store_true", default=None, help="use Ray Train for one worker too")
     return parser

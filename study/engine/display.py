@@ -29,7 +29,7 @@ def print_plan(plan: Plan, metadata: StudyMetadata) -> None:
     if metadata.simulated:
         print_line("SIMULATED DATA: for trying the tool. Give --data for real recordings.", "bold yellow")
     folds = f", {metadata.folds} folds" if metadata.folds > 1 else ""
-    print_line(f"Study {metadata.name}: {metadata.plan} plan, {metadata.seeds} seeds{folds}", "bold")
+    print_line(f"Study {metadata.name}: {metadata.plan} plan, {count_noun(metadata.seeds, 'seed')}{folds}", "bold")
     signal = f"{', '.join(metadata.channels)} at {metadata.rate_hz:g} Hz"
     print_line(f"Data: {metadata.cohort}, {signal}. People: {describe_groups(metadata)}.")
     for space in plan.spaces:

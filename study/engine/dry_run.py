@@ -6,15 +6,15 @@ import torch
 
 from reports.formatting import format_flops
 from reports.metadata import CodeFingerprint
+from reports.runs import RunSpec
 from study.cluster.machine import cluster_address
 from study.cluster.resources import Allocation, has_free_room
 from study.cluster.session import ray_session
-from study.common.errors import join_names
 from study.common.terminal import print_line
 from study.engine.display import print_planned_runs
 from study.engine.duration import DurationEstimate, round_duration, settings_to_time
 from study.engine.measurement import Measurement
-from study.engine.packing import Setting, gpu_shares, measure_here, measure_on_a_worker
+from study.engine.packing import gpu_shares, measure_here, measure_on_a_worker
 from study.engine.placement import allocate_now, could_share_gpus
 from study.engine.run_queue import is_training_job, load_runs_for_resume
 from study.plans.config import DEFAULT_WINDOW_MIB
@@ -69,40 +69,29 @@ def _print_cost(plan: Plan) -> None:
         )
 
 
-def _measure(settings: list[Setting], plan: Plan, allocation: Allocation) -> list[Measurement | None]:
-    """Times these settings where a trial would run. On a cluster that has no room now, it starts no node for that."""
-    if not cluster_address():
-        return measure_here(settings, plan, allocation)
-    if has_free_room(allocation):
-        return measure_on_a_worker(settings, plan, allocation)
-    return [None] * len(settings)
+def _print_resources_and_duration(plan: Plan, allocation: Allocation, waiting: list[RunSpec], reused: set[str]) -> None:
+    """Prints what each trial would get, and about how long the waiting runs would take.
 
-
-def _print_resources_and_duration(plan: Plan, study: StudyFolder, allocation: Allocation, reused: set[str]) -> None:
-    """Prints what each trial would get, and about how long the runs that have not ended would take."""
-    stored = load_runs_for_resume(study)
-    waiting = [spec for spec in plan.known_runs(stored) if not (spec.key in stored and stored[spec.key].ended)]
-    if not waiting and not plan.future_budgets():
-        print_line("Every run of this study has ended, so the command would only write its report again.")
+    On a cluster that has no room now, it starts no node just to time a few steps.
+    """
+    could_share = could_share_gpus(plan, allocation)
+    if cluster_address() and not has_free_room(allocation):
+        print_line(str(allocation) + (" Trials that need little memory will share GPUs." if could_share else ""))
+        print_line("How long it will take is not known, since no worker is free now to time a few steps.")
         return
     by_kind = settings_to_time(plan.initial_runs + waiting)
     settings = list(by_kind.values())
-    measurements = _measure(settings, plan, allocation)
-    measured = {kind: one for kind, one in zip(by_kind, measurements, strict=True) if one}
-    could_share = could_share_gpus(plan, allocation)
-    if could_share and measured:
+    measurements = (measure_on_a_worker if cluster_address() else measure_here)(settings, plan, allocation)
+    if could_share:
         allocation = allocate_now(plan, gpu_shares(settings, measurements))
     print_line(str(allocation))
-    if could_share and not measured:
-        print_line("Trials that turn out to need little memory will share GPUs.")
-    failed = [name for kind, (name, _) in by_kind.items() if kind not in measured]
-    if not failed:
+    errors = {name: one for (name, _), one in zip(settings, measurements, strict=True) if isinstance(one, str)}
+    for name, error in errors.items():
+        print_line(f"A step of {name} failed, as its runs are likely to: {error}", "yellow")
+    if not errors:
+        measured = {kind: one for kind, one in zip(by_kind, measurements, strict=True) if isinstance(one, Measurement)}
         seconds = DurationEstimate(plan, allocation, measured).total_s(waiting, reused)
         print_line(f"It will take about {round_duration(seconds)} here, going by a few timed steps.")
-    elif measured or not cluster_address():
-        print_line(f"How long it will take is not known, since a step of {join_names(sorted(set(failed)), 3)} failed.")
-    else:
-        print_line("How long it will take is not known, since no worker is free now to time a few steps.")
 
 
 def print_dry_run(plan: Plan, study: StudyFolder) -> None:
@@ -113,4 +102,13 @@ def print_dry_run(plan: Plan, study: StudyFolder) -> None:
         print_planned_runs(plan, holders)
         if plan.config.plan == "scaling-law":
             _print_cost(plan)
-        _print_resources_and_duration(plan, study, allocation, set(holders))
+        stored = load_runs_for_resume(study)
+        waiting = [spec for spec in plan.known_runs(stored) if not (spec.key in stored and stored[spec.key].ended)]
+        if waiting or plan.future_budgets():
+            _print_resources_and_duration(plan, allocation, waiting, set(holders))
+        else:
+            print_line("All of these runs have ended already.")
+    if (plan.config.until_decided or 0) > plan.config.seeds:
+        print_line(
+            f"Settings whose questions are then open go on to as many as {plan.config.until_decided} seeds, which takes longer."
+        )

@@ -56,20 +56,20 @@ class GpuShares:
 
 def _measure_each(
     settings: list[Setting], signal: SignalSpec, allocation: Allocation, precision: str
-) -> list[Measurement | None]:
-    """Measures these settings in this process, on its device. One that fails gives None, as its run will say why."""
+) -> list[Measurement | str]:
+    """Measures these settings in this process, on its device. One that fails gives its error in place of that."""
     workers = WorkerGroup(get_device(allocation.gpus), precision=precision)
-    measurements: list[Measurement | None] = []
+    measurements: list[Measurement | str] = []
     for name, params in settings:
         try:
             measurements.append(measure_method(name, params, signal, workers))
-        except Exception:  # a user's method can fail in any way
-            logging.getLogger(__name__).info("%s could not be measured", name, exc_info=True)
-            measurements.append(None)
+        except Exception as error:  # a user's method can fail in any way
+            first_line = str(error).partition("\n")[0]
+            measurements.append(f"{type(error).__name__}: {first_line[:200]}")
     return measurements
 
 
-def measure_here(settings: list[Setting], plan: Plan, allocation: Allocation) -> list[Measurement | None]:
+def measure_here(settings: list[Setting], plan: Plan, allocation: Allocation) -> list[Measurement | str]:
     """Measures these settings in this process, with the threads and the device that a trial would have."""
     threads = torch.get_num_threads()
     torch.set_num_threads(allocation.cpus)
@@ -79,34 +79,34 @@ def measure_here(settings: list[Setting], plan: Plan, allocation: Allocation) ->
         torch.set_num_threads(threads)
 
 
-def measure_on_a_worker(settings: list[Setting], plan: Plan, allocation: Allocation) -> list[Measurement | None]:
-    """Measures these settings in a Ray task with one worker's resources. All are None if it fails or finds no room."""
+def measure_on_a_worker(settings: list[Setting], plan: Plan, allocation: Allocation) -> list[Measurement | str]:
+    """Measures these settings in a Ray task with one worker's resources. It gives up after five minutes."""
     import ray
 
     signal = plan.data.signal
     precision = plan.config.precision
 
-    def measure() -> list[Measurement | None]:
+    def measure() -> list[Measurement | str]:
         configure_process(allocation.cpus)
         return _measure_each(settings, signal, allocation, precision)
 
     task = ray.remote(num_cpus=allocation.cpus, num_gpus=allocation.gpus, max_calls=1)(measure).remote()
     try:
         return ray.get(task, timeout=TIMEOUT_S)
-    except ray.exceptions.RayError:
+    except ray.exceptions.RayError as error:
         logging.getLogger(__name__).warning("no method could be measured", exc_info=True)
         ray.cancel(task, force=True)
-        return [None] * len(settings)
+        return [type(error).__name__] * len(settings)
 
 
-def gpu_shares(settings: list[Setting], measurements: list[Measurement | None]) -> GpuShares | None:
+def gpu_shares(settings: list[Setting], measurements: list[Measurement | str]) -> GpuShares | None:
     """Returns the share that each measured method needs, or None if none is small enough to share a GPU."""
     by_method: dict[str, float] = {}
     for (name, _), measurement in zip(settings, measurements, strict=True):
-        by_method.setdefault(name, share_for(measurement.gpu_memory_share) if measurement else 1.0)
+        by_method.setdefault(name, 1.0 if isinstance(measurement, str) else share_for(measurement.gpu_memory_share))
     if min(by_method.values()) == 1:
         return None
-    return GpuShares(by_method, max(measurement.process_bytes for measurement in measurements if measurement))
+    return GpuShares(by_method, max(one.process_bytes for one in measurements if isinstance(one, Measurement)))
 
 
 def measure_gpu_shares(plan: Plan, allocation: Allocation) -> GpuShares | None:

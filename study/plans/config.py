@@ -256,7 +256,7 @@ class StudyConfig(BaseModel):
             identity["metric"] = self.metric
         if self.tune:
             identity["tune"] = self.tune
-        if not self.sync_batch_norm:
+        if not self.sync_batch_norm and self.workers > 1:
             identity["sync_batch_norm"] = False
         for key in identity.keys() & {"set", "vary", "tune"}:
             identity[key] = {name: _normalise_values(value) for name, value in identity[key].items()}

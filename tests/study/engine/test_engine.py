@@ -133,6 +133,7 @@ def test_tune_ray_train_and_no_ray_give_the_same_run(sweep, tiny, tmp_path, monk
         assert losses == pytest.approx(in_tune[key][1], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_second_study_says_what_it_reuses_and_scores_the_same(sweep, capsys):
     options = {"set": SMALL | {"sigma": 3.3}, "workers": 2}
     first = sweep("contrawr", "first", **options)
@@ -212,6 +213,7 @@ def test_what_stops_a_worker_group_is_in_its_runs_message(sweep, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_tune_prunes_under_ray_train_as_it_does_on_one_worker(sweep):
     options = {"plan": "search", "trials": 7, "parallel": 1, "set": SMALL | {"steps": 40}}
     alone, in_ray_train = (sweep("simclr", f"pruned-{way}", ray_train=way, **options) for way in (False, True))

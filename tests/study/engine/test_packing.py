@@ -32,12 +32,12 @@ def test_a_share_has_room_for_half_as_much_again_as_was_measured():
 
 def test_a_method_that_is_large_or_could_not_be_measured_gets_a_whole_gpu():
     settings = [("small", {}), ("large", {}), ("broken", {})]
-    assert gpu_shares(settings, [measured(0.1), measured(0.6), None]).by_method == {
+    assert gpu_shares(settings, [measured(0.1), measured(0.6), "KeyError"]).by_method == {
         "small": 0.25,
         "large": 1,
         "broken": 1,
     }
-    assert gpu_shares(settings[1:], [measured(0.6), None]) is None
+    assert gpu_shares(settings[1:], [measured(0.6), "KeyError"]) is None
 
 
 @pytest.fixture
@@ -95,9 +95,11 @@ def test_a_dry_run_gives_a_time_that_grows_with_the_steps_or_says_why_not(tiny, 
     sleeps = "tests.support.stand_ins:Sleeps"
     assert "about 1 minute here" in printed(sleeps)
     assert int(re.search(r"about (\d+) days here", printed(sleeps, steps=100_000_000))[1]) >= 11
-    assert "since a step of tests.support.faulty:Crashes failed" in printed("tests.support.faulty:Crashes")
+    assert "failed, as its runs are likely to: KeyError" in printed("tests.support.faulty:Crashes")
     run_here(tmp_path / "done", tiny, "contrawr", with_code=True, plan="grid", seeds=1, set=SMALL, name="done")
-    assert "Every run of this study has ended" in printed("contrawr", "done")
+    assert printed("contrawr", "done").endswith("have ended already.")
+    study.run_sweep(config=tmp_path / "done/study.yaml", workspace=tmp_path, until_decided=5, dry_run=True)
+    assert "as many as 5 seeds" in " ".join(capsys.readouterr().out.split())
 
 
 def test_a_disk_is_said_to_feed_so_many_trials():
@@ -117,5 +119,7 @@ def test_a_resumed_study_keeps_its_window_and_its_kind_of_batch_norm(tiny, tmp_p
         assert resumed(name).window_mib == (window_mib or 1024)
     with pytest.raises(study.StudyError, match="window_mib was 256"):
         resumed("small", window_mib=512)
+    assert resumed("small", sync_batch_norm=False)
+    run_here(tmp_path / "two", workers=2, **options)
     with pytest.raises(study.StudyError, match="sync_batch_norm was True"):
-        resumed("small", sync_batch_norm=False)
+        resumed("two", workers=2, sync_batch_norm=False)

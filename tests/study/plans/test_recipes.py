@@ -98,7 +98,7 @@ def test_every_recipe_is_its_papers(recipe, sleep_edf_sized):
 @pytest.mark.parametrize("recipe", recipe_names())
 def test_every_recipe_passes_a_dry_run(recipe, capsys, monkeypatch):
     if recipe not in QUICK:  # timing the papers' networks takes long
-        monkeypatch.setattr("study.engine.dry_run.measure_here", lambda settings, *_: [None] * len(settings))
+        monkeypatch.setattr("study.engine.dry_run.measure_here", lambda settings, *_: ["not timed"] * len(settings))
     assert main(["--config", recipe, "--dry-run"]) == 0
     assert "steps each" in capsys.readouterr().out
 

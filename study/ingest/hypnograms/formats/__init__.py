@@ -1,4 +1,7 @@
-"""Reads a hypnogram in any known format. Each format has a file here, which ends with its `Format`."""
+"""Reads a hypnogram in any known format. Each format has a file here, which ends with its `Format`.
+
+May import the rest of `ingest.hypnograms`, and all below that.
+"""
 
 from pathlib import Path
 

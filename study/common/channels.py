@@ -13,8 +13,8 @@ _WORDS: dict[Kind, str] = {
     r"LIGHT|PHOTIC|MARK|EVENT|STAT|TRIG|BURST|SUPPR|OXSTAT|CO2|ETCO|CPAP|SOUND|MIC|EFFORT|AUDIO|PPG|ACC|BATT|IMPED|"
     r"QUAL|ATEM|CANNULA|PTAF|RIP|OFF|DC\d)\w*|HR|IBI|SUM|RR",
     "ecg": r"\w?E[CK]G\w*",
-    "emg": r"\w*EMG\w*|[LRC]?(?:CHIN|KINN|MENT|SUBMENT|LEG|TIB|MASSET|BEIN|JAMBE)\w*|[LR]?ARM\w?|[LR]AT\d?",
-    "eog": r"\w*EOG\w*|[LR][OU]C(?:[AM][12])?|[LR]?EYE\w*|AUGE\w*|PG[12]|[LR]LC",
+    "emg": r"\w*EMG\w*|[LRC]?(?:CHIN|KINN|MENT|SUBM|LEG|TIB|MASSET|BEIN|JAMBE)\w*|[LR]?ARM\w?|[LR]AT\d?",
+    "eog": r"\w*EOG\w*|[LR][OU]C(?:[AM][12])?|[LR]?EYE\w*|AUGE\w*|PG[12]|[LR]LC|[SI]OG",
 }
 _OTHER_SIDE = {"L": "R", "R": "L", "LEFT": "RIGHT", "RIGHT": "LEFT", "LOC": "ROC", "ROC": "LOC"}
 

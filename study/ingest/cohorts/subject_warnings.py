@@ -64,21 +64,26 @@ def _remove_night_or_suffix(name: str) -> str:
     return name[: suffix.start()] if suffix else name
 
 
-def _groups_by_shared_number(names: list[str]) -> list[list[str]]:
-    """Returns the groups of names that have one number in common and differ in another, as `PATIENT_STUDY` names do.
+def _may_name_patient(words: list[str], position: int) -> bool:
+    """Returns whether one part of a name may be the patient's: a long number, or a surname before such a number."""
+    word = words[position]
+    if re.search(r"\d{3}", word):
+        return not NIGHT_WORD.fullmatch(word)
+    is_group = _STUDY_POPULATION_WORD.match(word.casefold()) or is_generic_name(word) or is_subject_code(f"{word}1")
+    return position == 0 and word.isalpha() and not is_group and bool(re.fullmatch(r"[1-9]\d{2,}", words[1]))
 
-    The shared number may be a site's or a year, and so counts only if it has as many values as its largest group.
+
+def _groups_by_shared_part(names: list[str]) -> list[list[str]]:
+    """Returns the groups of names that have one part in common and differ in another, as `PATIENT_STUDY` names do.
+
+    The shared part may be a site's or a year, and so counts only if it has as many values as its largest group.
     """
     parts = [re.split(r"[-_ .]+", name) for name in names]
     suspect_groups: list[list[str]] = []
     for position in range(max(map(len, parts), default=0)):
         by_value = defaultdict(list)
         for name, words in zip(names, parts, strict=True):
-            if (
-                1 < len(words) > position
-                and re.search(r"\d{3}", words[position])
-                and not NIGHT_WORD.fullmatch(words[position])
-            ):
+            if 1 < len(words) > position and _may_name_patient(words, position):
                 by_value[words[position]].append(name)
         largest = max(map(len, by_value.values()), default=0)
         # After the first part, numbers that all repeat are those that each site or group gives its own people.
@@ -114,7 +119,7 @@ def check_similar_names(subjects: Iterable[str]) -> list[str]:
         if len(group) <= MAX_NIGHTS_PER_SUBJECT and not may_number_sessions:
             suspect_groups.append(group)
     warnings = _same_person_warning(suspect_groups, "their names differ only as those of nights do")
-    return warnings or _same_person_warning(_groups_by_shared_number(names), "their names share a number")
+    return warnings or _same_person_warning(_groups_by_shared_part(names), "their names have a part in common")
 
 
 def check_shared_folders(folder: Path, recordings: list[RecordingFiles]) -> list[str]:

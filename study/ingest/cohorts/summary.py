@@ -122,6 +122,8 @@ def print_summary(manifest: Manifest, out: Location, previous: Manifest | None) 
         print_line(f"No hypnogram, so for pretraining only: {join_names(unlabelled)}.")
     if manifest.unused_files:
         print_line(f"Files beside the recordings that were not used: {join_names(manifest.unused_files, 12)}.")
+    if manifest.unused_files and unlabelled:
+        print_line("If those hold stages in a format of their own, give a function that reads it with --reader.")
 
     notes = _group_by_message([(entry.name, note) for entry in entries for note in entry.notes])
     label_warnings = _group_by_message([(entry.name, warning) for entry in entries for warning in entry.doubts])

@@ -12,6 +12,7 @@ from study.ingest.hypnograms.embedded import read_embedded_hypnogram
 from study.ingest.hypnograms.formats import read_hypnogram
 from study.ingest.hypnograms.formats.own import ReaderFailedError
 from study.ingest.hypnograms.hypnogram import HypnogramOptions, NoStagesError, PredictionFileError, ReadContext
+from study.ingest.hypnograms.lights import find_file_with_lights
 from study.ingest.hypnograms.scorers import is_program
 from study.ingest.hypnograms.scoring import Scoring, score_epochs
 from study.ingest.hypnograms.times import nearest_date, parse_dates
@@ -36,12 +37,9 @@ def _check_date_in_name(path: Path, recording: Recording, recording_name: str) -
         raise NoStagesError(f"it is named for {date}, and the recording is of {recording.start.date}.")
 
 
-def _read_scoring(
-    path: Path, recording: Recording, options: HypnogramOptions, recording_name: str, program: str | None
-) -> Scoring:
-    """Reads a hypnogram file, which may be named for a `program`, and returns the stage that it gives each epoch."""
-    _check_date_in_name(path, recording, recording_name)
-    context = ReadContext(recording, options, {"file": path.name}, program=program)
+def _read_scoring(path: Path, context: ReadContext, recording_name: str) -> Scoring:
+    """Reads a hypnogram file, and returns the stage that it gives each epoch of the recording."""
+    _check_date_in_name(path, context.recording, recording_name)
     return score_epochs(read_hypnogram(path, context), context)
 
 
@@ -118,8 +116,12 @@ def find_scoring(
     unread: list[StudyError] = []
     for path in files:
         program = _program_in_name(path, recording_name, files)
+        has_namesake = [file.name for file in files].count(path.name) > 1
+        context = ReadContext(recording, options, program=program)
+        context.inferred["file"] = f"{path.parent.name}/{path.name}" if has_namesake else path.name
+        context.lights_file = find_file_with_lights([file for file in files if file != path])
         try:
-            scorings.append(_read_scoring(path, recording, options, recording_name, program))
+            scorings.append(_read_scoring(path, context, recording_name))
         except (StudyError, OSError) as error:
             refusal = StudyError(f"hypnogram {path.name}: {error}")
             is_first_choice = not program and all(scoring.context.program for scoring in scorings)

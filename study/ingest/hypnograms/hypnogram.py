@@ -70,6 +70,7 @@ class ReadContext:
         warnings: Reasons to look at this night before trusting its labels.
         program: The name that shows a program to have given these stages, if any does.
         pause_marks_s: When the hypnogram says that the recording was paused or resumed, by its own times.
+        lights_file: The name of another file beside the recording that mentions lights off, if one does.
         rows_are_placed: Whether its rows had no times, and have been placed with the recording's gaps in mind.
     """
 
@@ -81,6 +82,7 @@ class ReadContext:
     warnings: list[str] = field(default_factory=list)
     program: str | None = None
     pause_marks_s: list[float] = field(default_factory=list)
+    lights_file: str | None = None
     rows_are_placed: bool = False
 
 

@@ -105,7 +105,8 @@ def _choose_number_codes(
         raise StudyError(
             f"its stages are bare numbers ({join_names(sorted(numbers))}), which mean different stages in "
             "different labs. "
-            "Say which with --stage-codes, as in 0=W,1=N1,2=N2,3=N3,4=REM, or give a --card."
+            f"Give --stage-codes {','.join(f'{number}=STAGE' for number in sorted(numbers))}, with W, N1, N2, N3, REM "
+            "or ? for each STAGE; or give a --card."
         )
     return format_codes
 

@@ -2,9 +2,12 @@
 
 import math
 import re
+from contextlib import suppress
+from pathlib import Path
 
 from study.common.errors import StudyError
 from study.common.stages import EPOCH_S, fold_case_and_accents
+from study.common.text import decode_text, read_small_file
 from study.ingest.hypnograms.hypnogram import TOLERANCE_S, ReadContext
 from study.ingest.recordings.recording import Recording
 
@@ -23,11 +26,20 @@ def _find_lights(recording: Recording) -> tuple[float, float] | None:
     return off_s, on_s if on_s > off_s else recording.end_s
 
 
+def find_file_with_lights(files: list[Path]) -> str | None:
+    """Returns the name of the first of these files whose text mentions lights off, or None."""
+    for path in files:
+        with suppress(StudyError):
+            if _LIGHTS_OFF.search(decode_text(read_small_file(path)).casefold()):
+                return path.name
+    return None
+
+
 def _ambiguity_error(off_s: float) -> StudyError:
     """Returns the error for stages that may begin with the recording, or when the lights went off."""
     return StudyError(
-        f"its stages may begin with the recording, or at lights off, {off_s:,.0f} s later. Give each row its onset in "
-        "seconds from the recording's start, or its time of day."
+        f"its stages may begin with the recording, or at lights off, {off_s:,.0f} s later. Give each row its time of "
+        "day; or give onsets in seconds, with rows of ? for the time that is not scored, up to the recording's end."
     )
 
 
@@ -41,6 +53,11 @@ def find_late_start_s(span_s: float, context: ReadContext) -> float:
     """
     recording = context.recording
     lights = _find_lights(recording)
+    if lights is None and context.lights_file and span_s < recording.end_s - 2 * EPOCH_S:
+        raise StudyError(
+            f"its rows are short of the night, and may begin at the lights off that {context.lights_file} mentions. "
+            "Add a column of onsets, in seconds from the recording's start."
+        )
     if lights is None or min(abs(span_s - recording.end_s), abs(span_s - recording.signal_s)) < EPOCH_S:
         return 0
     off_s, on_s = lights
@@ -52,8 +69,6 @@ def find_late_start_s(span_s: float, context: ReadContext) -> float:
         start_s = off_s
     elif abs(epoch_start_s + span_s - on_s) <= EPOCH_S:
         start_s = epoch_start_s
-    elif context.options.row_s and abs(off_s + span_s - on_s) > 2 * EPOCH_S:
-        return 0  # `--scored-every` says that rows begin with the recording
     else:
         raise _ambiguity_error(off_s)
     context.inferred["times"] = "from lights off, as the rows last until lights on"

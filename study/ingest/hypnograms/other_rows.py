@@ -50,7 +50,9 @@ def find_event_rows(rows: list[Annotation], events: list[str], codes: StageCodes
         False
     )
     stage_rows = [row for row, text in zip(rows, events, strict=True) if not is_event(text)]
-    grid = find_grid(stage_rows, [EPOCH_S, 20]) if stage_rows else None
+    if not stage_rows:
+        return [True] * len(rows)
+    grid = find_grid(stage_rows, [EPOCH_S, 20])
     if grid is None and names_stages:
         return names_something_else
     if grid is None:

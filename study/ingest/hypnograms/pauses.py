@@ -17,7 +17,7 @@ _PAUSED = (
 #: Matches `Recording paused`, `Resume acquisition` or just `Paused`, but no `Respiratory pause`.
 _PAUSE = re.compile(
     rf"\b{_RECORDING}\W+(?:\w+\W+)?{_PAUSED}\b|\b{_PAUSED}\W+(?:\w+\W+)?{_RECORDING}\b|"
-    r"^\W*(?:paused?|resumed?|(?:recording |data |signal )gap|discontinuity)\W*$"
+    r"\brec start\b|^\W*(?:paused?|resumed?|(?:recording |data |signal )gap|discontinuity)\W*$"
 )
 
 

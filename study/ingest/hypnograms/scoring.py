@@ -15,6 +15,7 @@ from study.ingest.recordings.recording import MAX_SPAN_S
 
 #: Fewer epochs than this are too few to judge whether they look like a night's scoring.
 MIN_EPOCHS_TO_JUDGE = 30
+MAX_OVERSHOOT_S = 3 * EPOCH_S
 _UNIT_ADVICE = "Are its times in seconds? Name their unit in the header, as in `onset (min)` or `onset (ms)`."
 
 
@@ -149,9 +150,13 @@ def _place_bouts(hypnogram: Hypnogram, context: ReadContext) -> list[Bout]:
     """Returns a separate hypnogram's bouts in seconds from the recording's start, by the recording's clock."""
     if hypnogram.start is None and not context.rows_are_placed:
         first_s = min(bout.onset_s for bout in hypnogram.bouts)
-        check_onsets_count_from_start(first_s, hypnogram.scored_range_s()[1], context)
+        last_s = max(bout.onset_s + bout.duration_s for bout in hypnogram.bouts)
+        check_onsets_count_from_start(first_s, last_s, context)
     delay_s = find_delay_s(hypnogram, context)
     bouts = [bout._replace(onset_s=bout.onset_s + delay_s) for bout in hypnogram.bouts]
+    overshoot_s = hypnogram.scored_range_s()[1] + delay_s - context.recording.end_s
+    if hypnogram.has_clock_times and overshoot_s > MAX_OVERSHOOT_S:
+        context.warnings.append("by the clock its scoring outlasts the signal; was the recording paused, or cut short?")
     return place_around_pauses(bouts, hypnogram.has_clock_times, delay_s, context)
 
 

@@ -24,7 +24,9 @@ from study.ingest.recordings.recording import DAY_S
 
 MAX_EPOCH_NUMBER = 2e6
 #: Matches a title line such as `Lights off: 23:10`, which suggests that the rows begin after the recording does.
-_LATE_START_HINT = re.compile(r"(lights?.?o(ff|ut)|first.?epoch|offset|delay)\D{0,12}[\d:]*[1-9]", re.IGNORECASE)
+_LATE_START_HINT = re.compile(
+    r"(lights?.?o(ff|ut)|first.?epoch|offset|delay)\D{0,12}[\d:]*[1-9]|^\W*lights?.?o(ff|ut)\W*$", re.IGNORECASE
+)
 
 
 def parse_epoch_indices(table: Table, context: ReadContext) -> list[int]:

@@ -181,7 +181,8 @@ def _factor_to_microvolts(channel: Channel, std: float, user_unit: str | None, n
         not header_factor
         or (not _is_plausible(std * header_factor, channel) and _is_plausible(std * user_factor, channel))
     ):
-        notes.append(f"{channel.label} was read in {user_unit}, as told; its header says {channel.unit!r}")
+        stated = f"; its header says {channel.unit!r}" if channel.unit else ""
+        notes.append(f"{channel.label} was read in {user_unit}, as told{stated}")
         return user_factor
     if not header_factor:
         header_unit = f"the unit {channel.unit!r}" if channel.unit else "no unit"
@@ -209,10 +210,8 @@ def _read_in_microvolts(candidates: list[Channel], user_unit: str | None, notes:
     if not std:
         notes.append(f"{channel.label} is flat")
     elif not _is_plausible(std * factor, channel):
-        notes.append(
-            f"{channel.label} has an implausible amplitude, {std * factor:.3g} µV; "
-            "if its header's unit is wrong, give --unit"
-        )
+        advice = f"is --unit {user_unit} right?" if user_unit else "if its header's unit is wrong, give --unit"
+        notes.append(f"{channel.label} has an implausible amplitude, {std * factor:.3g} µV; {advice}")
     values_uv = values * factor if factor != 1 else values
     return Trace(values_uv, channel.rate_hz, channel.resolution * factor)
 

@@ -169,6 +169,8 @@ def test_the_card_of_hmc(tmp_path):
         ("1204_771 1204_9310 877_5002 3310_14", True),
         ("4410-1204 9310-1204 5002-877 1400-3310 2211-509", True),
         ("PAT00412_S55120 PAT00412_S77003 PAT00977_S10233 PAT00977_S66021", True),
+        ("okafor_8812 okafor_305 lund_6621", True),
+        ("control_101 control_102 patient_201 patient_202", False),
         ("1204_771 1205_9310 877_5002", False),
         (" ".join(f"2021_{number:03}" for number in range(1, 6)), False),
         (" ".join(f"{site}_{number:03}" for site in ("bern", "ulm") for number in range(1, 13)), False),

@@ -10,6 +10,8 @@ import scipy.io
 import study
 from study.common.errors import StudyError
 from study.common.stages import STAGES
+from study.ingest.hypnograms.choice import find_scoring
+from study.ingest.hypnograms.hypnogram import HypnogramOptions
 from study.ingest.inspection import check_labels, log_spectra
 from study.ingest.recordings.recording import Annotation
 from study.shards.night import Night
@@ -150,7 +152,9 @@ def test_after_a_pause_of_unknown_length_only_a_scoring_that_ends_with_the_signa
     assert_placed(tmp_path / "raw", range(48))
 
 
-@pytest.mark.parametrize("remark", ["Recording paused", "Pause", "Aufnahme unterbrochen", "Acquisition was stopped"])
+@pytest.mark.parametrize(
+    "remark", ["Recording paused", "Pause", "Aufnahme unterbrochen", "Acquisition was stopped", "Segment: REC START"]
+)
 @pytest.mark.parametrize("place", ["log", "column of events", "recording"])
 def test_a_pause_that_is_only_remarked_on_is_refused_unless_the_signal_has_it(remark, place, tmp_path):
     rows = table("{t:%H:%M:%S},{w}" + "," * (place == "column of events"), BY_CLOCK).splitlines()
@@ -193,7 +197,26 @@ def test_stages_that_may_begin_at_lights_off_are_refused_and_those_that_end_at_l
         with pytest.raises(StudyError, match="or at lights off, 180 s later"):
             in_the_dark(tmp_path, text, 180, on_s)
     assert nights.stages(in_the_dark(tmp_path, table("{w}"), 180, 1440))[:48] == NIGHT
-    assert nights.stages(in_the_dark(tmp_path, table("{w}"), 180, 1800, every=30))[:48] == NIGHT
+    with pytest.raises(StudyError, match="or at lights off"):
+        in_the_dark(tmp_path, table("{w}"), 180, 1800, every=30)
+    padded = table("{s},{d},{w}", head="onset,duration,stage\n") + "1440,420,?\n"
+    assert nights.stages(in_the_dark(tmp_path, padded, 180, 1620))[:48] == NIGHT
+
+
+def test_lights_off_in_the_first_line_or_in_another_file_is_heeded_too(tmp_path):
+    with pytest.raises(StudyError, match="may begin at 'Lights off'"):
+        nights.read(tmp_path, table("{w}", head="Lights off\n"), nights.recording(56))
+    files = [tmp_path / "n.txt", tmp_path / "n_events.csv"]
+    files[0].write_text(table("{w}"))
+    files[1].write_text("onset,event\n120,Lights Off\n1560,Lights On\n")
+    with pytest.raises(StudyError, match=r"lights off that n_events\.csv mentions"):
+        find_scoring(nights.recording(56), files, HypnogramOptions())
+    assert nights.stages(find_scoring(nights.recording(), files, HypnogramOptions())) == NIGHT
+
+
+def test_times_of_day_that_outlast_the_signal_are_doubted(tmp_path):
+    found = nights.scoring(tmp_path, table("{t:%H:%M:%S},{w}", BY_CLOCK))
+    assert "was the recording paused" in found.context.warnings[0]
 
 
 @pytest.mark.parametrize("name", ["ucddb018", "ucddb022"])

@@ -127,3 +127,8 @@ def test_an_events_row_that_repeats_the_stage_scores_no_epoch(stage_row, missing
 def test_an_epochs_row_that_names_an_event_keeps_its_stage(tmp_path):
     rows = [f"{at},30,{STAGES[stage]},{'Apnea' if at % 90 else ''}" for at, _, stage in nights.epochs()]
     assert read(tmp_path, "\n".join(["onset,duration,stage,event", *rows])) == NIGHT
+
+
+def test_a_list_of_events_alone_is_no_hypnogram(tmp_path):
+    rows = [f"{at + 12},20,{STAGES[stage]},Hypopnea" for at, _, stage in nights.epochs()[::3]]
+    assert scoring(tmp_path, "\n".join(["onset,duration,stage,event", *rows]), name="n_events.csv") is None

@@ -91,7 +91,7 @@ def _is_json(file: HypnogramFile) -> bool:
 def read_json(file: HypnogramFile, context: ReadContext) -> Hypnogram:
     """Reads a JSON list of stages, of rows or of objects, or an object that holds one."""
     sheet = _to_sheet(json.loads(file.text))
-    if not sheet:
+    if all(cells and cells[0].startswith("#") for cells in sheet):
         raise UnknownFormatError("JSON in which we find no list of stages")
     return read_table(sheet, context)
 

@@ -17,7 +17,8 @@ def test_it_runs_ahead_by_its_depth_in_another_thread_and_closes_its_source():
         finally:
             closed.append(True)
 
-    ahead = prefetch(numbers(), 3)
+    source = numbers()  # held, or the garbage collector would close it
+    ahead = prefetch(source, 3)
     assert [next(ahead), next(ahead)] == [0, 1]
     until(lambda: len(made) == 5, 10)
     ahead.close()

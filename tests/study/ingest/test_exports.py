@@ -176,10 +176,10 @@ def test_a_users_reader_is_checked_like_any_other_and_an_edit_of_it_is_noticed(l
     (raw / "n.pdf").write_bytes(b"%PDF")
     good = "range(0, 1440, 30), [30] * 48, stages"
     assert prepared(raw, reader=lab_reader(good), stage_codes=NUMBERS)[1].stage.tolist() == NIGHT
+    assert prepared(raw, reader=lab_reader(f"{good}[::-1]"), stage_codes=NUMBERS)[1].stage.tolist() == OTHER
     (tmp_path / "lab.yaml").write_text(
         "recordings: '(?P<person>n)\\.edf'\nhypnograms: '(?P<person>n)\\.esrc'\nreader: lab_reader:read\n"
     )
-    lab_reader(f"{good}[::-1]")
     assert prepared(raw, card=str(tmp_path / "lab.yaml"), stage_codes=NUMBERS)[1].stage.tolist() == OTHER
     faults = {
         good: "bare numbers",

@@ -19,6 +19,7 @@ from pydantic import (
 from study.common.channels import Kind
 from study.common.errors import StudyError, describe_validation_error
 from study.common.text import parse_document, read_small_file
+from study.ingest.recordings.formats import ARRAY_SUFFIXES, EDF_SUFFIXES
 
 _PACKAGE = Path(__file__).parents[2]
 #: A wheel carries the cards inside the package; a checkout has them at its top.
@@ -184,6 +185,8 @@ def load_card(name: str) -> Card:
 
 def recognise_card(files: list[Path]) -> Card | None:
     """Returns the built-in card whose recording patterns match the most files, or None if none matches any."""
+    if any(path.suffix.lower() in EDF_SUFFIXES for path in files):  # arrays beside those were made from them
+        files = [path for path in files if path.suffix.lower() not in ARRAY_SUFFIXES]
     cards = [card for card in map(load_card, card_names()) if card.recognise]
     match_counts = [sum(card.match(card.recordings, path.as_posix()) is not None for path in files) for card in cards]
     if not any(match_counts):

@@ -17,7 +17,7 @@ from study.ingest.hypnograms.formats import HYPNOGRAM_SUFFIXES
 from study.ingest.hypnograms.scorers import is_program
 from study.ingest.recordings.dreem import DREEM_SUFFIXES, holds_signals
 from study.ingest.recordings.edf import is_edf, read_edf
-from study.ingest.recordings.formats import EDF_SUFFIXES
+from study.ingest.recordings.formats import ARRAY_SUFFIXES, EDF_SUFFIXES
 from study.ingest.recordings.mne_formats import MNE_SUFFIXES, OTHER_FIF, later_parts
 from study.ingest.recordings.npz import holds_epochs
 
@@ -170,6 +170,8 @@ def find_recordings_by_name(
     """
     kinds = {path: _classify_file(path) for path in files}
     recording_paths = [path for path in files if kinds[path] == "recording"]
+    # Arrays beside other recordings were most likely made from those.
+    recording_paths = [path for path in recording_paths if path.suffix.lower() not in ARRAY_SUFFIXES] or recording_paths
     parts = _find_later_parts(recording_paths)
     all_parts = {part for later in parts.values() for part in later}
     recording_paths = [path for path in recording_paths if path not in all_parts]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from study.common.errors import StudyError
-from tests.support.files import CODES, eeg, prepared
+from tests.support.files import CODES, eeg, prepared, write_edf
 
 
 class Trap:
@@ -76,6 +76,13 @@ def test_what_a_file_does_not_say_is_asked_for(changes, asked, answer, tmp_path)
 def test_a_file_that_cannot_be_read_rightly_is_refused(changes, options, message, tmp_path):
     with pytest.raises(StudyError, match=message):
         prepared(save(tmp_path / "raw", **changes), unit="uV", **options)
+
+
+def test_arrays_beside_other_recordings_are_left_alone(tmp_path):
+    save(tmp_path / "raw")
+    write_edf(tmp_path / "raw/anna.edf")
+    manifest = prepared(tmp_path / "raw")[0]
+    assert ([entry.name for entry in manifest.recordings], manifest.unused_files) == (["anna"], ["SC4001E0.npz"])
 
 
 def test_a_folder_of_pickles_is_told_why_it_is_not_read(tmp_path):

@@ -10,7 +10,8 @@ demo: .venv/.installed
 	$(BIN)/python -m study.sweep contrawr
 
 # Two halves of about equal length, side by side. All tests that start Ray are in the first.
-ENGINE := tests/study/engine tests/test_docs.py
+WITHOUT_RAY := $(addprefix tests/study/engine/,test_channels.py test_leaks.py test_parameters.py)
+ENGINE := $(filter-out $(WITHOUT_RAY),$(wildcard tests/study/engine/test_*.py)) tests/test_docs.py
 
 test: .venv/.installed
 	$(MAKE) --jobs 2 --output-sync --keep-going --no-print-directory test-engine test-rest

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 #: The `init` of a network that starts from its seed alone.
 RANDOM = "random"
 ALL_CHANNELS = "all"
+ALL_COHORTS = "all"
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,12 @@ def _join_channels(value: Any) -> str:
     return "+".join(dict.fromkeys(names))
 
 
+def _join_cohorts(value: Any) -> str:
+    """Reads `a+b`, `a,b` or a list of cohorts, and returns them sorted and joined by `+`."""
+    parts = value if isinstance(value, list | tuple) else str(value).replace(",", "+").split("+")
+    return "+".join(sorted({str(part).strip() for part in parts}))
+
+
 ProbeName = Literal["logistic", "logistic-unscaled", "rectified", "mlp", "knn", "svm", "context", "finetune"]
 EncoderName = Annotated[
     str, AfterValidator(_known_encoder), Field(description="a backbone, or my_pkg.mod:build"), ShapesNetwork()
@@ -152,6 +159,12 @@ class TrainingParams(NetworkParams):
         BeforeValidator(lambda value: None if value == "all" else value),
         Earlier(None),
     ] = None
+    pretext_cohorts: Annotated[
+        str,
+        BeforeValidator(_join_cohorts),
+        Field(description="which of several --pretext-data to pretrain on: shhs+mesa"),
+        Earlier(ALL_COHORTS),
+    ] = ALL_COHORTS
     recordings_per_batch: Annotated[
         int | None,
         Field(ge=1, le=32, description="most nights in a batch; unset or `all`, up to 32"),

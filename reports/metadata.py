@@ -5,6 +5,7 @@ from typing import Any
 from pydantic import Field
 
 from reports.runs import FrozenModel
+from reports.targets import is_target_metric
 
 #: By name, a few numbers that summarise what some code computed on a fixed input.
 Outputs = dict[str, list[float]]
@@ -45,6 +46,19 @@ class CodeFingerprint(FrozenModel):
     modules: dict[str, str] = {}
 
 
+class TargetSummary(FrozenModel):
+    """What a page may say of a target. It has no one person's value."""
+
+    metric: str
+    column: str
+    #: How many of the cohort's people have a value.
+    people: int
+    #: For a class, the number of people in each.
+    classes: dict[str, int] = {}
+    #: Which of age and sex a control predicts it from.
+    covariates: list[str] = []
+
+
 class StudyMetadata(FrozenModel):
     """A study's data, plan and rules of inference."""
 
@@ -73,6 +87,15 @@ class StudyMetadata(FrozenModel):
     citation: str = ""
     pretext_cohort: str | None = None
     pretext_card: str | None = None
+    #: Whether the cohort has hypnograms enough for sleep staging to be scored.
+    has_stages: bool = True
+    targets: list[TargetSummary] = []
+    #: Whether targets are scored on the test group alone, and not by cross-validation over everyone.
+    targets_on_test_group: bool = False
+    #: By the name of each cohort of `--test-data`, the number of its people who are scored.
+    other_cohorts: dict[str, int] = {}
+    #: A digest of the targets' values and of those cohorts. It is empty if there are neither.
+    outcomes_fingerprint: str = ""
     channels: list[str]
     rate_hz: float
     trim_wake_minutes: float | None = None
@@ -117,6 +140,11 @@ class StudyMetadata(FrozenModel):
     notes: list[str] = []
     #: Median power in µV²/Hz by stage, and under `hz` the frequencies.
     spectra: dict[str, list[float]] = {}
+
+    @property
+    def staging_metric(self) -> str:
+        """The metric that sleep staging is scored by: the study's own, unless that is a target's."""
+        return "macro_f1" if is_target_metric(self.metric) else self.metric
 
     def changes_from_paper(self, method: str) -> dict[str, Any]:
         """Returns the parameters in which a method's base setting differs from its paper's."""

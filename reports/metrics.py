@@ -9,6 +9,8 @@ from functools import partial
 
 import numpy as np
 
+from reports.targets import AUROC, MAE, target_name
+
 STAGES = ("W", "N1", "N2", "N3", "REM")
 
 
@@ -69,3 +71,17 @@ METRIC_TITLES = {
     "balanced_accuracy": "balanced accuracy",
     "kappa": "κ",
 }
+
+
+def metric_title(metric: str) -> str:
+    """Returns what pages call a metric, such as `macro-F1` or `diagnosis AUROC`."""
+    if metric.endswith(AUROC):
+        return f"{target_name(metric)} AUROC"
+    if metric.endswith(MAE):
+        return f"{target_name(metric)} mean absolute error"
+    return METRIC_TITLES[metric]
+
+
+def score_title(metric: str) -> str:
+    """Returns what pages call a metric's score, of which more is better. It differs from the metric for an error."""
+    return f"share of {target_name(metric)} error removed" if metric.endswith(MAE) else metric_title(metric)

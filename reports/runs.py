@@ -4,6 +4,7 @@ A plan makes a `RunSpec`. A worker is given that and produces a `RunResult`. A `
 stores them and a report reads them. All three are frozen. A field's alias is its key in the stored files.
 """
 
+import math
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from reports.formatting import format_params
 from reports.metrics import METRIC_TITLES, METRICS
+from reports.targets import TargetScores, is_target_metric
 
 #: Named arrays, as a `.npz` file holds them.
 Arrays = dict[str, np.ndarray]
@@ -176,6 +178,10 @@ class RunResult(FrozenModel):
     test: Scores | None = None
     test_other_scaling: Scores | None = None
     test_with_hand_features: Scores | None = None
+    #: By the name of each cohort of `--test-data`, how its people were staged.
+    other_cohorts: dict[str, Scores] = {}
+    #: By a target's metric, the predictions for `validation`, `test` and each other cohort.
+    targets: dict[str, dict[str, TargetScores]] = {}
     #: Measures of what the embedding holds besides the stage, such as its effective rank.
     diagnostics: dict[str, float] = Field(default={}, alias="embedding")
 
@@ -193,6 +199,33 @@ class RunResult(FrozenModel):
     def failed_by_setting(self) -> bool:
         """Whether it diverged or collapsed. That counts as a result, since the same seed would do so again."""
         return self.status == "failed" and not self.retry
+
+    def scores(self, metric: str, group: str) -> Scores | TargetScores | None:
+        """Returns what a metric is computed from, for the `validation` or `test` people or another cohort's."""
+        if is_target_metric(metric):
+            return self.targets.get(metric, {}).get(group)
+        return {"validation": self.validation, "test": self.test, **self.other_cohorts}.get(group)
+
+    def score(self, metric: str, group: str) -> float:
+        """Returns a group's score, of which more is better, or NaN if there is none."""
+        scores = self.scores(metric, group)
+        if isinstance(scores, Scores):
+            return float(METRICS[metric](scores.pooled()))
+        return scores.score() if scores else math.nan
+
+    def _further_metrics(self) -> dict[str, float]:
+        """Returns the run's scores on targets and on other cohorts, by their names in `results.csv` and MLflow."""
+        metrics: dict[str, float] = {}
+        for cohort, staging in self.other_cohorts.items():
+            values = staging.metrics()
+            metrics |= {f"on_{cohort}_{name}": values[name] for name in METRIC_TITLES}
+        for metric, by_group in self.targets.items():
+            for group, scores in by_group.items():
+                prefix = {"validation": "val", "test": "test"}.get(group, f"on_{group}")
+                metrics[f"{prefix}_{metric}"] = scores.value()
+                if scores.by_age_and_sex:
+                    metrics[f"age_and_sex_{prefix}_{metric}"] = scores.with_predictions(scores.by_age_and_sex).value()
+        return metrics
 
     def metrics(self) -> dict[str, float]:
         """Returns every finite number that the run has produced, by its name in `results.csv` and MLflow."""
@@ -217,6 +250,7 @@ class RunResult(FrozenModel):
             if scores:
                 values = scores.metrics()
                 metrics |= {f"{prefix}_test_{name}": values[name] for name in METRIC_TITLES}
+        metrics |= self._further_metrics()
         return {name: value for name, value in metrics.items() if np.isfinite(value)}
 
 
@@ -231,9 +265,11 @@ class Run(RunResult, RunSpec):
         fields |= {name: getattr(result, name) for name in RunResult.model_fields}
         return cls.model_construct(**fields)
 
+    @property
+    def has_validation_score(self) -> bool:
+        """Whether it has been scored on the validation people, by the metric that a search would optimise."""
+        return self.scores(self.metric, "validation") is not None
+
     def validation_score(self, metric: str | None = None) -> float:
-        """Returns the score on the validation people, or −1 if there is none, so that the run ranks last."""
-        if not self.validation:
-            return -1.0
-        score = METRICS[metric or self.metric](self.validation.pooled())
-        return float(np.nan_to_num(score, nan=-1))
+        """Returns the score on the validation people. It is at least −1, and −1 if there is none, to rank last."""
+        return float(np.fmax(self.score(metric or self.metric, "validation"), -1))

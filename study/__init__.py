@@ -17,6 +17,7 @@ _MODULES = {
     "fit_scaling_law": "study.record.scaling_table",
     "build_report": "study.record.report_files",
     "load_encoder": "study.scoring.model",
+    "embed_cohort": "study.engine.batch_inference",
     "predict_night": "study.scoring.prediction",
     "export_model": "study.scoring.export",
 }

@@ -8,6 +8,7 @@ COMMANDS = {
     "sweep": "run a study",
     "report": "rebuild a study's report",
     "predict": "score a night with a study's best model",
+    "embed": "write an embedding for every epoch of a cohort",
     "export": "write a study's encoder for torch or ONNX",
     "check": "tell whether a study will run here",
     "ui": "open MLflow on the workspace",

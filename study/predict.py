@@ -15,6 +15,7 @@ def main(argv: list[str] | None = None) -> int:
     add("--out", required=True, metavar="FILE.csv|DIR", help="a hypnogram is drawn beside each table")
     add("--annotations", action="store_true", help="also write the stages as EDF+, in FILE-predicted.edf")
     add("--embeddings", metavar="FILE.npy", help="also write the features, a row an epoch")
+    add("--method", metavar="NAME", help="use this method's best run instead")
     add("--run-id", help="use this run of results.csv instead")
     add("--channels", metavar="A,B", help="this night's names for the model's channels, in their order")
     add("--unit", help="uV, mV or V, for channels whose own unit is missing or plainly wrong")

@@ -69,7 +69,10 @@ def _parser() -> Parser:
         help="reuse no network and no control's features",
     )
     add("--accept-edit", action="store_true", help="go on with a study after an edit that changes none of its results")
-    add("--metric", help="macro_f1 (default), accuracy, balanced_accuracy or kappa: what is optimised and tested")
+    add(
+        "--metric",
+        help="what is optimised: macro_f1 (default), accuracy, balanced_accuracy, kappa, COLUMN_auroc or COLUMN_mae",
+    )
     add("--negligible", type=float, metavar="D", help="a difference shown to be smaller is none (default: 0.01)")
     add("--figures", metavar="A,B", help="more to draw: stage-map, maps, spread, forming, scratch")
     add("--seed", type=int, metavar="N", help="of the split, the search and the first run (default: 0)")
@@ -78,7 +81,18 @@ def _parser() -> Parser:
     add = parser.add_argument_group("data").add_argument
     add("--data", help="shards, a folder of recordings or a card's name (default: $STUDY_DATA, else demo)")
     add("--subjects", type=int, metavar="N", help="prepare only the first N people of --data")
-    add("--pretext-data", metavar="DATA", help="another cohort to pretrain on")
+    add("--pretext-data", action="append", metavar="DATA", help="another cohort to pretrain on; repeatable")
+    add("--test-data", action="append", metavar="OTHER", help="another cohort to score on, and no more; repeatable")
+    add(
+        "--distinct-people",
+        action="store_true",
+        default=None,
+        help="the same name in two cohorts is not the same person",
+    )
+    add(
+        "--target", action="append", metavar="COLUMN", help="a class or a number to predict for each person; repeatable"
+    )
+    add("--people", metavar="FILE", help="the table that has the targets (default: the cohort's subject sheet)")
     add("--split", metavar="FILE", help="lists of people: pretext, train, validation, test")
     add("--groups", action=_KeyValueAction, metavar="train=F,validation=F,test=F", help="shares of the people")
     add("--folds", metavar="K|loso", help="cross-validate by person")

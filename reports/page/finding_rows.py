@@ -1,6 +1,7 @@
 """Turns findings into the rows of `findings.csv`."""
 
 import math
+from dataclasses import astuple
 
 from reports.page.sentences import describe_finding, describe_needs
 from reports.statistics.findings import Finding
@@ -15,13 +16,13 @@ def finding_rows(findings: list[Finding], results: StudyResults) -> list[list[ob
     opening = "" if results.is_complete else "The study is incomplete. "
     rows: list[list[object]] = []
     for finding in findings:
-        numbers = (finding.estimate.value, finding.estimate.low, finding.estimate.high, finding.p_value)
+        numbers = (*astuple(finding.reported), finding.p_value)
         rows.append(
             [
                 finding.kind,
                 finding.method,
-                finding.about,
-                metadata.metric,
+                f"{finding.about}, on {finding.other_cohort}" if finding.other_cohort else finding.about,
+                finding.metric,
                 *(None if math.isnan(number) else number for number in numbers),
                 finding.verdict,
                 describe_needs(finding) or None,

@@ -5,6 +5,7 @@ from reports.statistics.findings import Finding
 MAX_HEADLINES = 7
 #: A scaling-law study answers for each of its four axes, and on people against hours.
 SCALING_LAW_HEADLINES = 5
+_TARGET_BASELINES = ("chance", "demographics")
 
 
 def headline_findings(findings: list[Finding]) -> list[Finding]:
@@ -12,6 +13,7 @@ def headline_findings(findings: list[Finding]) -> list[Finding]:
 
     Undecided findings come last. `findings` must be in the order that `make_findings` gives.
     """
+    findings = [finding for finding in findings if not finding.is_further and finding.topic not in _TARGET_BASELINES]
     best_arm = next((finding.arms[0] for finding in findings if finding.topic in ("methods", "start", "control")), None)
 
     scores = [finding for finding in findings if finding.kind == "score" and not finding.arms[0].is_control]
@@ -45,3 +47,14 @@ def headline_findings(findings: list[Finding]) -> list[Finding]:
     kept = {id(finding) for finding in sorted(of_plan, key=priority)[:room]}
     headlines = [finding for finding in of_plan if id(finding) in kept] + of_best
     return sorted(headlines, key=lambda finding: finding.verdict == "undecided")
+
+
+def transfer_headlines(findings: list[Finding]) -> list[Finding]:
+    """Returns the best method's verdicts on each target, and its drop on each other cohort.
+
+    A target is set against age and sex only once the method is shown to predict it at all.
+    """
+    candidates = [finding for finding in findings if finding.topic in (*_TARGET_BASELINES, "drop")]
+    of_best = [finding for finding in candidates if finding.method == candidates[0].method]
+    predicted = {(one.metric, one.other_cohort) for one in of_best if one.topic == "chance" and one.verdict == "yes"}
+    return [one for one in of_best if one.topic != "demographics" or (one.metric, one.other_cohort) in predicted]

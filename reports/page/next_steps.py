@@ -144,8 +144,10 @@ class NextSteps:
         needs = finding.needs
         if not (needs and finding.contrast):
             return None
+        if (needs.people or needs.folds) and (finding.is_cross_validated or finding.other_cohort):
+            return None  # everyone is scored already, so no other split would help
         seeds = len(finding.contrast.seeds)
-        sentence = f"It needs {describe_extra_samples(needs, finding.group)}."
+        sentence = f"It needs {describe_extra_samples(finding)}."
         present_limit = max(self.metadata.seeds, self.metadata.max_seeds or 0)
         max_seeds = min(MAX_SEEDS, max(math.ceil(SEED_MARGIN * (seeds + needs.seeds)), present_limit + 1))
         seed_flags = ["--until-decided", str(max_seeds)] if needs.seeds else []

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 
 from reports.formatting import format_value
-from reports.metadata import StudyMetadata
+from reports.metadata import StudyMetadata, TargetSummary
 from reports.statistics.arms import Arm
 from reports.statistics.effects import ParameterCurve
-from reports.statistics.sample_size import ExtraSamples
+from reports.statistics.findings import Finding
 
 #: What the pages call each parameter of a scale study.
 SIZE_NAMES = {
@@ -23,6 +23,8 @@ CONTROL_NAMES = {
     "hand-features": "hand features",
     "log-spectrum": "the log spectrum",
     "supervised": "training from scratch",
+    "majority": "guessing",
+    "age-and-sex": "age and sex alone",
 }
 
 
@@ -67,15 +69,18 @@ def describe_labels(arm: Arm, metadata: StudyMetadata) -> str:
     return f"{100 * params['label_fraction']:.3g} % of the labels"
 
 
-def describe_extra_samples(needs: ExtraSamples | None, group: str) -> str:
-    """Returns text such as `about 3 more seeds and 2 more test people`, or nothing for None."""
+def describe_extra_samples(finding: Finding) -> str:
+    """Returns what a finding needs, as in `about 3 more seeds and 2 more test people`, or nothing if it needs none."""
+    needs = finding.needs
     if needs is None:
         return ""
+    group = "" if finding.is_cross_validated or finding.other_cohort else f"{finding.group} "
+    where = f" in {finding.other_cohort}" if finding.other_cohort else ""
     wanted = []
     if needs.seeds:
         wanted.append(count_noun(needs.seeds, "more seed"))
     if needs.people:
-        wanted.append(count_noun(needs.people, f"more {group} person", f"more {group} people"))
+        wanted.append(count_noun(needs.people, f"more {group}person{where}", f"more {group}people{where}"))
     if needs.folds:
         wanted.append("more folds")
     return f"{'at least' if needs.at_least else 'about'} {join_words(wanted)}"
@@ -113,3 +118,21 @@ def describe_wake(metadata: StudyMetadata) -> str:
 def describe_groups(metadata: StudyMetadata) -> str:
     """Returns the size of each group of the split, as in `12 pretext, 4 train, 2 validation, 2 test`."""
     return ", ".join(f"{size} {group}" for group, size in metadata.group_sizes.items())
+
+
+def describe_target(target: TargetSummary) -> str:
+    """Returns a target's name, how it is read and scored, and how many people have it."""
+    if target.classes:
+        sizes = ", ".join(f"{count} {name}" for name, count in target.classes.items())
+        return f"{target.column}: a class ({sizes}), scored as {target.metric}"
+    return f"{target.column}: a number ({target.people} people), scored as {target.metric}"
+
+
+def describe_target_protocol(metadata: StudyMetadata) -> str:
+    """Returns the sentences on which people a study's targets were scored on."""
+    if metadata.targets_on_test_group:
+        return "Targets were scored on the test people, by a probe that was fitted on everyone else."
+    return (
+        "Targets were scored on everyone, by five-fold cross-validation by person, with the variance over people "
+        "doubled to allow for that. An encoder may have been pretrained on a person's signal, but never on their value."
+    )

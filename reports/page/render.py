@@ -6,7 +6,7 @@ from pathlib import Path
 import jinja2
 
 from reports.page.figures.style import figure_to_bytes
-from reports.page.headlines import headline_findings
+from reports.page.headlines import headline_findings, transfer_headlines
 from reports.page.law_sentences import describe_laws
 from reports.page.next_steps import NextStep
 from reports.page.search_advice import edge_warning
@@ -25,6 +25,7 @@ from reports.page.sections.scale import scale_section
 from reports.page.sections.scaling_law import scaling_law_section
 from reports.page.sections.search import search_section
 from reports.page.sections.sensitivity import sensitivity_section
+from reports.page.sections.transfer import other_cohorts_section, targets_section
 from reports.page.sections.tuned import tuned_section
 from reports.page.sentences import describe_finding, incomplete_notice
 from reports.page.tables import Table
@@ -39,6 +40,8 @@ SECTIONS = (
     comparison_section,
     search_section,
     overview_section,
+    targets_section,
+    other_cohorts_section,
     tuned_section,
     published_section,
     stages_section,
@@ -84,7 +87,7 @@ def _opening_answers(report: Report) -> list[tuple[str, NextStep | None]]:
     if not report.results.is_complete:
         answers.append((incomplete_notice(report.results), report.next_steps.to_finish()))
     answers += [(sentence, None) for sentence in describe_laws(report.results)]
-    headlines = headline_findings(report.findings)
+    headlines = headline_findings(report.findings) + transfer_headlines(report.findings)
     steps = [report.next_steps.to_settle(finding) for finding in headlines]
     for finding, step, following in zip(headlines, steps, [*steps[1:], None], strict=False):
         # Questions in a row that one step would settle show it once, after the last of them.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from reports.formatting import format_value
 from reports.metadata import StudyMetadata
-from reports.metrics import METRIC_TITLES
+from reports.metrics import metric_title
 from reports.page.phrases import (
     CONTROL_NAMES,
     SIZE_NAMES,
@@ -21,6 +21,7 @@ from reports.statistics.effects import ParameterCurve
 from reports.statistics.findings import Finding
 from reports.statistics.interactions import TwoWayTable
 from reports.statistics.study_results import StudyResults
+from reports.targets import is_target_metric
 
 MAX_FAILED_ARMS = 4
 MAX_BEST_LEVELS = 8
@@ -49,7 +50,7 @@ def describe_needs(finding: Finding) -> str:
     """Returns what would settle an undecided finding, or nothing."""
     if finding.obstacle:
         return OBSTACLES[finding.obstacle].needs
-    return describe_extra_samples(finding.needs, finding.group)
+    return describe_extra_samples(finding)
 
 
 def incomplete_notice(results: StudyResults) -> str:
@@ -97,7 +98,7 @@ def pairing_note(finding: Finding, shared: str | None = None) -> str:
         finding: The difference.
         shared: What the two arms were restricted to, in words. By default that is the number of their shared seeds.
     """
-    if not (finding.paired_scores and finding.contrast):
+    if not (finding.paired_scores and finding.contrast) or finding.error_unit:
         return ""
     first, second = (f"{score:.{finding.estimate.decimals}f}".replace("-", "−") for score in finding.paired_scores)
     shared = shared or count_noun(len(finding.contrast.seeds), "seed")
@@ -110,7 +111,11 @@ def scaling_note(finding: Finding) -> str:
     It returns nothing if their labels already say so.
     """
     scaled = [arm for arm in finding.arms if arm.is_scaled]
-    if len(scaled) != 1 or all("probe_scaling" in arm.first_run.overrides for arm in finding.arms):
+    if (
+        is_target_metric(finding.metric)
+        or len(scaled) != 1
+        or all("probe_scaling" in arm.first_run.overrides for arm in finding.arms)
+    ):
         return ""
     return f" Of the two, only {scaled[0].first_run.title} was scaled within the night."
 
@@ -134,8 +139,8 @@ def _capitalise(text: str) -> str:
 
 def _describe_estimate(finding: Finding, metadata: StudyMetadata) -> str:
     """Returns a difference in words, as in `+0.03 (+0.01 to +0.05) in macro-F1`, with what qualifies its interval."""
-    text = f"{finding.estimate.format('+')} in {METRIC_TITLES[metadata.metric]}"
-    if finding.contrast and finding.contrast.unit_count == 1:
+    text = f"{finding.reported.format('+')} in {metric_title(finding.metric)}"
+    if finding.contrast and finding.contrast.unit_count == 1 and finding.error_unit is None:
         over_seeds = finding.contrast.estimate_over_seeds()
         if over_seeds.has_interval:
             text += f"; for the one person who was scored, {over_seeds.format('+')} over seeds"
@@ -162,7 +167,7 @@ def _short_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
         return (f"width {larger}" if axis == "width" else f"{larger} {SIZE_NAMES[axis]}"), smaller
     if finding.topic == "start" and second.first_run.method == "random":  # as under fine-tuning
         return first.short_label, "its true start, the untrained encoder"
-    if finding.topic in ("start", "control", "scratch"):
+    if finding.topic in ("start", "control", "scratch", "chance", "demographics"):
         return first.short_label, CONTROL_NAMES[second.first_run.method]
     if finding.topic == "addition":
         return f"hand features with the embedding of {first.short_label}", "hand features alone"
@@ -211,12 +216,31 @@ def _addition_sentence(finding: Finding, metadata: StudyMetadata) -> str:
     return f"Whether the embedding of {name} adds to the hand features is open: {figure}{caveat}."
 
 
+def _negligible_text(finding: Finding, negligible: float) -> str:
+    """Returns the difference that counts as none, in the unit that the finding is reported in."""
+    return f"{negligible * finding.error_unit:.2g}" if finding.error_unit else f"{negligible:g}"
+
+
+def _drop_sentence(finding: Finding, metadata: StudyMetadata) -> str:
+    """Returns the sentence on how a method's score on another cohort differs from that on its own test people."""
+    there, here = (f"{arm.test.score():.2f}".replace("-", "−") for arm in finding.arms)
+    claim = "That is not shown to be a change"
+    if finding.verdict == "yes":
+        claim = "That is a drop" if finding.estimate.value < 0 else "That is a rise"
+    elif finding.verdict == "no":
+        claim = f"That is the same to within {metadata.negligible:g}"
+    return (
+        f"{finding.arms[0].short_label} scores {there}, against {here} on this cohort's test people. "
+        f"{claim}: {_describe_estimate(finding, metadata)}{_multiple_testing_caveat(finding)}."
+    )
+
+
 def describe_verdict(finding: Finding, negligible: float) -> str:
     """Returns the verb phrase for a difference's verdict, such as `is better than`."""
     if finding.verdict == "yes":
         return "is better than" if finding.estimate.value > 0 else "is worse than"
     if finding.verdict == "no":
-        return f"is within {negligible:g} of"
+        return f"is within {_negligible_text(finding, negligible)} of"
     return "cannot yet be told from"
 
 
@@ -237,7 +261,7 @@ def _effect_sentence(finding: Finding, curve: ParameterCurve, metadata: StudyMet
     """Returns the sentence on whether a parameter matters."""
     opening = f"For {finding.arms[0].first_run.title}, "
     parameter = f"{curve.parameter} ({describe_levels(curve)})"
-    size = f"{finding.estimate} in {finding.group} {METRIC_TITLES[metadata.metric]}"
+    size = f"{finding.reported} in {finding.group} {metric_title(finding.metric)}"
     if any(len(arms) > 1 for arms in curve.levels.values()):
         size += ", averaged over the other parameters"
     if finding.obstacle:
@@ -251,7 +275,8 @@ def _effect_sentence(finding: Finding, curve: ParameterCurve, metadata: StudyMet
             best = f"; the best {verb} {describe_levels(curve, finding.effect.not_beaten)}"
         return f"{opening}{curve.parameter} matters, by {size}{best}."
     if finding.verdict == "no":
-        return f"{opening}{parameter} does not matter: its values lie within {metadata.negligible:g} of each other."
+        negligible = _negligible_text(finding, metadata.negligible)
+        return f"{opening}{parameter} does not matter: its values lie within {negligible} of each other."
     return f"{opening}whether {parameter} matters is open: its values differ by {size}."
 
 
@@ -260,11 +285,12 @@ def _interaction_sentence(finding: Finding, table: TwoWayTable, metadata: StudyM
     opening = f"For {finding.arms[0].first_run.title}, "
     first, second = table.parameters
     claim = f"the effect of {first} depends on {second}"
-    size = f"{finding.estimate} in {finding.group} {METRIC_TITLES[metadata.metric]}"
+    size = f"{finding.reported} in {finding.group} {metric_title(finding.metric)}"
     if finding.obstacle:
         return f"{opening}there is no verdict on whether {claim}, as {OBSTACLES[finding.obstacle].reason}."
     if finding.verdict == "no":
-        return f"{opening}the effect of {first} is the same at every {second}, to within {metadata.negligible:g}."
+        negligible = _negligible_text(finding, metadata.negligible)
+        return f"{opening}the effect of {first} is the same at every {second}, to within {negligible}."
     if finding.verdict != "yes":
         return f"{opening}whether {claim} is open: it changes by {size}."
     if not finding.best_changes_between:
@@ -292,7 +318,12 @@ def describe_finding(finding: Finding, metadata: StudyMetadata) -> str:
     """Returns a finding in one sentence, followed by any that qualify it."""
     if finding.kind == "score":
         name = _capitalise(finding.arms[0].short_label)
-        text = f"{name} scores {finding.estimate} in test {METRIC_TITLES[metadata.metric]}."
+        people = "" if finding.other_cohort else "test "
+        if finding.is_cross_validated:
+            people = "cross-validated "
+        text = f"{name} scores {finding.reported} in {people}{metric_title(finding.metric)}."
+    elif finding.topic == "drop":
+        text = _drop_sentence(finding, metadata)
     elif finding.kind == "effect" and finding.curve:
         text = _effect_sentence(finding, finding.curve, metadata) + _fewer_seeds_note(finding)
     elif finding.kind == "interaction" and finding.table:
@@ -301,6 +332,8 @@ def describe_finding(finding: Finding, metadata: StudyMetadata) -> str:
         text = _forecast_sentence(finding, metadata)
     else:
         text = _difference_sentence(finding, metadata) + pairing_note(finding) + scaling_note(finding)
+    if finding.other_cohort:
+        text = f"On {finding.other_cohort}: {text}"
     return text + failure_note(finding)
 
 
@@ -310,4 +343,7 @@ def describe_question(finding: Finding, metadata: StudyMetadata) -> str:
         return f"whether {finding.about} matters"
     if finding.table:
         return "whether the effect of {} depends on {}".format(*finding.table.parameters)
-    return " against ".join(_short_names(finding, metadata))
+    question = " against ".join(_short_names(finding, metadata))
+    if finding.is_further:
+        question += f" in {metric_title(finding.metric)}"
+    return f"{question} on {finding.other_cohort}" if finding.other_cohort else question

@@ -5,14 +5,20 @@ a constant embedding. Leaving such runs out would flatter the setting that cause
 """
 
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from reports.metrics import STAGES
 from reports.runs import Run, Scores, scales_by_night
 from reports.statistics.confusion import ConfusionMatrices
+from reports.statistics.predictions import TargetPredictions
+from reports.targets import is_target_metric
+
+#: A setting's results on one group of people, from which its score is estimated.
+GroupScores = ConfusionMatrices | TargetPredictions
 
 
 def always_predict(stage: int, scores: Scores | None) -> Scores | None:
@@ -24,12 +30,27 @@ def always_predict(stage: int, scores: Scores | None) -> Scores | None:
     return Scores.model_construct(subjects=scores.subjects, confusion=confusion.tolist())
 
 
+def _scores_of_guessing(run: Run, stage: int) -> dict[str, Any]:
+    """Returns the fields of a run that gave the same people this stage throughout, and guessed their targets."""
+    return {
+        "validation": always_predict(stage, run.validation),
+        "test": always_predict(stage, run.test),
+        "other_cohorts": {name: always_predict(stage, scores) for name, scores in run.other_cohorts.items()},
+        "targets": {
+            metric: {group: scores.with_predictions(scores.guessed) for group, scores in by_group.items()}
+            for metric, by_group in run.targets.items()
+        },
+    }
+
+
 @dataclass(frozen=True, eq=False)
 class Arm:
     """The runs of one setting, over its seeds and folds, and the metric that they are scored by."""
 
     runs: list[Run]
     metric: str
+    #: The people whom `test` scores: the study's test people, or those of the other cohort of this name.
+    test_group: str = "test"
 
     @property
     def first_run(self) -> Run:
@@ -85,22 +106,37 @@ class Arm:
         return len(self.test.seeds)
 
     @cached_property
-    def validation(self) -> ConfusionMatrices | None:
-        """Its confusion matrices on the validation people, or None if there are none."""
-        return self.confusion("validation") if all(run.validation for run in self.runs) else None
+    def validation(self) -> GroupScores | None:
+        """Its results on the validation people, or None if there are none."""
+        return self._collect("validation") if self._has_scores(self.metric, "validation") else None
 
     @cached_property
-    def test(self) -> ConfusionMatrices:
-        """Its confusion matrices on the test people."""
-        return self.confusion("test")
+    def test(self) -> GroupScores:
+        """Its results on the test people."""
+        return self._collect(self.test_group)
+
+    @property
+    def _deterministic(self) -> bool:
+        return all(run.deterministic or run.method == "age-and-sex" for run in self.runs)
+
+    def _has_scores(self, metric: str, group: str) -> bool:
+        return all(run.scores(metric, group) for run in self.runs)
+
+    def _collect(self, group: str) -> GroupScores:
+        """Collects what the arm's metric is computed from, on this group of people."""
+        if not is_target_metric(self.metric):
+            return self.confusion(group)
+        by_run = {(run.seed, run.fold): run.targets[self.metric][group] for run in self.runs}
+        return TargetPredictions.collect(by_run, self._deterministic)
 
     def confusion(self, group: str) -> ConfusionMatrices:
-        """Collects the runs' confusion matrices on the `validation` or the `test` people.
+        """Collects the runs' confusion matrices on the `validation` or `test` people, or on another cohort's.
 
-        Folds are pooled. The matrices of someone who validated several folds are summed.
+        Folds are pooled. The matrices of someone whom several folds scored are summed.
         """
+        metric = "macro_f1" if is_target_metric(self.metric) else self.metric
         seeds = sorted({run.seed for run in self.runs})
-        scored = [(run, getattr(run, group)) for run in self.runs if getattr(run, group)]
+        scored = [(run, scores) for run in self.runs if isinstance(scores := run.scores(metric, group), Scores)]
         people = sorted({person for _, scores in scored for person in scores.subjects})
         matrices = np.zeros((len(seeds), len(people), len(STAGES), len(STAGES)), int)
         folds = np.zeros(len(people), int)
@@ -108,36 +144,43 @@ class Arm:
             rows = np.searchsorted(people, scores.subjects)
             matrices[seeds.index(run.seed), rows] += scores.confusion
             folds[rows] = run.fold
-        deterministic = all(run.deterministic for run in self.runs)
+        has_folds = folds.any() and group in ("validation", "test")  # every fold scores the whole of another cohort
         return ConfusionMatrices(
-            tuple(seeds), tuple(people), matrices, self.metric, folds if folds.any() else None, deterministic
+            tuple(seeds), tuple(people), matrices, metric, folds if has_folds else None, self._deterministic
         )
+
+    def scored_by(self, metric: str, group: str = "test") -> "Arm | None":
+        """Returns the arm under another metric or on another cohort, or None if its runs were not scored so."""
+        return Arm(self.runs, metric, group) if self._has_scores(metric, group) else None
 
     def in_fold(self, fold: int) -> "Arm":
         """Returns the arm with only the runs of one fold."""
-        return Arm([run for run in self.runs if run.fold == fold], self.metric)
+        return replace(self, runs=[run for run in self.runs if run.fold == fold])
+
+    def _as_baseline(self, method: str, title: str, scores: list[dict[str, Any]]) -> "Arm":
+        """Returns a control that trains nothing, with these scores in place of each run's."""
+        identity = {"method": method, "arm": method, "title": title, "role": "control", "status": "finished"}
+        untrained = {"overrides": {}, "control_arms": {}, "steps": 0, "epochs_seen": 0, "train_s": 0, "diagnostics": {}}
+        pairs = zip(self.runs, scores, strict=True)
+        return replace(self, runs=[run.replace(**identity, **untrained, **fields) for run, fields in pairs])
 
     def majority_baseline(self) -> "Arm":
-        """Returns an arm that gives the same people the commonest stage of the training labels, in every epoch."""
-        runs = [
-            run.replace(
-                method="majority",
-                arm="majority",
-                title="Majority class",
-                role="control",
-                overrides={},
-                control_arms={},
-                status="finished",
-                steps=0,
-                epochs_seen=0,
-                train_s=0,
-                diagnostics={},
-                validation=always_predict(run.majority_stage, run.validation),
-                test=always_predict(run.majority_stage, run.test),
-            )
-            for run in self.runs
-        ]
-        return Arm(runs, self.metric)
+        """Returns an arm that gives the same people the commonest stage of the training labels, and guesses targets."""
+        title = "Guessing" if is_target_metric(self.metric) else "Majority class"
+        return self._as_baseline("majority", title, [_scores_of_guessing(run, run.majority_stage) for run in self.runs])
+
+    def age_and_sex_baseline(self) -> "Arm | None":
+        """Returns an arm that predicts the arm's target from age and sex alone, or None if that was not done."""
+        fields = []
+        for run in self.runs:
+            by_group = run.targets.get(self.metric, {})
+            known = {
+                group: one.with_predictions(one.by_age_and_sex) for group, one in by_group.items() if one.by_age_and_sex
+            }
+            if self.test_group not in known:
+                return None
+            fields.append({"targets": {self.metric: known}})
+        return self._as_baseline("age-and-sex", "Age and sex", fields)
 
     def under_scaling(self, by_night: bool) -> "Arm | None":
         """Returns the arm as probed with or without scaling within the night, or None if it was not probed so."""
@@ -158,7 +201,7 @@ class Arm:
                 return None
             else:
                 runs.append(run.replace(test=test, validation=None))
-        return Arm(runs, self.metric) if self.finished_runs else None
+        return Arm(runs, self.metric) if self.finished_runs and not is_target_metric(self.metric) else None
 
 
 def join_folds(parts: list[Arm]) -> Arm | None:
@@ -180,11 +223,7 @@ def score_failures(runs: list[Run]) -> list[Run]:
     scores_by_fold = {}
     for fold, finished in finished_by_fold.items():
         [(stage, _)] = Counter(run.majority_stage for run in finished).most_common(1)
-        scores_by_fold[fold] = {
-            "majority_stage": stage,
-            "validation": always_predict(stage, finished[0].validation),
-            "test": always_predict(stage, finished[0].test),
-        }
+        scores_by_fold[fold] = {"majority_stage": stage, **_scores_of_guessing(finished[0], stage)}
     failed = [run for run in runs if run.failed_by_setting and run.fold in scores_by_fold]
     return [run.replace(**scores_by_fold[run.fold]) for run in failed]
 

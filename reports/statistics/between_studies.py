@@ -29,7 +29,7 @@ class StudyPair:
 
 def _epochs_by_person(study: StudyResults) -> dict[str, tuple[int, ...]]:
     """Returns each test person's number of epochs in each stage. With the name, that identifies them across studies."""
-    test = study.representative_arms[0].test
+    test = study.representative_arms[0].confusion("test")
     return dict(zip(test.people, map(tuple, test.matrices[0].sum(-1)), strict=True))
 
 
@@ -61,9 +61,11 @@ def _fold_count(confusion: ConfusionMatrices) -> float:
 
 def _compare_on(people: list[str], first: Arm, second: Arm, alpha: float, comparisons: int) -> Finding:
     """Compares two studies' arms on these people. If either has folds, the jackknife uses the coarser folds."""
-    coarser = min(first.test, second.test, key=_fold_count)
-    first_score = _restricted(first.test, people, coarser).statistic
-    second_score = _restricted(_with_seeds_of(second.test, first.test), people, coarser).statistic
+    of_first = first.confusion("test")
+    of_second = second.confusion("test")
+    coarser = min(of_first, of_second, key=_fold_count)
+    first_score = _restricted(of_first, people, coarser).statistic
+    second_score = _restricted(_with_seeds_of(of_second, of_first), people, coarser).statistic
     return compare("methods", first, second, alpha, comparisons, (first_score, second_score))
 
 

@@ -1,7 +1,7 @@
 """Defines a finding: one thing that a study says, as data. Pages, the terminal and MLflow only put it into words."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from typing import Literal
 
 from reports.statistics.arms import Arm
@@ -9,6 +9,7 @@ from reports.statistics.effects import Effect, ParameterCurve
 from reports.statistics.estimates import Estimate
 from reports.statistics.interactions import TwoWayTable
 from reports.statistics.jackknife import JackknifeStatistic, difference, weighted_sum
+from reports.statistics.predictions import TargetPredictions
 from reports.statistics.sample_size import ExtraSamples
 
 Topic = Literal[
@@ -26,6 +27,9 @@ Topic = Literal[
     "doubling",  # the largest run of a scaling-law study against that with less of one axis
     "breadth",  # more people against more hours from each, at equal data
     "forecast",  # of the gain from doubling the largest size
+    "chance",  # a method against guessing a target
+    "demographics",  # a method against predicting a target from age and sex
+    "drop",  # a method on another cohort against itself on the study's test people
 ]
 #: Why a question can have no verdict, whatever its figures are.
 Obstacle = Literal["incomplete", "failed control", "failed runs", "unequal scaling", "unequal labels", "no law"]
@@ -62,6 +66,42 @@ class Finding:
     obstacle: Obstacle | None = None
     #: A difference takes only the seeds and people that both arms have. Their scores on those, if they have others.
     paired_scores: tuple[float, float] | None = None
+    #: Whether it is about another metric than the study's own, or another cohort.
+    is_further: bool = False
+
+    @property
+    def metric(self) -> str:
+        """The metric that it is about."""
+        return self.arms[0].metric
+
+    @property
+    def other_cohort(self) -> str | None:
+        """The name of the cohort of `--test-data` that it is about, if it is about one."""
+        return None if self.arms[0].test_group == "test" else self.arms[0].test_group
+
+    @property
+    def is_cross_validated(self) -> bool:
+        """Whether it is about a target that was scored by cross-validation, and so not on one group of the split."""
+        scores = getattr(self.arms[0], self.group)
+        return isinstance(scores, TargetPredictions) and scores.cross_validated
+
+    @property
+    def error_unit(self) -> float | None:
+        """If its metric is a mean absolute error, the error that a score of 1 removes, and else None."""
+        scores = getattr(self.arms[0], self.group)
+        return scores.error_of_guessing if isinstance(scores, TargetPredictions) and not scores.is_class else None
+
+    @property
+    def reported(self) -> Estimate:
+        """Its estimate as users read it. One about a mean absolute error is in the target's own unit."""
+        unit = self.error_unit
+        if unit is None:
+            return self.estimate
+        value, low, high = (unit * number for number in astuple(self.estimate))
+        if self.kind in ("effect", "interaction"):
+            return Estimate(value, low, high)
+        origin = unit if self.kind == "score" else 0
+        return Estimate(origin - value, origin - high, origin - low)
 
     @property
     def all_arms(self) -> list[Arm]:
@@ -118,3 +158,17 @@ def compare(
         first_on_shared_seeds = weighted_sum([(1, first_score), (0, second_score)]).value
         finding.paired_scores = first_on_shared_seeds, first_on_shared_seeds - contrast.value
     return finding
+
+
+def against_strongest(comparisons: list[Finding]) -> Finding:
+    """Returns the one of an arm's comparisons with its controls in which the control does best.
+
+    To beat the strongest control is to beat every one, so the p-value is then the largest of all (an
+    intersection-union test). To lose to it is to lose to any one of several, which takes Bonferroni's correction.
+    """
+    strongest = min(comparisons, key=lambda comparison: comparison.estimate.value)
+    p_value = strongest.p_value
+    if not math.isnan(p_value):
+        p_values = [comparison.p_value for comparison in comparisons if not math.isnan(comparison.p_value)]
+        p_value = max(p_values) if strongest.estimate.value > 0 else p_value * len(comparisons)
+    return replace(strongest, p_value=p_value, controls=[comparison.arms[1] for comparison in comparisons])

@@ -60,7 +60,7 @@ def final_scores(trials: list[Run], all_runs: list[Run]) -> dict[str, float]:
     curves: dict[str, tuple[list[float], float | None]] = {}
     for run in trials:
         rung_scores = [run.rung_scores[step] for step in sorted(run.rung_scores)]
-        if run.status == "finished" or (run.status == "pruned" and run.validation and not rung_scores):
+        if run.status == "finished" or (run.status == "pruned" and run.has_validation_score and not rung_scores):
             curves[run.key] = rung_scores, run.validation_score()
         elif run.status == "pruned":
             curves[run.key] = rung_scores, None

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -67,12 +67,18 @@ class JackknifeStatistic:
         by_seed: Its value on each seed, of shape (seeds,).
         left_out: Its value on each seed with each unit (a person or a fold) left out, of shape (seeds, units).
         deterministic: Whether every seed would give the same value, so that one seed is enough.
+        least_variance: A floor under its variance over people.
     """
 
     seeds: tuple[int, ...]
     by_seed: np.ndarray
     left_out: np.ndarray
     deterministic: bool = False
+    least_variance: float = 0
+
+    def without_units(self) -> JackknifeStatistic:
+        """Returns the statistic with its seeds alone, so that it can be paired with one on other people."""
+        return JackknifeStatistic(self.seeds, self.by_seed, self.by_seed[:, None], self.deterministic)
 
     @property
     def value(self) -> float:
@@ -94,7 +100,7 @@ class JackknifeStatistic:
         """The variance of the mean that is due to seeds, and then that due to people or folds."""
         seed_count = len(self.seeds)
         over_seeds = float(self.by_seed.var(ddof=1)) / seed_count if seed_count > 1 else 0.0
-        over_units = float(self.left_out.mean(0).var()) * (self.unit_count - 1)
+        over_units = max(float(self.left_out.mean(0).var()) * (self.unit_count - 1), self.least_variance)
         floor = self.interaction_variance
         return [Variance(max(over_seeds, floor), seed_count - 1), Variance(max(over_units, floor), self.unit_count - 1)]
 
@@ -191,7 +197,8 @@ def weighted_sum(terms: Sequence[tuple[float, JackknifeStatistic]]) -> Jackknife
             rows = np.searchsorted(statistic.seeds, shared).tolist()
         by_seed += weight * statistic.by_seed[rows]
         left_out += weight * statistic.left_out[rows]
-    return JackknifeStatistic(tuple(shared), by_seed, left_out, deterministic=not varying)
+    least_variance = max(weight**2 * statistic.least_variance for weight, statistic in terms)
+    return JackknifeStatistic(tuple(shared), by_seed, left_out, not varying, least_variance)
 
 
 def on_shared_seeds(statistics: Sequence[JackknifeStatistic]) -> list[JackknifeStatistic]:
@@ -204,8 +211,8 @@ def on_shared_seeds(statistics: Sequence[JackknifeStatistic]) -> list[JackknifeS
     for statistic in statistics:
         if 1 < len(shared) < len(statistic.seeds):
             rows = np.searchsorted(statistic.seeds, shared)
-            statistic = JackknifeStatistic(
-                tuple(shared), statistic.by_seed[rows], statistic.left_out[rows], statistic.deterministic
+            statistic = replace(
+                statistic, seeds=tuple(shared), by_seed=statistic.by_seed[rows], left_out=statistic.left_out[rows]
             )
         restricted.append(statistic)
     return restricted

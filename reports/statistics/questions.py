@@ -8,26 +8,13 @@ from itertools import combinations
 from reports.statistics.arms import Arm
 from reports.statistics.effects import ParameterCurve, arms_by_label_amount, measure_effect, parameter_curves
 from reports.statistics.estimates import Estimate
-from reports.statistics.findings import Finding, compare
+from reports.statistics.findings import Finding, against_strongest, compare
 from reports.statistics.forecast import forecast_doubling
 from reports.statistics.interactions import best_value_changes, measure_interaction, two_way_table
 from reports.statistics.scaling_study import scaling_law_findings
 from reports.statistics.study_results import StudyResults
+from reports.statistics.transfer import further_questions, further_scores, target_baseline_findings
 from reports.statistics.verdicts import assign_verdicts
-
-
-def _against_strongest(comparisons: list[Finding]) -> Finding:
-    """Returns the one of an arm's comparisons with its controls in which the control does best.
-
-    To beat the strongest control is to beat every one, so the p-value is then the largest of all (an
-    intersection-union test). To lose to it is to lose to any one of several, which takes Bonferroni's correction.
-    """
-    strongest = min(comparisons, key=lambda comparison: comparison.estimate.value)
-    p_value = strongest.p_value
-    if not math.isnan(p_value):
-        p_values = [comparison.p_value for comparison in comparisons if not math.isnan(comparison.p_value)]
-        p_value = max(p_values) if strongest.estimate.value > 0 else p_value * len(comparisons)
-    return replace(strongest, p_value=p_value, controls=[comparison.arms[1] for comparison in comparisons])
 
 
 def _control_findings(results: StudyResults, arm: Arm) -> Iterator[Finding]:
@@ -35,14 +22,13 @@ def _control_findings(results: StudyResults, arm: Arm) -> Iterator[Finding]:
     controls = results.controls_of(arm)
     controls.pop("supervised", None)  # training from scratch is the labels plan's own question
     candidates = results.candidate_count(arm)
+    yield from target_baseline_findings(results, arm, candidates)
     before_training = controls.get("random-start")
     if before_training:
         yield compare("start", arm, before_training, results.alpha, candidates)
     if controls:
         distinct = dict.fromkeys(controls.values())
-        strongest = _against_strongest(
-            [compare("control", arm, other, results.alpha, candidates) for other in distinct]
-        )
+        strongest = against_strongest([compare("control", arm, other, results.alpha, candidates) for other in distinct])
         if strongest.arms[1] is not before_training:
             yield strongest
     combined = arm.with_hand_features()
@@ -181,8 +167,9 @@ def make_findings(results: StudyResults) -> list[Finding]:
         findings.append(compare("methods", first, second, results.alpha, candidate_pairs))
     for arm in ranked:
         findings += _control_findings(results, arm)
+    findings += further_questions(results, ranked)
 
-    questions = [finding for finding in findings if finding.contrast]
+    questions = [finding for finding in findings if finding.contrast or finding.topic == "drop"]
     if not results.allows_verdicts:
         for question in questions:
             question.obstacle = "incomplete"
@@ -190,4 +177,4 @@ def make_findings(results: StudyResults) -> list[Finding]:
 
     for arm in dict.fromkeys([*results.main_arms, *results.arms.values()]):
         findings.append(Finding("score", arm.first_run.method, arm.label, results.test_estimate(arm), [arm]))
-    return findings
+    return [*findings, *further_scores(results)]

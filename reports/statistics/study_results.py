@@ -9,6 +9,7 @@ from reports.formatting import value_sort_key
 from reports.metadata import StudyMetadata
 from reports.runs import Run
 from reports.statistics.arms import Arm, join_folds, make_arms
+from reports.statistics.confusion import ConfusionMatrices
 from reports.statistics.estimates import ALPHA, Estimate
 from reports.statistics.jackknife import NO_VARIANCE, Variance, pooled_variance
 from reports.statistics.nuisance import choose_tuned_arms
@@ -172,13 +173,14 @@ class StudyResults:
         """For each method, the run of its representative arm that is best on validation."""
         return [self._best_run_of(arm) for arm in self.representative_arms if arm.finished_runs]
 
-    @cached_property
-    def best_run(self) -> Run | None:
-        """The run whose model `predict` uses: the best run of the best setting, both by validation score."""
-        representatives = [arm for arm in self.representative_arms if arm.finished_runs]
-        every_arm = [arm for arms in self._arms_by_method.values() for arm in arms if arm.finished_runs]
+    def _best_run_among(self, methods: list[str]) -> Run | None:
+        """Returns the best run of the best setting of these methods, both by validation score."""
+        representatives = [
+            arm for arm in self.representative_arms if arm.finished_runs and arm.first_run.method in methods
+        ]
+        every_arm = [arm for method in methods for arm in self.arms_of(method) if arm.finished_runs]
         if self.metadata.plan == "search":
-            winner = search_winner(self.runs)
+            winner = search_winner([run for run in self.runs if run.method in methods])
             if winner and winner.arm not in self.arms:
                 return winner
             arm = best_on_validation(representatives or every_arm)
@@ -186,10 +188,26 @@ class StudyResults:
         arm = best_on_validation(every_arm) or best_on_validation(representatives)
         return self._best_run_of(arm) if arm else None
 
+    @cached_property
+    def best_run(self) -> Run | None:
+        """The run whose model `predict` uses: the best run of the best setting, both by validation score."""
+        return self._best_run_among(sorted(self.metadata.methods))
+
+    def best_run_of_method(self, method: str) -> Run | None:
+        """Returns the best run of one method or control, by validation score, or None if it has none."""
+        if method in self.metadata.methods:
+            return self._best_run_among([method])
+        arm = best_on_validation(
+            [arm for arm in self.arms.values() if arm.first_run.method == method and arm.finished_runs]
+        )
+        return self._best_run_of(arm) if arm else None
+
 
 def _constant_prediction_estimate(arm: Arm) -> Estimate:
     """Returns the test score of an arm that always predicts one stage, with its interval cut to what that can reach."""
     estimate = arm.test.estimate()
+    if not isinstance(arm.test, ConfusionMatrices):
+        return Estimate(estimate.value) if arm.test.is_class else estimate  # guessing always has an AUROC of a half
     stage_count = np.count_nonzero(arm.test.matrices.sum((0, 1, 3)))
     if arm.metric == "macro_f1":  # every stage but one has an F1 of 0
         return estimate.clipped(0, 1 / stage_count)

@@ -5,11 +5,11 @@ from collections import Counter
 
 from reports.formatting import format_params
 from reports.metadata import StudyMetadata
-from reports.metrics import METRIC_TITLES
-from reports.page.headlines import headline_findings
+from reports.metrics import score_title
+from reports.page.headlines import headline_findings, transfer_headlines
 from reports.page.law_sentences import describe_laws
 from reports.page.next_steps import NextStep, NextSteps
-from reports.page.phrases import count_noun, describe_extra_samples, describe_groups
+from reports.page.phrases import count_noun, describe_extra_samples, describe_groups, describe_target
 from reports.page.search_advice import describe_failed_trials, edge_warning
 from reports.page.sentences import describe_finding, describe_question, incomplete_notice
 from reports.page.tuning_advice import tuning_warnings
@@ -32,6 +32,10 @@ def print_plan(plan: Plan, metadata: StudyMetadata) -> None:
     print_line(f"Study {metadata.name}: {metadata.plan} plan, {count_noun(metadata.seeds, 'seed')}{folds}", "bold")
     signal = f"{', '.join(metadata.channels)} at {metadata.rate_hz:g} Hz"
     print_line(f"Data: {metadata.cohort}, {signal}. People: {describe_groups(metadata)}.")
+    for target in metadata.targets:
+        print_line(f"Target {describe_target(target)}.")
+    for name, people in metadata.other_cohorts.items():
+        print_line(f"Also tested on {name}: {count_noun(people, 'person', 'people')}.")
     for space in plan.spaces:
         varied = metadata.axes[space.name]
         line = f"{space.title}: varies {', '.join(varied)}" if varied else f"{space.title}: one setting"
@@ -87,7 +91,7 @@ def _print_scores(results: StudyResults) -> None:
         validation = f"{arm.validation.score():.2f}" if arm.validation else "–"
         rows.append([arm.short_label, seeds, validation, str(results.test_estimate(arm))])
     if rows:
-        metric = METRIC_TITLES[results.metadata.metric]
+        metric = score_title(results.metadata.metric)
         corner = "SIMULATED" if results.metadata.simulated else ""
         print_table([corner, "seeds", f"validation {metric}", f"test {metric} (95 % interval)"], rows)
 
@@ -130,11 +134,11 @@ def print_outcome(results: StudyResults, folder: str, report: str) -> None:
     for sentence in describe_laws(results):
         print_line(sentence)
     findings = make_findings(results)
-    headlines = headline_findings(findings)
+    headlines = headline_findings(findings) + transfer_headlines(findings)
     for finding in headlines:
         text = describe_finding(finding, results.metadata)
         if finding.needs:
-            text += f" It needs {describe_extra_samples(finding.needs, finding.group)}."
+            text += f" It needs {describe_extra_samples(finding)}."
         print_line(text, "bold" if finding.verdict == "yes" else None)
     next_steps = NextSteps(results, findings, folder, relative=False)
     for warning in describe_failed_trials(results) + tuning_warnings(results):

@@ -31,7 +31,8 @@ from study.training.reader import open_reader
 def _node_requirements(plan: Plan, study: StudyFolder) -> NodeRequirements:
     """Returns what each node must have for this study: the driver's versions, the user's modules, and its files."""
     packages = [module.partition(".")[0] for module in user_modules(plan.method_and_encoder_names)]
-    shards = [cohort.shard(cohort.manifest.recordings[0]) for cohort in (plan.data.cohort, plan.data.pretext_cohort)]
+    cohorts = [*plan.data.source_cohorts, *(other.cohort for other in plan.data.other_cohorts)]
+    shards = [cohort.shard(cohort.manifest.recordings[0]) for cohort in cohorts]
     return NodeRequirements(installed_versions(), packages, list(dict.fromkeys(shards)), study.config_file)
 
 

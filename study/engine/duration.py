@@ -67,6 +67,15 @@ class DurationEstimate:
         people = [person for group in groups for person in getattr(split, group)]
         return sum(entry.epochs for entry in self.plan.data.cohort.recordings_of(people))
 
+    def _final_epochs(self, spec: RunSpec) -> int:
+        """Returns the number of epochs that a trained network embeds: of the split, the targets and other cohorts."""
+        data = self.plan.data
+        split = data.splits[spec.fold]
+        with_target = [person for target in data.targets for person in target.values]
+        entries = data.cohort.recordings_of([*split.train, *split.validation, *split.test, *with_target])
+        entries += [entry for other in data.other_cohorts for entry in other.recordings(data.has_stages)]
+        return sum(entry.epochs for entry in entries)
+
     def _step_s(self, spec: RunSpec) -> float:
         """Returns the seconds of one training step on one worker."""
         return self.measurements[network_kind(spec)].example_s * spec.params.get("batch_size", 0)
@@ -88,7 +97,7 @@ class DurationEstimate:
         spec = specs[0]
         seconds = (steps + FORWARD_SHARE * min(spec.batch_norm_steps, MAX_BATCHES)) * self._step_s(spec)
         seconds += len(spec.rung_steps) * (self._embedding_s(spec, "train", "validation") + self._probe_s(spec))
-        seconds += self._embedding_s(spec, "train", "validation", "test")
+        seconds += self.measurements[network_kind(spec)].embed_s * self._final_epochs(spec)
         for run in specs:
             probes = 1 + sum(map(bool, (run.tries_other_scaling, run.hand_feature_params)))
             seconds += probes * self._probe_s(run)

@@ -13,15 +13,18 @@ from methods.base import Method
 from methods.params import RANDOM
 from reports.runs import Run, RunResult, RunSpec
 from study.plans.data import StudyData
+from study.plans.other_cohorts import OtherCohort
+from study.plans.targets import Target
 from study.record.folder import StudyFolder
 from study.record.network_cache import NetworkCache
 from study.scoring.code_fingerprint import fingerprint_code
 from study.scoring.cost import count_parameters, flops_per_step
-from study.scoring.embedding import Features, embed_recordings
-from study.scoring.evaluation import Evaluator
+from study.scoring.embedding import Features
+from study.scoring.evaluation import Evaluator, embed_entries
 from study.scoring.figure_samples import embedding_sample, to_npz
 from study.scoring.final_scores import GROUPS, HELD_OUT_GROUPS, finish_run
 from study.scoring.model import build_network
+from study.scoring.transfer import embed_for_transfer, people_outside_test, pool_people, validate_target
 from study.shards.manifest import Cohort, RecordingEntry
 from study.training.batch_loader import BatchLoader, TrainingRecording
 from study.training.batch_norm_stats import warm_up_batch_norm
@@ -103,17 +106,15 @@ class Job:
         if self.spec.budget:
             started_at = time.monotonic()  # training has its own timer
         entries = {entry.name: entry for evaluator in evaluators for entry in evaluator.recordings(*GROUPS)}
-        if self.spec.role == "control" and not self.spec.budget:
-            name = self.spec.network_method
-            features = evaluators[0].embed_control(method, name, self.spec.params, list(entries.values()))
-        else:
-            features = self._embed(method, list(entries.values()))
+        embed = partial(self._embed_or_load, method, evaluators[0])
+        features = embed(list(entries.values()), None)
+        transfer = embed_for_transfer(self.data, dict.fromkeys(entries, np.empty(0)) | features, embed)
         self.result = self.result.replace(probe_s=(time.monotonic() - started_at) / len(self.specs))
         if not self.workers.is_rank_zero:
             return
         for evaluator in evaluators:
             try:
-                finished = finish_run(method, features, evaluator, self.study, self.result)
+                finished = finish_run(method, features, transfer, evaluator, self.study, self.result)
             except DegenerateRunError as error:
                 self._report_failure(evaluator.spec, error)
             else:
@@ -147,7 +148,7 @@ class Job:
 
     def _report_failure(self, spec: RunSpec, error: DegenerateRunError) -> None:
         """Reports a run as failed, without any earlier validation score, which would pass for its result."""
-        self._report(spec, self.result.replace(status="failed", message=str(error), validation=None))
+        self._report(spec, self.result.replace(status="failed", message=str(error), validation=None, targets={}))
 
     def _copy_history(self, history: History) -> None:
         """Copies the steps, timings and losses of the training so far into the runs' result."""
@@ -161,9 +162,17 @@ class Job:
                 self._copy_history(history)
             self._report(self.spec, self.result, history is not None and history.steps < self.spec.budget)
 
-    def _embed(self, method: Method, entries: list[RecordingEntry]) -> Features:
-        """Returns the network's features of these recordings, on rank zero."""
-        return embed_recordings(method, self.data.cohort, entries, self.reader, self.workers, self._on_progress)
+    def _embed(self, method: Method, entries: list[RecordingEntry], other: OtherCohort | None = None) -> Features:
+        """Returns the network's features of these recordings, on rank zero. They may be of an `other` cohort."""
+        return embed_entries(method, entries, other, self.data, self.reader, self.workers, self._on_progress)
+
+    def _embed_or_load(
+        self, method: Method, evaluator: Evaluator, entries: list[RecordingEntry], other: OtherCohort | None
+    ) -> Features:
+        """Does what `_embed` does, but takes a control's features from the workspace as far as that has them."""
+        if self.spec.role == "control" and not self.spec.budget and entries and other is None:
+            return evaluator.embed_control(method, self.spec.network_method, self.spec.params, entries)
+        return self._embed(method, entries, other)
 
     def _fit_closed_form(self, method: Method, entries: list[RecordingEntry]) -> None:
         """Fits a method that needs no gradient descent, such as PCA, to epochs spread evenly over these recordings."""
@@ -205,20 +214,33 @@ class Job:
             return True
         return not self._is_pruned_now(method, evaluator, history)
 
+    def _validate(self, method: Method, evaluator: Evaluator, features: Features, target: Target | None) -> None:
+        """Puts the validation scores into the result: of a `target` from pooled features, or else of staging."""
+        if target:
+            scores = validate_target(self.data, target, features, self.spec.fold)
+            self.result = self.result.replace(targets={target.metric: {"validation": scores}})
+        else:
+            stager, features = evaluator.fit(method, features, ("train", "validation"))
+            self.result = self.result.replace(validation=evaluator.score(stager, features, "validation"))
+
     def _is_pruned_now(self, method: Method, evaluator: Evaluator, history: History) -> bool:
         """Scores the half-trained network on the validation people, and returns whether the search prunes it for that.
 
         Rank zero does the scoring and broadcasts the outcome. If the embedding is degenerate, every rank raises.
         """
-        features = self._embed(method, evaluator.labelled_recordings + evaluator.recordings("validation"))
+        target = self.data.target_of(self.spec.metric)
+        if target:
+            people = set(people_outside_test(self.data, target, self.spec.fold))
+            features = pool_people(self.data, people, {}, partial(self._embed, method))
+        else:
+            features = self._embed(method, evaluator.labelled_recordings + evaluator.recordings("validation"))
         outcome: bool | DegenerateRunError = False
         if self.workers.is_rank_zero:
             try:
-                stager, features = evaluator.fit(method, features, ("train", "validation"))
+                self._validate(method, evaluator, features, target)
             except DegenerateRunError as error:
                 outcome = error
             else:
-                self.result = self.result.replace(validation=evaluator.score(stager, features, "validation"))
                 history.rung_scores[history.steps] = Run.of(self.spec, self.result).validation_score()
                 self._copy_history(history)
                 outcome = self._report(self.spec, self.result, in_training_loop=True)

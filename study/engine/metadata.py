@@ -28,7 +28,9 @@ def _recipe_params(plan: Plan) -> dict[str, dict[str, Any]]:
 def _warnings(plan: Plan) -> Iterator[str]:
     """Yields what a reader should know about a study's cohorts and settings before it runs."""
     manifest = plan.data.cohort.manifest
-    yield from dict.fromkeys([*cohort_warnings(manifest), *cohort_warnings(plan.data.pretext_cohort.manifest)])
+    cohorts = [*plan.data.source_cohorts, *(other.cohort for other in plan.data.other_cohorts)]
+    yield from dict.fromkeys(warning for cohort in cohorts for warning in cohort_warnings(cohort.manifest))
+    yield from plan.data.notes
     for space in plan.spaces:
         remark = space.method.Params(**space.base).remark()
         if remark:
@@ -63,7 +65,7 @@ def make_metadata(plan: Plan, name: str) -> StudyMetadata:
         negligible=config.negligible,
         looks=max(1, len(config.looks_at)),
         max_seeds=config.until_decided,
-        scored_people=sum(counts.any() for counts in data.cohort.subjects.values()),
+        scored_people=sum(counts.any() or not data.has_stages for counts in data.cohort.subjects.values()),
         subjects=config.subjects,
         named_split=config.split is not None,
         train_apart=not config.pretext_data and set(split.train).isdisjoint(split.pretext),
@@ -76,6 +78,13 @@ def make_metadata(plan: Plan, name: str) -> StudyMetadata:
         citation=manifest.citation,
         pretext_cohort=data.pretext_cohort.manifest.cohort if config.pretext_data else None,
         pretext_card=data.pretext_cohort.manifest.card if config.pretext_data else None,
+        has_stages=data.has_stages,
+        targets=[target.summary() for target in data.targets],
+        targets_on_test_group=data.targets_on_test_group,
+        other_cohorts={
+            one.name: len({entry.subject for entry in one.recordings(data.has_stages)}) for one in data.other_cohorts
+        },
+        outcomes_fingerprint=data.outcomes_fingerprint,
         channels=[manifest.channels[index] for index in plan.channels_read()],
         rate_hz=manifest.rate_hz,
         trim_wake_minutes=manifest.trim_wake_minutes,

@@ -6,7 +6,8 @@ from study.common.errors import StudyError
 from study.common.locations import Location, digest
 from study.plans import migrations
 from study.plans.config import DEFAULT_WINDOW_MIB, FORMAT_VERSION, StudyConfig
-from study.plans.data import StudyData, open_data
+from study.plans.data import StudyData
+from study.plans.opening import open_data
 from study.plans.plan import Plan
 from study.plans.planning import check_equal_labels, make_plan
 from study.plans.space import make_spaces
@@ -29,6 +30,8 @@ def _differences(study: StudyFolder, stored: StudyConfig, config: StudyConfig, d
     ]
     if metadata.fingerprint != data.fingerprint:
         yield f"the data was other than it is now ({stored.data})"
+    elif metadata.outcomes_fingerprint != data.outcomes_fingerprint:
+        yield "its targets or its --test-data were others (under another name, it reuses the trained networks)"
     elif changed_weights:
         yield f"the weights in {changed_weights[0]} were others"
     elif not changed and study.read_splits() != [split.model_dump() for split in data.splits]:
@@ -69,7 +72,13 @@ def merge_stored_config(study: StudyFolder, config: StudyConfig, data: StudyData
 def _automatic_name(config: StudyConfig, data: StudyData) -> str:
     """Returns a study's default name: its first method, its plan, and a hash of its settings, data and split."""
     weight_digests = sorted(weights.origin.digest for weights in data.initial_weights.values())
-    identity = (config.identity(), data.fingerprint, data.splits, *weight_digests)
+    identity = (
+        config.identity(),
+        data.fingerprint,
+        data.splits,
+        *weight_digests,
+        *filter(None, [data.outcomes_fingerprint]),
+    )
     methods = config.methods[0].rpartition(":")[2]
     if len(config.methods) > 1:
         methods += "-and-others"

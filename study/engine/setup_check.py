@@ -22,7 +22,7 @@ from study.engine.device_check import CheckResult, check_all_reduce, check_batch
 from study.engine.node_checks import MAX_NODES, TIMEOUT_S, NodeRequirements, describe_import_failure, installed_versions
 from study.engine.speed_check import measure_speeds
 from study.plans.config_loading import make_config
-from study.plans.data import data_source, open_cohort
+from study.plans.sources import data_source, open_cohort
 from study.shards.codec import read_entry
 from study.shards.manifest import Cohort
 from study.tracking.server import TrackingStore

@@ -1,6 +1,7 @@
 """Defines a study's settings, as its flags, a `--config` file and `study.yaml` give them."""
 
 import json
+import os
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -9,6 +10,8 @@ import yaml
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from methods.registry import locate
+from reports.metrics import METRIC_TITLES
+from reports.targets import is_target_metric
 from study.plans.splits import GroupShares, Split
 
 #: A study keeps the version that it began with, and with it the defaults and rules of that release.
@@ -19,7 +22,7 @@ DEFAULT_PRUNER = "median"
 #: The most signal that training shuffles together, unless a trial has too little memory for it.
 DEFAULT_WINDOW_MIB = 1024
 #: These may change when a study is resumed: they extend it, or say only where and how fast it runs.
-#: The data and the split are compared by their content.
+#: The data, the targets and the split are compared by their content.
 FREE_ON_RESUME = {
     "name",
     "about",
@@ -35,6 +38,10 @@ FREE_ON_RESUME = {
     "format_version",
     "data",
     "pretext_data",
+    "test_data",
+    "distinct_people",
+    "target",
+    "people",
     "subjects",
     "prepare",
     "split",
@@ -54,6 +61,23 @@ FREE_ON_RESUME = {
 #: Figures that a report draws only when asked, as they take time or room.
 ExtraFigure = Literal["stage-map", "maps", "spread", "forming", "scratch"]
 Count = Annotated[int, Field(ge=1, le=100_000)]
+
+
+def _as_list(value: Any) -> Any:
+    """Returns one name or path, or several, as a list of text without repeats."""
+    values = value if isinstance(value, list | tuple) else [value]
+    return list(dict.fromkeys(os.fspath(item) if isinstance(item, os.PathLike) else str(item) for item in values))
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list), Field(max_length=32)]
+
+
+def _normalise_metric(name: Any) -> str:
+    """Returns a metric's name in lower case with underscores. Raises ValueError if it can be no metric's."""
+    metric = re.sub(r"[\W_]+", "_", str(name).casefold()).strip("_")
+    if metric not in METRIC_TITLES and not is_target_metric(metric):
+        raise ValueError(f"should be {', '.join(METRIC_TITLES)}, or a --target's, such as diagnosis_auroc or bmi_mae")
+    return metric
 
 
 def demo_seed(source: str | None) -> int | None:
@@ -119,7 +143,11 @@ class StudyConfig(BaseModel):
     methods: Annotated[list[str], BeforeValidator(lambda v: v.split() if isinstance(v, str) else v)] = []
     data: str | None = None
     subjects: Count | None = None
-    pretext_data: str | None = None
+    pretext_data: Names = []
+    test_data: Names = []
+    distinct_people: bool = False
+    target: Names = []
+    people: str | None = None
     #: By card, how to prepare its recordings when the study is given them raw.
     prepare: dict[str, PrepareOptions] = {}
     plan: Literal["search", "grid", "sensitivity", "scale", "scaling-law", "labels", "ablation"] = "search"
@@ -129,10 +157,7 @@ class StudyConfig(BaseModel):
     #: The numbers of seeds at which `until_decided` tests the findings. A resumed study keeps its earlier ones.
     looks_at: list[int] = []
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
-    metric: Annotated[
-        Literal["macro_f1", "accuracy", "balanced_accuracy", "kappa"],
-        BeforeValidator(lambda name: re.sub("[- ]", "_", str(name).strip().lower())),
-    ] = "macro_f1"
+    metric: Annotated[str, BeforeValidator(_normalise_metric)] = "macro_f1"
     negligible: Annotated[float, Field(ge=0, lt=1)] = 0.01
     passes: Annotated[float, Field(gt=0)] | None = None
     set: dict[str, Any] = {}
@@ -216,6 +241,8 @@ class StudyConfig(BaseModel):
         """Raises ValueError if the seeds, the split or the workers are given in ways that contradict each other."""
         if self.until_decided and self.until_decided < self.seeds and not self.looks_at:
             raise ValueError(f"--until-decided {self.until_decided} is the most seeds, and --seeds is {self.seeds}")
+        if self.people and not self.target:
+            raise ValueError("--people is a table of targets; name one of its columns with --target")
         if self.split and self.groups:
             raise ValueError("give --split or --groups, not both")
         if self.workers > 1 and 0 < (self.gpus_per_worker or 0) < 1:
@@ -226,6 +253,12 @@ class StudyConfig(BaseModel):
     def from_scratch(self) -> bool:
         """Whether training from scratch is among the controls."""
         return self.plan == "labels" or "scratch" in self.figures
+
+    @property
+    def chooses_on_target(self) -> bool:
+        """Whether settings are chosen by a target's validation score. Only the test group can then score targets."""
+        chooses = self.plan == "search" or bool(self.tune) or (self.plan == "grid" and bool(self.vary))
+        return chooses and is_target_metric(self.metric)
 
     @property
     def on_demo_cohort(self) -> bool:
@@ -264,6 +297,12 @@ class StudyConfig(BaseModel):
 
     def to_yaml(self) -> str:
         """Returns the text of `study.yaml`."""
+        settings = self.model_dump(exclude_none=True)
+        for key in ("pretext_data", "test_data", "distinct_people", "target"):
+            if not settings[key]:
+                del settings[key]
+        if len(self.pretext_data) == 1:
+            settings["pretext_data"] = self.pretext_data[0]
         # The way through JSON turns NumPy's numbers into Python's, which YAML can write.
-        as_json = json.dumps(self.model_dump(exclude_none=True), default=lambda number: number.item())
+        as_json = json.dumps(settings, default=lambda number: number.item())
         return yaml.safe_dump(json.loads(as_json), sort_keys=False, allow_unicode=True, default_flow_style=None)

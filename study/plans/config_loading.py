@@ -32,6 +32,13 @@ def recipe_names() -> list[str]:
     return sorted(path.stem for path in RECIPE_FOLDER.glob("*.yaml"))
 
 
+def _beside(file: Path, value: Any) -> Any:
+    """Returns a config file's value, with each path that exists relative to that file made so."""
+    if isinstance(value, list):
+        return [_beside(file, item) for item in value]
+    return str(file.parent / value) if isinstance(value, str) and (file.parent / value).exists() else value
+
+
 def _read_config_file(name: str) -> dict[str, Any]:
     """Returns the settings in a config file, or in the recipe of this name. Raises StudyError if they are malformed."""
     is_recipe = name in recipe_names()
@@ -48,9 +55,8 @@ def _read_config_file(name: str) -> dict[str, Any]:
     for key in ("set", "vary", "tune"):
         if not isinstance(content.get(key, {}), dict):
             raise StudyError(f"{name}: `{key}` should map parameters to values, as in `{key}: {{sigma: 2}}`.")
-    for key in ("data", "pretext_data", "split"):  # a path in a file is relative to that file
-        if isinstance(content.get(key), str) and (path.parent / content[key]).exists():
-            content[key] = str(path.parent / content[key])
+    for key in content.keys() & {"data", "pretext_data", "test_data", "people", "split"}:
+        content[key] = _beside(path, content[key])
     return content
 
 

@@ -46,7 +46,7 @@ class ControlFactory:
             fixed |= {name: given[name] for name in given if name.startswith("supervised.")}
             fixed["probe_scaling"] = "none"  # so that a control's label says when it is scaled
             config = self.config.model_copy(update={"set": fixed, "vary": {}, "tune": {}})
-            self._spaces[method] = ParameterSpace(method, config, self.data.simulated)
+            self._spaces[method] = ParameterSpace(method, config, self.data.trains_on_simulated)
         return self._spaces[method]
 
     def _untrained(self, space: ParameterSpace, spec: RunSpec, probe: dict[str, Any]) -> RunSpec:

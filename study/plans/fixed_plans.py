@@ -66,7 +66,8 @@ def scale_settings(space: ParameterSpace, data: StudyData) -> Settings:
         raise StudyError(f"the scale plan varies {', '.join(AXES)}, not {min(others)}. Use --set, or --plan grid.")
     levels = _varied_levels(space)
     if not space.config.vary and "pretext_subjects" in space.param_names:
-        levels = {"pretext_subjects": _doubling_sizes(min(len(split.pretext) for split in data.splits))}
+        pools = [data.pretext_pool(fold, space.base["pretext_cohorts"]) for fold in range(len(data.splits))]
+        levels = {"pretext_subjects": _doubling_sizes(min(map(len, pools)))}
     return _one_at_a_time(levels) or [{}]
 
 

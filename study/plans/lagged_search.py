@@ -60,7 +60,7 @@ def suggest(
 def pruning_thresholds(budget: int, known: list[Run], pruning: search.Pruning) -> dict[int, float]:
     """Returns, for each step at which a trial of `budget` steps may be pruned, the score that it needs to go on.
 
-    That is a quantile of the `known` trials' scores at the same share of their own steps, or 0 if there are too few.
+    That is a quantile of the `known` trials' scores at the same share of their own steps, or −1 if there are too few.
     """
     thresholds = {}
     for share in pruning.rung_shares:
@@ -69,5 +69,5 @@ def pruning_thresholds(budget: int, known: list[Run], pruning: search.Pruning) -
             at_rung = (run.rung_scores.get(round(share * run.budget)) for run in known)
             scores = [score for score in at_rung if score is not None]
             enough = len(scores) >= search.MIN_OTHER_SCORES
-            thresholds[step] = float(np.quantile(scores, 1 - 1 / pruning.reduction)) if enough else 0.0
+            thresholds[step] = float(np.quantile(scores, 1 - 1 / pruning.reduction)) if enough else -1.0
     return thresholds

@@ -36,7 +36,7 @@ class Plan:
     def __init__(self, config: StudyConfig, data: StudyData) -> None:
         self.config = config
         self.data = data
-        self.spaces = make_spaces(config, data.simulated)
+        self.spaces = make_spaces(config, data.trains_on_simulated)
         self.factory = RunFactory(config, data)
         self._controls = ControlFactory(self.factory)
         #: By method, each varied parameter and whether its axis is logarithmic.

@@ -17,7 +17,7 @@ DEMO_SEEDS = 5
 def _fill_defaults(config: StudyConfig, data: StudyData) -> None:
     """Sets those defaults of `config` that depend on the plan or the data, in place."""
     varies_size = config.plan in ("scale", "scaling-law")
-    if varies_size and any("patience" in space.param_names for space in make_spaces(config, data.simulated)):
+    if varies_size and any("patience" in space.param_names for space in make_spaces(config, data.trains_on_simulated)):
         config.set.setdefault("patience", 0)  # stopping early would give the sizes unequal steps
     if config.plan == "labels" and len(data.splits[0].train) < 4:
         config.set.setdefault("label_unit", "epoch")
@@ -43,8 +43,10 @@ def check_equal_labels(plan: Plan) -> None:
     """Raises StudyError if a method would be said to have few labels, after pretraining on all of this cohort's."""
     data = plan.data
     train_people = {person for split in data.splits for person in split.train}
-    is_other_cohort = data.pretext_cohort.fingerprint != data.cohort.fingerprint
-    if is_other_cohort and train_people.isdisjoint(data.pretext_cohort.subjects):
+    if all(
+        cohort.fingerprint != data.cohort.fingerprint and train_people.isdisjoint(cohort.subjects)
+        for cohort in data.source_cohorts[1:]
+    ):
         return
     for space in plan.spaces:
         fewer_labels = space.base["label_fraction"] < 1 or "label_fraction" in plan.axes[space.name]

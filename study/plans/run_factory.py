@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from methods.base import Method
-from methods.params import RANDOM, NetworkParams, ProbeParams
+from methods.params import ALL_COHORTS, RANDOM, NetworkParams, ProbeParams
 from methods.samplers import Sampler
 from reports.runs import Role, RunSpec
 from study.common.errors import StudyError
@@ -96,10 +96,11 @@ class RunFactory:
                 return sum(int((stages >= 0).sum()) for stages in data.training_labels(spec).values())
             return self._count_examples(sampler, data.cohort.recordings_of(split.train), with_labels=True)
         wanted_people = spec.params["pretext_subjects"]
-        if (wanted_people or 1) > len(split.pretext):
+        pool = data.pretext_pool(spec.fold, spec.params["pretext_cohorts"])
+        if (wanted_people or 1) > len(pool):
             raise StudyError(
                 f"{space.name} needs pretext_subjects={wanted_people or 1}, "
-                f"but the pretext group has {len(split.pretext)} people."
+                f"but the pretext group has {len(pool)} people."
             )
         with_labels = space.method.reads_labels
         if over_own_data or spec.params["pretext_hours"]:
@@ -139,13 +140,16 @@ class RunFactory:
         A learning-rate schedule or an early stop would otherwise come sooner only because the run has less data.
         """
         params = spec.params
-        if self.config.passes or not (params.get("pretext_subjects") or params.get("pretext_hours")):
+        has_some_cohorts = params.get("pretext_cohorts", ALL_COHORTS) != ALL_COHORTS
+        if self.config.passes or not (
+            params.get("pretext_subjects") or params.get("pretext_hours") or has_some_cohorts
+        ):
             return 0
         info = self._instance_info(space, params)
         everyone = self.data.splits[spec.fold].pretext
         has_scheduler = space.method.scheduler is not Method.scheduler
         has_less = params["pretext_subjects"] not in (None, len(everyone)) or params["pretext_hours"] is not None
-        needed = (info.stops_early or has_scheduler) and has_less
+        needed = (info.stops_early or has_scheduler) and (has_less or has_some_cohorts)
         if not migrations.uses_whole_group_pass_in_format(self.config.format_version, needed, params, has_scheduler):
             return 0
         entries = self.data.pretext_cohort.recordings_of(everyone)
@@ -159,7 +163,8 @@ class RunFactory:
         people: object = None
         if method.trains():
             training["steps"] = spec.budget
-            people = self.data.pretext_people(spec.fold, training.pop("pretext_subjects", None), spec.seed)
+            cohorts = training.pop("pretext_cohorts", ALL_COHORTS)
+            people = self.data.pretext_people(spec.fold, training.pop("pretext_subjects", None), spec.seed, cohorts)
         if spec.steps_per_pass:
             training["review_steps"] = spec.steps_per_pass
         # Early stopping reads the fold's validation people, whom another fold tests. Patience may be set in code.
@@ -201,6 +206,12 @@ class RunFactory:
         params = space.params_with(changes)
         if params["probe"] == "finetune" and not issubclass(space.method.Params, NetworkParams):
             raise StudyError(f"{space.name} has no weights to fine-tune; give it another probe.")
+        if not self.data.has_stages and (
+            space.method.supervised or params["probe"] == "finetune" or params["label_fraction"] < 1
+        ):
+            raise StudyError(
+                f"{space.name}: this setting learns from stage labels, and the cohort has too few hypnograms."
+            )
         arm = digest(space.name, space.key_params(params))
         spec = RunSpec(
             key=digest(arm, seed, fold, trial),

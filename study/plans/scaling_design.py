@@ -30,7 +30,9 @@ def _default_levels(space: ParameterSpace, data: StudyData) -> dict[str, list[An
     if not hours_by_person:
         raise StudyError(f"{space.name} needs people to pretrain on, and the pretext group has none.")
     epochs = sum(hours_by_person[person] for person in data.splits[0].pretext) * 3600 / EPOCH_S
-    people = base["pretext_subjects"] or min(len(split.pretext) for split in data.splits)
+    people = base["pretext_subjects"] or min(
+        len(data.pretext_pool(fold, base["pretext_cohorts"])) for fold in range(len(data.splits))
+    )
     median_hours = float(np.median(list(hours_by_person.values())))
     hours = base["pretext_hours"] or math.ceil(median_hours * 100) / 100
     steps = base["steps"] or math.ceil(space.method.passes * round(epochs) / base["batch_size"])

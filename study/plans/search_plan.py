@@ -48,11 +48,11 @@ class SearchPlan(Plan):
     def _make_initial_runs(self) -> list[RunSpec]:
         """Sets up each method's search, and returns the runs of the base settings on fresh seeds."""
         config = self.config
-        config.trials = config.trials or (DEFAULT_SIMULATED_TRIALS if self.data.simulated else DEFAULT_TRIALS)
+        config.trials = config.trials or (DEFAULT_SIMULATED_TRIALS if self.data.trains_on_simulated else DEFAULT_TRIALS)
         check_run_count(config.trials * len(self.spaces))
         self.pruning = search.PRUNING[config.pruner_name]
         # Trials that were chosen on other people or under other settings must not be taken over.
-        self._digest = digest(config.identity(), self.data.fingerprint, self.data.splits)
+        self._digest = digest(config.identity(), self.data.scoring_fingerprint(config.metric), self.data.splits)
         made = config.made_trials.by_method if config.made_trials and config.made_trials.digest == self._digest else {}
         self.searches: dict[str, MethodSearch] = {}
         self._stored: Mapping[str, Run] = {}

@@ -14,6 +14,7 @@ from study.common.errors import StudyError, describe_validation_error, join_name
 from study.common.text import parse_document, read_small_file
 
 HELD_OUT_SHARE = 0.2
+MIN_SCORED_PEOPLE = 3
 #: Beyond this many people a group makes every probe slower, and its score hardly surer.
 MAX_GROUP_SIZE = 100
 #: A split is the most even of so many random ones.
@@ -65,7 +66,7 @@ def read_split(path: Path) -> Split:
         raise StudyError(f"--split {path}: {describe_validation_error(error)}.") from error
 
 
-def check_split(split: Split, people: StageCounts, pretext_people: StageCounts) -> None:
+def check_split(split: Split, people: StageCounts, pretext_people: StageCounts, has_stages: bool = True) -> None:
     """Raises StudyError if a split names someone who is not in the data, or gives labels to someone without any."""
     for group, listed in split.model_dump().items():
         known = pretext_people if group == "pretext" else people
@@ -73,7 +74,7 @@ def check_split(split: Split, people: StageCounts, pretext_people: StageCounts) 
         if unknown:
             raise StudyError(f"--split: `{group}` names {join_names(unknown)}, but the data has {join_names(known)}.")
         unscored = [person for person in listed if not known[person].any()]
-        if unscored and group != "pretext":
+        if unscored and has_stages and group != "pretext":
             raise StudyError(
                 f"--split: {join_names(unscored)} in `{group}` has no scored epoch; move them to `pretext`."
             )
@@ -105,10 +106,11 @@ def draw_split(people: StageCounts, shares: GroupShares | None, seed: int) -> Sp
         StudyError: If there are too few scored people.
     """
     scored = np.array([name for name, counts in people.items() if counts.any()])
-    if len(scored) < 3:
+    if len(scored) < MIN_SCORED_PEOPLE:
         raise StudyError(
             f"a study needs at least 3 people with scored epochs, to train, validate and test on, and the data has "
-            f"{len(scored)}. Add recordings or hypnograms, or tell people apart with `prepare --subject-pattern`."
+            f"{len(scored)}. Add recordings or hypnograms, or tell people apart with `prepare --subject-pattern`. "
+            "Without hypnograms, give a --target."
         )
     size_limit = len(scored) if shares else MAX_GROUP_SIZE
     shares = shares or GroupShares()

@@ -91,7 +91,11 @@ def network_cache_key(spec: RunSpec, data: StudyData, hardware: Hardware, code: 
     """
     if not spec.budget or spec.snapshot_steps or "gradient" not in code.outputs:
         return None
-    params = without_probe_params(spec.params) | {"steps": spec.budget, "pretext_subjects": None}
+    params = without_probe_params(spec.params) | {
+        "steps": spec.budget,
+        "pretext_subjects": None,
+        "pretext_cohorts": None,
+    }
     initial_weights = data.initial_weights.get(spec.params["init"])
     if initial_weights:
         params["init"] = initial_weights.origin.digest
@@ -127,7 +131,9 @@ class NetworkCache:
         self._index = cache_index_folder(study) / str(self.cache_key)
         # A hash of what a search's validation scores depend on, besides the network.
         probe_params = {name: spec.params[name] for name in PROBE_PARAMS}
-        self._scoring_key = digest(probe_params, spec.metric, data.fingerprint, data.splits[spec.fold].model_dump())
+        self._scoring_key = digest(
+            probe_params, spec.metric, data.scoring_fingerprint(spec.metric), data.splits[spec.fold].model_dump()
+        )
 
     @property
     def provenance(self) -> dict[str, Any]:

@@ -45,9 +45,11 @@ def _build_comparison(folders: list[StudyFolder], out: Location | None) -> str:
 
     if len(folders) > MAX_STUDIES:
         raise StudyError(f"up to {MAX_STUDIES} studies can be set side by side, not {len(folders)}.")
-    metric = folders[0].read_metadata().metric
+    metric = folders[0].read_metadata().staging_metric
     studies = []
     for folder in folders:
+        if not folder.read_metadata().has_stages:
+            raise StudyError(f"studies are set side by side by their staging, and {folder.root} has no hypnograms.")
         studies.append(StudyResults(folder.read_metadata().replace(metric=metric), folder.read_runs()))
         if not studies[-1].representative_arms:
             raise StudyError(

@@ -19,7 +19,7 @@ from study.record.source_modules import DEFINITIONS, SCOPES, Module, bound_names
 
 #: Raise this with any change to this file, or to `methods/`, that leaves results as they were. Studies stored before
 #: are then checked by their outputs alone, and go on.
-REVISION = 3
+REVISION = 4
 #: Tables that name every method and encoder, of which a study uses few.
 _TABLES = ("methods.encoders", "methods.registry")
 #: Members of a method that only describe it, or choose the settings that its runs record anyway.

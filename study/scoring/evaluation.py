@@ -14,6 +14,7 @@ from reports.runs import RunSpec, Scores, scales_by_night
 from study.common.locations import Location
 from study.common.scratch import empty_matrix
 from study.plans.data import StudyData
+from study.plans.other_cohorts import OtherCohort
 from study.scoring.embedding import Features, check_not_degenerate, embed_recordings
 from study.scoring.feature_cache import FeatureCache
 from study.scoring.model import Stager, build_network
@@ -21,7 +22,7 @@ from study.scoring.probes import default_steps, fit_probe, probe_inputs
 from study.shards.manifest import RecordingEntry
 from study.training.batch_loader import BatchLoader, TrainingRecording
 from study.training.loop import Trainer
-from study.training.reader import ShardReader
+from study.training.reader import ChannelReader, ShardReader
 from study.training.worker_group import WorkerGroup
 
 
@@ -29,6 +30,37 @@ from study.training.worker_group import WorkerGroup
 def _hand_feature_cache(cohort_fingerprint: str, highest_hz: float | None) -> Features:
     """Returns the dict in which this process keeps a cohort's hand-made features from one job to the next."""
     return {}
+
+
+def confusion_by_person(stager: Stager, features: Features, entries: list[RecordingEntry]) -> Scores | None:
+    """Stages these recordings, and returns a confusion matrix for each of their people, or None if there are none."""
+    confusions: dict[str, np.ndarray] = {}
+    for entry in entries:
+        true = entry.stages()
+        predicted = stager.probabilities(features[entry.name], entry.epoch_numbers()).argmax(1)
+        confusion = confusions.setdefault(entry.subject, np.zeros((N_STAGES, N_STAGES), int))
+        np.add.at(confusion, (true[true >= 0], predicted[true >= 0]), 1)
+    if not confusions:
+        return None
+    return Scores(subjects=list(confusions), confusion=[confusion.tolist() for confusion in confusions.values()])
+
+
+def embed_entries(
+    method: Method,
+    entries: list[RecordingEntry],
+    other: OtherCohort | None,
+    data: StudyData,
+    reader: ShardReader,
+    workers: WorkerGroup,
+    on_progress: Callable[[], None],
+) -> Features:
+    """Returns the features of some recordings on rank zero: of an `other` cohort, or for None of the study's own."""
+    if other is None:
+        return embed_recordings(method, data.cohort, entries, reader, workers, on_progress)
+    every_channel = reader.source if isinstance(reader, ChannelReader) else reader
+    return embed_recordings(
+        method, other.cohort, entries, ChannelReader(every_channel, other.channels), workers, on_progress
+    )
 
 
 class Evaluator:
@@ -67,10 +99,12 @@ class Evaluator:
         self.label_counts = np.bincount(stages[stages >= 0], minlength=N_STAGES)
 
     def recordings(self, *groups: str) -> list[RecordingEntry]:
-        """Returns the scored recordings of these groups of the run's split, sorted by person."""
+        """Returns the scored recordings of these groups of the run's split, or all if none is, sorted by person."""
         split = self.data.splits[self.spec.fold]
         entries = self.data.cohort.recordings_of([person for group in groups for person in getattr(split, group)])
-        return sorted((entry for entry in entries if entry.stage_count), key=lambda entry: entry.subject)
+        if self.data.has_stages:
+            entries = [entry for entry in entries if entry.stage_count]
+        return sorted(entries, key=lambda entry: entry.subject)
 
     def labelled_loader(self, method: Method) -> BatchLoader:
         """Returns a loader of the labelled training epochs, for supervised training or fine-tuning."""
@@ -109,8 +143,7 @@ class Evaluator:
             return Stager(method, params, {}), features
         if params["probe"] == "finetune":
             tuned = self._fine_tune(method, next(iter(features.values())).shape[1])
-            entries = self.recordings(*groups)
-            features = embed_recordings(tuned, self.data.cohort, entries, self.reader, self.worker, self.on_progress)
+            features = self.embed(tuned, self.recordings(*groups))
             check_not_degenerate(features, self.labelled_recordings)
             return Stager(tuned, params, {}), features
         return self.fit_frozen(method, features, params), features
@@ -170,18 +203,10 @@ class Evaluator:
             unfilled = unfilled[entry.epochs :]
         return self.score(self.fit_frozen(method, combined, params), combined, "test")
 
-    def predict(self, stager: Stager, features: Features, entry: RecordingEntry) -> np.ndarray:
-        """Returns the most probable stage of each epoch of a recording."""
-        return stager.probabilities(features[entry.name], entry.epoch_numbers()).argmax(1)
+    def embed(self, method: Method, entries: list[RecordingEntry], other: OtherCohort | None = None) -> Features:
+        """Returns a network's features of some recordings, computed by this worker alone."""
+        return embed_entries(method, entries, other, self.data, self.reader, self.worker, self.on_progress)
 
     def score(self, stager: Stager, features: Features, group: str) -> Scores | None:
         """Returns a confusion matrix for each person of the `validation` or `test` group, or None if it is empty."""
-        confusions: dict[str, np.ndarray] = {}
-        for entry in self.recordings(group):
-            true = entry.stages()
-            predicted = self.predict(stager, features, entry)
-            confusion = confusions.setdefault(entry.subject, np.zeros((N_STAGES, N_STAGES), int))
-            np.add.at(confusion, (true[true >= 0], predicted[true >= 0]), 1)
-        if not confusions:
-            return None
-        return Scores(subjects=list(confusions), confusion=[confusion.tolist() for confusion in confusions.values()])
+        return confusion_by_person(stager, features, self.recordings(group))

@@ -20,7 +20,7 @@ from study.common.errors import StudyError
 from study.common.locations import Location
 from study.common.terminal import print_line
 from study.record.folder import StudyFolder
-from study.scoring.model import Embedder, Stager, load_model, restore_model, select_run
+from study.scoring.model import Embedder, Stager, check_can_stage, describe_run, load_model, restore_model, select_run
 from study.scoring.probes import CONTEXT_EPOCHS, fit_standardiser, probe_probabilities
 
 METADATA_KEY = "sleepsweep.json"
@@ -137,7 +137,12 @@ def convert(module: nn.Module, shape: tuple[int, int], suffix: str, description:
 
 
 def export_model(
-    study: str | os.PathLike[str], out: str | os.PathLike[str], *, stager: bool = False, run_id: str | None = None
+    study: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    stager: bool = False,
+    run_id: str | None = None,
+    method: str | None = None,
 ) -> str:
     """Writes a study's best encoder on validation as a file that runs without sleepsweep.
 
@@ -147,6 +152,7 @@ def export_model(
         stager: Whether to include the probe. The model then maps a night's epochs, of shape (epochs, channels,
             samples) in µV, to each stage's probability. Otherwise it maps them to embeddings.
         run_id: Another run of `results.csv` to export.
+        method: The method whose best run on validation to export.
 
     Returns:
         The file's path.
@@ -160,14 +166,18 @@ def export_model(
     if suffix == ".onnx" and not all(map(importlib.util.find_spec, ("onnxscript", "onnxruntime"))):
         raise StudyError("writing ONNX takes `pip install onnxscript onnxruntime`.")
     folder = StudyFolder.open(Location.of(study))
-    run = select_run(folder, run_id)
+    run = select_run(folder, run_id, method)
+    if stager:
+        check_can_stage(folder)
     if "encoder" not in run.params:
-        raise StudyError(f"{run.label} has no network to export. Give the --run-id of a run that has; see results.csv.")
+        raise StudyError(
+            f"{run.label} has no network to export. Give the --method or the --run-id of one that has; see results.csv."
+        )
     content = load_model(folder, run)
     model, montage = restore_model(content)
     spec = model.network.signal
     description: dict[str, object] = {
-        "model": f"{run.label}, seed {run.seed}, of {folder.root.name}",
+        "model": describe_run(run, folder),
         "input": "epochs × channels × samples, float32",
         "channels": montage.channels,
         "rate_hz": montage.rate_hz,

@@ -26,7 +26,7 @@ from study.ingest.recordings.channels import check_unit
 from study.ingest.recordings.formats import open_recording
 from study.ingest.recordings.recording import StartTime
 from study.record.folder import StudyFolder
-from study.scoring.model import load_model, restore_model, select_run
+from study.scoring.model import check_can_stage, load_model, restore_model, select_run
 from study.scoring.probes import MIN_NIGHT_EPOCHS
 from study.scoring.sleep_statistics import sleep_statistics, to_edf_annotations
 from study.shards.night import Night
@@ -62,10 +62,16 @@ class _Predictor:
     """A study's stored model, ready to stage recordings. The arguments are those of `predict_night`."""
 
     def __init__(
-        self, study: PathLike, run_id: str | None, channels: Sequence[str] | str | None, unit: str | None
+        self,
+        study: PathLike,
+        run_id: str | None,
+        method: str | None,
+        channels: Sequence[str] | str | None,
+        unit: str | None,
     ) -> None:
         folder = StudyFolder.open(Location.of(study))
-        self.run = select_run(folder, run_id)
+        check_can_stage(folder)
+        self.run = select_run(folder, run_id, method)
         content = load_model(folder, self.run)
         self.simulated = content["simulated"]
         self.stager, montage = restore_model(content)
@@ -185,6 +191,7 @@ def predict_night(
     out: PathLike | None = None,
     embeddings: PathLike | None = None,
     run_id: str | None = None,
+    method: str | None = None,
     channels: Sequence[str] | str | None = None,
     unit: str | None = None,
     annotations: bool = False,
@@ -197,6 +204,7 @@ def predict_night(
         out: A `.csv` file to write the stages to, or for a folder of nights a folder. A hypnogram is drawn beside each.
         embeddings: A `.npy` file to write one night's features to, of shape (epochs, dimensions).
         run_id: Another run of `results.csv` to use.
+        method: The method, or the control, whose best run on validation to use.
         channels: This night's names for the model's channels, in their order.
         unit: `uV`, `mV` or `V`, for channels whose own unit is missing or plainly wrong.
         annotations: Whether to write the stages as EDF+ annotations too.
@@ -216,12 +224,12 @@ def predict_night(
             raise StudyError(
                 f"{path} is a folder of nights, so --out must name a folder, and --embeddings is for one night."
             )
-        return _predict_folder(_Predictor(study, run_id, channels, unit), path, out, annotations)
+        return _predict_folder(_Predictor(study, run_id, method, channels, unit), path, out, annotations)
     if out and Path(out).suffix.lower() != ".csv":
         raise StudyError(f"--out {out}: give a name that ends in .csv.")
     if embeddings and Path(embeddings).suffix.lower() != ".npy":
         raise StudyError(f"--embeddings {embeddings}: give a name that ends in .npy.")
-    predictor = _Predictor(study, run_id, channels, unit)
+    predictor = _Predictor(study, run_id, method, channels, unit)
     prediction = predictor.predict(path)
     if embeddings:
         buffer = io.BytesIO()

@@ -14,7 +14,8 @@ from reports.metadata import WeightsOrigin
 from reports.runs import Run
 from study.common.errors import StudyError, join_names
 from study.common.locations import Location
-from study.plans.data import InitialWeights, StudyData, exclude_held_out
+from study.plans.data import InitialWeights, StudyData
+from study.plans.opening import exclude_held_out
 from study.plans.plan import Plan
 from study.plans.space import ParameterSpace
 from study.plans.splits import Split, nested_sample
@@ -71,7 +72,7 @@ def _cohorts_of(study: StudyFolder) -> list[Cohort]:
     """Returns the cohorts that a stored study used, as far as their shards can still be found."""
     config = study.read_config()
     fingerprints = study.read_metadata().fingerprint.split("+")
-    named = [Location.of(source) for source in (config.data, config.pretext_data) if source]
+    named = [Location.of(source) for source in (config.data, *config.pretext_data) if source]
     cohorts = []
     for location in named + (study.workspace / "_data").children():
         with suppress(StudyError, OSError):
@@ -86,7 +87,9 @@ def _training_people(study: StudyFolder, run: Run) -> list[str]:
     split = Split.model_validate(study.read_splits()[run.fold])
     is_supervised = "pretext_subjects" not in run.params
     people = []
-    if run.budget and not is_supervised:
+    if run.budget and not is_supervised and len(study.read_config().pretext_data) > 1:
+        people += [person.partition("/")[2] for person in split.pretext]  # as their own cohorts name them
+    elif run.budget and not is_supervised:
         people += nested_sample(split.pretext, run.params["pretext_subjects"], run.seed)
     if (run.budget and is_supervised) or run.params["probe"] == "finetune":
         people += split.train
@@ -117,6 +120,11 @@ def _check_no_leak(study: StudyFolder, people: list[str], cohorts: list[Cohort],
     leaked = set(people) & set(held_out)
     for cohort in cohorts:
         leaked |= set(people) - set(exclude_held_out(data.cohort, cohort, held_out, people))
+    for other in data.other_cohorts:
+        if not other.cohort.manifest.simulated:
+            leaked |= set(people) & set(other.people)
+        for cohort in cohorts:
+            leaked |= set(people) - set(exclude_held_out(other.cohort, cohort, other.people, people, by_name=False))
     if leaked:
         raise StudyError(
             f"its network learned from {join_names(sorted(leaked))}, who by name or signal may be held out here: "

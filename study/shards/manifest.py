@@ -38,7 +38,11 @@ class RecordingEntry(BaseModel):
     subject: str
     age: float | None = None
     sex: str | None = None
+    #: What the cohort's subject sheet calls the person, if its card says so.
+    sheet_id: str = ""
     source: str
+    #: A hash of the source file's channels and their rates, which recordings from one set-up share.
+    recorder: str = ""
     shard: str = ""
     epochs: int
     #: The number of epochs in each stage.
@@ -108,6 +112,10 @@ class Manifest(BaseModel):
     #: About people who may be the same. Every study on these shards repeats them.
     warnings: list[str] = []
     unused_files: list[str] = []
+    #: The paths of the tables with a row for each person. They are not copied, as they may hold names.
+    subject_sheets: list[str] = []
+    #: The `source` and the other arguments that `prepare` was given, so that a message can say how to repeat it.
+    prepared_with: dict[str, str] = {}
 
     @model_validator(mode="after")
     def _fill_kinds(self) -> Self:

@@ -5,6 +5,7 @@ They are for trying the tool and testing it, and say nothing about real sleep. S
 fingerprints, so neither may change.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -134,8 +135,25 @@ def simulate_night(person: Person, epochs: int, rng: np.random.Generator) -> Nig
     return Night(signal.astype(np.float32), np.arange(epochs), stage)
 
 
+def _subject_sheet(people: int, physiology: Physiology, seed: int) -> str:
+    """Returns a table of a cohort's people, with their age and a made-up diagnosis that their EEG does show.
+
+    The patients are the half who have the most beta activity.
+    """
+    drawn = [Person.draw(np.random.default_rng([seed, number]), physiology) for number in range(1, people + 1)]
+    median_beta = np.median([person.rhythms[3] for person in drawn])
+    lines = ["participant_id\tage\tdiagnosis"]
+    for number, person in enumerate(drawn, 1):
+        diagnosis = "patient" if person.rhythms[3] > median_beta else "control"
+        lines.append(f"sim{number:02}\t{round(person.age)}\t{diagnosis}")
+    return "\n".join(lines) + "\n"
+
+
 def _cohort(folder: Location, people: int, epochs: int, nights: int, physiology: Physiology, seed: int) -> Cohort:
     """Opens the cohort in `folder`. If there is none, it first simulates one and writes its shards."""
+    if not (folder / "participants.tsv").exists():
+        with suppress(OSError):  # a study without targets can do without
+            (folder / "participants.tsv").write(_subject_sheet(people, physiology, seed))
     if (folder / MANIFEST).exists():
         return Cohort.open(folder)
     entries = []

@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import Self
 
 from reports.metadata import StudyMetadata
-from reports.page.headlines import headline_findings
+from reports.page.headlines import headline_findings, transfer_headlines
 from reports.page.sentences import describe_finding, incomplete_notice
 from reports.runs import Run
 from reports.statistics.questions import make_findings
 from reports.statistics.selection import best_in_each_fold
 from reports.statistics.study_results import StudyResults
+from reports.targets import MAE
 from study.common.terminal import print_line
 from study.plans.config import StudyConfig
 from study.record.folder import StudyFolder
@@ -46,7 +47,7 @@ def _log_files(study: StudyFolder, results: StudyResults, writer: MlflowWriter) 
             Path(staging, folder).mkdir(exist_ok=True)
             Path(staging, folder, file.name).write_bytes(file.read())
         model_folder = Path(staging, "model")
-        if best and study.model_file(best).exists():
+        if best and results.metadata.has_stages and study.model_file(best).exists():
             save_model(study, best, model_folder)
         writer.client.log_artifacts(writer.parent_id, staging)
         if best and model_folder.exists():
@@ -62,16 +63,29 @@ def _log_summary(results: StudyResults, writer: MlflowWriter) -> None:
     metadata = results.metadata
     if results.best_run:
         writer.client.set_tag(writer.parent_id, "best_run_id", results.best_run.run_id)
+    findings = make_findings(results)
     best = best_in_each_fold(results.representative_arms, metadata.folds)
     if best:
-        test = results.test_estimate(best)
-        name = f"test_{metadata.metric}"
-        scores = {name: test.value, f"{name}_low": test.low, f"{name}_high": test.high}
+        keys = {run.key for run in best.runs}
+        scores: dict[str, float] = {}
+        for finding in findings:
+            if (
+                finding.kind == "score"
+                and {run.key for run in finding.arms[0].runs} == keys
+                and not finding.arms[0].is_control
+            ):
+                name = (
+                    f"on_{finding.other_cohort}_{finding.metric}" if finding.other_cohort else f"test_{finding.metric}"
+                )
+                estimate = finding.reported
+                scores |= {name: estimate.value, f"{name}_low": estimate.low, f"{name}_high": estimate.high}
         if best.validation:
-            scores[f"val_{metadata.metric}"] = scores[MAIN_METRIC] = best.validation.score()
+            scores[MAIN_METRIC] = best.validation.score()
+            if not metadata.metric.endswith(MAE):
+                scores[f"val_{metadata.metric}"] = best.validation.score()
         writer.log_parent_metrics(scores, step=len(results.runs))
     writer.save_view()
-    sentences = [describe_finding(finding, metadata) for finding in headline_findings(make_findings(results))]
+    sentences = [describe_finding(one, metadata) for one in headline_findings(findings) + transfer_headlines(findings)]
     writer.set_description(sentences if results.is_complete else [incomplete_notice(results), *sentences])
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from reports.formatting import format_value
 from reports.metadata import StudyMetadata
 from reports.runs import Run
+from reports.targets import MAE
 from study.plans.config import StudyConfig
 from study.tracking.server import TrackingStore
 
@@ -56,7 +57,7 @@ def _metric_series(run: Run, metric: str) -> dict[str, dict[int, float]]:
     series = {
         MAIN_METRIC: {0: math.nan} if run.loss else {},
         "loss": run.loss,
-        f"pruning_val_{run.metric}": run.rung_scores,
+        f"pruning_val_{run.metric.replace(MAE, '_error_removed')}": run.rung_scores,
     }
     if not run.ended:
         return series
@@ -64,7 +65,7 @@ def _metric_series(run: Run, metric: str) -> dict[str, dict[int, float]]:
     if run.status != "finished":  # a pruned run's last probe is no final score, so it stays out of the compare view
         final = {name: value for name, value in final.items() if "val_" not in name}
     if f"val_{metric}" in final:
-        final[MAIN_METRIC] = final[f"val_{metric}"]
+        final[MAIN_METRIC] = run.score(metric, "validation")
     return series | {name: {run.steps: value} for name, value in final.items()}
 
 
@@ -208,7 +209,7 @@ class MlflowWriter:
         state = {
             "searchFilter": f"tags.{STATUS_TAG} = 'finished'",
             "orderByKey": score,
-            "orderByAsc": False,
+            "orderByAsc": self.metadata.metric.endswith(MAE),
             "selectedColumns": [score, f"metrics.`test_{self.metadata.metric}`"],
             "groupBy": {"aggregateFunction": "average", "groupByKeys": [{"mode": "tag", "groupByData": "arm"}]},
         }

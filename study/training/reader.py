@@ -88,11 +88,13 @@ def _shard_sizes(data: StudyData) -> dict[Location, int]:
     """Returns the size in bytes of each shard that a study uses. Raises StudyError if one is missing."""
     pretext_people = [person for split in data.splits for person in split.pretext]
     labelled_people = [person for split in data.splits for person in split.train + split.validation + split.test]
+    labelled_people += [person for target in data.targets for person in target.values]
+    used = [(data.pretext_cohort, pretext_people), (data.cohort, labelled_people)]
+    used += [(other.cohort, other.people) for other in data.other_cohorts]
     sizes: dict[Location, int] = {}
-    present = set()
-    for cohort, people in ((data.pretext_cohort, pretext_people), (data.cohort, labelled_people)):
+    for cohort, people in used:
         sizes |= {cohort.shard(entry): cohort.size_bytes([entry]) for entry in cohort.recordings_of(people)}
-        present |= set(cohort.shard_folder.children())
+    present = {file for folder in {shard.parent for shard in sizes} for file in folder.children()}
     missing = sizes.keys() - present
     if missing:
         raise StudyError(f"the shard {min(map(str, missing))} is missing. Run `prepare` again.")
@@ -131,4 +133,5 @@ def open_reader(data: StudyData, object_store_bytes: float, spare_bytes: float, 
     if fits:
         return CachedReader(cached.blocks, window_mib=window_mib or DEFAULT_WINDOW_MIB)
     print_line(f"The shards take {total_bytes / 2**30:.1f} GiB, so they are streamed.")
-    return StreamingReader(data.fingerprint, window_mib=window_mib or window_mib_for(spare_bytes))
+    fingerprint = "+".join([data.fingerprint, *(other.cohort.fingerprint for other in data.other_cohorts)])
+    return StreamingReader(fingerprint, window_mib=window_mib or window_mib_for(spare_bytes))

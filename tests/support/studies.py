@@ -12,7 +12,7 @@ from study.engine.job import Job
 from study.engine.metadata import make_metadata
 from study.engine.run_queue import RunQueue
 from study.plans.config_loading import make_config
-from study.plans.data import open_data
+from study.plans.opening import open_data
 from study.plans.planning import make_plan
 from study.record.folder import StudyFolder
 from study.scoring.code_changes import with_code_fingerprints

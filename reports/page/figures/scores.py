@@ -85,13 +85,15 @@ def _draw_series(axes: Axes, series: Series, x: list[float], index: int, as_line
     style: dict[str, Any] = {"color": nth_colour(index), "marker": nth_marker(index), "markersize": 4.5} | series.style
     rows = [[estimate.value, estimate.low, estimate.high] for estimate in series.y]
     y, low, high = np.array(rows).reshape(-1, 3).T
+    if not (y < 0).any():
+        low = low.clip(0)
     if as_line:
         axes.plot(x, y, label=series.label, **style)
-        axes.fill_between(x, low.clip(0), high.clip(max=1), color=style["color"], alpha=0.13, linewidth=0)
+        axes.fill_between(x, low, high.clip(max=1), color=style["color"], alpha=0.13, linewidth=0)
     else:
         style["linestyle"] = ""
         axes.plot(x, y, label=series.label, **style)
-        axes.vlines(x, low.clip(0), high.clip(max=1), color=style["color"], linewidth=1)
+        axes.vlines(x, low, high.clip(max=1), color=style["color"], linewidth=1)
     for position, scores in zip(x, series.seeds, strict=False):
         axes.plot([position] * len(scores), scores, ".", color=style["color"], alpha=0.5, markersize=4)
 

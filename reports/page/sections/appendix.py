@@ -36,8 +36,7 @@ def _runs_table(report: Report) -> Table:
     metric = report.metadata.metric
     rows: list[list[object]] = []
     for run in report.runs:
-        validation = run.validation_score(metric) if run.validation else None
-        test = run.test.metrics()[metric] if run.test else None
+        validation, test = (run.score(metric, group) for group in ("validation", "test"))
         rows.append([run.label, run.role, run.seed, run.fold, run.status, run.steps, validation, test, run.message])
     header = ["setting", "role", "seed", "fold", "status", "steps"]
     header += [f"validation {report.metric}", f"test {report.metric}", "remark"]

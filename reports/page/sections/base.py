@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from matplotlib.figure import Figure
 
 from reports.metadata import StudyMetadata
-from reports.metrics import METRIC_TITLES
+from reports.metrics import score_title
 from reports.page.figures.scores import ControlLine
 from reports.page.next_steps import NextSteps
 from reports.page.sentences import describe_needs
@@ -70,11 +70,11 @@ class Report:
         self.findings = make_findings(self.results)
         self.next_steps = NextSteps(self.results, self.findings, inputs.folder)
         #: The study's metric, as the page names it.
-        self.metric = METRIC_TITLES[self.metadata.metric]
+        self.metric = score_title(self.metadata.metric)
 
     def findings_about(self, *topics: str) -> list[Finding]:
-        """Returns the findings that have any of these topics."""
-        return [finding for finding in self.findings if finding.topic in topics]
+        """Returns the findings that have any of these topics, and are about the study's own metric and cohort."""
+        return [finding for finding in self.findings if finding.topic in topics and not finding.is_further]
 
     def control_lines(self, arm: Arm | None, group: str) -> list[ControlLine]:
         """Returns the scores of an arm's controls, and last of the majority class, on the validation or test group."""

@@ -10,6 +10,7 @@ from reports.page.phrases import join_words
 from reports.page.sections.base import CaptionedFigure, Report, Section, name_suffix
 from reports.page.tables import Table
 from reports.runs import Arrays
+from reports.statistics.arms import Arm
 from reports.statistics.selection import best_in_each_fold
 
 
@@ -17,7 +18,7 @@ def stages_section(report: Report) -> Section | None:
     """Returns a confusion matrix, each stage's F1, a hypnogram and the spectra, or None without results."""
     metadata = report.metadata
     arms = report.results.main_arms
-    if not arms:
+    if not arms or not metadata.has_stages:
         return None
     section = Section("Stage by stage")
     best = best_in_each_fold(report.results.representative_arms, metadata.folds)
@@ -25,14 +26,16 @@ def stages_section(report: Report) -> Section | None:
         caption = (
             f"The test people under {best.short_label}: shares of each scored stage, and epochs, averaged over seeds."
         )
-        section.blocks.append(CaptionedFigure("confusion", caption, draw_confusion(best.test.matrices.sum(1).mean(0))))
+        section.blocks.append(
+            CaptionedFigure("confusion", caption, draw_confusion(best.confusion("test").matrices.sum(1).mean(0)))
+        )
     rows: list[list[object]] = [
-        [arm.short_label, *(arm.test.with_metric(f"f1_{stage}").score() for stage in STAGES)] for arm in arms
+        [arm.short_label, *(Arm(arm.runs, f"f1_{stage}").test.score() for stage in STAGES)] for arm in arms
     ]
     caption = "Test F1 of each stage. A dash is a stage that no test person has."
     section.blocks.append(Table("stages", caption, ["setting", *STAGES], rows))
     sample = report.inputs.best_sample
-    if sample:
+    if "night_name" in sample:
         nights = {f"{sample['night_name']}, as scored": sample["night_true"], "as predicted": sample["night_predicted"]}
         caption = (
             "The longest test night, by the run that the predict command uses. Blank stretches have no scored signal."

@@ -10,6 +10,7 @@ from reports.metrics import STAGES
 from reports.page.phrases import count_noun, join_words
 from reports.page.sections.base import Report
 from reports.page.tuning_advice import tuning_warnings
+from reports.targets import is_target_metric
 
 FEW_PEOPLE = 5
 
@@ -31,18 +32,20 @@ def _about_failures(report: Report) -> Iterator[str]:
 def _about_people(report: Report) -> Iterator[str]:
     """Yields warnings about validation or test people who are too few, or who lack some sleep stages."""
     arm = next(iter(report.results.arms.values()), None)
-    if arm is None:
+    if arm is None or not report.metadata.has_stages:
         return
-    for group, confusion in (("validation", arm.validation), ("test", arm.test)):
-        if confusion is None:
+    for group in ("validation", "test"):
+        confusion = arm.confusion(group)
+        if not confusion.people:
             continue
         epochs_by_stage = confusion.matrices[0].sum((0, -1))
         absent = [stage for stage, epochs in zip(STAGES, epochs_by_stage, strict=True) if not epochs]
         if absent:
             consequence = "; choices made on it ignore them" if group == "validation" else ""
             yield f"The {group} people have no {join_words(absent)}, so scores there are of the rest{consequence}."
-    people = len(arm.test.people)
-    people_by_stage = np.count_nonzero(arm.test.matrices[0].sum(-1), 0)
+    test = arm.confusion("test")
+    people = len(test.people)
+    people_by_stage = np.count_nonzero(test.matrices[0].sum(-1), 0)
     in_one_person = [stage for stage, count in zip(STAGES, people_by_stage, strict=True) if count == 1]
     if people == 1:
         yield "There is one test person. That says nothing of new people, so there are no intervals or verdicts."
@@ -57,7 +60,7 @@ def _about_controls(report: Report) -> Iterator[str]:
     """Yields a warning if any control does no better than always predicting the commonest stage."""
     controls = [arm for arm in report.results.arms.values() if arm.is_control and arm.finished_runs]
     weak = [arm.first_run.title for arm in controls if arm.test.score() <= arm.majority_baseline().test.score()]
-    if weak:
+    if weak and not is_target_metric(report.metadata.metric):
         yield (
             f"In some settings a control does no better than the majority class ({join_words(dict.fromkeys(weak))}), "
             "so beating it there shows little. It may need more steps or labels."

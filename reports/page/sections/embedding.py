@@ -108,7 +108,9 @@ def _subject_identification_figures(report: Report) -> Iterator[Block]:
     if not runs:
         return
     settings = {run.arm for run in runs if run.role != "control" and run.trial is None}
-    group = "validation" if all(run.validation for run in runs) else "test"  # a reader will choose by this figure
+    group = (
+        "validation" if all(run.has_validation_score for run in runs) else "test"
+    )  # a reader will choose by this figure
     points: dict[tuple[str, bool], list[tuple[float, float]]] = defaultdict(list)
     for run in runs:
         is_control = run.role == "control"
@@ -118,7 +120,7 @@ def _subject_identification_figures(report: Report) -> Iterator[Block]:
             name = run.title
         else:
             name = run.short_label
-        score = getattr(run, group).metrics()[report.metadata.metric]
+        score = run.score(report.metadata.metric, group)
         points[name, is_control].append((run.diagnostics["identity_accuracy"], score))
     series = [(name, is_control, np.array(rows)) for (name, is_control), rows in points.items()]
     caption = (

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from reports.metrics import METRIC_TITLES
+from reports.metrics import score_title
 from reports.page.figures.scores import ControlLine, Panel, Series, draw_panels
 from reports.page.figures.style import CONTROL_STYLES
 from reports.page.phrases import CONTROL_NAMES, describe_labels, join_words, labelled_people
@@ -87,9 +87,9 @@ def _all_methods_figures(report: Report, curves: list[list[Arm]]) -> Iterator[Ca
     for metric in dict.fromkeys([report.metadata.metric, "macro_f1"]):
         series = []
         for line in lines:
-            scores = [arm.test.with_metric(metric).estimate() for arm in line.arms]
+            scores = [Arm(arm.runs, metric).test.estimate() for arm in line.arms]
             series.append(Series(line.label, _label_amounts(report, line.arms), scores, style=line.style))
-        panels.append(Panel(_label_unit(curves[0][0]), series, log=True, title=METRIC_TITLES[metric]))
+        panels.append(Panel(_label_unit(curves[0][0]), series, log=True, title=score_title(metric)))
     caption = "The methods side by side, with 95 % intervals over people and seeds."
     if has_subject_identification:
         panels.append(_subject_identification_panel(report, lines))

@@ -5,11 +5,14 @@ from reports.page.figures.scores import ForestRow, draw_forest
 from reports.page.sections.base import VERDICT_HEADER, CaptionedFigure, Report, Section, paired_caption, verdict_cells
 from reports.page.tables import Table
 from reports.statistics.arms import Arm
+from reports.targets import is_target_metric
 
 
 def score_table(report: Report, name: str, caption: str, arms: list[Arm], folded: bool = False) -> Table:
     """Returns a table of these arms' validation score and test scores. A `folded` table has their full labels."""
     other_metrics = [metric for metric in METRIC_TITLES if metric != report.metadata.metric]
+    if not report.metadata.has_stages:
+        other_metrics = []
     header = ["setting", "seeds", f"validation {report.metric}", f"test {report.metric}"]
     header += [METRIC_TITLES[metric] for metric in other_metrics]
     rows: list[list[object]] = [
@@ -18,7 +21,7 @@ def score_table(report: Report, name: str, caption: str, arms: list[Arm], folded
             arm.seed_count,
             arm.validation.score() if arm.validation else None,
             report.results.test_estimate(arm),
-            *(arm.test.with_metric(metric).score() for metric in other_metrics),
+            *(Arm(arm.runs, metric).test.score() for metric in other_metrics),
         ]
         for arm in arms
     ]
@@ -33,6 +36,8 @@ def score_table(report: Report, name: str, caption: str, arms: list[Arm], folded
 def _other_probes_table(report: Report, arms: list[Arm]) -> Table | None:
     """Returns each arm's test score with and without scaling, and together with the hand features, if any has those."""
     arms = [arm for arm in arms if arm.first_run.method != "majority"]
+    if is_target_metric(report.metadata.metric):
+        return None
     if not any(run.test_other_scaling or run.test_with_hand_features for arm in arms for run in arm.runs):
         return None
     rows: list[list[object]] = []

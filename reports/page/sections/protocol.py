@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from reports.formatting import format_params, format_value, value_sort_key
-from reports.page.phrases import count_noun, describe_wake, join_words, labelled_people
+from reports.page.phrases import count_noun, describe_target_protocol, describe_wake, join_words, labelled_people
 from reports.page.references import CITATIONS, works_cited_in
 from reports.page.sections.base import Report, Section
 from reports.page.tables import Table
@@ -81,9 +81,10 @@ def _data_sentences(report: Report) -> Iterator[str]:
     sizes = metadata.group_sizes
     cohort = "a simulated cohort" if metadata.simulated else f"the {metadata.cohort} cohort"
     citation = f" ({metadata.citation})" if metadata.citation else ""
+    scoring = f" scored as W, N1, N2, N3 or REM, with {describe_wake(metadata)}" if metadata.has_stages else ""
     yield (
         f"We used {cohort}{citation}: {join_words(metadata.channels)} at {metadata.rate_hz:g} Hz, "
-        f"in 30 s epochs scored as W, N1, N2, N3 or REM, with {describe_wake(metadata)}."
+        f"in 30 s epochs{scoring}."
     )
     folds = f", in {metadata.folds} folds. In the first fold" if metadata.folds > 1 else ""
     source = f", from {metadata.pretext_cohort}," if metadata.pretext_cohort else ""
@@ -124,7 +125,21 @@ def _method_sentences(report: Report, method: str) -> Iterator[str]:
     yield f"{finished[0].title}{citation} {training}, at its default setting{exception}{varied}."
     for name, values in report.metadata.tuned.get(method, {}).items():
         yield f"At every setting we chose {name} from {_describe_values(set(values))} on the validation people."
-    yield f"It was evaluated by {_describe_probes(finished)}."
+    if report.metadata.has_stages:
+        yield f"It was evaluated by {_describe_probes(finished)}."
+
+
+def _transfer_sentences(report: Report) -> Iterator[str]:
+    """Yields the sentences on how targets were predicted, and on the other cohorts that were scored."""
+    metadata = report.metadata
+    if metadata.targets:
+        yield (
+            f"We predicted each person's {join_words(target.column for target in metadata.targets)} by ridge "
+            "regression on the mean and standard deviation of their embeddings, with its penalty chosen by "
+            f"leave-one-out cross-validation among its training people. {describe_target_protocol(metadata)}"
+        )
+    for name, people in metadata.other_cohorts.items():
+        yield f"We also scored {people} people of {name}, and fitted or chose nothing there."
 
 
 def _search_sentences(report: Report) -> Iterator[str]:
@@ -163,7 +178,7 @@ def _statistics_sentences(report: Report) -> Iterator[str]:
     seeds = {arm.seed_count for arm in report.results.arms.values() if not arm.is_control} or {metadata.seeds}
     yield f"Each reported setting ran on {_describe_range(seeds)} {'seed' if seeds == {1} else 'seeds'}."
     yield from _control_sentences(report)
-    questions = count_noun(len([finding for finding in report.findings if finding.contrast]), "question")
+    questions = count_noun(len([finding for finding in report.findings if finding.verdict]), "question")
     looks = ""
     if metadata.looks > 1:
         looks = f" and, by Bonferroni's rule, for {metadata.looks} planned looks at which seeds were added"
@@ -233,6 +248,7 @@ def protocol_section(report: Report) -> Section | None:
     sentences += _data_sentences(report)
     for method in report.metadata.methods:
         sentences += _method_sentences(report, method)
+    sentences += _transfer_sentences(report)
     for describe in (_search_sentences, _statistics_sentences, _scaling_and_failure_sentences, _best_setting_sentences):
         sentences += describe(report)
     sentences += _scaling_law_sentences(report)

@@ -12,12 +12,14 @@ from reports.statistics.published import published_scores
 def published_section(report: Report) -> Section | None:
     """Returns a table for each paper that has scores for this study's cohort and settings, or None if none has."""
     metadata = report.metadata
+    if not metadata.has_stages:
+        return None
     tables: list[Table] = []
     by_paper = groupby(published_scores(report.results), lambda score: (score.paper, score.protocol))
     for (paper, protocol), scores in by_paper:
         rows: list[list[object]] = []
         for score in scores:
-            ours = score.arm.test.with_metric(score.metric).estimate()
+            ours = score.arm.confusion("test").with_metric(score.metric).estimate()
             rows.append([score.arm.label, METRIC_TITLES[score.metric], ThreeDecimals(score.value), ours])
         header = ["setting", "metric", "published", "here"]
         tables.append(Table(f"published-{len(tables) + 1}", f"{paper}. Their protocol: {protocol}", header, rows))

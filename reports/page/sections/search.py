@@ -123,7 +123,7 @@ def _importance_blocks(report: Report, method: str, trials: list[Run], suffix: s
 def _trial_panels(report: Report, method: str, trials: list[Run]) -> Iterator[Panel]:
     """Yields, for each searched parameter, a plot of the trials' validation scores against its value."""
     metadata = report.metadata
-    scored = [run for run in trials if run.validation]
+    scored = [run for run in trials if run.has_validation_score]
     failed = [run for run in score_failures(report.runs) if run.method == method and run.trial is not None]
     kinds = [
         ("finished", [run for run in scored if run.status == "finished"], {"color": COLOURS[0], "marker": "o"}),

@@ -110,6 +110,7 @@ class Converter:
         entry, packed = night.quantize(files.name, files.subject, self.relative_path(files))
         shard = self.shard_location(files)
         entry.shard = shard.name
+        entry.recorder = digest(sorted((one.label, round(one.rate_hz)) for one in recording.channels), length=6)
         entry.length_s = recording.end_s
         if scoring:
             entry.inferred = scoring.context.inferred

@@ -37,6 +37,7 @@ class RecordingFiles:
         age: The subject's age in years, if known.
         sex: `F` or `M`, if known.
         parts: The later files of a recording that was split.
+        sheet_id: What the cohort's subject sheet calls the person, if its card says so.
     """
 
     path: Path
@@ -46,6 +47,7 @@ class RecordingFiles:
     age: float | None = None
     sex: str | None = None
     parts: list[Path] = field(default_factory=list)
+    sheet_id: str = ""
 
     def signal_paths(self) -> list[Path]:
         """Returns the recording's file and, for WFDB, BrainVision and EEGLAB, any companion files or parts."""
@@ -110,10 +112,11 @@ def find_recordings_by_card(card: Card, files: list[Path], notes: list[str]) -> 
         groups = card.match(card.recordings, path.as_posix())
         if groups is not None:
             name = card.recording.format(**groups)
-            subject_id = normalise_subject_id(card.people.key.format(**groups)) if card.people else ""
-            age, sex = age_and_sex.get(subject_id, (None, None))
+            sheet_id = card.people.key.format(**groups) if card.people else ""
+            age, sex = age_and_sex.get(normalise_subject_id(sheet_id), (None, None))
             preferred = sorted(hypnograms.get(name.casefold(), []), key=lambda file: is_program(file.name))
-            recordings.append(RecordingFiles(path, name, card.subject.format(**groups), preferred[:1], age, sex))
+            subject = card.subject.format(**groups)
+            recordings.append(RecordingFiles(path, name, subject, preferred[:1], age, sex, sheet_id=sheet_id))
         elif (
             path.suffix.lower() in EDF_SUFFIXES
             and "hypno" not in path.name.lower()

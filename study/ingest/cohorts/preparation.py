@@ -177,6 +177,7 @@ def _make_shards(converter: Converter, recordings: list[RecordingFiles]) -> tupl
     for entry in entries:
         entry.age = by_name[entry.name].age
         entry.sex = by_name[entry.name].sex
+        entry.sheet_id = by_name[entry.name].sheet_id
     return sorted(entries, key=lambda entry: entry.name), skipped
 
 
@@ -186,6 +187,17 @@ def _remove_stale_files(out: Location, entries: list[RecordingEntry]) -> None:
     for file in (*(out / SHARD_FOLDER).children(), *(out / IMAGE_FOLDER).children()):
         if file.name not in current and _GENERATED_FILE.search(file.name):
             file.delete()
+
+
+def _as_flags(arguments: dict[str, Any]) -> dict[str, str]:
+    """Returns the arguments that were given, each as the text of its flag."""
+    flags = {}
+    for name, value in arguments.items():
+        if isinstance(value, Mapping):
+            flags[name] = ",".join(f"{key}={item}" for key, item in value.items())
+        elif value is not None:
+            flags[name] = str(value)
+    return flags
 
 
 def prepare_cohort(
@@ -241,6 +253,13 @@ def prepare_cohort(
     if subjects is not None and subjects < 1:
         raise StudyError(f"--subjects {subjects}: give 1 or more.")
     check_unit(unit)
+    given: dict[str, Any] = {
+        "card": card,
+        "trim_wake": trim_wake,
+        "stage_codes": stage_codes,
+        "subject_pattern": subject_pattern,
+    }
+    given |= {"unit": unit, "subjects": subjects, "scored_every": scored_every, "only": only, "reader": reader}
     previous = Cohort.open(out_folder).manifest if (out_folder / MANIFEST).exists() else None
 
     notes: list[str] = []
@@ -287,6 +306,8 @@ def prepare_cohort(
         reader=READER_VERSION,
         warnings=warnings,
         unused_files=unused_files,
+        subject_sheets=[str(path) for path in subject_sheets],
+        prepared_with=_as_flags({"source": folder} | given),
     )
     manifest.save(out_folder)  # after the shards, so that it never lists one that is missing
     _remove_stale_files(out_folder, entries)

@@ -14,8 +14,8 @@ _IDENTITY_COLUMN = re.compile(
     r"(unique|original|orig|true|real|source)?"
     r"(pid|uid|(person|patient|subject|individual|subj|sub)(id|code|number|no)?)|sameas"
 )
-_MISSING_VALUES = ("", "n/a", "na", "nan", "none", "null", "unknown", "-", ".", "?")
-_SEXES = {"f": "F", "female": "F", "w": "F", "woman": "F", "m": "M", "male": "M", "man": "M"}
+MISSING_VALUES = ("", "n/a", "na", "nan", "none", "null", "unknown", "-", ".", "?")
+SEXES = {"f": "F", "female": "F", "w": "F", "woman": "F", "m": "M", "male": "M", "man": "M"}
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def _parse_participant(cells: dict[str, str]) -> Participant:
             identifiers[column] = normalise_participant_id(cell)
         elif re.search("id$|code$", column):
             possible_identifiers[column] = cell
-    sex = _SEXES.get(cells.get("sex", cells.get("gender", "")).casefold())
+    sex = SEXES.get(cells.get("sex", cells.get("gender", "")).casefold())
     return Participant(_parse_age(cells.get("age", "")), sex, identifiers, possible_identifiers)
 
 
@@ -117,7 +117,7 @@ def read_participants(path: Path) -> dict[str, Participant]:
     header = top_rows[header_index]
     participants = {}
     for row in rows[header_index + 1 :]:
-        cells = {name: cell for name, cell in zip(header, row, strict=False) if cell.casefold() not in _MISSING_VALUES}
+        cells = {name: cell for name, cell in zip(header, row, strict=False) if cell.casefold() not in MISSING_VALUES}
         participant_id = normalise_participant_id(cells.pop("participantid", ""))
         participants[participant_id] = _parse_participant(cells)
     return participants

@@ -17,7 +17,7 @@ from study.plans.config_loading import recipe_names
 from tests.support.files import eeg, staged, write_edf
 from tests.support.studies import ROOT, SMALL, run_here, stored
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def commands(page):
@@ -45,7 +45,7 @@ def test_the_commands_run(page, tmp_path, monkeypatch, request):
     if page.name in ("clusters.md", "scaling.md"):
         study.prepare_cohort("recordings", "shards")
     for words in commands(page):
-        if words[0] == "check" and "--workers" not in words:  # it takes a minute, and another page's does more
+        if words[0] == "embed" or (words[0] == "check" and "--workers" not in words):  # they start Ray
             continue
         assert not any("://" in word for word in words)
         assert main(words + ["--dry-run"] * (words[0] == "sweep")) == 0, words

@@ -35,14 +35,14 @@ def test_every_sub_package_says_what_it_may_import(package):
             "study",
             "prepare_cohort load_epochs run_sweep load_results build_report load_encoder predict_night StudyError",
         ),
-        ("study", "load_findings export_model fit_scaling_law"),
+        ("study", "load_findings export_model embed_cohort fit_scaling_law"),
         ("methods.base", "Method mlp"),
         ("methods.gather", "gather"),
         ("methods.params", "TrainingParams Explore"),
         ("methods.samplers", "Epochs Labelled Segments Pairs Triples"),
         *(
             (f"study.{command}", "main")
-            for command in ("prepare", "sweep", "report", "predict", "export", "check", "ui")
+            for command in ("prepare", "sweep", "report", "predict", "embed", "export", "check", "ui")
         ),
     ],
 )

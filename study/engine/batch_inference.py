@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from reports.formatting import format_duration
+from reports.runs import Run, RunSpec
 from study.cluster.machine import persistent_path
 from study.cluster.resources import DEFAULT_MAX_TRIALS, Cluster, cluster_nodes
 from study.cluster.session import ray_session, redirect_output
@@ -17,7 +18,7 @@ from study.common.errors import StudyError, check_format_version, join_names
 from study.common.locations import Location, digest
 from study.common.terminal import print_line, progress_bar
 from study.plans.other_cohorts import match_channels
-from study.plans.sources import absolute_source, open_cohort_like
+from study.plans.sources import absolute_source, open_cohort, open_cohort_like
 from study.record.folder import StudyFolder
 from study.scoring.embedding_files import DESCRIPTION, FORMAT_VERSION, EmbeddingTask, ShardEmbedder, encode_task
 from study.scoring.model import describe_run, load_model, restore_model, select_run
@@ -72,7 +73,9 @@ def pool_size(cluster: Cluster, parallel: int | None, task_count: int) -> tuple[
     return max(1, min(now, most)), most, gpus
 
 
-def run_tasks(tasks: list[EmbeddingTask], model: dict[str, Any], channels: list[int], parallel: int | None) -> None:
+def run_tasks(
+    tasks: list[EmbeddingTask], study: StudyFolder, run: Run, channels: list[int], parallel: int | None
+) -> None:
     """Embeds these recordings on the connected Ray, with a progress bar. Raises StudyError if any cannot be."""
     import ray.data
 
@@ -84,7 +87,7 @@ def run_tasks(tasks: list[EmbeddingTask], model: dict[str, Any], channels: list[
     dataset.context.execution_no_progress_timeout_s = -1  # a node may take minutes to start
     results = dataset.map_batches(
         ShardEmbedder,
-        fn_constructor_args=(model, channels, gpus),
+        fn_constructor_args=(study, RunSpec.model_validate(dict(run)), channels, gpus),
         batch_size=None,
         compute=ray.data.ActorPoolStrategy(min_size=1, initial_size=at_first, max_size=most),
         num_cpus=1,
@@ -148,7 +151,11 @@ def embed_cohort(
         recordings=[],
     )
     source = absolute_source(os.fspath(data))
-    cohort = open_cohort_like(wanted, source, folder.workspace, folder.read_config(), True, "the data")
+    config = folder.read_config()
+    if source == config.data and not config.subjects:  # the study has prepared it already
+        cohort = open_cohort(source, folder.workspace, config, None, True, "the data")
+    else:
+        cohort = open_cohort_like(wanted, source, folder.workspace, config, True, "the data")
     notes = ["The network was trained on SIMULATED data."] if model["simulated"] else []
     channels = match_channels(wanted, cohort, os.fspath(data), notes)
     tasks = _make_tasks(cohort, out_folder, digest(_network_digest(model), channels))
@@ -165,7 +172,7 @@ def embed_cohort(
         description["simulated"] = model["simulated"] or cohort.manifest.simulated
         (out_folder / DESCRIPTION).write(json.dumps(description, indent=1))
         with redirect_output(out_folder / LOG), ray_session():
-            run_tasks(waiting, model, channels, parallel)
+            run_tasks(waiting, folder, run, channels, parallel)
     epochs = sum(task.entry.epochs for task in tasks)
     took = f" in {format_duration(time.monotonic() - started_at)}" if waiting else ""
     print_line(f"{epochs:,} epochs of {len(tasks)} recordings{took}: {out_folder}")

@@ -8,10 +8,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import torch
 
+from reports.runs import RunSpec
 from study.common.errors import StudyError
 from study.common.locations import Location
+from study.record.folder import StudyFolder
 from study.scoring.embedding import batch_rows
-from study.scoring.model import restore_model
+from study.scoring.model import load_model, restore_model
 from study.shards.codec import read_epochs
 from study.shards.manifest import RecordingEntry
 from study.training.device import configure_process, get_device
@@ -53,16 +55,17 @@ class ShardEmbedder:
     """Holds a network on one worker. Ray Data calls it with a batch of tasks.
 
     Args:
-        model: The content of the run's model file.
+        study: The study's folder. Each worker loads the network from there, and so can one that replaces it.
+        run: The run whose network it is.
         channels: For each channel that the network reads, its position in the shards.
         gpus: This worker's share of a GPU, or 0.
     """
 
-    def __init__(self, model: dict[str, Any], channels: list[int], gpus: float) -> None:
+    def __init__(self, study: StudyFolder, run: RunSpec, channels: list[int], gpus: float) -> None:
         configure_process(1)
         self.channels = channels
         self.device = get_device(gpus)
-        self.network = restore_model(model)[0].network.to(self.device).eval()
+        self.network = restore_model(load_model(study, run))[0].network.to(self.device).eval()
 
     @torch.no_grad()
     def embed(self, task: EmbeddingTask) -> None:

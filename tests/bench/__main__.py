@@ -271,6 +271,10 @@ class Bench:
         first_s, second_s = (self.sweep_s("reuse", *words, "--set", f"probe={name}") for name in ("logistic", "knn"))
         show("A study that changes only the probe, against the first", second_s, first_s, "s")
 
+    def embed(self):
+        rate, bare_rate = measure("embedding.rates", self.folder / "embed")
+        show("embed, against a bare loop over the encoder on each core", rate, bare_rate, "epochs/s")
+
     def search(self):
         for table in ("contrawr", "moco"):
             replay.report(table)
@@ -310,7 +314,7 @@ class Bench:
 
 PARTS = ("gpu", "help", "prepare", "memory", "training", "methods", "data", "sweep", "search")
 PARTS += ("start", "probe", "workers", "queue", "bucket", "reuse")
-PARTS += ("feeding", "streaming", "packing", "estimate", "arithmetic", "hours")
+PARTS += ("feeding", "streaming", "packing", "estimate", "arithmetic", "hours", "embed")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -3,6 +3,7 @@ import yaml
 
 from study.cluster.resources import Cluster, NodeType, ResourceRequest, allocate, launchable_nodes
 from study.common.errors import StudyError
+from study.engine.batch_inference import pool_size
 from study.training.reader import window_mib_for
 from tests.support.studies import ROOT
 
@@ -58,3 +59,13 @@ def test_the_window_goes_by_the_workers_memory_and_its_trials_and_not_by_the_hea
         return window_mib_for(cluster.memory_per_worker(allocation) - 2**30)
 
     assert [window_mib(11), window_mib(11, trials_per_gpu=4), window_mib(1)] == [1024, 512, 128]
+
+
+def test_embed_takes_every_cpu_or_gpu_that_is_there():
+    def nodes(*running, possible=None):
+        return Cluster(list(running), possible or list(running))
+
+    assert pool_size(nodes(NodeType(64, 0)), None, 5000) == (64, 64, 0)
+    assert pool_size(nodes(NodeType(0, 0), NodeType(96, 8, count=8)), None, 5000) == (128, 128, 0.5)
+    assert pool_size(nodes(NodeType(0, 0), possible=[NodeType(8, 1, count=64)]), 40, 5000) == (1, 40, 0.5)
+    assert pool_size(nodes(NodeType(64, 0)), None, 3) == (3, 3, 0)

@@ -221,3 +221,23 @@ def test_tune_prunes_under_ray_train_as_it_does_on_one_worker(sweep):
     pruned = [run for run in stored(in_ray_train).read_runs() if run.status == "pruned"]
     assert pruned and not any(run.steps != 20 or stored(in_ray_train).checkpoint_file(run).exists() for run in pruned)
     until(lambda: ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"], 30)
+
+
+def test_embed_gives_the_encoders_values_and_goes_on_where_it_stopped(tiny, tmp_path):
+    folder = run_here(tmp_path / "study", tiny, plan="grid", seeds=1, set=SMALL | {"channels": "Pz-Oz"}).root.uri
+    out = tmp_path / "out"
+    assert main(["embed", folder, tiny, "--out", str(out), "--method", "contrawr"]) == 0
+    lost, *kept = sorted(out.glob("*.parquet"))
+    written_at = [file.stat().st_mtime_ns for file in kept]
+    lost.rename(out / ".0123.part")
+    study.embed_cohort(folder, tiny, out)
+    assert [file.stat().st_mtime_ns for file in kept] == written_at
+
+    table, epochs = pd.read_parquet(out), study.load_epochs(tiny)
+    for column in ("subject", "recording", "epoch", "stage"):
+        assert table[column].tolist() == getattr(epochs, column).tolist()
+    expected = study.load_encoder(folder)(torch.from_numpy(epochs.signal[:, 1:])).detach().numpy()
+    assert table.embedding[0].dtype == np.float32
+    np.testing.assert_allclose(np.stack(table.embedding), expected, atol=1e-5)
+    with pytest.raises(study.StudyError, match="not this network's embeddings"):
+        study.embed_cohort(folder, tiny, out, method="random")

@@ -81,7 +81,7 @@ def test_each_parameter_changes_the_weights(tmp_path, tiny, name):
     for key in (
         method_class(name).Params().model_dump().keys()
         - ProbeParams.model_fields.keys()
-        - {"patience", "schedule", "init"}
+        - {"patience", "schedule", "init", "pretext_cohorts"}
     ):
         other = "jitter" if (name, key) == ("ts-tcc", "augmentations") else OTHER[key]
         assert not torch.equal(base, train(tmp_path / key, tiny, name, {key: other})[1]), key

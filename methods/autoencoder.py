@@ -22,7 +22,10 @@ WINDOW = 128
 
 
 class Autoencoder(Method):
-    """Trains an encoder and a decoder to reconstruct each epoch's log spectrum, or its waveform."""
+    """Trains an encoder and a decoder to reconstruct each epoch's log spectrum, or its waveform.
+
+    It is the classical way to learn without labels, and a baseline for the contrastive methods.
+    """
 
     title = "Autoencoder"
     passes = 50
@@ -33,7 +36,9 @@ class Autoencoder(Method):
         lr: LearningRate = 1e-3
         batch_size: BatchSize = 64
         target: Annotated[
-            Literal["spectrum", "waveform"], Field(description="what is rebuilt"), Earlier("waveform")
+            Literal["spectrum", "waveform"],
+            Field(description="whether the spectrum or the waveform is rebuilt"),
+            Earlier("waveform"),
         ] = "spectrum"
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:

@@ -30,7 +30,11 @@ def barlow_loss(first: Tensor, second: Tensor, redundancy: float) -> Tensor:
 
 
 class BarlowTwins(Siamese):
-    """Trains each feature to agree between two views, and to be uncorrelated with the other features."""
+    """Trains each feature to agree between two views, and to be uncorrelated with the other features.
+
+    It needs no negatives. It runs here with ContraWR's encoder and augmentations, so only the loss differs from that
+    family's.
+    """
 
     title = "Barlow Twins"
 
@@ -38,7 +42,9 @@ class BarlowTwins(Siamese):
         lambda_redundancy: Annotated[
             Weight, Field(description="weight of correlations between features"), Explore(5e-4, 0.05, log=True)
         ] = 5e-3
-        projection: Annotated[int, Field(ge=2, le=8192, description="size of the projector")] = 512
+        projection: Annotated[
+            int, Field(ge=2, le=8192, description="the size of the layers between the embedding and the loss")
+        ] = 512
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:
         super().__init__(params, signal)

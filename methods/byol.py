@@ -9,7 +9,10 @@ from methods.signal import Batch, SignalSpec
 
 
 class BYOL(Momentum):
-    """Trains the online network to predict the target network's projection of another view, without negatives."""
+    """Trains the online network to predict the target network's projection of another view, without negatives.
+
+    The slowly moving target network is what keeps it from giving every epoch the same embedding.
+    """
 
     title = "BYOL"
 

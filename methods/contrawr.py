@@ -17,8 +17,16 @@ from methods.signal import Batch
 class WorldParams(MomentumParams):
     """Holds the hyperparameters of ContraWR's loss."""
 
-    sigma: Annotated[float, Field(gt=0, description="width of the Gaussian kernel"), Explore(0.5, 10, log=True)] = 2
-    margin: Annotated[float, Field(ge=0, le=1, description="hinge margin"), Explore(0.01, 0.39, log=True)] = 0.2
+    sigma: Annotated[
+        float,
+        Field(gt=0, description="the distance over which two embeddings count as similar"),
+        Explore(0.5, 10, log=True),
+    ] = 2
+    margin: Annotated[
+        float,
+        Field(ge=0, le=1, description="how much more an epoch must resemble its own copy than the other epochs"),
+        Explore(0.01, 0.39, log=True),
+    ] = 0.2
 
     def remark(self) -> str | None:
         """Returns a note for the user if the margin is so large that the hinge is always active, or else None."""
@@ -28,7 +36,11 @@ class WorldParams(MomentumParams):
 
 
 class ContraWR(Momentum):
-    """Trains each epoch's embedding to be nearer to its other view than to the average of the batch."""
+    """Trains each epoch's embedding to be nearer to its other view than to the average of the batch.
+
+    That average, which the paper calls the world, stands in for negatives. So two epochs of the same sleep stage are
+    not pushed apart one by one.
+    """
 
     title = "ContraWR"
     Params = WorldParams
@@ -52,7 +64,10 @@ class ContraWR(Momentum):
 
 
 class ContraWRPlus(ContraWR):
-    """Varies ContraWR by weighting the batch's average towards the epochs that are most like the anchor."""
+    """Varies ContraWR by weighting the batch's average towards the epochs that are most like the anchor.
+
+    This is ContraWR+, the best variant in its paper. It is small and quick to train, so it is a good first method.
+    """
 
     title = "ContraWR+"
 
@@ -65,12 +80,19 @@ class ContraWRPlus(ContraWR):
 
 
 class AverageKNN(ContraWR):
-    """Varies ContraWR by averaging only the anchor's nearest neighbours in the batch."""
+    """Varies ContraWR by averaging only the anchor's nearest neighbours in the batch.
+
+    The paper uses it to ask whether a hard cut does as well as the weights of ContraWR+.
+    """
 
     title = "AVG-KNN"
 
     class Params(WorldParams):
-        top_k: Annotated[int, Field(ge=1, description="neighbours in the world"), Explore(1, 50, log=True)] = 50
+        top_k: Annotated[
+            int,
+            Field(ge=1, description="the number of nearest epochs that are averaged to contrast with"),
+            Explore(1, 50, log=True),
+        ] = 50
 
         def remark(self) -> str | None:
             """Returns a note if `top_k` covers the whole batch or the margin is too large, or else None."""

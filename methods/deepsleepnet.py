@@ -59,7 +59,10 @@ class TwoScales(Encoder):
 
 
 class DeepSleepNet(Supervised):
-    """Stages an epoch with a bidirectional LSTM over the embeddings of that epoch and the few before it."""
+    """Stages an epoch with a bidirectional LSTM over the embeddings of that epoch and the few before it.
+
+    It is a well-known supervised stager, and is trained from scratch on the labelled training people.
+    """
 
     title = "DeepSleepNet"
     quick: ClassVar = {**Method.quick, "batch_size": 16, "width": 0.25}
@@ -68,7 +71,9 @@ class DeepSleepNet(Supervised):
         encoder: EncoderName = "deepsleepnet"
         batch_size: BatchSize = 100
         context: Annotated[
-            int, Field(ge=1, le=25, description="epochs read, up to the one staged"), ShapesNetwork()
+            int,
+            Field(ge=1, le=25, description="the number of epochs read, up to the one that is staged"),
+            ShapesNetwork(),
         ] = 5
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:

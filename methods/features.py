@@ -21,7 +21,10 @@ SPECTRUM_FLOOR = 1e-4
 
 
 class BandPower(Method):
-    """Describes each channel by the mean of its relative Welch spectrum in five frequency bands."""
+    """Describes each channel by the mean of its relative Welch spectrum in five frequency bands.
+
+    It needs no training, and every study has it as a control.
+    """
 
     title = "Band power"
     Params = ProbeParams
@@ -40,7 +43,10 @@ class BandPower(Method):
 
 
 class LogSpectrum(Method):
-    """Describes each channel by its log power in narrow bands up to the Nyquist frequency, without mains noise."""
+    """Describes each channel by its log power in narrow bands up to the Nyquist frequency, without mains noise.
+
+    It needs no training, and every study has it as a control.
+    """
 
     title = "Log spectrum"
     Params = ProbeParams
@@ -59,7 +65,10 @@ class LogSpectrum(Method):
 
 
 class PSD(Method):
-    """Describes each z-scored channel by its FFT magnitude. The mirrored half, which adds nothing, is left out."""
+    """Describes each z-scored channel by its FFT magnitude. The mirrored half, which adds nothing, is left out.
+
+    It is a baseline with no network and no training.
+    """
 
     title = "FFT magnitude"
     Params = ProbeParams
@@ -70,7 +79,10 @@ class PSD(Method):
 
 
 class PCA(Method):
-    """Describes each z-scored, flattened epoch by its first 128 principal components."""
+    """Describes each z-scored, flattened epoch by its first 128 principal components.
+
+    It is a linear baseline, with no network.
+    """
 
     title = "PCA"
     Params = ProbeParams

@@ -95,9 +95,13 @@ class HandFeatures(Method):
     title = "Hand features"
 
     class Params(ProbeParams):
-        probe_scaling: Annotated[Literal["none", "night"], Field(description="standardise within each night")] = "night"
+        probe_scaling: Annotated[
+            Literal["none", "night"], Field(description="whether the features are standardised within each night")
+        ] = "night"
         highest_hz: Annotated[
-            float | None, Field(ge=30, description="upper edge of the band; unset, half the rate"), Earlier(30, until=2)
+            float | None,
+            Field(ge=30, description="the highest frequency used, in Hz; by default half the sampling rate"),
+            Earlier(30, until=2),
         ] = None
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:

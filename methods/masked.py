@@ -89,7 +89,10 @@ class Transformer(SequenceEncoder):
 
 
 class Masked(Method):
-    """Sets random seconds of each epoch to zero, and trains the encoder to reconstruct every second's spectrum."""
+    """Sets random seconds of each epoch to zero, and trains the encoder to reconstruct every second's spectrum.
+
+    This is how most large models of EEG are pretrained. It needs no augmentations and no negatives.
+    """
 
     title = "Masked reconstruction"
 

@@ -14,7 +14,11 @@ from methods.signal import Batch, SignalSpec
 
 
 class MoCo(Momentum):
-    """Contrasts each epoch's two views against a queue of the target network's projections of earlier epochs."""
+    """Contrasts each epoch's two views against a queue of the target network's projections of earlier epochs.
+
+    The queue gives it many negatives without a large batch. It comes from computer vision, and runs here with
+    ContraWR's encoder and augmentations.
+    """
 
     title = "MoCo"
     queue: Tensor
@@ -22,7 +26,9 @@ class MoCo(Momentum):
     class Params(MomentumParams):
         temperature: Temperature = 0.5
         queue_size: Annotated[
-            int, Field(ge=1, le=2**20, description="past epochs kept as negatives"), Explore(256, 16384, log=True)
+            int,
+            Field(ge=1, le=2**20, description="the number of earlier epochs kept to contrast with"),
+            Explore(256, 16384, log=True),
         ] = 4096
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:

@@ -35,7 +35,9 @@ class ViewParams(TrainingParams):
     weight_decay: WeightDecay = 3e-5
     temperature: Temperature = 1
     schedule: Schedule = "plateau"
-    augmentations: Annotated[str, subset_of(*TRANSFORMS), Field(description="transforms to apply")] = "all"
+    augmentations: Annotated[
+        str, subset_of(*TRANSFORMS), Field(description="the random changes made to each epoch, joined by +")
+    ] = "all"
 
 
 class Heads(nn.ModuleList):
@@ -82,7 +84,10 @@ class _TwoViews(Method):
 
 
 class SingleView(_TwoViews):
-    """Contrasts two augmented views with one encoder. `encoder=muleeg-spectrogram` gives the paper's other variant."""
+    """Contrasts two augmented views with one encoder. `encoder=muleeg-spectrogram` gives the paper's other variant.
+
+    It is the baseline that shows what mulEEG's second encoder adds.
+    """
 
     title = "Single view"
 
@@ -117,7 +122,10 @@ class _TwoEncoders(_TwoViews):
 
 
 class CMC(_TwoEncoders):
-    """Trains by contrastive multiview coding: the time and spectrogram encoders must agree on each epoch."""
+    """Trains by contrastive multiview coding: the time and spectrogram encoders must agree on each epoch.
+
+    It is the baseline that makes the two encoders alike, where mulEEG also keeps them different.
+    """
 
     title = "CMC"
 
@@ -142,7 +150,10 @@ class CMC(_TwoEncoders):
 
 
 class SimpleFusion(_TwoEncoders):
-    """Contrasts two views, each represented by its time and spectrogram embeddings concatenated."""
+    """Contrasts two views, each represented by its time and spectrogram embeddings concatenated.
+
+    It is the baseline that trains both encoders with one loss, where mulEEG also gives each its own.
+    """
 
     title = "Simple fusion"
 
@@ -177,7 +188,11 @@ class SimpleFusion(_TwoEncoders):
 
 
 class MulEEG(SimpleFusion):
-    """Trains a time and a spectrogram encoder together, with three contrastive losses and the diverse loss."""
+    """Trains a time and a spectrogram encoder together, with three contrastive losses and the diverse loss.
+
+    Each encoder sees the epoch in its own form, and the diverse loss keeps them from learning the same thing. Only the
+    time encoder is kept for the probe.
+    """
 
     title = "mulEEG"
 

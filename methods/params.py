@@ -92,14 +92,27 @@ def _join_cohorts(value: Any) -> str:
 
 ProbeName = Literal["logistic", "logistic-unscaled", "rectified", "mlp", "knn", "svm", "context", "finetune"]
 EncoderName = Annotated[
-    str, AfterValidator(_known_encoder), Field(description="a backbone, or my_pkg.mod:build"), ShapesNetwork()
+    str,
+    AfterValidator(_known_encoder),
+    Field(description="the network's architecture: a built-in name, or my_pkg.mod:build"),
+    ShapesNetwork(),
 ]
-LearningRate = Annotated[float, Field(gt=0, description="learning rate"), Explore(1e-4, 3e-3, log=True)]
-WeightDecay = Annotated[float, Field(ge=0, description="L2 penalty")]
-BatchSize = Annotated[int, Field(ge=2, le=65536, description="examples a step, over all workers")]
-Temperature = Annotated[float, Field(gt=0, description="softmax temperature"), Explore(0.05, 10, log=True)]
+LearningRate = Annotated[
+    float,
+    Field(gt=0, description="the learning rate: how far each step moves the weights"),
+    Explore(1e-4, 3e-3, log=True),
+]
+WeightDecay = Annotated[float, Field(ge=0, description="how strongly large weights are penalised")]
+BatchSize = Annotated[int, Field(ge=2, le=65536, description="the number of examples in each step, over all workers")]
+Temperature = Annotated[
+    float,
+    Field(gt=0, description="how evenly the loss weighs other epochs; lower stresses the most similar"),
+    Explore(0.05, 10, log=True),
+]
 Schedule = Annotated[
-    Literal["plateau", "constant"], Field(description="cut the rate when the loss stalls, or not"), Earlier("plateau")
+    Literal["plateau", "constant"],
+    Field(description="whether the learning rate is cut when the loss stalls"),
+    Earlier("plateau"),
 ]
 Weight = Annotated[float, Field(ge=0)]
 
@@ -109,17 +122,25 @@ class ProbeParams(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True)
 
-    probe: Annotated[ProbeName, Field(description="classifier on the embedding")] = "logistic"
-    label_fraction: Annotated[float, Field(gt=0, le=1, description="share of the training labels")] = 1.0
-    label_unit: Annotated[Literal["subject", "epoch"], Field(description="what that is a share of")] = "subject"
-    probe_steps: Annotated[int | None, Field(ge=1, description="for mlp and finetune; unset, 10 passes")] = None
+    probe: Annotated[ProbeName, Field(description="the classifier that is fitted on the embedding")] = "logistic"
+    label_fraction: Annotated[float, Field(gt=0, le=1, description="the share of the training labels that is used")] = (
+        1.0
+    )
+    label_unit: Annotated[
+        Literal["subject", "epoch"], Field(description="whether label_fraction counts people or epochs")
+    ] = "subject"
+    probe_steps: Annotated[
+        int | None, Field(ge=1, description="the steps of the mlp and finetune probes; by default 10 passes")
+    ] = None
     probe_scaling: Annotated[
-        Literal["none", "night"], Field(description="standardise within each night for a frozen probe"), Earlier("none")
+        Literal["none", "night"],
+        Field(description="whether the embedding is standardised within each night"),
+        Earlier("none"),
     ] = "none"
     channels: Annotated[
         str,
         BeforeValidator(_join_channels),
-        Field(description="of the shards, by name or kind: C3-M2, eeg+eog"),
+        Field(description="the channels used, by name or kind, such as C3-M2 or eeg+eog"),
         SelectsChannels(),
         ShapesNetwork(),
         Earlier(ALL_CHANNELS),
@@ -135,11 +156,11 @@ class NetworkParams(ProbeParams):
 
     encoder: EncoderName = "stft"
     width: Annotated[
-        float, Field(gt=0, le=16, description="channels, as a multiple of the paper's"), ShapesNetwork()
+        float, Field(gt=0, le=16, description="the network's size, as a multiple of the paper's"), ShapesNetwork()
     ] = 1.0
     init: Annotated[
         str,
-        Field(min_length=1, description="first weights of the encoder: a state dict's file, or a study"),
+        Field(min_length=1, description="the encoder's first weights: a state dict's file, or a study"),
         ShapesNetwork(),
         Earlier(RANDOM),
     ] = RANDOM
@@ -151,23 +172,27 @@ class TrainingParams(NetworkParams):
     lr: LearningRate = 2e-4
     weight_decay: WeightDecay = 1e-4
     batch_size: BatchSize = 256
-    steps: Annotated[int | None, Field(ge=0, description="optimiser steps; unset, the paper's passes")] = None
-    pretext_subjects: Annotated[int | None, Field(ge=1, description="people to pretrain on; unset, all")] = None
+    steps: Annotated[
+        int | None, Field(ge=0, description="how many steps to train for; by default as long as the paper")
+    ] = None
+    pretext_subjects: Annotated[
+        int | None, Field(ge=1, description="the number of people to pretrain on; by default all")
+    ] = None
     pretext_hours: Annotated[
         float | None,
-        Field(gt=0, description="hours of each person to pretrain on; unset or `all`, all"),
+        Field(gt=0, description="the hours of each person to pretrain on; by default all"),
         BeforeValidator(lambda value: None if value == "all" else value),
         Earlier(None),
     ] = None
     pretext_cohorts: Annotated[
         str,
         BeforeValidator(_join_cohorts),
-        Field(description="which of several --pretext-data to pretrain on: shhs+mesa"),
+        Field(description="which of several --pretext-data to pretrain on, such as shhs+mesa"),
         Earlier(ALL_COHORTS),
     ] = ALL_COHORTS
     recordings_per_batch: Annotated[
         int | None,
-        Field(ge=1, le=32, description="most nights in a batch; unset or `all`, up to 32"),
+        Field(ge=1, le=32, description="the most recordings that a batch draws from; by default 32"),
         BeforeValidator(lambda value: None if value == "all" else value),
         Earlier(None),
     ] = None

@@ -19,8 +19,16 @@ class PositionParams(TrainingParams):
     lr: LearningRate = 5e-4
     weight_decay: WeightDecay = 0
     batch_size: BatchSize = 100
-    tau_pos: Annotated[int, Field(ge=1, description="epochs apart that count as near"), Explore(2, 30, log=True)] = 10
-    tau_neg: Annotated[int, Field(description="epochs apart that count as far"), Explore(40, 150, log=True)] = 100
+    tau_pos: Annotated[
+        int,
+        Field(ge=1, description="two epochs count as near if they are at most this many apart"),
+        Explore(2, 30, log=True),
+    ] = 10
+    tau_neg: Annotated[
+        int,
+        Field(description="two epochs count as far if they are more than this many apart"),
+        Explore(40, 150, log=True),
+    ] = 100
     patience: Annotated[int, Field(ge=0, description="passes without progress before stopping; 0 is never")] = 5
 
     @model_validator(mode="after")
@@ -32,7 +40,11 @@ class PositionParams(TrainingParams):
 
 
 class RelativePositioning(Method):
-    """Trains the encoder to tell whether two epochs of one night are near each other in time."""
+    """Trains the encoder to tell whether two epochs of one night are near each other in time.
+
+    Sleep stages last for minutes, so near epochs mostly share a stage and far ones often do not. It needs long
+    stretches of recording, and no augmentations.
+    """
 
     title = "Relative positioning"
     Params = PositionParams
@@ -72,7 +84,10 @@ class RelativePositioning(Method):
 
 
 class TemporalShuffling(RelativePositioning):
-    """Trains the encoder to tell whether three epochs of one night are in their true order."""
+    """Trains the encoder to tell whether three epochs of one night are in their true order.
+
+    Like relative positioning, it relies on sleep changing slowly, and needs long stretches of recording.
+    """
 
     title = "Temporal shuffling"
     contrasts = 2

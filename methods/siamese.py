@@ -18,16 +18,21 @@ from methods.signal import Batch, SignalSpec
 class SiameseParams(TrainingParams):
     """Holds the hyperparameters that choose ContraWR's augmentations."""
 
-    augmentations: Annotated[str, subset_of(*TRANSFORMS), Field(description="transforms to draw from")] = "all"
+    augmentations: Annotated[
+        str, subset_of(*TRANSFORMS), Field(description="the random changes to choose from, joined by +")
+    ] = "all"
     augmentation_strength: Annotated[
-        Literal["sleep-edf", "shhs", "mgh"], Field(description="whose bands, clip level and noise to use")
+        Literal["sleep-edf", "shhs", "mgh"],
+        Field(description="the cohort whose filter bands and noise levels are used"),
     ] = "sleep-edf"
 
 
 class MomentumParams(SiameseParams):
     """Adds the decay rate of the target network's exponential moving average (EMA)."""
 
-    ema: Annotated[float, Field(ge=0, le=1, description="share of itself that the target keeps a step")] = 0.9995
+    ema: Annotated[
+        float, Field(ge=0, le=1, description="how slowly the network's averaged copy follows it; 1 is never")
+    ] = 0.9995
 
 
 class Siamese(Method):

@@ -10,7 +10,10 @@ from methods.signal import Batch
 
 
 class SimCLR(Siamese):
-    """Trains each view of an epoch to pick out the other view from the rest of the batch."""
+    """Trains each view of an epoch to pick out the other view from the rest of the batch.
+
+    It is the simplest contrastive method. The other epochs of the batch are its negatives, so the batch size matters.
+    """
 
     title = "SimCLR"
 

@@ -8,7 +8,10 @@ from methods.signal import Batch
 
 
 class SimSiam(Siamese):
-    """Trains each view to predict the other's embedding, with a stop-gradient and no negatives or target network."""
+    """Trains each view to predict the other's embedding, with a stop-gradient and no negatives or target network.
+
+    It has the fewest parts of the two-view methods: only the stop-gradient keeps it from collapsing.
+    """
 
     title = "SimSiam"
 

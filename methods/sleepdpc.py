@@ -15,7 +15,11 @@ from methods.signal import Batch, SignalSpec
 
 
 class SleepDPC(Method):
-    """Trains on segments of consecutive epochs: a GRU reads the first few, and predicts the others' embeddings."""
+    """Trains on segments of consecutive epochs: a GRU reads the first few, and predicts the others' embeddings.
+
+    A second loss makes the epochs of one segment alike. It uses the order of sleep instead of augmentations, and is
+    far slower to train than ContraWR.
+    """
 
     title = "SleepDPC"
     passes = 50
@@ -28,9 +32,14 @@ class SleepDPC(Method):
         lambda_dcc: Annotated[
             Weight, Field(description="weight of the discriminative loss"), Explore(0.1, 10, log=True)
         ] = 1
-        segment_length: Annotated[int, Field(ge=2, le=240, description="epochs a segment"), ShapesNetwork()] = 10
+        segment_length: Annotated[
+            int, Field(ge=2, le=240, description="the number of consecutive epochs in a segment"), ShapesNetwork()
+        ] = 10
         prediction_steps: Annotated[
-            int, Field(ge=1, description="epochs predicted; the rest are read"), Explore(1, 8), ShapesNetwork()
+            int,
+            Field(ge=1, description="how many of a segment's epochs are predicted from the rest"),
+            Explore(1, 8),
+            ShapesNetwork(),
         ] = 5
 
         @model_validator(mode="after")

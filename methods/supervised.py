@@ -40,7 +40,10 @@ class _Classifier(Method):
 
 
 class Supervised(_Classifier):
-    """Trains an encoder and a small head on sleep stages from scratch."""
+    """Trains an encoder and a small head on sleep stages from scratch.
+
+    It uses only the labelled training people, and so shows what you would get with no pretraining.
+    """
 
     title = "Supervised"
 

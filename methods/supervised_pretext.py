@@ -15,7 +15,10 @@ from methods.signal import N_STAGES, Batch, SignalSpec
 
 
 class SupervisedPretext(Method):
-    """Pretrains the encoder on sleep stages, using the subjects that other methods see without labels."""
+    """Pretrains the encoder on sleep stages, using the subjects that other methods see without labels.
+
+    It shows what pretraining would give if all those recordings were scored.
+    """
 
     title = "Supervised pretraining"
     passes = 300

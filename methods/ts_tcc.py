@@ -112,7 +112,11 @@ class ThreeBlocks(SequenceEncoder):
 
 
 class TSTCC(Method):
-    """Trains by temporal and contextual contrasting between a weakly and a strongly augmented view of each epoch."""
+    """Trains by temporal and contextual contrasting between a weakly and a strongly augmented view of each epoch.
+
+    From the first part of one view, a small transformer predicts the later part of the other. It was made for time
+    series in general.
+    """
 
     title = "TS-TCC"
     passes = 40
@@ -130,9 +134,13 @@ class TSTCC(Method):
         horizon: Annotated[float, Field(gt=0, lt=1, description="share of the epoch predicted"), Explore(0.1, 0.7)] = (
             0.4
         )
-        augmentations: Annotated[str, subset_of(*WEAK, *STRONG), Field(description="transforms to apply")] = "all"
+        augmentations: Annotated[
+            str, subset_of(*WEAK, *STRONG), Field(description="the random changes made to each epoch, joined by +")
+        ] = "all"
         gain_per: Annotated[
-            Literal["sample", "epoch"], Field(description="what `scale` draws a gain for"), Earlier("sample", until=2)
+            Literal["sample", "epoch"],
+            Field(description="whether `scale` draws a gain for each sample or each epoch"),
+            Earlier("sample", until=2),
         ] = "sample"
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:

@@ -37,15 +37,27 @@ def vicreg_loss(first: Tensor, second: Tensor, invariance: float, variance: floa
 
 
 class VICReg(Siamese):
-    """Trains two views to agree, while each feature keeps its variance and is decorrelated from the others."""
+    """Trains two views to agree, while each feature keeps its variance and is decorrelated from the others.
+
+    It needs no negatives. It runs here with ContraWR's encoder and augmentations, so only the loss differs from that
+    family's.
+    """
 
     title = "VICReg"
 
     class Params(SiameseParams):
-        lambda_invariance: Annotated[Weight, Field(description="λ: views agree"), Explore(1, 100, log=True)] = 25
-        lambda_variance: Annotated[Weight, Field(description="μ: each feature varies"), Explore(1, 100, log=True)] = 25
-        lambda_covariance: Annotated[Weight, Field(description="ν: features differ"), Explore(0.1, 10, log=True)] = 1
-        projection: Annotated[int, Field(ge=2, le=8192, description="size of the expander")] = 512
+        lambda_invariance: Annotated[
+            Weight, Field(description="the weight on two copies of an epoch agreeing (λ)"), Explore(1, 100, log=True)
+        ] = 25
+        lambda_variance: Annotated[
+            Weight, Field(description="the weight on each feature varying (μ)"), Explore(1, 100, log=True)
+        ] = 25
+        lambda_covariance: Annotated[
+            Weight, Field(description="the weight on features being uncorrelated (ν)"), Explore(0.1, 10, log=True)
+        ] = 1
+        projection: Annotated[
+            int, Field(ge=2, le=8192, description="the size of the layers between the embedding and the loss")
+        ] = 512
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:
         super().__init__(params, signal)

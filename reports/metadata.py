@@ -120,6 +120,8 @@ class StudyMetadata(FrozenModel):
     recipe_params: dict[str, dict[str, Any]] = Field(default={}, alias="recipe")
     #: By method, each parameter that is varied, and whether it is shown on a logarithmic axis.
     axes: dict[str, dict[str, bool]]
+    #: What each of the methods' parameters means.
+    parameter_descriptions: dict[str, str] = {}
     #: By method, each parameter that `--tune` chooses anew at every setting, with the values that it chooses from.
     tuned: dict[str, dict[str, list[Any]]] = {}
     sampler: str = "tpe"

@@ -4,14 +4,16 @@ import importlib
 import sys
 
 COMMANDS = {
-    "prepare": "turn recordings into shards",
-    "sweep": "run a study",
-    "report": "rebuild a study's report",
-    "predict": "score a night with a study's best model",
+    "prepare": "turn recordings into shards, the files that a study reads",
+    "sweep": "run a study, and write its report",
+    "status": "list the studies, or show how far one is",
+    "report": "rebuild a study's report, or compare studies",
+    "predict": "stage a night with a study's best model",
     "embed": "write an embedding for every epoch of a cohort",
-    "export": "write a study's encoder for torch or ONNX",
+    "export": "write a study's best network for torch or ONNX",
     "check": "tell whether a study will run here",
-    "ui": "open MLflow on the workspace",
+    "ui": "browse the runs in MLflow",
+    "remove": "delete a study and its MLflow runs",
 }
 
 
@@ -22,7 +24,9 @@ def main(argv: list[str] | None = None) -> int:
         sys.path.insert(0, "")  # as `python -m` does, so that a user's own method is found
         return importlib.import_module(f"study.{name}").main(arguments)
     commands = "\n".join(f"  {command:9}{about}" for command, about in COMMANDS.items())
-    usage = f"usage: sleepsweep COMMAND [--help]\n\n{commands}"
+    usage = (
+        f"usage: sleepsweep COMMAND [--help]\n\n{commands}\n\nTo try it on simulated data: sleepsweep sweep contrawr"
+    )
     if name in ("-h", "--help"):
         print(usage)
         return 0

@@ -1,6 +1,6 @@
-"""Writes an embedding for every epoch of a cohort as Parquet, on all the CPUs or GPUs that Ray has.
+"""Writes each epoch's embedding, which is the list of numbers by which a study's best network describes it.
 
-Run the same command again to go on after an interruption.
+It uses all the CPUs or GPUs. Run the same command again to go on after an interruption.
 """
 
 import sys
@@ -9,17 +9,22 @@ import study
 from study.common.command import Parser, run_command
 
 
+def _parser() -> Parser:
+    """Returns the parser of this command's flags."""
+    parser = Parser("embed", __doc__, "runs/NAME shards --out embeddings", "STUDY_DIR DATA --out DIR [flags]")
+    add = parser.add_argument
+    add("study", metavar="STUDY_DIR", help="the study's folder, such as runs/NAME")
+    add("data", metavar="DATA", help="shards from `prepare`, or a folder of recordings")
+    add("--out", required=True, metavar="DIR", help="gets a Parquet file for each recording; may be s3:// or gs://")
+    add("--method", metavar="NAME", help="use this method's best run, instead of the study's")
+    add("--run-id", help="use the run that has this run_id in results.csv")
+    add("--parallel", type=int, metavar="N", help="the most processes at a time (default: all that there is room for)")
+    return parser
+
+
 def main(argv: list[str] | None = None) -> int:
     """Runs `sleepsweep embed` with these arguments, and returns its exit status."""
-    parser = Parser("embed", __doc__)
-    add = parser.add_argument
-    add("study", metavar="STUDY_DIR", help="its best network on validation is used")
-    add("data", metavar="DATA", help="shards, or a folder of recordings")
-    add("--out", required=True, metavar="DIR", help="a path, s3:// or gs://; it gets a file for each recording")
-    add("--method", metavar="NAME", help="use this method's best run instead")
-    add("--run-id", help="use this run of results.csv instead")
-    add("--parallel", type=int, metavar="N", help="most workers at a time (default: all that the cluster has room for)")
-    options = vars(parser.parse_args(argv))
+    options = vars(_parser().parse_args(argv))
     return run_command(lambda: study.embed_cohort(**options))
 
 

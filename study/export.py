@@ -1,4 +1,4 @@
-"""Writes a study's best encoder on validation as a file that runs without sleepsweep."""
+"""Writes a study's best network as a file that runs without sleepsweep."""
 
 import sys
 
@@ -6,16 +6,21 @@ import study
 from study.common.command import Parser, run_command
 
 
+def _parser() -> Parser:
+    """Returns the parser of this command's flags."""
+    parser = Parser("export", __doc__, "runs/NAME --out model.pt2", "STUDY_DIR --out FILE [flags]")
+    add = parser.add_argument
+    add("study", metavar="STUDY_DIR", help="the study's folder, such as runs/NAME")
+    add("--out", required=True, metavar="FILE", help="a name that ends in .pt2 for torch, or in .onnx")
+    add("--stager", action="store_true", help="give each stage's probability, instead of the embedding")
+    add("--method", metavar="NAME", help="use this method's best run, instead of the study's")
+    add("--run-id", help="use the run that has this run_id in results.csv")
+    return parser
+
+
 def main(argv: list[str] | None = None) -> int:
     """Runs `sleepsweep export` with these arguments, and returns its exit status."""
-    parser = Parser("export", __doc__)
-    add = parser.add_argument
-    add("study", metavar="STUDY_DIR")
-    add("--out", required=True, metavar="FILE", help="ending in .pt2 for torch.export, or in .onnx")
-    add("--stager", action="store_true", help="include the probe: a night's epochs in, each stage's probability out")
-    add("--method", metavar="NAME", help="use this method's best run instead")
-    add("--run-id", help="use this run of results.csv instead")
-    options = vars(parser.parse_args(argv))
+    options = vars(_parser().parse_args(argv))
     return run_command(lambda: study.export_model(**options))
 
 

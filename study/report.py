@@ -1,4 +1,4 @@
-"""Rebuilds a study's report from its stored results, without training. Of several studies, sets them side by side."""
+"""Rebuilds a study's report from its stored results, without training. Given several studies, it compares them."""
 
 import sys
 
@@ -17,12 +17,18 @@ def _report(folders: list[str], out: str | None) -> None:
     print(f"Report: {study.build_report(*folders, out=out)}")
 
 
+def _parser() -> Parser:
+    """Returns the parser of this command's flags."""
+    parser = Parser("report", __doc__, "runs/NAME", "STUDY_DIR [STUDY_DIR …] [--out DIR]")
+    add = parser.add_argument
+    add("study", nargs="+", metavar="STUDY_DIR", help="a study's folder, whether the study has finished or not")
+    add("--out", metavar="DIR", help="where a comparison goes (default: _comparisons, beside the first study)")
+    return parser
+
+
 def main(argv: list[str] | None = None) -> int:
     """Runs `sleepsweep report` with these arguments, and returns its exit status."""
-    parser = Parser("report", __doc__)
-    parser.add_argument("study", nargs="+", metavar="STUDY_DIR", help="WORKSPACE/NAME, finished or not")
-    parser.add_argument("--out", metavar="DIR", help="for several studies (default: WORKSPACE/_comparisons/…)")
-    options = parser.parse_args(argv)
+    options = _parser().parse_args(argv)
     return run_command(lambda: _report(options.study, options.out))
 
 

@@ -1,10 +1,11 @@
-"""Runs a study: trains and probes the methods as the plan asks, and writes a report.
+"""Runs a study: trains the methods, scores them on people they have not seen, and writes a report.
 
 Run the same command again to resume it, or with more --trials or --seeds to extend it.
 """
 
 import argparse
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import study
@@ -27,96 +28,100 @@ class _KeyValueAction(argparse.Action):
         setattr(namespace, self.dest, pairs)
 
 
-def _parser() -> Parser:
-    """Returns the parser of this command's flags."""
-    parser = Parser("sweep", __doc__, f"Methods: {', '.join(METHODS)}. `sweep METHOD --help` lists its parameters.")
-    parser.add_argument("methods", nargs="*", metavar="METHOD", help="a name below, or my_pkg.mod:MyMethod")
-    add = parser.add_argument_group("what to run").add_argument
+PLANS = {
+    "search": "which values of the parameters are best? (the default)",
+    "grid": "which method is best?",
+    "sensitivity": "which parameters matter?",
+    "scale": "would more recordings help?",
+    "scaling-law": "is more data, a wider network or longer training worth most?",
+    "labels": "does pretraining save labels?",
+    "ablation": "which parts of a method matter?",
+}
+
+
+def _add_everyday_flags(add: Callable[..., object]) -> None:
+    """Adds the flags that most studies need."""
+    add("methods", nargs="*", metavar="METHOD", help="one or more of the names below, or my_pkg.mod:MyMethod")
+    add("--data", help="shards from `prepare`, or a folder of recordings (default: $STUDY_DATA, else simulated data)")
+    questions = " ".join(f"{plan}: {question}" for plan, question in PLANS.items())
+    add("--plan", choices=list(PLANS), metavar="PLAN", help=f"the question to answer. {questions}")
+    add("--name", help="the name of the study's folder (default: made from its settings)")
+    add("--steps", type=int, metavar="N", help="how long to train (default: as long as the paper, which needs a GPU)")
     add(
-        "--plan",
-        choices=["search", "grid", "sensitivity", "scale", "scaling-law", "labels", "ablation"],
-        help="default: search",
+        "--seeds", type=int, metavar="N", help="repeats of each setting with other random numbers (default: 3; demo: 5)"
     )
-    add("--trials", type=int, metavar="N", help="for each method of a search (default: 30; simulated, 8)")
-    add(
-        "--seeds",
-        type=int,
-        metavar="N",
-        help="repeats of each setting, or of a search's winner (default: 3; the demo's, 5)",
-    )
-    add(
-        "--until-decided", type=int, metavar="MAX_SEEDS", help="add seeds where a question is open, while they can help"
-    )
-    add("--steps", type=int, metavar="N", help="optimiser steps a run (default: the paper's passes)")
-    add("--passes", type=float, metavar="N", help="passes over each run's own data, in place of --steps")
-    add(
-        "--set",
-        action=_KeyValueAction,
-        metavar="KEY=VALUE",
-        help="fix a parameter, or METHOD.KEY for one method; repeatable",
-    )
-    add("--vary", action=_KeyValueAction, metavar="KEY=a,b,c|low:high[:log]", help="vary a parameter; repeatable")
-    add("--tune", action=_KeyValueAction, metavar="KEY=a,b,c", help="choose it anew at every setting, on validation")
+    add("--trials", type=int, metavar="N", help="settings that a search tries for each method (default: 30; demo: 8)")
+    add("--set", action=_KeyValueAction, metavar="KEY=VALUE", help="fix a parameter; METHOD.KEY fixes one method's")
+    add("--vary", action=_KeyValueAction, metavar="KEY=a,b,c", help="try these values, or the range low:high[:log]")
+    add("--dry-run", action="store_true", help="only print what would run, and about how long it would take")
+
+
+def _add_answer_flags(add: Callable[..., object]) -> None:
+    """Adds the flags on who is scored, by what, and how sure the answer must be."""
+    add("--folds", metavar="K|loso", help="cross-validate, to test everyone; loso leaves one person out at a time")
+    add("--until-decided", type=int, metavar="MAX_SEEDS", help="add seeds while they can settle an undecided question")
+    add("--tune", action=_KeyValueAction, metavar="KEY=a,b,c", help="use the best of these values at every setting")
+    add("--groups", action=_KeyValueAction, metavar="train=F,validation=F,test=F", help="each group's share of people")
+    add("--split", metavar="FILE", help="a JSON file that lists the people in pretext, train, validation and test")
+    add("--metric", help="the score: macro_f1 (default), accuracy, balanced_accuracy, kappa, COLUMN_auroc, COLUMN_mae")
+    add("--negligible", type=float, metavar="D", help="a difference below this is too small to matter (default: 0.01)")
+
+
+def _add_data_flags(add: Callable[..., object]) -> None:
+    """Adds the flags for targets and further cohorts."""
+    add("--target", action="append", metavar="COLUMN", help="also predict this for each person, such as a diagnosis")
+    add("--people", metavar="FILE", help="the table that has those columns (default: the cohort's subject sheet)")
+    add("--test-data", action="append", metavar="OTHER", help="also score on this cohort, without fitting to it")
+    add("--pretext-data", action="append", metavar="DATA", help="pretrain on this cohort, instead of on --data")
+    add("--distinct-people", action="store_true", default=None, help="the same name in two cohorts is two people")
+    add("--subjects", type=int, metavar="N", help="take only the first N people of --data")
+
+
+def _add_other_flags(add: Callable[..., object]) -> None:
+    """Adds the flags that few studies need."""
+    add("--config", metavar="FILE", help="settings in a YAML file, or the name of a paper's recipe; flags override it")
+    add("--workspace", help="the folder that holds the studies, or s3:// or gs:// (default: $STUDY_WORKSPACE, or runs)")
+    add("--passes", type=float, metavar="N", help="train N times over each run's own data, in place of --steps")
+    add("--seed", type=int, metavar="N", help="the random seed of the split, the search and the first run (default: 0)")
+    add("--figures", metavar="A,B", help="more figures: any of stage-map, maps, spread, forming and scratch")
     add("--sampler", choices=["tpe", "gp", "qmc", "random"], help="how a search chooses settings (default: tpe)")
     add("--pruner", choices=["asha", "median", "none"], help="how it stops trials that are behind (default: median)")
-    add("--search-lag", type=int, metavar="N", help="learn only from trials N or more earlier, to repeat exactly")
     add("--no-prune", dest="prune", action="store_false", default=None, help="train every trial of a search to the end")
-    add(
-        "--no-reuse",
-        dest="reuse",
-        action="store_false",
-        default=None,
-        help="reuse no network and no control's features",
-    )
-    add("--accept-edit", action="store_true", help="go on with a study after an edit that changes none of its results")
-    add(
-        "--metric",
-        help="what is optimised: macro_f1 (default), accuracy, balanced_accuracy, kappa, COLUMN_auroc or COLUMN_mae",
-    )
-    add("--negligible", type=float, metavar="D", help="a difference shown to be smaller is none (default: 0.01)")
-    add("--figures", metavar="A,B", help="more to draw: stage-map, maps, spread, forming, scratch")
-    add("--seed", type=int, metavar="N", help="of the split, the search and the first run (default: 0)")
-    add("--config", metavar="FILE", help="settings in YAML, or a recipe's name; flags override it")
-    add("--dry-run", action="store_true", help="print the runs, their resources and about how long they take")
-    add = parser.add_argument_group("data").add_argument
-    add("--data", help="shards, a folder of recordings or a card's name (default: $STUDY_DATA, else demo)")
-    add("--subjects", type=int, metavar="N", help="prepare only the first N people of --data")
-    add("--pretext-data", action="append", metavar="DATA", help="another cohort to pretrain on; repeatable")
-    add("--test-data", action="append", metavar="OTHER", help="another cohort to score on, and no more; repeatable")
-    add(
-        "--distinct-people",
-        action="store_true",
-        default=None,
-        help="the same name in two cohorts is not the same person",
-    )
-    add(
-        "--target", action="append", metavar="COLUMN", help="a class or a number to predict for each person; repeatable"
-    )
-    add("--people", metavar="FILE", help="the table that has the targets (default: the cohort's subject sheet)")
-    add("--split", metavar="FILE", help="lists of people: pretext, train, validation, test")
-    add("--groups", action=_KeyValueAction, metavar="train=F,validation=F,test=F", help="shares of the people")
-    add("--folds", metavar="K|loso", help="cross-validate by person")
-    add = parser.add_argument_group("where").add_argument
-    add("--workspace", help="a path, s3:// or gs:// (default: $STUDY_WORKSPACE, else ./runs)")
-    add("--name", help="of the study's folder (default: from its settings)")
-    add("--workers", type=int, metavar="N", help="train each model on N workers (default: 1)")
-    add(
-        "--gpus-per-worker",
-        type=float,
-        metavar="G",
-        help="0 to 1 (default: as much of a GPU as the method needs, if any)",
-    )
-    add("--parallel", type=int, metavar="N", help="most trials at a time, and so the limit of autoscaling")
-    add("--wait", type=float, metavar="MINUTES", help="how long to wait for nodes while nothing runs (default: 30)")
-    add("--precision", choices=["auto", "float32", "bfloat16"], help="of the encoder in training (default: auto)")
+    add("--search-lag", type=int, metavar="N", help="make a search repeatable: it ignores its last N − 1 trials")
+    add("--no-reuse", dest="reuse", action="store_false", default=None, help="train anew what other studies have")
+    add("--accept-edit", action="store_true", help="go on after an edit of the code that changes no result")
+
+
+def _add_cluster_flags(add: Callable[..., object]) -> None:
+    """Adds the flags on GPUs and clusters."""
+    add("--parallel", type=int, metavar="N", help="the most networks to train at a time; a cloud grows no further")
+    add("--gpus-per-worker", type=float, metavar="G", help="0 to 1 (default: as much of a GPU as the method needs)")
+    add("--workers", type=int, metavar="N", help="the processes that train each network together (default: 1)")
+    add("--wait", type=float, metavar="MINUTES", help="how long to wait for a cluster's machines (default: 30)")
+    add("--precision", choices=["auto", "float32", "bfloat16"], help="the number format in training (default: auto)")
     add(
         "--no-sync-batch-norm",
         dest="sync_batch_norm",
         action="store_false",
         default=None,
-        help="with --workers on GPUs: each normalises its own part of the batch; faster, with other results",
+        help="with --workers on GPUs, each normalises its own part of the batch; faster, but with other results",
     )
-    add("--ray-train", action="store_true", default=None, help="use Ray Train for one worker too")
+    add("--ray-train", action="store_true", default=None, help="train through Ray Train even with one worker")
+
+
+def _parser() -> Parser:
+    """Returns the parser of this command's flags."""
+    epilog = (
+        "--set, --vary, --tune, --target, --test-data and --pretext-data can be repeated. "
+        f"`sleepsweep sweep METHOD --help` lists a method's parameters. The methods are {', '.join(METHODS)}."
+    )
+    example = "contrawr simclr --data shards --plan grid --steps 600"
+    parser = Parser("sweep", __doc__, example, "METHOD [METHOD …] [flags]", epilog)
+    _add_everyday_flags(parser.add_argument_group("everyday").add_argument)
+    _add_answer_flags(parser.add_argument_group("for a surer answer").add_argument)
+    _add_data_flags(parser.add_argument_group("diagnoses and other cohorts").add_argument)
+    _add_other_flags(parser.add_argument_group("less often").add_argument)
+    _add_cluster_flags(parser.add_argument_group("GPUs and clusters").add_argument)
     return parser
 
 
@@ -137,7 +142,7 @@ def _print_parameters(method_names: list[str]) -> None:
             description = params.model_fields[name].description or ""
             rows.append([name, "" if default is None else str(default), search_range, description])
         print_line(f"Parameters of {method}", "bold")
-        print_table(["", "default", "range", ""], rows)
+        print_table(["name", "default", "range in a search", "meaning"], rows)
 
 
 def main(argv: list[str] | None = None) -> int:

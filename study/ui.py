@@ -1,4 +1,4 @@
-"""Opens MLflow on the workspace, on loopback."""
+"""Serves MLflow, a web page for browsing and comparing runs. Only this machine can open it."""
 
 import os
 import signal
@@ -67,12 +67,19 @@ def _open_mlflow(workspace: str | None, port: int) -> None:
     _run_server(tracking.uri, tracking.artifact_root, port)
 
 
+def _parser() -> Parser:
+    """Returns the parser of this command's flags."""
+    parser = Parser("ui", __doc__, "--port 5001", "[flags]")
+    parser.add_argument(
+        "--workspace", help="the folder that holds the studies (default: $STUDY_WORKSPACE, else ./runs)"
+    )
+    parser.add_argument("--port", type=int, default=5000, help="the page is at http://127.0.0.1:PORT (default: 5000)")
+    return parser
+
+
 def main(argv: list[str] | None = None) -> int:
     """Runs `sleepsweep ui` with these arguments, and returns its exit status."""
-    parser = Parser("ui", __doc__)
-    parser.add_argument("--workspace", help="default: $STUDY_WORKSPACE, else ./runs")
-    parser.add_argument("--port", type=int, default=5000)
-    options = parser.parse_args(argv)
+    options = _parser().parse_args(argv)
     return run_command(lambda: _open_mlflow(options.workspace, options.port))
 
 

@@ -1,4 +1,4 @@
-"""Shows that each method that trains lowers its loss and beats its own true start.
+"""Shows that each method that trains lowers its loss and beats itself before training.
 
 python -m tests.learning [--steps N] [--seeds N] [METHOD ...]
 """
@@ -22,7 +22,9 @@ def main():
     parser.add_argument("--workspace", default=tempfile.mkdtemp())
     folder = study.run_sweep(plan="grid", data="simulated", **vars(parser.parse_args()))
     results = StudyFolder.open(Location.of(folder)).read_results()
-    print("\n| Method | Loss, first quarter | Last quarter | Untrained | True start | Trained |\n" + "|---" * 6 + "|")
+    print(
+        "\n| Method | Loss, first quarter | Last quarter | Untrained | Before training | Trained |\n" + "|---" * 6 + "|"
+    )
     learned = [run.status == "finished" for run in results.runs]
     for arm in results.representative_arms:
         curve = np.mean([list(run.loss.values()) for run in arm.runs], axis=0)

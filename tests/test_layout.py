@@ -6,6 +6,8 @@ import tomllib
 
 import pytest
 
+import sleepsweep
+import study
 from tests.support.studies import ROOT
 
 PACKAGES = ("methods", "reports", "study")
@@ -42,9 +44,26 @@ def test_every_sub_package_says_what_it_may_import(package):
         ("methods.samplers", "Epochs Labelled Segments Pairs Triples"),
         *(
             (f"study.{command}", "main")
-            for command in ("prepare", "sweep", "report", "predict", "embed", "export", "check", "ui")
+            for command in (
+                "prepare",
+                "sweep",
+                "report",
+                "predict",
+                "embed",
+                "export",
+                "check",
+                "ui",
+                "status",
+                "remove",
+            )
         ),
     ],
 )
 def test_released_names_are_where_they_were(module, names):
     assert all(callable(getattr(importlib.import_module(module), name)) for name in names.split())
+
+
+def test_sleepsweep_has_the_names_of_study_and_no_others():
+    assert dir(sleepsweep) == sorted(study.__all__)
+    assert all(getattr(sleepsweep, name) is getattr(study, name) for name in study.__all__)
+    assert not hasattr(sleepsweep, "importlib")

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from reports.page.phrases import count_noun
+from reports.page.phrases import SIZE_NAMES, count_noun
+from reports.page.sentences import OBSTACLES
+from reports.statistics.findings import Finding
 from reports.statistics.scaling_study import study_law
 from reports.statistics.study_results import StudyResults
 
 
 def describe_law(results: StudyResults, method: str) -> str:
-    """Returns the sentences on how well a method's scaling law foretold the costliest runs, which it had not seen."""
+    """Returns the sentences on how well a method's scaling law predicted the costliest runs, which it had not seen."""
     title = results.title(method)
     law = study_law(results, method)
     if isinstance(law, str):
@@ -27,12 +29,28 @@ def describe_law(results: StudyResults, method: str) -> str:
     lean = "better" if np.median(held_out) > 0 else "worse"
     return (
         f"For {title}, the scaling law does not hold, so nothing is extrapolated. "
-        f"{test}; most of the costliest did {lean} than foretold."
+        f"{test}; most of the costliest did {lean} than predicted."
     )
 
 
-def describe_laws(results: StudyResults) -> list[str]:
-    """Returns, for each method of a scaling-law study with any result, whether its law holds."""
-    if results.metadata.plan != "scaling-law":
-        return []
-    return [describe_law(results, method) for method in results.metadata.methods if results.arms_of(method)]
+def summarise_law(results: StudyResults, method: str, forecasts: list[Finding]) -> str:
+    """Returns one sentence on which doubling a method's law expects most of, or on why there is no forecast."""
+    law = study_law(results, method)
+    if isinstance(law, str):
+        return f"There is no forecast beyond these sizes: no scaling law can be fitted, as {law}."
+    if not law.law.holds:
+        return (
+            "There is no forecast beyond these sizes, because a scaling law fitted to the cheaper runs did not predict "
+            "the costliest ones."
+        )
+    obstacles = [finding.obstacle for finding in forecasts if finding.obstacle]
+    if obstacles or not forecasts:
+        reason = f", because {OBSTACLES[obstacles[0]].reason}" if obstacles else ""
+        return f"There is no forecast beyond these sizes{reason}."
+    best = max(forecasts, key=lambda finding: finding.estimate.value)
+    axis = "data (people or hours)" if best.about.startswith("pretext") else SIZE_NAMES[best.about]
+    doubt = ", though that gain is not certain" if not best.estimate.low > 0 else ""
+    return (
+        f"A scaling law fitted to all the sizes passed its test, and expects most from doubling the {axis}: "
+        f"{best.reported.format('+')}{doubt}."
+    )

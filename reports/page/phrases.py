@@ -18,7 +18,7 @@ SIZE_NAMES = {
 #: What a sentence calls each control.
 CONTROL_NAMES = {
     "random": "the untrained encoder",
-    "random-start": "its true start",
+    "random-start": "the same network before training",
     "band-power": "band power",
     "hand-features": "hand features",
     "log-spectrum": "the log spectrum",
@@ -83,7 +83,8 @@ def describe_extra_samples(finding: Finding) -> str:
         wanted.append(count_noun(needs.people, f"more {group}person{where}", f"more {group}people{where}"))
     if needs.folds:
         wanted.append("more folds")
-    return f"{'at least' if needs.at_least else 'about'} {join_words(wanted)}"
+    beyond = ", which is more people than the cohort has" if needs.exceeds_cohort else ""
+    return f"{'at least' if needs.at_least else 'about'} {join_words(wanted)}{beyond}"
 
 
 def describe_ablation(arm: Arm, metadata: StudyMetadata) -> str:
@@ -101,7 +102,7 @@ def describe_changes_from_paper(arm: Arm, metadata: StudyMetadata) -> str:
     """Returns the varied parameters in which an arm differs from its paper, each with the paper's value."""
     paper = metadata.paper_params[arm.first_run.method]
     changes = [
-        f"{name} {format_value(value)} (paper: {format_value(paper.get(name))})"
+        f"{name}={format_value(value)} (paper: {format_value(paper.get(name))})"
         for name, value in arm.first_run.overrides.items()
         if value != paper.get(name)
     ]
@@ -116,8 +117,14 @@ def describe_wake(metadata: StudyMetadata) -> str:
 
 
 def describe_groups(metadata: StudyMetadata) -> str:
-    """Returns the size of each group of the split, as in `12 pretext, 4 train, 2 validation, 2 test`."""
-    return ", ".join(f"{size} {group}" for group, size in metadata.group_sizes.items())
+    """Returns how many people each group of the split has, and what it is for."""
+    sizes = metadata.group_sizes
+    is_shared = not (metadata.train_apart or metadata.pretext_cohort) and sizes["pretext"]
+    among = ", who may be among those," if is_shared else ""
+    return (
+        f"{sizes['pretext']} to pretrain on without labels, {sizes['train']}{among} whose labels fit the probe, "
+        f"{sizes['validation']} for validation and {sizes['test']} for the test"
+    )
 
 
 def describe_target(target: TargetSummary) -> str:

@@ -1,18 +1,18 @@
 """Renders a study's report: one offline page, and its figures and tables as files."""
 
 import base64
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import jinja2
+from matplotlib.text import Text
 
 from reports.page.figures.style import figure_to_bytes
-from reports.page.headlines import headline_findings, transfer_headlines
-from reports.page.law_sentences import describe_laws
 from reports.page.next_steps import NextStep
-from reports.page.search_advice import edge_warning
+from reports.page.phrases import describe_groups
 from reports.page.sections.ablation import ablation_section
 from reports.page.sections.appendix import findings_section, runs_section
-from reports.page.sections.base import CaptionedFigure, Report, ReportInputs, Section
+from reports.page.sections.base import Block, CaptionedFigure, Report, ReportInputs, Section
 from reports.page.sections.best_model import stages_section, training_section
 from reports.page.sections.cautions import list_cautions
 from reports.page.sections.comparison import comparison_section
@@ -27,23 +27,26 @@ from reports.page.sections.search import search_section
 from reports.page.sections.sensitivity import sensitivity_section
 from reports.page.sections.transfer import other_cohorts_section, targets_section
 from reports.page.sections.tuned import tuned_section
-from reports.page.sentences import describe_finding, incomplete_notice
+from reports.page.summary import make_summary, what_to_do_next
 from reports.page.tables import Table
+from reports.page.terms import TERMS, Term, parameter_terms, terms_in
 
 #: In the page's order. Each returns None if it has nothing to show for a study.
 SECTIONS = (
+    overview_section,
+    targets_section,
+    other_cohorts_section,
     sensitivity_section,
     scale_section,
     scaling_law_section,
     labels_section,
     ablation_section,
     comparison_section,
-    search_section,
-    overview_section,
-    targets_section,
-    other_cohorts_section,
-    tuned_section,
     published_section,
+)
+FOLDED_SECTIONS = (
+    search_section,
+    tuned_section,
     stages_section,
     embedding_section,
     training_section,
@@ -53,18 +56,68 @@ SECTIONS = (
 )
 
 
-def render_files(template: str, sections: list[Section], simulated: bool, **values: object) -> dict[str, str | bytes]:
+@dataclass
+class Opening:
+    """The top of a page: a question, its answer, and the figure that shows it."""
+
+    question: str
+    answer: list[str]
+    #: That the study is incomplete, or nothing.
+    notice: str = ""
+    warnings: list[str] = field(default_factory=list)
+    figure: CaptionedFigure | None = None
+    #: A line on the study's data.
+    about: str = ""
+
+
+def _text_of(block: Block) -> str:
+    """Returns the words that a reader sees in a block."""
+    if isinstance(block, CaptionedFigure):
+        return " ".join([*(text.get_text() for text in block.figure.findobj(Text)), block.caption]).replace("\n", " ")
+    if isinstance(block, Table):
+        cells = dict.fromkeys(cell for row in block.rows for cell in row if isinstance(cell, str))
+        return " ".join([*block.header, *cells, block.caption])
+    return block.text if isinstance(block, NextStep) else block
+
+
+def _new_terms(opening: Opening, sections: list[Section], terms: list[Term]) -> list[list[Term]]:
+    """Returns the terms that the opening uses, and then for each section those that it is the first to use.
+
+    A reader may skip a folded section, so what that defines is defined again where it is next used.
+    """
+    blocks: list[Block] = [opening.question, opening.notice, *opening.answer, *opening.warnings, opening.about]
+    parts = [Section("", [*blocks, opening.figure] if opening.figure else blocks), *sections]
+    by_part = []
+    for part in parts:
+        by_part.append(terms_in(" ".join([part.title, *map(_text_of, part.blocks)]), terms))
+        if not part.folded:
+            terms = [term for term in terms if term not in by_part[-1]]
+    return by_part
+
+
+def render_files(
+    template: str,
+    opening: Opening,
+    sections: list[Section],
+    simulated: bool,
+    parameters: dict[str, str] | None = None,
+    **values: object,
+) -> dict[str, str | bytes]:
     """Renders a page with its figures and tables, and returns each file's content by its path in the report's folder.
 
     Args:
         template: The file name of a Jinja template beside this module.
+        opening: The top of the page.
         sections: The page's sections. Empty ones are left out.
         simulated: Whether every file is to be marked as made from simulated data.
+        parameters: What each parameter means that the page may name.
         **values: The template's other variables.
     """
+    sections = [section for section in sections if section.blocks]
+    terms = _new_terms(opening, sections, [*TERMS, *parameter_terms(parameters or {})])
     files: dict[str, str | bytes] = {}
     images = {}
-    for block in (block for section in sections for block in section.blocks):
+    for block in [opening.figure, *(block for section in sections for block in section.blocks)]:
         if isinstance(block, CaptionedFigure):
             svg = figure_to_bytes(block.figure, "svg", simulated)
             files[f"figures/{block.name}.svg"] = svg
@@ -74,41 +127,63 @@ def render_files(template: str, sections: list[Section], simulated: bool, **valu
             files[f"tables/{block.name}.tex"] = block.latex(simulated)
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    filled = [section for section in sections if section.blocks]
     files["report.html"] = environment.get_template(template).render(
-        sections=filled, images=images, simulated=simulated, **values
+        opening=opening, sections=sections, terms=terms, images=images, simulated=simulated, **values
     )
     return files
 
 
-def _opening_answers(report: Report) -> list[tuple[str, NextStep | None]]:
-    """Returns the sentences at the top of the page, each with the step that it calls for, if any."""
-    answers: list[tuple[str, NextStep | None]] = []
-    if not report.results.is_complete:
-        answers.append((incomplete_notice(report.results), report.next_steps.to_finish()))
-    answers += [(sentence, None) for sentence in describe_laws(report.results)]
-    headlines = headline_findings(report.findings) + transfer_headlines(report.findings)
-    steps = [report.next_steps.to_settle(finding) for finding in headlines]
-    for finding, step, following in zip(headlines, steps, [*steps[1:], None], strict=False):
-        # Questions in a row that one step would settle show it once, after the last of them.
-        answers.append((describe_finding(finding, report.metadata), None if step == following else step))
-    edge = edge_warning(report.results)
-    if edge:
-        answers.append((edge.text, report.next_steps.to_widen_search(edge.flags) if edge.flags else None))
-    return answers
+def _take_figure(sections: list[Section], names: list[str]) -> CaptionedFigure | None:
+    """Takes the figure with the first of these names that there is out of its section, and returns it."""
+    for name in names:
+        for section in sections:
+            for index, block in enumerate(section.blocks):
+                if isinstance(block, CaptionedFigure) and block.name == name:
+                    del section.blocks[index]
+                    return block
+    return None
+
+
+def _describe_study(report: Report) -> str:
+    """Returns the sentences on a study's data, people and seeds."""
+    metadata = report.metadata
+    pretrained = f", pretrained on {metadata.pretext_cohort}" if metadata.pretext_cohort else ""
+    fold = f" in the first of {metadata.folds} folds" if metadata.folds > 1 else ""
+    more_seeds = f", and up to {metadata.max_seeds} for undecided questions" if metadata.max_seeds else ""
+    return (
+        f"Study {metadata.name}, on {metadata.cohort}{pretrained}: {', '.join(metadata.channels)} at "
+        f"{metadata.rate_hz:g} Hz. People{fold}: {describe_groups(metadata)}. Seeds: {metadata.seeds}{more_seeds}. "
+        f"{metadata.about}"
+    )
 
 
 def render(inputs: ReportInputs) -> dict[str, str | bytes]:
     """Renders one study's report, and returns each file's content by its path in the study's folder."""
     report = Report(inputs)
+    metadata = report.metadata
+    summary = make_summary(report.results, report.findings)
+    sections = [section for build in SECTIONS if (section := build(report))]
+    if summary.comparisons:  # so there are results, and the overview is the first section
+        sections[0].blocks[:0] = summary.comparisons
+    sections.insert(0, Section("What to do next", list(what_to_do_next(summary, report.next_steps))))
+    cautions = list_cautions(report)
+    folded = [Section(f"Caveats ({len(cautions)})", list(cautions))]
+    folded += [section for build in FOLDED_SECTIONS if (section := build(report))]
+    for section in folded:
+        section.folded = True
+    answer = summary.answer
+    figure = _take_figure(sections, [answer.figure, "overview"])
+    opening = Opening(
+        answer.question, [" ".join(answer.sentences)], summary.notice, summary.warnings, figure, _describe_study(report)
+    )
     return render_files(
         "study.html",
-        [section for build in SECTIONS if (section := build(report))],
-        report.metadata.simulated,
-        title=report.metadata.name,
-        metadata=report.metadata,
+        opening,
+        sections + folded,
+        metadata.simulated,
+        metadata.parameter_descriptions,
+        title=metadata.name,
+        metadata=metadata,
         config=inputs.config,
-        answers=_opening_answers(report),
-        cautions=list_cautions(report),
         repeat=report.next_steps.repeat_command,
     )

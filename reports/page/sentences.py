@@ -41,7 +41,7 @@ OBSTACLES = {
     "unequal scaling": ObstacleText(
         "the two were scaled differently", "the study's command run again, which scales them alike"
     ),
-    "no law": ObstacleText("no scaling law foretold the costliest runs", "a law that holds"),
+    "no law": ObstacleText("the scaling law failed its test", "a law that holds"),
     "unequal labels": ObstacleText("supervised pretraining had every label", "a method that pretrains without labels"),
 }
 
@@ -50,6 +50,8 @@ def describe_needs(finding: Finding) -> str:
     """Returns what would settle an undecided finding, or nothing."""
     if finding.obstacle:
         return OBSTACLES[finding.obstacle].needs
+    if finding.needs and finding.has_training_problem:
+        return f"better training first; as it stands, {describe_extra_samples(finding)}"
     return describe_extra_samples(finding)
 
 
@@ -132,7 +134,7 @@ def _fewer_seeds_note(finding: Finding) -> str:
 
 def _capitalise(text: str) -> str:
     """Capitalises the start of a sentence, unless it starts with a method's name, such as mulEEG."""
-    if text.startswith(("with ", "on fresh ", "tuned ")):
+    if text.startswith("tuned "):
         return text[0].upper() + text[1:]
     return text
 
@@ -145,15 +147,26 @@ def _describe_estimate(finding: Finding, metadata: StudyMetadata) -> str:
         if over_seeds.has_interval:
             text += f"; for the one person who was scored, {over_seeds.format('+')} over seeds"
     if finding.comparisons > 1 and finding.estimate.has_interval:
-        text += f", allowing for a choice among {finding.comparisons}"
+        text += f", allowing for the choice of the best of {finding.comparisons} settings"
     return text
 
 
-def _multiple_testing_caveat(finding: Finding) -> str:
-    """Returns a clause that explains why a finding is undecided though its interval excludes zero, or nothing."""
-    if finding.verdict == "undecided" and (finding.estimate.low > 0 or finding.estimate.high < 0):
-        return "; that leaves out zero, but with this many questions it could by chance"
-    return ""
+def excludes_zero(finding: Finding) -> bool:
+    """Returns whether a finding's interval lies wholly on one side of zero."""
+    return finding.estimate.low > 0 or finding.estimate.high < 0
+
+
+def explain_verdict(finding: Finding) -> str:
+    """Returns a clause, to follow a finding's figures, on why they are undecided or count as no difference."""
+    if finding.verdict == "no":
+        return ", which is too small to matter" if excludes_zero(finding) else ""
+    if finding.verdict != "undecided":
+        return ""
+    if excludes_zero(finding):
+        return ", but that is not significant after correcting for multiple comparisons"
+    if finding.estimate.has_interval:
+        return ", which could be chance"
+    return ", and one seed or one person gives no interval"
 
 
 def _short_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
@@ -166,7 +179,7 @@ def _short_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
         larger, smaller = (format_value(arm.first_run.params[axis]) for arm in finding.arms)
         return (f"width {larger}" if axis == "width" else f"{larger} {SIZE_NAMES[axis]}"), smaller
     if finding.topic == "start" and second.first_run.method == "random":  # as under fine-tuning
-        return first.short_label, "its true start, the untrained encoder"
+        return first.short_label, CONTROL_NAMES["random-start"]
     if finding.topic in ("start", "control", "scratch", "chance", "demographics"):
         return first.short_label, CONTROL_NAMES[second.first_run.method]
     if finding.topic == "addition":
@@ -186,15 +199,14 @@ def _full_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
     if finding.topic == "doubling":
         return f"{run.title} with {first}", f"the same with {second}"
     if finding.topic == "breadth":
-        return f"with equal data, {run.title} on more people", "the same on more hours from fewer"
+        return f"{run.title} on more people", "the same on as many hours from fewer people"
     if finding.topic == "scratch":
-        return f"with {describe_labels(finding.arms[0], metadata)}, {run.title}", second
+        return f"{run.title} with {describe_labels(finding.arms[0], metadata)}", second
     if finding.topic == "tuning":
         base = metadata.base_params[run.method]
         paper = metadata.paper_params[run.method]
         changed = [name for name in metadata.axes[run.method] if base[name] != paper[name]]
-        exception = f" (but for {join_words(changed)})" if changed else ""
-        return f"on fresh seeds, {first}", f"the paper's setting{exception}"
+        return first, "the base setting" if changed else "the paper's setting"
     if finding.topic == "size" and finding.curve:
         smallest, *_, largest = map(format_value, finding.curve.levels)
         second = f"with {smallest}" if finding.verdict == "yes" else f"the same with {smallest}"
@@ -205,18 +217,19 @@ def _full_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
 def _addition_sentence(finding: Finding, metadata: StudyMetadata) -> str:
     """Returns the sentence on whether an embedding adds anything to the hand-made features."""
     name = finding.arms[0].short_label
-    figure = f"a probe on both, minus one on hand features alone, is {_describe_estimate(finding, metadata)}"
+    figure = f"giving the probe both changes the result by {_describe_estimate(finding, metadata)}"
+    figure += explain_verdict(finding)
     if finding.verdict == "yes":
         claim = "adds to" if finding.estimate.value > 0 else "takes away from"
         return f"The embedding of {name} {claim} the hand features: {figure}."
     if finding.verdict == "no":
-        claim = f"changes their score by under {metadata.negligible:g}"
-        return f"Given with the hand features, the embedding of {name} {claim}: {figure}."
-    caveat = _multiple_testing_caveat(finding)
-    return f"Whether the embedding of {name} adds to the hand features is open: {figure}{caveat}."
+        return (
+            f"The embedding of {name} adds nothing to the hand features, to within {metadata.negligible:g}: {figure}."
+        )
+    return f"It is undecided whether the embedding of {name} adds to the hand features: {figure}."
 
 
-def _negligible_text(finding: Finding, negligible: float) -> str:
+def negligible_text(finding: Finding, negligible: float) -> str:
     """Returns the difference that counts as none, in the unit that the finding is reported in."""
     return f"{negligible * finding.error_unit:.2g}" if finding.error_unit else f"{negligible:g}"
 
@@ -224,14 +237,14 @@ def _negligible_text(finding: Finding, negligible: float) -> str:
 def _drop_sentence(finding: Finding, metadata: StudyMetadata) -> str:
     """Returns the sentence on how a method's score on another cohort differs from that on its own test people."""
     there, here = (f"{arm.test.score():.2f}".replace("-", "−") for arm in finding.arms)
-    claim = "That is not shown to be a change"
+    claim = "It is undecided whether that is a change"
     if finding.verdict == "yes":
         claim = "That is a drop" if finding.estimate.value < 0 else "That is a rise"
     elif finding.verdict == "no":
         claim = f"That is the same to within {metadata.negligible:g}"
     return (
         f"{finding.arms[0].short_label} scores {there}, against {here} on this cohort's test people. "
-        f"{claim}: {_describe_estimate(finding, metadata)}{_multiple_testing_caveat(finding)}."
+        f"{claim}: {_describe_estimate(finding, metadata)}{explain_verdict(finding)}."
     )
 
 
@@ -240,8 +253,8 @@ def describe_verdict(finding: Finding, negligible: float) -> str:
     if finding.verdict == "yes":
         return "is better than" if finding.estimate.value > 0 else "is worse than"
     if finding.verdict == "no":
-        return f"is within {_negligible_text(finding, negligible)} of"
-    return "cannot yet be told from"
+        return f"is within {negligible_text(finding, negligible)} of"
+    return "may or may not differ from"
 
 
 def _difference_sentence(finding: Finding, metadata: StudyMetadata) -> str:
@@ -253,8 +266,10 @@ def _difference_sentence(finding: Finding, metadata: StudyMetadata) -> str:
         return f"There is no verdict on {first} against {second}, as {reason}. They differ by {figure}."
     if finding.topic == "addition":
         return _addition_sentence(finding, metadata)
-    relation = describe_verdict(finding, metadata.negligible)
-    return f"{_capitalise(first)} {relation} {second}: {figure}{_multiple_testing_caveat(finding)}."
+    figure += explain_verdict(finding)
+    if finding.verdict == "undecided":
+        return f"It is undecided whether {first} differs from {second}: the difference is {figure}."
+    return f"{_capitalise(first)} {describe_verdict(finding, metadata.negligible)} {second}: {figure}."
 
 
 def _effect_sentence(finding: Finding, curve: ParameterCurve, metadata: StudyMetadata) -> str:
@@ -275,9 +290,11 @@ def _effect_sentence(finding: Finding, curve: ParameterCurve, metadata: StudyMet
             best = f"; the best {verb} {describe_levels(curve, finding.effect.not_beaten)}"
         return f"{opening}{curve.parameter} matters, by {size}{best}."
     if finding.verdict == "no":
-        negligible = _negligible_text(finding, metadata.negligible)
+        negligible = negligible_text(finding, metadata.negligible)
         return f"{opening}{parameter} does not matter: its values lie within {negligible} of each other."
-    return f"{opening}whether {parameter} matters is open: its values differ by {size}."
+    return (
+        f"{opening}it is undecided whether {parameter} matters: its values differ by {size}{explain_verdict(finding)}."
+    )
 
 
 def _interaction_sentence(finding: Finding, table: TwoWayTable, metadata: StudyMetadata) -> str:
@@ -289,10 +306,10 @@ def _interaction_sentence(finding: Finding, table: TwoWayTable, metadata: StudyM
     if finding.obstacle:
         return f"{opening}there is no verdict on whether {claim}, as {OBSTACLES[finding.obstacle].reason}."
     if finding.verdict == "no":
-        negligible = _negligible_text(finding, metadata.negligible)
+        negligible = negligible_text(finding, metadata.negligible)
         return f"{opening}the effect of {first} is the same at every {second}, to within {negligible}."
     if finding.verdict != "yes":
-        return f"{opening}whether {claim} is open: it changes by {size}."
+        return f"{opening}it is undecided whether {claim}: it changes by {size}{explain_verdict(finding)}."
     if not finding.best_changes_between:
         return f"{opening}{claim}: it changes by {size}. The best {first} is not shown to change."
     scores = table.scores(finding.group)
@@ -310,7 +327,13 @@ def _forecast_sentence(finding: Finding, metadata: StudyMetadata) -> str:
     doubling = f"doubling the {SIZE_NAMES[finding.about]} from {format_value(largest)}"
     if finding.obstacle:
         return f"{opening}, there is no forecast for {doubling}, as {OBSTACLES[finding.obstacle].reason}."
-    caveat = "; with one seed or one test person that has no interval" if math.isnan(finding.estimate.low) else ""
+    caveat = ""
+    if math.isnan(finding.estimate.low):
+        caveat = ", but one seed or one test person gives no interval"
+    elif finding.estimate.high < metadata.negligible:
+        caveat = ", so it would hardly help"
+    elif finding.estimate.low <= 0:
+        caveat = ", so a gain is possible but not certain"
     return f"{opening}, {doubling} may bring {_describe_estimate(finding, metadata)}{caveat}."
 
 
@@ -343,7 +366,11 @@ def describe_question(finding: Finding, metadata: StudyMetadata) -> str:
         return f"whether {finding.about} matters"
     if finding.table:
         return "whether the effect of {} depends on {}".format(*finding.table.parameters)
-    question = " against ".join(_short_names(finding, metadata))
+    question = "whether {} differs from {}".format(*_short_names(finding, metadata))
+    if finding.topic == "addition":
+        question = f"whether the embedding of {finding.arms[0].short_label} adds to the hand features"
+    if finding.topic in ("size", "doubling", "scratch", "tuning", "breadth"):
+        question = "whether {} differs from {}".format(*_full_names(finding, metadata))
     if finding.is_further:
         question += f" in {metric_title(finding.metric)}"
     return f"{question} on {finding.other_cohort}" if finding.other_cohort else question

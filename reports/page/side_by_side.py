@@ -5,13 +5,13 @@ from typing import NamedTuple
 from reports.formatting import format_params
 from reports.metrics import METRIC_TITLES
 from reports.page.figures.scores import ForestRow, draw_forest
-from reports.page.headlines import MAX_HEADLINES
 from reports.page.phrases import describe_groups, join_words
-from reports.page.render import render_files
+from reports.page.render import Opening, render_files
 from reports.page.sections.base import CaptionedFigure, Section
 from reports.page.sentences import (
     OBSTACLES,
     describe_verdict,
+    explain_verdict,
     failure_note,
     incomplete_notice,
     pairing_note,
@@ -21,6 +21,8 @@ from reports.page.tables import Table, ThreeDecimals
 from reports.statistics.between_studies import StudyPair, compare_studies
 from reports.statistics.findings import Finding
 from reports.statistics.study_results import StudyResults
+
+MAX_HEADLINES = 7
 
 
 class _Comparison(NamedTuple):
@@ -43,7 +45,9 @@ def _describe_comparison(comparison: _Comparison, negligible: float) -> str:
         text = f"There is no verdict on {sides}, as {OBSTACLES[finding.obstacle].reason}. They differ by {figure}."
     else:
         relation = describe_verdict(finding, negligible)
-        text = f"In {comparison.first_study}, {first.short_label} {relation} {other}: {figure}."
+        text = (
+            f"In {comparison.first_study}, {first.short_label} {relation} {other}: {figure}{explain_verdict(finding)}."
+        )
     return text + pairing_note(finding, "people and seeds") + scaling_note(finding) + failure_note(finding)
 
 
@@ -157,12 +161,9 @@ def render_side_by_side(studies: list[StudyResults], names: list[str]) -> tuple[
     answers += [_describe_comparison(comparison, negligible) for comparison in decided_first[:MAX_HEADLINES]]
     answers += _describe_partial_overlaps(pairs, studies, names)
     answers += _describe_unpaired(pairs, names)
-    files = render_files(
-        "page.html",
-        [_scores_section(studies, names), _differences_section(comparisons), _studies_section(studies, names)],
-        simulated=any(study.metadata.simulated for study in studies),
-        title=join_words(names),
-        answers=[(answer, None) for answer in answers],
-        cautions=_list_cautions(pairs, studies, names),
-    )
+    sections = [_scores_section(studies, names), _differences_section(comparisons), _studies_section(studies, names)]
+    sections.append(Section("Caveats", list(_list_cautions(pairs, studies, names))))
+    opening = Opening(f"How do {join_words(names)} compare?", answers)
+    simulated = any(study.metadata.simulated for study in studies)
+    files = render_files("page.html", opening, sections, simulated, title=join_words(names))
     return files, answers

@@ -68,6 +68,8 @@ class Finding:
     paired_scores: tuple[float, float] | None = None
     #: Whether it is about another metric than the study's own, or another cohort.
     is_further: bool = False
+    #: Whether it rests on a method whose training went wrong, which should be mended before seeds or people are added.
+    has_training_problem: bool = False
 
     @property
     def metric(self) -> str:

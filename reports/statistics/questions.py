@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import combinations
 
 from reports.statistics.arms import Arm
+from reports.statistics.diagnosis import diagnose
 from reports.statistics.effects import ParameterCurve, arms_by_label_amount, measure_effect, parameter_curves
 from reports.statistics.estimates import Estimate
 from reports.statistics.findings import Finding, against_strongest, compare
@@ -174,6 +175,10 @@ def make_findings(results: StudyResults) -> list[Finding]:
         for question in questions:
             question.obstacle = "incomplete"
     assign_verdicts(questions, metadata, metadata.looks)
+    diagnosed = {diagnosis.arm.first_run.method for diagnosis in diagnose(results, findings)}
+    for question in questions:
+        methods = {arm.first_run.method for arm in question.arms if not arm.is_control}
+        question.has_training_problem = bool(methods & diagnosed)
 
     for arm in dict.fromkeys([*results.main_arms, *results.arms.values()]):
         findings.append(Finding("score", arm.first_run.method, arm.label, results.test_estimate(arm), [arm]))

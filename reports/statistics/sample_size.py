@@ -27,6 +27,8 @@ class ExtraSamples(NamedTuple):
     at_least: bool = False
     #: Whether it needs more folds too.
     folds: bool = False
+    #: Whether it needs more people than the whole cohort has.
+    exceeds_cohort: bool = False
 
 
 def _grown_variances(

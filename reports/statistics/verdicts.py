@@ -99,6 +99,7 @@ def assign_verdicts(questions: list[Finding], metadata: StudyMetadata, looks: in
         if question.verdict == "undecided" and question.contrast and not question.obstacle:
             people = len(getattr(question.arms[0], question.group).people)
             corrected_alpha = alpha / not_rejected / question.comparisons
-            question.needs = extra_samples_needed(
-                question.contrast, people, metadata.negligible, corrected_alpha, alpha
-            )
+            needs = extra_samples_needed(question.contrast, people, metadata.negligible, corrected_alpha, alpha)
+            all_are_scored = question.is_cross_validated or question.other_cohort
+            available = people if all_are_scored else metadata.scored_people
+            question.needs = needs._replace(exceeds_cohort=needs.people > 0 and 0 < available < people + needs.people)

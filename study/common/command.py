@@ -6,6 +6,7 @@ import gc
 import io
 import signal
 import sys
+import textwrap
 from collections.abc import Callable
 from types import FrameType
 from typing import NoReturn
@@ -15,12 +16,21 @@ GC_THRESHOLD = 100_000
 
 
 class Parser(argparse.ArgumentParser):
-    """An argument parser that reports a bad flag in one line."""
+    """An argument parser whose help opens with an example, and which reports a bad flag in one line."""
 
-    def __init__(self, name: str, description: str | None, epilog: str | None = None) -> None:
+    def __init__(self, name: str, description: str | None, example: str, usage: str, epilog: str = "") -> None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="replace")  # not every terminal has µ and ×
-        super().__init__(f"sleepsweep {name}", description=description, epilog=epilog, allow_abbrev=False)
+        self.about = (description or "").strip()
+        self.example = f"sleepsweep {name} {example}".strip()
+        super().__init__(
+            f"sleepsweep {name}",
+            usage=f"%(prog)s {usage}",
+            description=f"{self.about}\n\nexample:\n  {self.example}",
+            epilog=textwrap.fill(epilog, 100, break_on_hyphens=False),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
 
     def error(self, message: str) -> NoReturn:
         """Prints the message without the usage, and exits with status 2."""

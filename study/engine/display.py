@@ -6,22 +6,24 @@ from collections import Counter
 from reports.formatting import format_params
 from reports.metadata import StudyMetadata
 from reports.metrics import score_title
-from reports.page.headlines import headline_findings, transfer_headlines
-from reports.page.law_sentences import describe_laws
-from reports.page.next_steps import NextStep, NextSteps
-from reports.page.phrases import count_noun, describe_extra_samples, describe_groups, describe_target
-from reports.page.search_advice import describe_failed_trials, edge_warning
-from reports.page.sentences import describe_finding, describe_question, incomplete_notice
+from reports.page.next_steps import NextSteps
+from reports.page.phrases import count_noun, describe_groups, describe_target
+from reports.page.search_advice import describe_failed_trials
+from reports.page.summary import make_summary, what_to_do_next
+from reports.page.terms import TERMS, terms_in
 from reports.page.tuning_advice import tuning_warnings
 from reports.runs import RunSpec
-from reports.statistics.findings import Finding
 from reports.statistics.questions import make_findings
 from reports.statistics.study_results import StudyResults
 from study.common.errors import join_names
 from study.common.terminal import print_line, print_table
 from study.plans.plan import Plan, longest_trainings
+from study.plans.split_advice import split_warnings
+from study.record.folder import StudyFolder
 
 MAX_ROWS = 24
+#: The terminal explains these terms. The report explains all.
+EXPLAINED_TERMS = ("macro-F1", "interval", "undecided", "validation people", "test people", "hand features")
 
 
 def print_plan(plan: Plan, metadata: StudyMetadata) -> None:
@@ -31,7 +33,8 @@ def print_plan(plan: Plan, metadata: StudyMetadata) -> None:
     folds = f", {metadata.folds} folds" if metadata.folds > 1 else ""
     print_line(f"Study {metadata.name}: {metadata.plan} plan, {count_noun(metadata.seeds, 'seed')}{folds}", "bold")
     signal = f"{', '.join(metadata.channels)} at {metadata.rate_hz:g} Hz"
-    print_line(f"Data: {metadata.cohort}, {signal}. People: {describe_groups(metadata)}.")
+    print_line(f"Data: {metadata.cohort}, {signal}.")
+    print_line(f"People: {describe_groups(metadata)}.")
     for target in metadata.targets:
         print_line(f"Target {describe_target(target)}.")
     for name, people in metadata.other_cohorts.items():
@@ -48,14 +51,17 @@ def print_plan(plan: Plan, metadata: StudyMetadata) -> None:
         }
         changes = format_params(fixed)
         if metadata.simulated and fixed.keys() - space.pinned.keys():
-            changes.append("(simulated data has defaults of its own)")
-        print_line(f"{line}; unlike the paper, {' '.join(changes)}" if changes else line)
-    for note in metadata.notes:
+            changes.append("(simulated data has smaller defaults)")
+        print_line(f"{line}. Changed from the paper: {' '.join(changes)}" if changes else line)
+    for note in [*metadata.notes, *split_warnings(plan.config, plan.data)]:
         print_line(note, "yellow")
     steps = sum(spec.budget for spec in longest_trainings(plan.initial_runs)) + sum(plan.future_budgets())
     bound = "Up to " if metadata.plan == "search" else ""
     controls = sum(spec.role == "control" for spec in plan.initial_runs)
-    print_line(f"{bound}{metadata.expected_runs} runs, {controls} of them controls; {steps:,} steps.")
+    print_line(
+        f"{bound}{metadata.expected_runs} runs and {steps:,} training steps in all. {controls} of the runs are "
+        "controls: simple alternatives that a method should beat."
+    )
 
 
 def _print_reuse(holders: dict[str, str], verb: str) -> None:
@@ -99,53 +105,35 @@ def _print_scores(results: StudyResults) -> None:
 def _print_run_counts(results: StudyResults) -> None:
     """Prints how many runs finished, were pruned or failed, how many networks were reused, and why runs failed."""
     runs = results.runs
-    print_line(", ".join(f"{number} {status}" for status, number in Counter(run.status for run in runs).items()) + ".")
+    counts = ", ".join(f"{number} {status}" for status, number in Counter(run.status for run in runs).items())
+    print_line(f"Runs: {counts}.")
     _print_reuse({run.network_key: run.reused_from for run in runs if run.reused_from}, "were")
     reasons = dict.fromkeys(run.message.partition(" by step")[0] for run in runs if run.status == "failed")
     if reasons:
         print_line(f"Failed: {join_names(reasons, 3)}", "red")
 
 
-def _easiest_first(option: tuple[Finding, NextStep]) -> tuple[bool, bool]:
-    """Returns a sort key that puts steps which run as printed first, and among them those that need no more people."""
-    finding, step = option
-    return not step.runnable, bool(finding.needs and finding.needs.people)
-
-
-def _print_next_step(results: StudyResults, headlines: list[Finding], next_steps: NextSteps, folder: str) -> None:
-    """Prints one command to run next: to finish the study, else to settle an open question, else to open MLflow."""
-    options = [(finding, step) for finding in headlines if (step := next_steps.to_settle(finding))]
-    if not results.is_complete:
-        print_line(f"Next, to finish the study:\n  {next_steps.to_finish().command}")
-    elif options:
-        finding, step = min(options, key=_easiest_first)
-        print_line(f"Next, to settle {describe_question(finding, results.metadata)}. {step.text}\n  {step.command}")
-    else:
-        print_line(f"Next, to compare the runs:\n  sleepsweep ui --workspace {shlex.quote(folder.rpartition('/')[0])}")
-
-
-def print_outcome(results: StudyResults, folder: str, report: str) -> None:
-    """Prints a study's scores, its main findings and warnings, the path of its `report`, and what to run next."""
-    if not results.is_complete:
-        print_line(incomplete_notice(results), "bold yellow")
+def print_outcome(results: StudyResults, study: StudyFolder, report: str) -> None:
+    """Prints a study's scores, its answer and warnings, what to do next, and the path of its `report`."""
+    findings = make_findings(results)
+    summary = make_summary(results, findings)
+    if summary.notice:
+        print_line(summary.notice, "bold yellow")
     _print_scores(results)
     _print_run_counts(results)
-    print_line("")
-    for sentence in describe_laws(results):
+    print_line(f"\n{summary.answer.question}", "bold")
+    for sentence in summary.answer.sentences:
         print_line(sentence)
-    findings = make_findings(results)
-    headlines = headline_findings(findings) + transfer_headlines(findings)
-    for finding in headlines:
-        text = describe_finding(finding, results.metadata)
-        if finding.needs:
-            text += f" It needs {describe_extra_samples(finding)}."
-        print_line(text, "bold" if finding.verdict == "yes" else None)
-    next_steps = NextSteps(results, findings, folder, relative=False)
-    for warning in describe_failed_trials(results) + tuning_warnings(results):
+    for warning in summary.warnings + describe_failed_trials(results) + tuning_warnings(results):
         print_line(warning, "yellow")
-    edge = edge_warning(results)
-    if edge:
-        command = f" To search a wider range:\n  {next_steps.to_widen_search(edge.flags).command}" if edge.flags else ""
-        print_line(edge.text + command, "yellow")
+    for sentences in filter(None, (summary.comparisons, summary.transfer)):
+        print_line("\n" + "\n".join(sentences))
+    used = terms_in(" ".join(summary.paragraphs), [term for term in TERMS if term.name in EXPLAINED_TERMS])
+    if used:
+        print_line("\n" + "\n".join(f"{term.name}: {term.meaning}." for term in used), "dim")
+    print_line("\nWhat to do next", "bold")
+    next_steps = NextSteps(results, findings, study.root.uri, study.config_file.read().decode())
+    for step in what_to_do_next(summary, next_steps):
+        print_line(f"{step.text}\n  {step.command}" if step.command else step.text)
+    print_line(f"To browse the runs in MLflow:\n  sleepsweep ui --workspace {shlex.quote(study.workspace.uri)}")
     print_line(f"\nReport: {report}", "bold")
-    _print_next_step(results, headlines, next_steps, folder)

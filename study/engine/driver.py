@@ -19,6 +19,7 @@ from study.engine.warm_up import EarlyFigures, importing_meanwhile
 from study.plans.plan import Plan
 from study.record.code_version import code_version, user_modules
 from study.record.folder import StudyFolder, sort_runs
+from study.record.heartbeat import Heartbeat
 from study.record.lock import lock_study
 from study.record.report_files import build_report
 from study.scoring.code_changes import with_code_fingerprints
@@ -91,9 +92,12 @@ class Driver:
         )
         dispatcher = Dispatcher(queue, placement.allocation, placement.reallocate, placement.gpu_shares)
         figures = EarlyFigures(queue, self.study, self.metadata)
-        with progress_bar("Running", 1) as update_bar, figures.thread:
+        heartbeat = Heartbeat(self.study.root)
+        with progress_bar("Running", 1) as update_bar, figures.thread, heartbeat:
 
             def update_progress(done: float, total: float, caption: str) -> None:
+                heartbeat.beat(done, total)
+                queue.write_results_if_due()
                 update_bar(done, total, caption)
                 figures.poll()
 
@@ -134,7 +138,7 @@ class Driver:
                 if not arms:
                     break
                 self.plan.add_seeds(queue.runs, arms, seeds)
-                print_line(f"Questions are open that seeds may settle, so their settings go on to {seeds} seeds.")
+                print_line(f"More seeds may settle some undecided questions, so their settings now get {seeds} seeds.")
                 queue = self._run_waiting(mirror, ray_stack)
         return queue
 
@@ -169,6 +173,6 @@ class Driver:
                 results = StudyResults(self.metadata, sort_runs(list(queue.runs.values())))
                 report = build_report(study.root)
                 mirror.log_report(study, results)
-        print_outcome(results, study.root.uri, report)
+        print_outcome(results, study, report)
         if not any(run.status == "finished" for run in results.runs if run.role != "control"):
             raise StudyError(f"no run finished; the reasons are in the report, and tracebacks in {study.log_file}.")

@@ -109,4 +109,4 @@ def print_dry_run(plan: Plan, study: StudyFolder) -> None:
         else:
             print_line("All of these runs have ended already.")
     if (plan.config.until_decided or 0) > plan.config.seeds:
-        print_line(f"Open questions then get as many as {plan.config.until_decided} seeds, which takes longer.")
+        print_line(f"Undecided questions then get as many as {plan.config.until_decided} seeds, which takes longer.")

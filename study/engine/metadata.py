@@ -25,6 +25,16 @@ def _recipe_params(plan: Plan) -> dict[str, dict[str, Any]]:
     return {space.name: {name: space.base[name] for name in space.pinned} for space in spaces}
 
 
+def _parameter_descriptions(plan: Plan) -> dict[str, str]:
+    """Returns what each parameter means that the study varies, tunes or sets otherwise than the paper."""
+    descriptions = {}
+    for space in plan.spaces:
+        changed = [name for name, value in space.base.items() if value != space.paper_params.get(name)]
+        for name in [*plan.axes[space.name], *space.tuned, *changed]:
+            descriptions[name] = space.method.Params.model_fields[name].description
+    return {name: text for name, text in descriptions.items() if text}
+
+
 def _warnings(plan: Plan) -> Iterator[str]:
     """Yields what a reader should know about a study's cohorts and settings before it runs."""
     manifest = plan.data.cohort.manifest
@@ -94,6 +104,7 @@ def make_metadata(plan: Plan, name: str) -> StudyMetadata:
         base_params={space.name: space.base for space in plan.spaces},
         recipe_params=_recipe_params(plan),
         axes=plan.axes,
+        parameter_descriptions=_parameter_descriptions(plan),
         tuned={space.name: space.tuned for space in plan.spaces if space.tuned},
         sampler=config.sampler_name,
         pruner=config.pruner_name,

@@ -66,6 +66,7 @@ class RunQueue:
         self.steps_done = 0
         self._steps_waiting = 0
         self._next_write_at = 0.0
+        self._has_unwritten_results = False
         self._add(plan.known_runs(self.runs))
 
     @property
@@ -157,8 +158,8 @@ class RunQueue:
         if run.ended:
             self._ended_count += 1
             self._add(self.plan.newly_known_runs(self.runs))
-            if time.monotonic() >= self._next_write_at:
-                self.write_results()
+            self._has_unwritten_results = True
+            self.write_results_if_due()
         return pruned
 
     def restart_count(self, spec: RunSpec) -> int:
@@ -202,6 +203,11 @@ class RunQueue:
             self.study.run_file(run).delete()
             del self.runs[run.key]
 
+    def write_results_if_due(self) -> None:
+        """Rewrites `results.csv` if a run has ended since the last time, and that was long enough ago."""
+        if self._has_unwritten_results and time.monotonic() >= self._next_write_at:
+            self.write_results()
+
     def write_results(self) -> None:
         """Stores with each run the id that MLflow has given it, and rewrites `results.csv`."""
         for key, run_id in self.mirror.pop_run_ids().items():
@@ -210,6 +216,7 @@ class RunQueue:
                 self._store(run.replace(run_id=run_id))
         started_at = time.monotonic()
         write_results(self.study, list(self.runs.values()))
+        self._has_unwritten_results = False
         self._next_write_at = started_at + (time.monotonic() - started_at) / WRITING_SHARE
 
     def progress(self, running: int) -> tuple[float, float, str]:

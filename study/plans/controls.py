@@ -74,7 +74,7 @@ class ControlFactory:
     def _before_training(self, space: ParameterSpace, spec: RunSpec, probe: dict[str, Any]) -> RunSpec:
         """Returns the control whose network sees batches as in training, but never changes a weight.
 
-        Only its batch norm statistics adapt to the data. Reports call it the method's "true start".
+        Only its batch norm statistics adapt to the data. Reports call it the method "before training".
         """
         from_run = _architecture_params(space, spec) | probe
         params = space.base | from_run
@@ -87,7 +87,7 @@ class ControlFactory:
         return RunSpec(
             key=digest(arm, spec.seed, spec.fold),
             method="random-start",
-            title=f"True start of {space.title}",
+            title=f"{space.title} before training",
             network_method=space.name,
             role="control",
             params=params,

@@ -100,6 +100,8 @@ def upgrade_run(run: Run) -> Run:
     # Format 2 always scaled this control, and its label did not say so.
     if run.method == "hand-features" and run.role == "control" and scales_by_night(run.params):
         run = run.replace(overrides=run.overrides | {"probe_scaling": "night"})
+    if run.method == "random-start" and run.title.startswith("True start of "):
+        run = run.replace(title=f"{run.title.removeprefix('True start of ')} before training")
     # Searches of formats 1 and 2 all had a lag, and drew their first five settings at random.
     if run.prune_below and not run.rung_steps:
         run = run.replace(rung_steps=sorted(run.prune_below), drawn_at_random=0 < (run.trial or 0) < 6)

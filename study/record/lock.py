@@ -16,6 +16,8 @@ from study.common.locations import Location, cache_folder, digest
 
 RENEW_S = 15
 STALE_S = 90
+#: `status` holds a free lock for a moment, to see that it is free. A driver waits this long for it.
+WAIT_S = 1
 
 
 def _busy_error(root: Location, where: str) -> StudyError:
@@ -59,16 +61,37 @@ def _lease(root: Location) -> Iterator[None]:
             lease.delete()
 
 
+def _lock_file(root: Location) -> Path:
+    """Returns the file whose lock a study's driver holds. For a study in an object store, that is on this machine."""
+    return cache_folder() / f"{digest(root.uri)}.lock" if root.remote else Path(root, ".lock")
+
+
+def is_running(root: Location) -> bool:
+    """Returns whether a driver has this study. Raises OSError if that cannot be known, as in a read-only folder."""
+    if root.remote:
+        lease = root / ".lease"
+        held = lease.read_json() if lease.exists() else None
+        if held and held["host"] != socket.gethostname():
+            return time.time() < held["time"] + STALE_S
+    if not _lock_file(root).exists():
+        return False
+    try:
+        with FileLock(_lock_file(root), timeout=0):
+            return False
+    except Timeout:
+        return True
+
+
 @contextmanager
 def lock_study(root: Location) -> Iterator[None]:
     """Holds a study's lock, and raises StudyError if another driver has it.
 
     The system frees a file lock however its process ends, so a killed driver does not block the next.
     """
-    path = cache_folder() / f"{digest(root.uri)}.lock" if root.remote else Path(root, ".lock")
+    path = _lock_file(root)
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        held = FileLock(path).acquire(timeout=0)
+        held = FileLock(path).acquire(timeout=WAIT_S)
     except Timeout:
         raise _busy_error(root, "") from None
     with held, _lease(root) if root.remote else nullcontext():

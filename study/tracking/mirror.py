@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Self
 
 from reports.metadata import StudyMetadata
-from reports.page.headlines import headline_findings, transfer_headlines
-from reports.page.sentences import describe_finding, incomplete_notice
+from reports.page.summary import make_summary
 from reports.runs import Run
 from reports.statistics.questions import make_findings
 from reports.statistics.selection import best_in_each_fold
@@ -85,8 +84,7 @@ def _log_summary(results: StudyResults, writer: MlflowWriter) -> None:
                 scores[f"val_{metadata.metric}"] = best.validation.score()
         writer.log_parent_metrics(scores, step=len(results.runs))
     writer.save_view()
-    sentences = [describe_finding(one, metadata) for one in headline_findings(findings) + transfer_headlines(findings)]
-    writer.set_description(sentences if results.is_complete else [incomplete_notice(results), *sentences])
+    writer.set_description(make_summary(results, findings).paragraphs)
 
 
 class MlflowMirror:

@@ -86,9 +86,9 @@ class TrackingStore:
                 client.set_terminated(run.info.run_id)
                 client.delete_run(run.info.run_id)
         except (MlflowException, requests.RequestException, OSError) as error:
-            raise StudyError(self._describe_error(error)) from error
+            raise StudyError(self.describe_error(error)) from error
 
-    def _describe_error(self, error: Exception) -> str:
+    def describe_error(self, error: Exception) -> str:
         """Returns what to tell the user about an error from MLflow: a refused login, no answer, or something else."""
         message = _without_passwords(error)
         refusal = r"\b40[13]\b|UNAUTHENTICATED|PERMISSION_DENIED|not authenticated"

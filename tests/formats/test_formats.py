@@ -24,7 +24,7 @@ def kept(request, tmp_path):
 def test_shards_results_and_models_read_as_they_did(kept):
     before = pd.read_csv(kept / "study/results.csv")
     assert "ContraWR+ scores" in Path(study.build_report(kept / "study")).read_text()
-    # Format 2 gave the true start the parameters of training, which it does not use.
+    # Format 2 gave the control `random-start` the parameters of training, which it does not use.
     unused = ["lr", "weight_decay", "batch_size", "augmentations", "augmentation_strength", "ema", "sigma", "margin"]
     before.loc[before.method == "random-start", [*unused, "temperature"]] = None
     pd.testing.assert_frame_equal(pd.read_csv(kept / "study/results.csv")[before.columns], before)

@@ -18,7 +18,8 @@ def ablation_section(report: Report) -> Section | None:
         plot_rows.append(ForestRow(name, finding.estimate))
         table_rows.append([name, finding.arms[0].test.score(), *verdict_cells(finding)])
     plot = draw_forest(plot_rows, f"change in test {report.metric}", zero_line=True)
-    figure = CaptionedFigure("ablation", "Each ablation minus the full method, with 95 % intervals.", plot)
+    caption = "Each ablation minus the full method, with 95 % intervals. The further left, the more that part matters."
+    figure = CaptionedFigure("ablation", caption, plot)
     header = ["setting", f"test {report.metric}", *VERDICT_HEADER]
     table = Table("ablation", f"Against the full method. {paired_caption(findings)}", header, table_rows)
-    return Section("Ablations", [figure, table])
+    return Section("Each ablation in detail", [figure, table])

@@ -24,7 +24,7 @@ def findings_section(report: Report) -> Section | None:
         if step:
             step_rows.append([describe_question(finding, report.metadata), step.text, step.command])
     if step_rows:
-        caption = "What would settle each open question"
+        caption = "What would settle each undecided question"
         section.blocks.append(
             Table("open-questions", caption, ["question", "needs", "command"], step_rows, folded=True)
         )

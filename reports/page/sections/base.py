@@ -1,13 +1,14 @@
 """Defines what a section is made of, and what it is built from."""
 
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 from matplotlib.figure import Figure
 
 from reports.metadata import StudyMetadata
 from reports.metrics import score_title
 from reports.page.figures.scores import ControlLine
-from reports.page.next_steps import NextSteps
+from reports.page.next_steps import NextStep, NextSteps
 from reports.page.sentences import describe_needs
 from reports.page.tables import Table, ThreeDecimals
 from reports.runs import Arrays, Run
@@ -29,7 +30,7 @@ class CaptionedFigure:
 
 
 #: A part of a section. Text is a paragraph.
-Block = str | CaptionedFigure | Table
+Block = str | CaptionedFigure | Table | NextStep
 
 
 @dataclass
@@ -38,6 +39,14 @@ class Section:
 
     title: str
     blocks: list[Block] = field(default_factory=list)
+    #: Whether the reader must click on its title to see it.
+    folded: bool = False
+
+    @property
+    def introduction_length(self) -> int:
+        """The number of blocks that come before its terms are defined: its opening text, or else its first block."""
+        texts = takewhile(lambda block: isinstance(block, str | NextStep), self.blocks)
+        return max(1, len(list(texts)))
 
 
 @dataclass
@@ -68,7 +77,7 @@ class Report:
         self.runs = inputs.runs
         self.results = StudyResults(self.metadata, self.runs)
         self.findings = make_findings(self.results)
-        self.next_steps = NextSteps(self.results, self.findings, inputs.folder)
+        self.next_steps = NextSteps(self.results, self.findings, inputs.folder, inputs.config)
         #: The study's metric, as the page names it.
         self.metric = score_title(self.metadata.metric)
 
@@ -95,8 +104,10 @@ def verdict_cells(finding: Finding) -> list[object]:
 
 def paired_caption(findings: list[Finding]) -> str:
     """Returns the sentences that explain, in a table's caption, how these differences were computed."""
-    text = "Paired by seed and person. Each p is corrected for all the study's questions."
-    text += " Differences are taken before rounding."
+    text = (
+        "Both sides are scored on the same people and seeds. Each p is corrected for multiple comparisons and the "
+        "intervals are not, so an interval can leave out zero while its verdict is undecided."
+    )
     if any(finding.paired_scores for finding in findings):
         text += " A difference takes only the seeds that both sides have, so it can depart from that of their scores."
     if any(finding.failure_count for finding in findings):

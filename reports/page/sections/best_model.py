@@ -24,7 +24,8 @@ def stages_section(report: Report) -> Section | None:
     best = best_in_each_fold(report.results.representative_arms, metadata.folds)
     if best:
         caption = (
-            f"The test people under {best.short_label}: shares of each scored stage, and epochs, averaged over seeds."
+            f"How {best.short_label} staged the test people's epochs, averaged over seeds. Each row is a scored stage. "
+            "The diagonal is what it got right, and the other cells show which stages it confuses."
         )
         section.blocks.append(
             CaptionedFigure("confusion", caption, draw_confusion(best.confusion("test").matrices.sum(1).mean(0)))
@@ -38,11 +39,15 @@ def stages_section(report: Report) -> Section | None:
     if "night_name" in sample:
         nights = {f"{sample['night_name']}, as scored": sample["night_true"], "as predicted": sample["night_predicted"]}
         caption = (
-            "The longest test night, by the run that the predict command uses. Blank stretches have no scored signal."
+            "The longest test night as it was scored, and as the best run stages it. The two should look alike. Blank "
+            "stretches have no scored signal."
         )
         section.blocks.append(CaptionedFigure("hypnogram", caption, draw_hypnograms(sample["night_clock"], nights)))
     if metadata.spectra:
-        caption = f"Median spectra of {metadata.channels[0]} in some training nights: a check on units and labels."
+        caption = (
+            f"Median spectra of {metadata.channels[0]} in some training nights. N3 should have the most power below "
+            "4 Hz; if it does not, check the labels."
+        )
         section.blocks.append(CaptionedFigure("spectra", caption, draw_spectra(metadata.spectra)))
     return section
 
@@ -60,6 +65,7 @@ def _augmentation_figures(report: Report) -> Iterator[CaptionedFigure]:
         titles_by_content[b"".join(epoch.tobytes() for epoch in augmented.values())].append(title)
     for index, titles in enumerate(titles_by_content.values(), 1):
         caption = f"A training epoch of {report.metadata.channels[0]} under each augmentation of {join_words(titles)}."
+        caption += " Its sleep stage should still be recognisable."
         figure = draw_augmentations(epochs["recorded"], by_method[titles[0]])
         yield CaptionedFigure(f"augmentations{name_suffix(index, len(titles_by_content))}", caption, figure)
 
@@ -69,7 +75,7 @@ def training_section(report: Report) -> Section:
     section = Section("Training")
     trained = [arm for arm in report.results.representative_arms if any(run.loss for run in arm.runs)]
     if trained:
-        caption = "Training loss of each method's chosen setting, a line a run."
+        caption = "The training loss, with a line for each run. If it still falls at the right, training ended early."
         figure = draw_losses([(arm.first_run.title, arm.runs) for arm in trained])
         section.blocks.append(CaptionedFigure("loss", caption, figure))
     section.blocks += _augmentation_figures(report)

@@ -41,8 +41,13 @@ def _about_people(report: Report) -> Iterator[str]:
         epochs_by_stage = confusion.matrices[0].sum((0, -1))
         absent = [stage for stage, epochs in zip(STAGES, epochs_by_stage, strict=True) if not epochs]
         if absent:
-            consequence = "; choices made on it ignore them" if group == "validation" else ""
-            yield f"The {group} people have no {join_words(absent)}, so scores there are of the rest{consequence}."
+            present = join_words(stage for stage in STAGES if stage not in absent)
+            other = "test" if group == "validation" else "validation"
+            consequence = " The best setting was chosen on those stages alone." if group == "validation" else ""
+            yield (
+                f"The {group} people have no {join_words(absent)}. Their scores cover only {present}, so they cannot "
+                f"be compared with {other} scores that cover other stages.{consequence}"
+            )
     test = arm.confusion("test")
     people = len(test.people)
     people_by_stage = np.count_nonzero(test.matrices[0].sum(-1), 0)
@@ -71,11 +76,14 @@ def _about_design(report: Report) -> Iterator[str]:
     """Yields notes on repeated testing, on folds, and on base settings that differ from the papers'."""
     metadata = report.metadata
     if metadata.looks > 1:
-        yield f"Seeds were added while questions stayed open, so verdicts allow for {metadata.looks} looks."
+        yield (
+            f"Results were tested again after each batch of seeds, up to {metadata.looks} times, and the intervals are "
+            "widened to allow for that."
+        )
     if metadata.folds > 1:
         yield (
             f"Scores pool {metadata.folds} folds. Each chooses on its own validation people, and intervals "
-            "take folds as their units."
+            "come from how much the folds differ."
         )
     titles_by_changes: dict[str, list[str]] = {}
     for method in metadata.base_params:
@@ -86,7 +94,7 @@ def _about_design(report: Report) -> Iterator[str]:
         if changes:
             titles_by_changes.setdefault(changes, []).append(report.results.title(method))
     for changes, titles in titles_by_changes.items():
-        yield f"Unlike the paper's, the base setting of {join_words(titles)} has {changes}."
+        yield f"The base setting of {join_words(titles)} differs from the paper's: it has {changes}."
 
 
 def _about_code(report: Report) -> Iterator[str]:
@@ -99,7 +107,7 @@ def _about_code(report: Report) -> Iterator[str]:
 
 
 def list_cautions(report: Report) -> list[str]:
-    """Returns every warning that the page shows under "Read with care"."""
+    """Returns every warning that the page shows under "Caveats"."""
     cautions = list(_about_failures(report))
     if report.metadata.seeds == 1:
         cautions.append(

@@ -24,7 +24,9 @@ def _ranking_table(report: Report, show_failures: bool) -> Table:
     header = ["rank", "method", f"test {report.metric}", "steps a run", "seconds a run", "seconds in all"]
     if show_failures:
         header.append("failed runs")
-    caption = "Each method, and the training that it took. Only a verdict below shows an order."
+    caption = (
+        "The methods by test score, with the training that each took. A rank can be chance: see the verdicts below."
+    )
     return Table("ranking", caption, header, rows)
 
 
@@ -35,6 +37,6 @@ def comparison_section(report: Report) -> Section | None:
         return None
     ranking = _ranking_table(report, show_failures=any(finding.failure_count for finding in findings))
     rows = [[*(arm.first_run.title for arm in finding.arms), *verdict_cells(finding)] for finding in findings]
-    caption = f"Every pair. {paired_caption(findings)}"
+    caption = f"The first method minus the second. {paired_caption(findings)}"
     pairs = Table("pairs", caption, ["first", "second", *VERDICT_HEADER], rows, folded=len(rows) > 10)
-    return Section("Which method is better?", [ranking, pairs])
+    return Section("The methods, pair by pair", [ranking, pairs])

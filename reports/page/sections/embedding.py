@@ -41,8 +41,10 @@ def can_project(sample: Arrays, name: str = "components") -> bool:
 def _projection_figures(run: Run, sample: Arrays, suffix: str) -> Iterator[Block]:
     """Yields the figure of a run's embeddings in two dimensions, if its sample allows one."""
     if can_project(sample):
-        caption = f"Held-out epochs under {run.short_label}, seed {run.seed}. "
-        caption += "Distances between t-SNE's clusters mean nothing."
+        caption = (
+            f"The embeddings of held-out epochs under {run.short_label}, seed {run.seed}, with a dot for each epoch. A "
+            "good embedding groups them by stage, and not by person. Distances between t-SNE's clusters mean nothing."
+        )
         figure = draw_projections(project_to_2d(sample["components"]), sample)
         yield CaptionedFigure(f"embeddings{suffix}", caption, figure)
 
@@ -124,8 +126,8 @@ def _subject_identification_figures(report: Report) -> Iterator[Block]:
         points[name, is_control].append((run.diagnostics["identity_accuracy"], score))
     series = [(name, is_control, np.array(rows)) for (name, is_control), rows in points.items()]
     caption = (
-        "The person shortcut: a mark for each finished run, hollow for controls. To the right, a held-out epoch's "
-        "ten neighbours tell better whose it is; upwards, the staging is better."
+        "x: how well the embedding identifies the person. y: the staging score. Each mark is a run, and hollow ones "
+        "are controls. A method that lies to the right without lying higher has learned who is sleeping, not the stage."
     )
     chance = float(np.mean([run.diagnostics["identity_chance"] for run in runs]))
     figure = draw_subject_identification_against_score(series, chance, f"{group} {report.metric}")
@@ -141,8 +143,9 @@ def _diagnostics_table(arms: list[Arm]) -> Table:
         means = [float(np.mean([run.diagnostics[name] for run in arm.finished_runs])) for name in names]
         rows.append([arm.short_label, *means])
     caption = (
-        "By nearest neighbours, on held-out people. A person is recognised across nights if all have two, and else "
-        "across the halves of a night. Spread is the distance to a night's nearest fifth, in standard deviations."
+        "What the embedding of an epoch gives away about a held-out person, judged from its ten nearest neighbours. A "
+        "person is recognised across nights if all have two, and else across the halves of a night. Spread is an "
+        "epoch's mean distance to the nearest fifth of a night's epochs, in standard deviations."
     )
     return Table("traits", caption, ["setting", *(_DIAGNOSTIC_TITLES[name] for name in names)], rows)
 

@@ -132,7 +132,10 @@ def labels_section(report: Report) -> Section | None:
     curves = [arms for method in report.metadata.methods if (arms := arms_by_label_amount(report.results, method))]
     if not curves:
         return None
-    caption = "Bands are 95 % intervals over people and seeds. For each seed, every curve has the same labels."
+    caption = (
+        "Pretraining saves labels where its blue line lies above that of training from scratch. Bands are 95 % "
+        "intervals. All lines use the same labels."
+    )
     figure = draw_panels([_method_panel(report, arms) for arms in curves], f"test {report.metric}")
     section = Section("How many labels does it take?")
     section.blocks += [*_all_methods_figures(report, curves), CaptionedFigure("labels", caption, figure)]

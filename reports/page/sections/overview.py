@@ -45,12 +45,13 @@ def _other_probes_table(report: Report, arms: list[Arm]) -> Table | None:
         variants = arm.under_scaling(by_night=False), arm.under_scaling(by_night=True), arm.with_hand_features()
         rows.append([arm.short_label, *(variant.test.score() if variant else None for variant in variants)])
     caption = (
-        f"Test {report.metric} of the same embeddings under other probes. Scaling within the night standardises each "
-        "feature over a recording, without labels. The verdicts and the last column use each setting's own "
-        "probe_scaling. To choose between the two scalings, do so on validation, with --vary probe_scaling=none,night. "
-        "With few labels, any further features can lower a probe's score, as it then overfits."
+        f"Test {report.metric} of the same embeddings when they are scaled within the night, and when the hand "
+        "features are added. The verdicts and the last column use each setting's own probe_scaling. To choose a "
+        "scaling, use validation people: --vary probe_scaling=none,night. With few labels, added features can lower a "
+        "score, because the probe overfits"
     )
-    return Table("probes", caption, ["setting", "not scaled", "scaled within the night", "with hand features"], rows)
+    header = ["setting", "not scaled", "scaled within the night", "with hand features"]
+    return Table("probes", caption, header, rows, folded=True)
 
 
 def _controls_table(report: Report) -> Table | None:
@@ -65,9 +66,8 @@ def _controls_table(report: Report) -> Table | None:
             name += " with hand features"
         rows.append([name, finding.arms[1].label, *verdict_cells(finding)])
     caption = (
-        "Whether training helped, against the true start; whether it was worth it, against the strongest control; "
-        f"and what the embedding adds to the hand features. {paired_caption(findings)} "
-        "Pairing can make a difference clear where the intervals above overlap."
+        "Whether training helped, against the same network before training; whether it was worth it, against the "
+        f"strongest control; and what the embedding adds to the hand features. {paired_caption(findings)}"
     )
     return Table("controls", caption, ["setting", "control", *VERDICT_HEADER], rows, folded=len(rows) > 9)
 
@@ -79,15 +79,13 @@ def overview_section(report: Report) -> Section | None:
     if not arms:
         return None
     rows = [ForestRow(arm.short_label, results.test_estimate(arm), arm.is_control) for arm in arms]
-    caption = f"Test {report.metric} with 95 % intervals over people and seeds. Grey squares are controls."
-    if any(arm.first_run.method == "random-start" for arm in arms):
-        caption += (
-            " A true start is the network as training begins with it: first weights, and batch norm that has seen the "
-            "data. The untrained encoder has the same weights, and has seen nothing."
-        )
-    section = Section("The result and its controls")
+    caption = (
+        f"Each method's test {report.metric}, with its 95 % interval; further right is better. Grey squares are "
+        "controls. Two intervals can overlap though one method is clearly better, if it wins on nearly every person."
+    )
+    section = Section("Does it beat the controls?")
     section.blocks.append(CaptionedFigure("overview", caption, draw_forest(rows, f"test {report.metric}")))
-    caption = "Means over seeds. All but the validation column are on the test people."
+    caption = "Each score is a mean over seeds. All but the validation column are on the test people."
     section.blocks.append(score_table(report, "overview", caption, arms))
     settings = [arm for arm in results.arms.values() if not arm.is_control]
     is_recipe_grid = report.metadata.recipe_params and report.metadata.plan == "grid"

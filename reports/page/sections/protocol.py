@@ -12,7 +12,7 @@ from reports.runs import FEATURE_METHODS, Run
 MAX_LISTED_VALUES = 6
 _CONTROLS = {
     "random": "the untrained encoder",
-    "random-start": "the starting network (its batch norm fitted to the data)",
+    "random-start": "the same network before training (with its batch normalisation fitted to the data)",
     "band-power": "relative power in five bands",
     "hand-features": f"hand-made features ({CITATIONS['hand-features']})",
     "log-spectrum": "the log power spectrum",

@@ -70,20 +70,27 @@ def scale_section(report: Report) -> Section | None:
     forecasts = [(finding, finding.curve) for finding in report.findings_about("forecast") if finding.curve]
     if not forecasts:
         return None
-    section = Section("Would more help?")
-    section.blocks += [describe_finding(one, report.metadata) for one in report.findings_about("size", "forecast")]
-    budget = "Steps are equal unless they are the axis"
+    section = Section("More about each size")
+    if len(forecasts) > 1:  # otherwise the page opens with these sentences
+        section.blocks += [describe_finding(one, report.metadata) for one in report.findings_about("size", "forecast")]
+    budget = "All runs trained equally long"
+    if any(curve.parameter == "steps" for _, curve in forecasts):
+        budget = "Runs differ in length only where the steps are varied"
     if report.metadata.equal_passes:
-        budget = "Passes are equal, so a larger set also trains for longer"
+        budget = "Every run made as many passes over its own data, so those with more data also trained for longer"
     caption = (
-        f"Bars are 95 % intervals for comparing sizes. A seed's sets are nested. {budget}. The forecast's interval "
-        "runs from no gain to the steepest slope that the sizes allow, and does not rest on the power law."
+        "If the blue points still rise at the right, more would help. Bars are 95 % intervals for comparing sizes, "
+        f"and small dots are seeds. Each larger set of data includes the smaller ones. {budget}. The orange point is "
+        "the forecast for twice the largest size; its bar runs from no gain to the steepest rise that the points allow."
     )
     panels = [_score_panel(report, forecast, curve) for forecast, curve in forecasts]
     section.blocks.append(CaptionedFigure("scale", caption, draw_panels(panels, f"test {report.metric}")))
     for name, diagnostic in _DIAGNOSTICS.items():
         panels = [panel for forecast, curve in forecasts if (panel := _diagnostic_panel(forecast, curve, diagnostic))]
         if panels:
-            caption = f"What ten nearest neighbours can tell of a held-out person's {name} from an epoch."
+            caption = (
+                f"How well the embedding of one epoch gives away a held-out person's {name}. The further the blue line "
+                "is from the dotted one, the more it does."
+            )
             section.blocks.append(CaptionedFigure(name, caption, draw_panels(panels, diagnostic.y_label)))
     return section

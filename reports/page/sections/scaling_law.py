@@ -7,6 +7,7 @@ import numpy as np
 from reports.formatting import format_flops, format_value
 from reports.page.figures.nights import EPOCHS_PER_HOUR
 from reports.page.figures.scaling_law import WidthRuns, draw_law_test, draw_score_against_compute
+from reports.page.figures.scores import ForestRow, draw_forest
 from reports.page.law_sentences import describe_law
 from reports.page.phrases import SIZE_NAMES
 from reports.page.sections.base import Block, CaptionedFigure, Report, Section, name_suffix
@@ -34,8 +35,9 @@ def _compute_figure(report: Report, arms: list[Arm], law: StudyLaw | None, suffi
     if not widths:
         return
     caption = (
-        f"{arms[0].first_run.title}: each mark is one setting's mean over seeds. A dotted line is the network of that "
-        "width before training, since width alone can lift a probe's score."
+        f"{arms[0].first_run.title}: each mark is one setting's mean over seeds. Where the top marks stop rising to "
+        "the right, more compute has stopped paying. A dotted line is the untrained encoder of that width, since width "
+        "alone can raise a score."
     )
     curve = None
     if law:
@@ -61,10 +63,27 @@ def _axes_table(report: Report, method: str, suffix: str) -> Iterator[Block]:
         caption = (
             f"Gains in test {report.metric}, with 95 % intervals, while the other three stay at their largest. The law "
             "knows only the amount of data, so it expects the same of people and of hours. The verdict is on whether "
-            "the last step changed the score."
+            "the last increase changed the score, after correcting for multiple comparisons."
         )
-        header = ["more of", "last step", "it brought", "verdict", "a further doubling, by the law"]
+        header = ["more of", "last increase", "it brought", "verdict", "a further doubling, by the law"]
         yield Table(f"doublings{suffix}", caption, header, rows)
+
+
+def _doublings_figure(report: Report) -> Iterator[Block]:
+    """Yields a plot of what the last increase of each size brought each method."""
+    rows = []
+    for finding in report.findings_about("doubling"):
+        axis = finding.about.partition(":")[0]
+        larger, smaller = (format_value(arm.first_run.params[axis]) for arm in finding.arms)
+        title = f"{finding.arms[0].first_run.title}, " if len(report.metadata.methods) > 1 else ""
+        rows.append(ForestRow(f"{title}{SIZE_NAMES[axis]}: from {smaller} to {larger}", finding.estimate))
+    if rows:
+        caption = (
+            "What the last increase of each size brought, with the other three at their largest. Right of the line is "
+            "a gain. Bars are 95 % intervals, and one that crosses the line could be chance."
+        )
+        plot = draw_forest(rows, f"change in test {report.metric}", zero_line=True)
+        yield CaptionedFigure("doublings", caption, plot)
 
 
 def _allocation_cells(allocation: Allocation) -> list[object]:
@@ -165,7 +184,7 @@ def scaling_law_section(report: Report) -> Section | None:
     if report.metadata.plan != "scaling-law":
         return None
     methods = [method for method in report.metadata.methods if report.results.arms_of(method)]
-    section = Section("Where is more best spent?")
+    section = Section("The scaling law in detail", list(_doublings_figure(report)))
     for index, method in enumerate(methods, 1):
         section.blocks += _method_blocks(report, method, name_suffix(index, len(methods)))
     return section

@@ -35,7 +35,7 @@ from reports.statistics.importance import (
 from reports.statistics.tuning import tuning_curve
 
 MIN_RANDOM_DRAWS = 4
-_ALTERNATIVE = "The sensitivity plan tests each parameter."
+_ALTERNATIVE = "To test each parameter, use --plan sensitivity."
 
 
 def _winner_blocks(report: Report, methods: list[str]) -> Iterator[Block]:
@@ -54,7 +54,7 @@ def _winner_blocks(report: Report, methods: list[str]) -> Iterator[Block]:
         yield f"The winner of {tuned.first_run.title} has {describe_changes_from_paper(tuned, report.metadata)}."
         rows.append([tuned.short_label, *map(results.test_estimate, finding.arms), *verdict_cells(finding)])
     if rows:
-        caption = f"Test {report.metric} on fresh seeds, since a winner's own trial flatters it. "
+        caption = f"Test {report.metric} on fresh seeds, because the trial that wins a search has had some luck. "
         header = ["winner", "its score", "base setting", *VERDICT_HEADER]
         yield Table("confirmation", caption + paired_caption(findings), header, rows)
 
@@ -70,8 +70,8 @@ def _contour_figure(
     surface = fit_response_surface(positions, scores)
     figure = draw_contours(arrays, log_axes, positions, surface, f"validation {report.metric}")
     caption = (
-        f"{report.results.title(method)}: a Gaussian process over {join_words(values)}, and how unsure it is. "
-        "Only the dots were run."
+        f"{report.results.title(method)}: the score to expect at each {join_words(values)}, and how unsure that is. "
+        "Only the dots were run; the rest is a smooth fit (a Gaussian process). Look for the brightest region."
     )
     return CaptionedFigure(f"contours{suffix}", caption, figure)
 
@@ -176,7 +176,9 @@ def _tuning_curve_blocks(report: Report, trials: dict[str, list[Run]]) -> Iterat
     )
     yield CaptionedFigure("tuning-curves", caption, draw_tuning_curves(curves, report.metric))
     header = ["method", "trials", "drawn at random", "steps in all", "best after half of them", "best after all"]
-    caption = f"How much each method was tuned, and its validation {report.metric}, which flatters a search's best."
+    caption = (
+        f"How much each method was tuned. Its best validation {report.metric} is optimistic, being the best of many."
+    )
     yield Table("tuning", caption, header, rows)
 
 
@@ -188,10 +190,15 @@ def search_section(report: Report) -> Section | None:
     section = Section("The search", [*_winner_blocks(report, list(trials)), *describe_failed_trials(report.results)])
     panels = [panel for method, runs in trials.items() for panel in _trial_panels(report, method, runs)]
     if panels:
-        caption = "Each trial against each parameter. Pruned trials trained for less long, so they may lie lower."
+        caption = (
+            "Each trial's score against each parameter. A trend from left to right suggests that the parameter "
+            "matters. Pruned trials trained for less long, so they may lie lower."
+        )
         section.blocks.append(CaptionedFigure("trials", caption, draw_panels(panels, f"validation {report.metric}")))
         by_title = {report.results.title(method): runs for method, runs in trials.items()}
-        caption = "The best finished trial so far, against the compute spent."
+        caption = (
+            "The best score so far as the search went on. A line that has gone flat means that little was left to find."
+        )
         section.blocks.append(CaptionedFigure("best-so-far", caption, draw_best_so_far(by_title, report.metric)))
     section.blocks += _tuning_curve_blocks(report, trials)
     for index, (method, runs) in enumerate(trials.items(), 1):

@@ -31,10 +31,13 @@ def _curves_figure(report: Report, curves: list[ParameterCurve], group: str) -> 
                 controls=report.control_lines(reference_arm, group),
             )
         )
-    others = "averaged over the other varied parameters" if metadata.plan == "grid" else "the others at their base"
+    others = "The other parameters stay at their base setting"
+    if metadata.plan == "grid":
+        others = "Scores are averaged over any other varied parameters"
     caption = (
-        f"{group.capitalize()} {report.metric} against each parameter, {others}. Bands are 95 % intervals for "
-        "comparing levels: they pool the noise of all levels, and leave out what a seed or a person adds to all alike."
+        f"{group.capitalize()} {report.metric} against each parameter. A parameter matters where its blue line rises "
+        "or falls by more than the band around it, which is a 95 % interval for comparing its values. Small dots are "
+        f"seeds, and horizontal lines are controls. {others}."
     )
     return CaptionedFigure(f"sensitivity-{group}", caption, draw_panels(panels, f"{group} {report.metric}"))
 
@@ -49,12 +52,13 @@ def _effects_table(report: Report, findings: list[Finding]) -> Table:
         title = report.results.title(finding.method)
         rows.append([title, finding.about, describe_levels(finding.curve), *verdict_cells(finding), not_beaten])
     caption = (
-        f"On the {findings[0].group} people. The effect is the range of the levels' means. Every pair of levels is "
-        "tested, paired by seed and person, and each p is corrected for all the study's questions."
+        f"The effect is the gap in {findings[0].group} {report.metric} between a parameter's best and worst values. "
+        "Each p is corrected for multiple comparisons, so an interval can leave out zero while its verdict is "
+        "undecided. The last column has the values that no other is shown to beat."
     )
     if any(finding.failure_count for finding in findings):
         caption += " Failed runs are included, and score as the majority class."
-    header = ["method", "parameter", "tried", "effect", *VERDICT_HEADER[1:], "not beaten"]
+    header = ["method", "parameter", "tried", "effect", *VERDICT_HEADER[1:], "best values"]
     return Table("effects", caption, header, rows)
 
 
@@ -89,7 +93,7 @@ def sensitivity_section(report: Report) -> Section | None:
     group = findings[0].group
     curves = [finding.curve for finding in findings if finding.curve]
     section = Section(
-        "Which settings matter", [_curves_figure(report, curves, group), _effects_table(report, findings)]
+        "Each parameter in detail", [_curves_figure(report, curves, group), _effects_table(report, findings)]
     )
     if group != "test":
         section.blocks.append(_curves_figure(report, curves, "test"))

@@ -34,6 +34,8 @@ from study.shards.night import find_copies
 
 MIN_ROW_S = 0.1
 MAX_ROW_S = 300
+#: A file of this name among the recordings says that they are simulated, so that every result is marked.
+SIMULATED_MARKER = ".simulated"
 #: Matches the name of a shard, of its image, or of a partly written file. No other file is ever deleted.
 _GENERATED_FILE = re.compile(r"-[0-9a-f]{10}\.(parquet|png)$|^\.[0-9a-f]{32}\.part$")
 
@@ -294,6 +296,7 @@ def prepare_cohort(
         cohort=(cohort_card.title or cohort_card.name) if cohort_card else folder.resolve().name,
         card=cohort_card.name if cohort_card else None,
         citation=cohort_card.citation if cohort_card else "",
+        simulated=(folder / SIMULATED_MARKER).is_file(),
         channels=montage.channels,
         kinds=kinds,
         aliases=montage.aliases,

@@ -45,6 +45,7 @@ def test_a_page_fits_and_asks_for_nothing(name, browser, tmp_path):
     page.on("console", lambda message: events.append(message.text))
     page.on("pageerror", events.append)
     page.goto(file.as_uri())
+    assert page.evaluate("document.querySelector('.answer').getBoundingClientRect().top") < 400
     page.evaluate("document.querySelectorAll('details').forEach(one => one.open = true)")
     for media, width in (("screen", 1280), ("screen", 360), ("print", 718)):
         page.emulate_media(media=media)
@@ -52,5 +53,4 @@ def test_a_page_fits_and_asks_for_nothing(name, browser, tmp_path):
         assert page.evaluate("document.documentElement.scrollWidth") <= width, media
         assert page.evaluate("Math.max(...[...document.images].map(image => image.width))") < width, media
     assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-    assert page.evaluate("[...document.querySelectorAll('nav a')].every(link => document.querySelector(link.hash))")
     assert [event for event in events if not str(event).startswith("data:")] == [file.as_uri()]

@@ -8,7 +8,7 @@ import pytest
 
 from reports.page.figures.scores import ControlLine, Panel, Series, draw_panels
 from reports.page.finding_rows import finding_rows
-from reports.page.headlines import headline_findings
+from reports.page.headlines import control_headlines
 from reports.page.next_steps import NextSteps
 from reports.page.references import CITATIONS, works_cited_in
 from reports.page.render import render
@@ -36,7 +36,7 @@ def test_sensitivity_opens_with_the_answer_and_words_every_finding():
     found = results("sensitivity", SENSITIVE)
     page = text(found)
     assert re.search(r"margin matters, by 0\.1.*; the best lies among 0\.2 and 0\.3", page)
-    assert "whether sigma (0.5 to 4) matters is open" in page
+    assert "it is undecided whether sigma (0.5 to 4) matters" in page
     study_results = StudyResults(found.metadata, found.runs)
     assert all(row[-1] in page for row in finding_rows(make_findings(study_results), study_results))
 
@@ -79,10 +79,11 @@ def test_an_incomplete_study_says_so_first_and_how_to_finish_it():
     found = with_failures(
         results("sensitivity", SENSITIVE), lambda run: run.seed == 0 and run.overrides != {}, retry=True
     )
-    answers = re.search(r'<div class="answer">\s*<p>(.*?)</p>(.*?)<nav', render(found)["report.html"], re.DOTALL)
-    assert answers[1].startswith("The study is incomplete: 23 of 27 runs have a result. 4 runs failed with an error")
-    assert "First finish the study" in answers[2]
-    assert not re.search("matters, by|is better than|is worse than|It needs", answers[2])
+    page = render(found)["report.html"]
+    notice = re.search(r'</h1>\s*<p class="warning">(.*?)</p>', page)[1]
+    assert notice.startswith("The study is incomplete: 23 of 27 runs have a result. 4 runs failed with an error")
+    assert "First finish the study" in page
+    assert not re.search("matters[,:] by|is better than|is worse than|That needs", page)
 
 
 def test_a_difference_on_fewer_seeds_than_the_scores_gives_the_scores_on_those():
@@ -105,8 +106,8 @@ def test_scale_labels_and_ablation():
         for m, t in zip(["m", "supervised"], pair, strict=True)
     ]
     page = text(results("labels", truths))
-    assert "With 1 labelled person, m is better than training from scratch" in page
-    assert "With 90 labelled people, m is worse than" in page
+    assert "m with 1 labelled person is better than training from scratch" in page
+    assert "m with 90 labelled people is worse than" in page
     assert re.search(r"cross near [23]\d labelled people", page)
     assert "m margin=0.01 is worse than the full method" in text(results("ablation", SENSITIVE))
 
@@ -234,7 +235,8 @@ def test_the_answers_say_whether_training_helped_though_the_leader_is_not_traine
     for run in found.runs:
         if run.method == "psd":
             del run.control_arms["random-start"]
-    leading = headline_findings(make_findings(StudyResults(found.metadata, found.runs)))
+    study_results = StudyResults(found.metadata, found.runs)
+    leading = control_headlines(study_results, make_findings(study_results))
     assert [one.method for one in leading if one.topic == "start"] == ["m"]
 
 
@@ -244,9 +246,9 @@ def test_every_work_that_a_method_cites_is_listed():
 
 def test_the_next_step_of_an_unfinished_study_is_to_finish_it():
     found = results("grid", [("a", {}, 0.7), ("b", {}, 0.7)])
-    assert "It needs" in text(found)
+    assert "That needs" in text(found)
     found.metadata = found.metadata.replace(expected_runs=found.metadata.expected_runs + 1)
-    assert "First finish the study" in text(found) and "It needs" not in text(found)
+    assert "First finish the study" in text(found) and "That needs" not in text(found)
 
 
 @pytest.mark.parametrize(("majority", "drawn"), [(0.1, False), (0.55, True), (0.9, True)])
@@ -271,10 +273,10 @@ def test_a_cost_counts_new_peoples_probing_and_the_other_questions_that_get_seed
     groups = results("ablation", SENSITIVE).metadata.group_sizes
     fourfold = ExtraSamples(people=3 * (groups["train"] + groups["validation"] + groups["test"]))
     assert "about 24 min" in priced(SENSITIVE[:2], fourfold).cost
-    assert priced(SENSITIVE[:2], ExtraSamples(seeds=9)).cost == "That takes about 18 min of one worker:"
+    assert priced(SENSITIVE[:2], ExtraSamples(seeds=9)).cost == "That takes about 18 min on one worker:"
     step = priced(SENSITIVE, ExtraSamples(seeds=9))
     assert step.command.endswith("--until-decided 18")
-    assert "about 18 min of one worker, and up to 75 min" in step.cost
+    assert "about 18 min on one worker, and up to 75 min" in step.cost
 
 
 def test_an_ablation_is_named_by_what_it_lacks():

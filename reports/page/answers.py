@@ -1,0 +1,317 @@
+"""Words the question that a study asked, and its answer in two or three sentences."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from reports.formatting import format_value
+from reports.metadata import StudyMetadata
+from reports.metrics import metric_title
+from reports.page.headlines import control_headlines, leading_arm, score_finding
+from reports.page.law_sentences import summarise_law
+from reports.page.phrases import (
+    SIZE_NAMES,
+    count_noun,
+    describe_ablation,
+    describe_changes_from_paper,
+    describe_labels,
+    describe_levels,
+    join_words,
+)
+from reports.page.search_advice import ended_trials
+from reports.page.sentences import OBSTACLES, describe_finding, excludes_zero, explain_verdict, negligible_text
+from reports.statistics.findings import Finding
+from reports.statistics.study_results import StudyResults
+from reports.targets import is_target_metric, target_name
+
+#: A sentence names no more findings than this. The sections below it have them all.
+MAX_NAMED = 4
+
+
+class Answer(NamedTuple):
+    """A study's question and its answer."""
+
+    question: str
+    sentences: list[str]
+    #: The findings that the sentences rest on.
+    findings: list[Finding]
+    #: The name of the figure that shows the answer.
+    figure: str
+
+
+def _list(items: list[str]) -> str:
+    """Joins items as in `a, b and c`, and counts those beyond the first few."""
+    if len(items) > MAX_NAMED + 1:
+        items = [*items[:MAX_NAMED], f"{len(items) - MAX_NAMED} others"]
+    return join_words(items)
+
+
+def _titles(results: StudyResults) -> str:
+    """Returns the titles of a study's methods, as a list in words."""
+    return _list([results.title(method) for method in results.metadata.methods])
+
+
+def _in_method(finding: Finding, results: StudyResults) -> str:
+    """Returns ` in METHOD` if the study has several methods, and else nothing."""
+    return f" in {results.title(finding.method)}" if len(results.metadata.methods) > 1 else ""
+
+
+def _undecided_sentence(findings: list[Finding], name: Callable[[Finding], str], opening: str) -> list[str]:
+    """Returns one sentence on those of the findings that are undecided, with the reason, or none if none is.
+
+    `opening` has `{}` in the place of their names. If there are several, their figures are left to the tables.
+    """
+    undecided = [finding for finding in findings if finding.verdict == "undecided"]
+    if not undecided:
+        return []
+    if len(undecided) == 1 and undecided[0].kind == "difference" and not undecided[0].obstacle:
+        [only] = undecided
+        difference = f"the difference is {only.reported.format('+')}{explain_verdict(only)}"
+        return [f"It is undecided {opening.format(name(only))}: {difference}."]
+    reasons = []
+    for finding in undecided:
+        if finding.obstacle:
+            reasons.append(OBSTACLES[finding.obstacle].reason)
+        elif not finding.estimate.has_interval:
+            reasons.append("one seed or one person gives no interval")
+        elif excludes_zero(finding):
+            reasons.append("the difference is not significant after correcting for multiple comparisons")
+        else:
+            reasons.append("the difference could be chance")
+    names = _list([name(finding) for finding in undecided])
+    return [f"It is undecided {opening.format(names)}, because {' or '.join(dict.fromkeys(reasons))}."]
+
+
+class _Wording(NamedTuple):
+    """How a plan words its comparisons, by their outcome. Each has `{}` in the place of their names."""
+
+    better: str
+    worse: str
+    same: str
+    undecided: str
+
+
+def _comparison_sentences(
+    findings: list[Finding], name: Callable[[Finding], str], wording: _Wording, metadata: StudyMetadata
+) -> list[str]:
+    """Returns a sentence on the comparisons that are decided, and one on those that are not."""
+    clauses = []
+    decided = sorted((one for one in findings if one.verdict == "yes"), key=lambda one: -abs(one.estimate.value))
+    better = [one for one in decided if one.estimate.value > 0]
+    worse = [one for one in decided if one.estimate.value < 0]
+    for template, group in ((wording.better, better), (wording.worse, worse)):
+        if group:
+            clauses.append(template.format(_list([f"{name(one)}, by {one.reported.format('+')}" for one in group])))
+    if clauses:
+        clauses[0] = f"in test {metric_title(metadata.metric)}, {clauses[0]}"
+    same = [one for one in findings if one.verdict == "no"]
+    if same:
+        limit = negligible_text(same[0], metadata.negligible)
+        clauses.append(f"{wording.same.format(_list([name(one) for one in same]))}, to within {limit}")
+    text = "; ".join(clauses)
+    sentences = [f"{text[0].upper()}{text[1:]}."] if text else []
+    return sentences + _undecided_sentence(findings, name, wording.undecided)
+
+
+def _about(findings: list[Finding], *topics: str) -> list[Finding]:
+    """Returns the findings that have these topics, and are about the study's own metric and cohort."""
+    return [finding for finding in findings if finding.topic in topics and not finding.is_further]
+
+
+def _score_sentences(results: StudyResults, findings: list[Finding]) -> list[str]:
+    """Returns the sentence with the leading method's score, or none if no method has one."""
+    score = score_finding(findings, leading_arm(results, findings))
+    return [describe_finding(score, results.metadata)] if score else []
+
+
+def _sensitivity(results: StudyResults, findings: list[Finding]) -> Answer:
+    """Answers which parameters matter."""
+    effects = sorted(_about(findings, "effect"), key=lambda finding: -finding.estimate.value)
+    metadata = results.metadata
+
+    def name(finding: Finding) -> str:
+        return finding.about + _in_method(finding, results)
+
+    sentences = []
+    matter = [finding for finding in effects if finding.verdict == "yes"]
+    if matter:
+        largest = matter[0]
+        subject = f"The parameter {name(largest)} matters"
+        if len(matter) > 1:
+            subject = f"The parameters {_list([name(one) for one in matter])} matter, and {name(largest)} most"
+        best = ""
+        if largest.curve and largest.effect and any(largest.effect.not_beaten) and metadata.group_sizes["validation"]:
+            verb = "is" if sum(largest.effect.not_beaten) == 1 else "lies among"
+            best = f", and the best value {verb} {describe_levels(largest.curve, largest.effect.not_beaten)}"
+        sentences.append(
+            f"{subject}: its best and worst values differ by {largest.reported} in {largest.group} "
+            f"{metric_title(largest.metric)}{best}."
+        )
+    elif any(finding.verdict == "undecided" for finding in effects):
+        sentences.append("No parameter is shown to matter.")
+    flat = [finding for finding in effects if finding.verdict == "no"]
+    if flat:
+        limit = negligible_text(flat[0], metadata.negligible)
+        sentences.append(f"Changing {_list([name(one) for one in flat])} moves the score by less than {limit}.")
+    sentences += _undecided_sentence(effects, name, "whether the score depends on {}")
+    figure = f"sensitivity-{effects[0].group}" if effects else "overview"
+    return Answer(f"Which parameters of {_titles(results)} matter?", sentences, effects, figure)
+
+
+def _methods(results: StudyResults, findings: list[Finding]) -> Answer:
+    """Answers which method is best, by setting the one that leads on validation against each other."""
+    leader = leading_arm(results, findings)
+    pairs = [finding for finding in _about(findings, "methods") if finding.arms[0] is leader]
+    tuned = ", once each is tuned" if results.metadata.plan == "search" else ""
+    sentences = []
+    score = score_finding(findings, leader)
+    if score and leader:
+        title = leader.first_run.title.replace("{", "{{").replace("}", "}}")
+        group = "validation" if leader.validation else "test"
+        sentences.append(
+            f"{leader.short_label} has the best score on the {group} people, and its test "
+            f"{metric_title(score.metric)} is {score.reported}."
+        )
+        wording = _Wording(
+            "it is better than {}", "it is worse than {}", "it equals {}", f"whether {title} differs from {{}}"
+        )
+        sentences += _comparison_sentences(pairs, lambda one: one.arms[1].first_run.title, wording, results.metadata)
+    return Answer(f"Which of {_titles(results)} is best{tuned}?", sentences, pairs, "overview")
+
+
+def _search(results: StudyResults, findings: list[Finding]) -> Answer:
+    """Answers whether tuning improved one method."""
+    [method] = results.metadata.methods
+    trials = count_noun(len(ended_trials(results).get(method, [])), "trial")
+    tuning = _about(findings, "tuning")
+    winner = results.best_trial(method)
+    sentences = []
+    if tuning:
+        sentences.append(describe_finding(tuning[0], results.metadata))
+        sentences.append(
+            f"The best of {trials} has {describe_changes_from_paper(tuning[0].arms[0], results.metadata)}."
+        )
+    elif winner and not winner.overrides:
+        sentences.append(f"Not in this search: of {trials}, the base setting scored best on the validation people.")
+    sentences += _score_sentences(results, findings)
+    return Answer(f"Does tuning its parameters improve {_titles(results)}?", sentences, tuning, "overview")
+
+
+def _scale(results: StudyResults, findings: list[Finding]) -> Answer:
+    """Answers what more of a size brought, and what doubling it may bring."""
+    metadata = results.metadata
+    sizes = _about(findings, "size")
+    forecasts = _about(findings, "forecast")
+    axes = dict.fromkeys(name for names in metadata.axes.values() for name in names)
+    question = f"Would more {' or '.join(SIZE_NAMES[name] for name in axes)} help {_titles(results)}?"
+    if len(sizes) == 1:
+        return Answer(question, [describe_finding(one, metadata) for one in sizes + forecasts], sizes, "scale")
+
+    def name(finding: Finding) -> str:
+        return f"more {SIZE_NAMES[finding.curve.parameter if finding.curve else '']}{_in_method(finding, results)}"
+
+    sentences = _comparison_sentences(sizes, name, _MORE, metadata)
+    possible = [forecast for forecast in forecasts if not forecast.obstacle]
+    if possible:
+        sentences.append(describe_finding(max(possible, key=lambda one: one.estimate.value), metadata))
+    return Answer(question, sentences, sizes, "scale")
+
+
+_MORE = _Wording(
+    "the result improved with {}",
+    "the result worsened with {}",
+    "it stayed the same with {}",
+    "whether the score changes with {}",
+)
+
+
+def _scaling_law(results: StudyResults, findings: list[Finding]) -> Answer:
+    """Answers what the last step up each axis brought the leading method, and what its law expects of another."""
+    leader = leading_arm(results, findings)
+    question = f"What helps {_titles(results)} most: more people, more hours from each, a wider network or more steps?"
+    if leader is None:
+        return Answer(question, [], [], "overview")
+    method = leader.first_run.method
+    doublings = [finding for finding in _about(findings, "doubling") if finding.method == method]
+
+    def name(finding: Finding) -> str:
+        axis = finding.about.partition(":")[0]
+        larger, smaller = (format_value(arm.first_run.params[axis]) for arm in finding.arms)
+        return f"{larger} instead of {smaller} {'in width' if axis == 'width' else SIZE_NAMES[axis]}"
+
+    sentences = _comparison_sentences(doublings, name, _MORE, results.metadata)
+    if sentences and len(results.metadata.methods) > 1:
+        sentences[0] = f"For {leader.first_run.title}, the best method: {sentences[0]}"
+    forecasts = [finding for finding in _about(findings, "forecast") if finding.method == method]
+    return Answer(question, [*sentences, summarise_law(results, method, forecasts)], doublings, "doublings")
+
+
+def _labels(results: StudyResults, findings: list[Finding]) -> Answer:
+    """Answers with how many labels pretraining beats training from scratch."""
+    comparisons = _about(findings, "scratch")
+    wording = _Wording(
+        "pretraining is better than training from scratch with {}",
+        "pretraining is worse than training from scratch with {}",
+        "pretraining equals training from scratch with {}",
+        "whether pretraining differs from training from scratch with {}",
+    )
+
+    def name(finding: Finding) -> str:
+        return describe_labels(finding.arms[0], results.metadata) + _in_method(finding, results)
+
+    sentences = _comparison_sentences(comparisons, name, wording, results.metadata)
+    question = f"Does pretraining with {_titles(results)} help when there are few labels?"
+    return Answer(question, sentences + _score_sentences(results, findings), comparisons, "labels")
+
+
+def _ablation(results: StudyResults, findings: list[Finding]) -> Answer:
+    """Answers which parts of a method it cannot do without."""
+    ablations = _about(findings, "ablation")
+    wording = _Wording(
+        "the full method is beaten by {}",
+        "the result is worse than the full method's for {}",
+        "the full method is matched by {}",
+        "whether the full method differs from {}",
+    )
+    metadata = results.metadata
+    sentences = _comparison_sentences(
+        ablations, lambda one: describe_ablation(one.arms[0], metadata), wording, metadata
+    )
+    question = f"Which parts of {_titles(results)} matter?"
+    return Answer(question, sentences + _score_sentences(results, findings), ablations, "ablation")
+
+
+def _one_setting(results: StudyResults, findings: list[Finding]) -> Answer:
+    """Answers how well one method does, and whether it beats its controls."""
+    metric = results.metadata.metric
+    task = f"predict {target_name(metric)}" if is_target_metric(metric) else "stage sleep"
+    controls = control_headlines(results, findings)[:2]
+    sentences = _score_sentences(results, findings) + [describe_finding(one, results.metadata) for one in controls]
+    return Answer(f"How well does {_titles(results)} {task}?", sentences, controls, "overview")
+
+
+_BY_PLAN = {
+    "sensitivity": _sensitivity,
+    "scale": _scale,
+    "scaling-law": _scaling_law,
+    "labels": _labels,
+    "ablation": _ablation,
+}
+
+
+def make_answer(results: StudyResults, findings: list[Finding]) -> Answer:
+    """Returns the question of a study's plan, and the answer that its findings give so far."""
+    metadata = results.metadata
+    if metadata.plan in _BY_PLAN:
+        answer = _BY_PLAN[metadata.plan](results, findings)
+    elif len(metadata.methods) > 1:
+        answer = _methods(results, findings)
+    elif metadata.plan == "search":
+        answer = _search(results, findings)
+    elif _about(findings, "effect"):
+        answer = _sensitivity(results, findings)
+    else:
+        answer = _one_setting(results, findings)
+    sentences = answer.sentences or _score_sentences(results, findings)
+    return answer._replace(
+        sentences=sentences or ["There is no answer: no setting has finished, apart from any controls."]
+    )

@@ -4,7 +4,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done)
 BIN := .venv/bin
 
-.PHONY: demo test test-engine test-rest test-faults test-slow test-clusters lint bench
+.PHONY: demo test test-engine test-rest test-faults test-slow test-clusters lint docs bench
 
 demo: .venv/.installed
 	$(BIN)/python -m study.sweep contrawr
@@ -36,6 +36,10 @@ lint: .venv/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/.installed
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --keep-going docs build/docs
+	@echo "Open build/docs/index.html in a browser."
 
 bench: .venv/.installed
 	$(BIN)/python -m tests.bench

@@ -7,6 +7,7 @@ ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64
 COPY pyproject.toml constraints.txt README.md /source/
 COPY methods /source/methods
 COPY reports /source/reports
+COPY sleepsweep /source/sleepsweep
 COPY study /source/study
 COPY datasets /source/datasets
 RUN pip install --no-cache-dir -c /source/constraints.txt /source

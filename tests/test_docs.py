@@ -1,35 +1,31 @@
 """The manual's commands, as printed. A sweep is planned but not trained; tests/study trains them."""
 
-import inspect
 import json
 import re
-import shlex
 import shutil
 
 import numpy as np
 import pytest
 import torch
 
+import sleepsweep
 import study
-from methods.registry import METHODS
+from docs import make_reference, practice_recordings
 from study.__main__ import main
 from study.plans.config_loading import recipe_names
 from tests.support.files import eeg, staged, write_edf
+from tests.support.manual import PAGES, TUTORIAL, commands
 from tests.support.studies import ROOT, SMALL, run_here, stored
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+#: test_engine.py trains the tutorial's study, and test_methods.py trains every method.
+TESTED_ELSEWHERE = (TUTORIAL, ROOT / "docs/reference/methods.md")
 
 
-def commands(page):
-    blocks = "".join(re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)).replace("\\\n", "")
-    blocks = re.sub(r"(s3|gs)://|~/", "", blocks)  # folders here stand for buckets and the home
-    lines = [shlex.split(line, comments=True) for line in blocks.splitlines() if line.startswith("sleepsweep ")]
-    return [words[1:] for words in lines if words[1] != "ui"]  # it serves until stopped
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if commands(page) and page not in TESTED_ELSEWHERE], ids=lambda page: page.name
+)
 def test_the_commands_run(page, tmp_path, monkeypatch, request):
-    for person in "abcde":
+    for person in "abcdefghij":
         signals = [(name, eeg(person + name, 300)) for name in ("Fpz-Cz", "Pz-Oz", "EOG horizontal", "EMG submental")]
         write_edf(tmp_path / f"recordings/{person}.edf", signals, annotations=staged(["W", "N2"] * 5))
     (tmp_path / "npz").mkdir()
@@ -42,7 +38,11 @@ def test_the_commands_run(page, tmp_path, monkeypatch, request):
     if page.name == "worked-study.md":
         (tmp_path / "ucddb").symlink_to(request.getfixturevalue("real") / "ucddb")
     monkeypatch.chdir(tmp_path)
-    if page.name in ("clusters.md", "scaling.md"):
+    monkeypatch.delenv("STUDY_WORKSPACE")
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.setattr("builtins.input", lambda prompt: "n")
+    monkeypatch.setattr("study.engine.dry_run._print_resources_and_duration", lambda *_: None)  # it times real steps
+    if "--out shards" not in page.read_text():
         study.prepare_cohort("recordings", "shards")
     for words in commands(page):
         if words[0] == "embed" or (words[0] == "check" and "--workers" not in words):  # they start Ray
@@ -57,23 +57,23 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_every_documented_signature_is_the_functions():
-    written = {call for page in PAGES for call in re.findall(r"`(?:study\.)?(\w+)\(([a-z*][^`]*)\)`", page.read_text())}
-    ours = {(name, text) for name, text in written if name in study.__all__}
-    assert {name for name, _ in ours} == set(study.__all__) - {"StudyError"}
-    for name, text in ours:
-        real = inspect.signature(getattr(study, name))
-        bare = real.replace(
-            parameters=[one.replace(annotation=one.empty) for one in real.parameters.values()],
-            return_annotation=real.empty,
-        )
-        assert str(bare)[1:].startswith(text.removesuffix("…") if text.endswith("…") else text + ")"), name
+def test_the_reference_is_what_the_code_gives():
+    stale = [path.name for path, text in make_reference.pages().items() if path.read_text() != text]
+    assert stale == [], "run `python -m docs.make_reference`"
+
+
+def test_results_from_the_practice_recordings_are_marked_as_simulated(tmp_path, monkeypatch):
+    monkeypatch.setattr(practice_recordings, "PEOPLE", 1)
+    practice_recordings.write_recordings(tmp_path / "raw")
+    assert study.prepare_cohort(tmp_path / "raw", tmp_path / "marked").simulated
+    (tmp_path / "raw/.simulated").unlink()
+    assert not study.prepare_cohort(tmp_path / "raw", tmp_path / "plain").simulated
 
 
 def test_the_examples_and_recipes_are_those_in_the_manual():
     manual = "".join(page.read_text() for page in PAGES)
     assert [file.name for file in (ROOT / "docs/examples").glob("*.py") if file.read_text() not in manual] == []
-    assert [name for name in (*recipe_names(), *METHODS) if not re.search(f"`{name}[` ]", manual)] == []
+    assert [name for name in recipe_names() if not re.search(f"`{name}[` ]", manual)] == []
 
 
 def python_example(page, containing):
@@ -85,7 +85,7 @@ def test_the_example_of_results_gives_each_settings_own_mean(tiny, tmp_path, mon
     def small_sweep(methods, steps, **options):
         return run_here(tmp_path, tiny, methods, seeds=2, set=SMALL, **options).root.uri
 
-    monkeypatch.setattr(study, "run_sweep", small_sweep)
+    monkeypatch.setattr(sleepsweep, "run_sweep", small_sweep)
     *statements, last = python_example(ROOT / "docs/architecture.md", "groupby").splitlines()
     exec("\n".join(statements), names := {})
     trials = [run for run in stored(tmp_path).read_runs() if run.method == "contrawr"]
@@ -96,7 +96,7 @@ def test_the_example_of_results_gives_each_settings_own_mean(tiny, tmp_path, mon
 def test_the_example_of_an_exported_model_gives_the_encoders_embedding(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     study.export_model(ROOT / "tests/formats/v2/study", "model.pt2")
-    exec(python_example(ROOT / "docs/studies.md", "torch.export.load"), names := {"torch": torch})
+    exec(python_example(ROOT / "docs/how-to/new-nights.md", "torch.export.load"), names := {"torch": torch})
     epochs = torch.from_numpy(study.load_epochs(ROOT / "tests/formats/v2/shards").signal[:3])
     expected = study.load_encoder(ROOT / "tests/formats/v2/study")(epochs)
     assert (names["model"](epochs) - expected).norm() < 0.02 * expected.norm()

@@ -134,7 +134,7 @@ def test_no_sentence_has_an_interval_that_seems_to_contradict_its_verdict():
     for seed in range(12):
         truths = [(name, {}, 0.5 + 0.006 * index) for index, name in enumerate("abcde")]
         noise = Noise(seeds=6, people=30, run=0.001 + 0.003 * (seed % 2))
-        report = Report(results("grid", truths, noise, np.random.default_rng(seed)))
+        report = Report(results("grid", truths, noise, np.random.default_rng(seed), negligible=0.02))
         for finding in report.findings:
             if finding.verdict in ("undecided", "no") and finding.estimate.low * finding.estimate.high > 0:
                 seen.add(finding.verdict)

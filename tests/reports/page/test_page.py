@@ -270,9 +270,8 @@ def priced(truths, needs):
 
 
 def test_a_cost_counts_new_peoples_probing_and_the_other_questions_that_get_seeds():
-    groups = results("ablation", SENSITIVE).metadata.group_sizes
-    fourfold = ExtraSamples(people=3 * (groups["train"] + groups["validation"] + groups["test"]))
-    assert "about 24 min" in priced(SENSITIVE[:2], fourfold).cost
+    assert "about 8 min" in priced(SENSITIVE[:2], ExtraSamples(people=37)).cost  # a third more than the 112 labelled
+    assert "about 30 min" in priced(SENSITIVE[:2], ExtraSamples(people=300)).cost  # by five folds
     assert priced(SENSITIVE[:2], ExtraSamples(seeds=9)).cost == "That takes about 18 min on one worker:"
     step = priced(SENSITIVE, ExtraSamples(seeds=9))
     assert step.command.endswith("--until-decided 18")

@@ -78,7 +78,7 @@ def test_the_command_that_widens_a_search_runs_and_keeps_to_valid_values(tiny, t
     page = html.unescape(
         render(ReportInputs(folder.read_metadata(), folder.read_runs(), folder=folder.root.uri))["report.html"]
     )
-    [command] = re.findall(r"<pre>(sleepsweep .*-wider.*)</pre>", page)
+    [command] = re.findall(r'<pre class="command">(sleepsweep .*-wider.*)</pre>', page)
     assert "sigma=0.11:10:log" in command and "margin=0.01:0.97:log" in command
     monkeypatch.chdir(tmp_path / "s")
     assert main([*shlex.split(command)[1:], "--dry-run"]) == 0

@@ -1,9 +1,11 @@
 """Real Ray, Tune, Train and MLflow. These tests share one Ray, started as the product starts it."""
 
+import html
 import shlex
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ import requests
 import torch
 
 import study
+from docs import practice_recordings
 from methods.samplers import Epochs
 from reports.statistics.sequential_testing import look_schedule
 from study.__main__ import main
@@ -25,6 +28,7 @@ from study.tracking.links import latest_study_links
 from study.tracking.server import TrackingStore
 from study.training import batch_loader, reader, streaming
 from tests.support.faulty import CacheOfAnyShard
+from tests.support.manual import TUTORIAL, commands, shell_lines
 from tests.support.processes import alive, family, free_port, running, until
 from tests.support.studies import CPU, ROOT, SMALL, command, outcome, run_here, stored, tracked
 
@@ -61,8 +65,8 @@ def test_a_search_is_tracked_extended_and_guarded(sweep, tmp_path):
     client, parent, children = tracked(sweep.workspace, "search")
     assert sorted(child.info.run_id for child in children) == sorted(table.index)
     assert parent.info.status == "FINISHED"
-    said = study.load_findings(folder).sentence.tolist()
-    assert all(line in said for line in parent.data.tags["mlflow.note.content"].replace("\\", "").split("\n\n"))
+    page = html.unescape(Path(folder, "report.html").read_text())
+    assert all(line in page for line in parent.data.tags["mlflow.note.content"].replace("\\", "").split("\n\n"))
     for child in children:
         row = table.loc[child.info.run_id]
         assert child.info.status == {"finished": "FINISHED", "pruned": "KILLED"}[row.status]
@@ -102,8 +106,7 @@ def test_a_search_is_tracked_extended_and_guarded(sweep, tmp_path):
 def test_the_printed_command_adds_seeds_to_open_questions_alone_and_resumes(sweep, capsys):
     options = {"seeds": 1, "set": {"probe": "mlp", "probe_steps": 3}, "groups": {"validation": 0.15, "test": 0.5}}
     folder = sweep("random band-power", "open", **options)
-    words = shlex.split(capsys.readouterr().out.splitlines()[-1])
-    assert words[:2] == ["sleepsweep", "sweep"]
+    words = next(shlex.split(line) for line in capsys.readouterr().out.splitlines() if "sleepsweep sweep" in line)
     assert main(words[1:]) == 0
     grown, results = outcome(folder), stored(folder).read_results()
     most = int(words[words.index("--until-decided") + 1])
@@ -111,6 +114,25 @@ def test_the_printed_command_adds_seeds_to_open_questions_alone_and_resumes(swee
     assert 1 < max(arm.seed_count for arm in results.representative_arms) <= most
     sweep("random band-power", "open", **options)
     assert (outcome(folder), stored(folder).read_metadata().looks) == (grown, results.metadata.looks)
+
+
+@pytest.mark.parametrize("shortened", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_tutorial_runs(shortened, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("STUDY_WORKSPACE")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert ["python", "-m", practice_recordings.__name__, "recordings"] in shell_lines(TUTORIAL)
+    if shortened:
+        monkeypatch.setattr(practice_recordings, "PEOPLE", 6)
+        monkeypatch.setattr(practice_recordings, "EPOCHS", 40)
+    practice_recordings.write_recordings(tmp_path / "recordings")
+    for words in commands(TUTORIAL):
+        assert main(words + (["--steps", "2", "--seeds", "1"] if shortened and words[0] == "sweep" else [])) == 0, words
+    assert "How well does ContraWR+ stage sleep?" in capsys.readouterr().out
+    assert (tmp_path / "runs/tutorial/figures/overview.svg").exists()
+    if not shortened:
+        [gain] = study.load_findings("runs/tutorial").query("sentence.str.contains('before training')").itertuples()
+        assert gain.verdict == "yes" and gain.estimate > 0
 
 
 def test_ui_serves_the_workspace_and_leaves_nothing_running(tmp_path):
@@ -192,7 +214,6 @@ def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep):
     assert (
         sorted(child.info.status for child in tracked(sweep.workspace, "own")[2]) == ["FAILED"] * 2 + ["FINISHED"] * 7
     )
-    assert (ROOT / "docs/examples/triplet.py").read_text() in (ROOT / "docs/methods.md").read_text()
 
 
 def test_a_cuda_error_fails_its_own_run_and_no_later_one(sweep):

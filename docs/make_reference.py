@@ -107,7 +107,8 @@ def methods_page():
         "# Methods and their parameters\n",
         "Most of these methods make two *views* of an epoch, by changing it at random in two ways, and train the\n"
         "network to give both a similar embedding. The epoch in question is the *anchor*, and the other epochs\n"
-        "that it must differ from are *negatives*. A *target network* is a slowly updated copy of the one in training.\n",
+        "that it must differ from are *negatives*. A *target network* is a slowly updated copy of the one in\n"
+        "training.\n",
         "Each command below runs on simulated data; add `--data` for your own. Fix a parameter with `--set`, or try\n"
         "several values with `--vary`. The defaults are the papers', except on simulated data, which trains less.\n"
         "[How the methods were built](../methods.md) says where they differ from their authors' code.\n",

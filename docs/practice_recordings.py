@@ -25,7 +25,7 @@ def write_recordings(folder):
         rng = np.random.default_rng(number)
         night = simulate_night(Person.draw(rng, DEMO), EPOCHS, rng)
         signals = [
-            EdfSignal(night.signal[:, index].ravel().astype(float), RATE_HZ, label=label, physical_dimension="uV")
+            EdfSignal(night.signal_uv[:, index].ravel().astype(float), RATE_HZ, label=label, physical_dimension="uV")
             for index, label in enumerate(CHANNELS)
         ]
         Edf(signals).write(folder / f"p{number:02}.edf")

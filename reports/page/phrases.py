@@ -120,9 +120,9 @@ def describe_groups(metadata: StudyMetadata) -> str:
     """Returns how many people each group of the split has, and what it is for."""
     sizes = metadata.group_sizes
     is_shared = not (metadata.train_apart or metadata.pretext_cohort) and sizes["pretext"]
-    among = ", who may be among those," if is_shared else ""
+    among = " (these may be pretrained on too)" if is_shared else ""
     return (
-        f"{sizes['pretext']} to pretrain on without labels, {sizes['train']}{among} whose labels fit the probe, "
+        f"{sizes['pretext']} to pretrain on, {sizes['train']} to fit the probe{among}, "
         f"{sizes['validation']} for validation and {sizes['test']} for the test"
     )
 

@@ -191,7 +191,8 @@ def _read_column(
     if key in _COVARIATE_COLUMNS and _from_manifest(cohort, key):
         return _from_manifest(cohort, key), {}, ""
     if sheets:
-        raise StudyError(f"--target {column}: {names} has no such column. It has {describe_columns(sheets)}.")
+        columns = describe_columns(sheets) or "no columns at all"
+        raise StudyError(f"--target {column}: {names} has no such column. It has {columns}.")
     gone = f" ({join_names(cohort.manifest.subject_sheets)} is not here)" if cohort.manifest.subject_sheets else ""
     raise StudyError(
         f"--target {column}: the cohort has no subject sheet{gone}. Give --people FILE: a CSV, TSV or workbook with "

@@ -61,7 +61,8 @@ def _read_numbers(texts: dict[str, str], column: str) -> dict[str, float]:
 
 
 def _read_classes(texts: dict[str, str], column: str) -> dict[str, str]:
-    """Returns each cell's class, by its place. `1.0` is `1`, `Male` is `M`, and `y` is `yes`."""
+    """Returns each cell's class, by its place. `1.0` is `1`, `Male` is `M`, `y` is `yes`, and `OSA.` is `OSA`."""
+    texts = {place: text.rstrip(".") for place, text in texts.items()}
     numbers = {place: number for place, text in texts.items() if (number := _as_number(text)) is not None}
     _check_no_missing_codes({place: number for place, number in numbers.items() if number != -1}, column)
     for synonyms in (SEXES, _YES_OR_NO):

@@ -83,7 +83,7 @@ def test_a_workbook_is_searched_for_the_sheet_with_the_column(tmp_path):
     ("values", "classes"),
     [
         (SICK, ["0", "1"]),
-        (["None", "OSA", " none", "osa "] * 3, ["none", "osa"]),
+        (["None", "OSA", " none", "osa. "] * 3, ["none", "osa"]),
         (["F", "Male", "female", "m"] * 3, ["F", "M"]),
         (["0", "1.0", "0.0", "1"] * 3, ["0", "1"]),
     ],
@@ -122,6 +122,7 @@ def test_missing_people_and_small_classes_are_counted_and_named(read):
         (table("id;x", values=[f"1,{200 + n}" for n in range(12)], separator=";"), "thousands or decimals"),
         (table(values=BMI[:6]), "6 of the cohort's 12"),
         (table("id,y"), "no such column. It has id, y"),
+        ("", "It has no columns at all"),
         (table("id,x,X"), "two columns"),
         (table(ids="abcdefghijkl"), "no row of people.csv names a person"),
         ("id,subject,x\n" + "".join(f"{n},{13 - n},{n}.5\n" for n in range(1, 13)), "id and subject could each"),

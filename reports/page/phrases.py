@@ -130,7 +130,7 @@ def describe_groups(metadata: StudyMetadata) -> str:
 def describe_target(target: TargetSummary) -> str:
     """Returns a target's name, how it is read and scored, and how many people have it."""
     if target.classes:
-        sizes = ", ".join(f"{count} {name}" for name, count in target.classes.items())
+        sizes = ", ".join(f"{name}: {count_noun(count, 'person', 'people')}" for name, count in target.classes.items())
         return f"{target.column}: a class ({sizes}), scored as {target.metric}"
     return f"{target.column}: a number ({target.people} people), scored as {target.metric}"
 

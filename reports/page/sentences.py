@@ -142,6 +142,8 @@ def _capitalise(text: str) -> str:
 def _describe_estimate(finding: Finding, metadata: StudyMetadata) -> str:
     """Returns a difference in words, as in `+0.03 (+0.01 to +0.05) in macro-F1`, with what qualifies its interval."""
     text = f"{finding.reported.format('+')} in {metric_title(finding.metric)}"
+    if finding.error_unit:
+        text += " (lower is better)"
     if finding.contrast and finding.contrast.unit_count == 1 and finding.error_unit is None:
         over_seeds = finding.contrast.estimate_over_seeds()
         if over_seeds.has_interval:

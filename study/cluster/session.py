@@ -161,6 +161,19 @@ def _detach_loggers(stream: object) -> None:
 
 
 @contextmanager
+def _redirect_native_stderr(path: Path) -> Iterator[None]:
+    """Appends to a file what Ray's C++ code writes to stderr, which does not pass through `sys.stderr`."""
+    original = os.dup(2)
+    try:
+        with suppress(OSError), path.open("ab") as file:
+            os.dup2(file.fileno(), 2)
+        yield
+    finally:
+        os.dup2(original, 2)
+        os.close(original)
+
+
+@contextmanager
 def redirect_output(log: Location) -> Iterator[None]:
     """Sends what libraries and workers print to a log file. Our own lines still reach the terminal.
 
@@ -171,7 +184,7 @@ def redirect_output(log: Location) -> Iterator[None]:
     stream: Any = _LogFile(path)
     console_file = console._file
     console.file = console.file  # fixes it to the present stdout, which it would otherwise look up on each write
-    with redirect_stdout(stream), redirect_stderr(stream):
+    with redirect_stdout(stream), redirect_stderr(stream), _redirect_native_stderr(path):
         try:
             yield
         finally:

@@ -31,7 +31,7 @@ def _differences(study: StudyFolder, stored: StudyConfig, config: StudyConfig, d
     if metadata.fingerprint != data.fingerprint:
         yield f"the data was other than it is now ({stored.data})"
     elif metadata.outcomes_fingerprint != data.outcomes_fingerprint:
-        yield "its targets or its --test-data were others (under another name, it reuses the trained networks)"
+        yield "the values of its targets, or its --test-data, were others"
     elif changed_weights:
         yield f"the weights in {changed_weights[0]} were others"
     elif not changed and study.read_splits() != [split.model_dump() for split in data.splits]:
@@ -51,10 +51,10 @@ def merge_stored_config(study: StudyFolder, config: StudyConfig, data: StudyData
     stored = study.read_config()
     differences = list(_differences(study, stored, config, data))
     if differences:
-        raise StudyError(
-            f"{study.root} is a study with other settings: {'; '.join(differences)}. "
-            f"Choose another --name, or go on with it by --config {study.config_file}."
-        )
+        remedy = "Choose another --name; networks that would be the same are reused"
+        if stored.identity() != config.identity():  # otherwise its files have changed, and its settings would not help
+            remedy += f". Or go on with it by --config {study.config_file}"
+        raise StudyError(f"{study.root} is a study with other settings: {'; '.join(differences)}. {remedy}.")
     config.format_version = stored.format_version
     config.seeds = max(config.seeds, stored.seeds)
     config.search_lag = stored.search_lag

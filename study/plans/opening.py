@@ -5,16 +5,24 @@ from dataclasses import replace
 import numpy as np
 
 from reports.targets import is_target_metric
+from study.common.channels import canonical_name
 from study.common.errors import StudyError, join_names
 from study.common.locations import Location
 from study.common.terminal import print_line
 from study.plans.config import StudyConfig
 from study.plans.data import StudyData
-from study.plans.other_cohorts import OtherCohort, match_channels, people_in_both, prepare_command, unseen_people
+from study.plans.other_cohorts import (
+    OtherCohort,
+    match_channels,
+    people_in_both,
+    prepare_command,
+    unrecognisable_people_note,
+    unseen_people,
+)
 from study.plans.pooled_cohort import PooledCohort, pool_cohorts
 from study.plans.sources import absolute_source, cohort_names, data_source, open_cohort, open_cohort_like
 from study.plans.splits import MIN_SCORED_PEOPLE, GroupShares, Split, StageCounts, check_split, draw_split, make_folds
-from study.plans.targets import Target, read_target, target_in_other_cohort
+from study.plans.targets import Target, TooFewValuesError, read_target, target_in_other_cohort
 from study.shards.manifest import Cohort
 
 #: Ten test people, and few others with labels, as probing costs the demo as much as training does.
@@ -111,9 +119,10 @@ def _check_targets_can_be_scored(config: StudyConfig, data: StudyData) -> None:
                 if config.plan != "search" and not config.folds
                 else "--groups test=0.4"
             )
+            why = "" if config.folds else f"the study chooses its settings on {config.metric}, so "
             raise StudyError(
-                f"--target {target.column}: this study is scored on its {len(tested)} test people, and that takes two "
-                f"of each class, or three with a number. Give {remedy}."
+                f"--target {target.column}: {why}only its {len(tested)} test people can be scored. They have "
+                f"{target.describe_values(tested)}, and it takes two of each class, or three numbers. Give {remedy}."
             )
 
 
@@ -136,6 +145,12 @@ def _open_pretext_cohort(
         if wanted.kinds != part.manifest.kinds:
             kinds, pretext_kinds = (", ".join(one.kinds).upper() for one in (wanted, part.manifest))
             print_line(f"The channels of --data are {kinds}, and those of --pretext-data {pretext_kinds}.", "yellow")
+        if list(map(canonical_name, wanted.channels)) != list(map(canonical_name, part.manifest.channels)):
+            notes.append(
+                f"Networks are pretrained on {', '.join(part.manifest.channels)} of {name}, and then read "
+                f"{', '.join(wanted.channels)}, in that order. `prepare --channels` sets the channels and their order."
+            )
+        notes += unrecognisable_people_note(cohort, part, f"--pretext-data {name}")
     return pool_cohorts(parts, notes) if len(parts) > 1 else next(iter(parts.values()))
 
 
@@ -145,21 +160,21 @@ def _open_other_cohort(config: StudyConfig, data: StudyData, cohort: Cohort, nam
     manifest = data.cohort.manifest
     channels = match_channels(manifest, cohort, flag, data.notes)
     people = unseen_people(cohort, data.source_cohorts, flag, not config.distinct_people, data.notes)
+    data.notes.extend(unrecognisable_people_note(data.cohort, cohort, flag))
     # A row of --people cannot be about two people.
     people_file = config.people if data.cohort.subjects.keys().isdisjoint(people) else None
     targets = {}
+    unscored = []
     for target in data.targets:
-        there = target_in_other_cohort(target, cohort, people, people_file)
-        if there:
-            targets[target.metric] = there
-        else:
-            data.notes.append(
-                f"{flag}: too few of its people have a value of {target.column} like those here to score it."
-            )
+        try:
+            targets[target.metric] = target_in_other_cohort(target, cohort, people, people_file)
+        except TooFewValuesError as error:
+            unscored.append(f"{target.column} is not scored there, as {error}")
     other = OtherCohort(name, cohort, channels, people, targets)
     if not other.recordings(data.has_stages):
-        lacks = "no hypnograms, and no --target," if data.has_stages else "none of the targets,"
-        raise StudyError(f"{flag} has {lacks} so there is nothing to score on it.")
+        reasons = ["it has no hypnograms."] if data.has_stages else []
+        raise StudyError(f"there is nothing to score on {flag}: {' '.join(reasons + unscored)}")
+    data.notes.extend(f"{flag}: {reason}" for reason in unscored)
     if data.has_stages and cohort.manifest.trim_wake_minutes != manifest.trim_wake_minutes:
         data.notes.append(f"{flag} was prepared with another --trim-wake. More or less wake moves a score by itself.")
     return other

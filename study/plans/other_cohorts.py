@@ -97,11 +97,27 @@ def match_channels(wanted: Manifest, other: Cohort, flag: str, notes: list[str])
 def people_in_both(known: list[RecordingEntry], other: list[RecordingEntry], by_name: bool = True) -> set[str]:
     """Returns the people of the `other` recordings who share a signal with the `known` ones, or `by_name` a name."""
     entries = known + other
-    copies = find_copies(entries)
+    copies = find_copies(entries, any_channel=True)
     same = {entries[copy].subject for copy, original in copies.items() if original < len(known) <= copy}
     if by_name:
         same |= {entry.subject for entry in other} & {entry.subject for entry in known}
     return same
+
+
+def unrecognisable_people_note(known: Cohort, other: Cohort, flag: str) -> list[str]:
+    """Returns a warning if a person in both cohorts could go unrecognised, since older shards hash one channel only."""
+    firsts = {canonical_name(cohort.manifest.channels[0]) for cohort in (known, other)}
+    is_old = any(
+        entry.other_channels_sketch is None and len(cohort.manifest.channels) > 1
+        for cohort in (known, other)
+        for entry in cohort.manifest.recordings
+    )
+    if len(firsts) == 1 or not is_old:
+        return []
+    return [
+        f"{flag} has another first channel than --data, and some of the shards are from an earlier release. Someone "
+        "who is in both under two names may go unrecognised. To rule that out, prepare both into new folders."
+    ]
 
 
 def unseen_people(other: Cohort, seen: list[Cohort], flag: str, by_name: bool, notes: list[str]) -> list[str]:

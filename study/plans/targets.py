@@ -26,6 +26,10 @@ _SITE_COLUMN = r"(\w+_)?(site|cent(re|er)|clinic|hospital|lab|device|recorder|am
 Values = dict[str, float | str]
 
 
+class TooFewValuesError(StudyError):
+    """Too few people of another cohort have a target's value. The message is a clause that says why."""
+
+
 @dataclass(frozen=True)
 class Target:
     """One target's values in one cohort."""
@@ -56,6 +60,13 @@ class Target:
         if self.classes:
             return all(values.count(index) >= 2 for index in range(len(self.classes)))
         return len(values) >= 3 and len(set(values)) > 1
+
+    def describe_values(self, people: list[str]) -> str:
+        """Returns how many of these people are in each class, or have a number."""
+        counts = Counter(self.values[person] for person in people if person in self.values)
+        if self.classes:
+            return ", ".join(f"{counts[index]} in class {name}" for index, name in enumerate(self.classes))
+        return f"{counts.total()} with a number"
 
     def summary(self) -> TargetSummary:
         """Returns what a page may say of it."""
@@ -247,10 +258,13 @@ def read_target(given: str, cohort: Cohort, people_file: str | None, notes: list
     return target
 
 
-def target_in_other_cohort(target: Target, cohort: Cohort, people: list[str], people_file: str | None) -> Target | None:
-    """Returns a target's values for these people of another cohort, or None if too few of them have one.
+def target_in_other_cohort(target: Target, cohort: Cohort, people: list[str], people_file: str | None) -> Target:
+    """Returns a target's values for these people of another cohort.
 
     They come from that cohort's own sheet, or else from the rows of `people_file` that name them exactly.
+
+    Raises:
+        TooFewValuesError: If too few of them have a value to score it.
     """
     kind: TargetKind = "class" if target.classes else "number"
     key = column_key(target.column)
@@ -265,4 +279,17 @@ def target_in_other_cohort(target: Target, cohort: Cohort, people: list[str], pe
     other = Target(
         target.column, target.classes, _indexed(values, target.classes), _covariates(cohort, rows, key, values)
     )
-    return other if other.can_score(people) else None
+    if other.can_score(people):
+        return other
+    if not values:
+        raise TooFewValuesError(
+            f"no table gives it for those people. Put a participants.tsv in {cohort.folder}, or give them rows in "
+            "--people under their exact names, which must differ from the names in --data."
+        )
+    unknown = sorted({str(value) for value in values.values()} - set(target.classes)) if target.classes else []
+    if unknown:
+        raise TooFewValuesError(
+            f"its classes ({join_names(unknown)}) are not those of --data ({join_names(target.classes)}). "
+            "Name them alike."
+        )
+    raise TooFewValuesError(f"it has {other.describe_values(people)}. That takes two of each class, or three numbers.")

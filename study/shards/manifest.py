@@ -65,6 +65,8 @@ class RecordingEntry(BaseModel):
     content: str
     #: Hashes of some epochs, by which a cropped or rescaled copy of the recording is recognised.
     sketch: list[str]
+    #: The same for the channels after the first. Shards of earlier releases have none.
+    other_channels_sketch: list[str] | None = None
 
     @property
     def stage_count(self) -> int:

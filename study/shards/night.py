@@ -13,6 +13,8 @@ from study.shards.manifest import RecordingEntry, encode_hypnogram
 SKETCH_SIZE = 24
 #: Recordings whose sketches share so many hashes are copies.
 MIN_SHARED_HASHES = 3
+#: A stretch that turns between rising and falling less often, as a slow channel does, may look alike in two people.
+MIN_TURNS = 16
 
 
 @dataclass
@@ -48,32 +50,40 @@ class Night:
             notes=self.notes,
             doubts=self.doubts,
             content=content.hexdigest()[:16],
-            sketch=self._sketch(),
+            sketch=self._sketch(0),
+            other_channels_sketch=[
+                value for channel in range(1, self.signal_uv.shape[1]) for value in self._sketch(channel, MIN_TURNS)
+            ],
         )
         return entry, epochs
 
-    def _sketch(self) -> list[str]:
-        """Returns a MinHash sketch of the recording, which a cropped or rescaled copy of it largely shares.
+    def _sketch(self, channel: int, min_turns: int = 0) -> list[str]:
+        """Returns a MinHash sketch of one channel, which a cropped or rescaled copy of it largely shares.
 
         Each epoch is hashed by where its signal rises and falls, and the smallest hashes are kept. Those that repeat
         within the night, as flat lines and calibration waves do, are left out.
         """
         middle = self.signal_uv.shape[-1] // 2
-        rises = np.packbits(np.diff(self.signal_uv[:, 0, middle : middle + 513]) > 0, axis=1)
+        is_rising = np.diff(self.signal_uv[:, channel, middle : middle + 513]) > 0
+        rises = np.packbits(is_rising[np.diff(is_rising).sum(axis=1) >= min_turns], axis=1)
         hashes = Counter(hashlib.blake2b(row.tobytes(), digest_size=6).hexdigest() for row in rises if row.any())
         return sorted(value for value, count in hashes.items() if count == 1)[:SKETCH_SIZE]
 
 
-def find_copies(entries: list[RecordingEntry]) -> dict[int, int]:
-    """Maps the index of each entry that repeats an earlier one's signal to the index of that one."""
+def find_copies(entries: list[RecordingEntry], any_channel: bool = False) -> dict[int, int]:
+    """Maps the index of each entry that repeats an earlier one's signal to the index of that one.
+
+    It compares first channels. With `any_channel`, as between cohorts whose channels differ, it compares all.
+    """
     index_by_hash: dict[str, int] = {}
     copies = {}
     for index, entry in enumerate(entries):
-        shared = Counter(index_by_hash[value] for value in entry.sketch if value in index_by_hash).most_common(1)
+        sketch = entry.sketch + (entry.other_channels_sketch or []) if any_channel else entry.sketch
+        shared = Counter(index_by_hash[value] for value in sorted(set(sketch)) if value in index_by_hash).most_common(1)
         if entry.content in index_by_hash:
             copies[index] = index_by_hash[entry.content]
         elif shared and shared[0][1] >= MIN_SHARED_HASHES:
             copies[index] = shared[0][0]
         else:
-            index_by_hash.update(dict.fromkeys([entry.content, *entry.sketch], index))
+            index_by_hash.update(dict.fromkeys([entry.content, *sketch], index))
     return copies

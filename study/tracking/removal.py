@@ -1,7 +1,6 @@
 """Deletes a study's folder and its runs in MLflow."""
 
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from pyarrow import fs
@@ -91,10 +90,7 @@ def _delete_files(study: StudyFolder) -> None:
     last = [study.config_file, study.metadata_file]
     first = [file for file in study.root.children() if file not in last and file.name not in (".lock", ".lease")]
     for file in first + last:
-        if study.root.remote or not Path(file).is_symlink():
-            file.delete()
-        else:
-            Path(file).unlink()  # pyarrow would follow it, and delete what is not the study's
+        file.delete()
 
 
 def remove_study(root: Location, ask: bool) -> None:

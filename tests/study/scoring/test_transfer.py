@@ -1,5 +1,6 @@
 """Targets, other cohorts and several cohorts for pretraining, in studies that run in this process."""
 
+import re
 import shlex
 from dataclasses import replace
 from pathlib import Path
@@ -13,8 +14,10 @@ from study.common.errors import StudyError
 from study.common.locations import Location
 from study.engine.resume import find_study
 from study.plans.config_loading import make_config
+from study.plans.other_cohorts import people_in_both
 from study.shards.codec import write_shard
-from study.shards.manifest import Manifest
+from study.shards.manifest import Cohort, Manifest
+from study.shards.night import Night
 from study.shards.simulated import Person, simulate_night
 from tests.support.files import eeg, staged, write_edf
 from tests.support.studies import SMALL, planned, run_here
@@ -91,7 +94,7 @@ def test_they_change_no_network_and_no_staging_score_and_reuse_the_networks(ever
     assert [run.reused_from for run in trained] == ["all", "all"]
     assert [run.test for run in trained] == [before[run.key].test for run in trained]
     config = make_config(everything.config_file.uri, {"name": "all", "target": "bmi"})
-    with pytest.raises(StudyError, match="its targets or its --test-data were others"):
+    with pytest.raises(StudyError, match="the values of its targets, or its --test-data, were others"):
         find_study(config, everything.workspace, download=False)
 
 
@@ -174,6 +177,52 @@ def test_people_in_both_cohorts_are_left_out_by_signal_or_by_name(cohorts, tmp_p
         )
         == 42
     )
+
+
+def test_people_in_both_are_found_whatever_the_order_of_the_channels(cohorts, tmp_path):
+    swapped = write_cohort(tmp_path / "swapped", "r", 1, people=43, order=(1, 0))
+    assert planned(cohorts["home"], plan="grid", test_data=swapped).data.other_cohorts[0].people == [
+        "r40",
+        "r41",
+        "r42",
+    ]
+    data = planned(cohorts["home"], plan="grid", pretext_data=swapped).data
+    [split] = data.splits
+    assert len(split.pretext) == 43 - 16
+    assert not {name[1:] for name in split.pretext} & {name[1:] for name in split.test + split.validation}
+    [note] = data.notes
+    assert "pretrained on Pz-Oz, Fpz-Cz of swapped, and then read Fpz-Cz, Pz-Oz" in note
+
+    manifest = Cohort.open(Location.of(swapped)).manifest
+    for entry in manifest.recordings:
+        entry.other_channels_sketch = None
+    manifest.save(Location.of(swapped))
+    for flag in ("test_data", "pretext_data"):
+        assert "may go unrecognised" in " ".join(planned(cohorts["home"], plan="grid", **{flag: swapped}).data.notes)
+
+
+def test_a_slow_channel_does_not_make_two_people_one():
+    def entry(seed):
+        rng = np.random.default_rng(seed)
+        slow = np.interp(np.arange(40 * 3000), np.arange(0, 40 * 3000, 100), rng.normal(size=40 * 30))
+        signal = np.stack([rng.normal(size=(40, 3000)), slow.reshape(40, 3000)], axis=1).astype(np.float32)
+        return Night(signal, np.arange(40), np.zeros(40, int)).quantize(str(seed), str(seed), "")[0]
+
+    assert people_in_both([entry(seed) for seed in range(10)], [entry(9), entry(10), entry(11)], by_name=False) == {"9"}
+
+
+@pytest.mark.parametrize(
+    ("sheet", "cause"),
+    [
+        ("id,other\nc00,1", "no table gives it"),
+        ("id,diagnosis\nc00,HC\nc01,INS", r"classes \(hc, ins\) are not those of --data"),
+        ("id,diagnosis\nc00,control\nc01,patient", "1 in class control, 1 in class patient"),
+    ],
+)
+def test_why_a_target_is_not_scored_on_another_cohort_is_said(cohorts, tmp_path, sheet, cause):
+    other = write_cohort(tmp_path, "c", 2, people=3)
+    (tmp_path / "participants.tsv").write_text(sheet.replace(",", "\t"))
+    assert re.search(cause, planned(cohorts["home"], plan="grid", target="diagnosis", test_data=other).data.notes[-1])
 
 
 def test_another_rate_is_resampled_or_refused_with_a_command_that_mends_it(cohorts, tmp_path):

@@ -50,7 +50,12 @@ def _add_everyday_flags(add: Callable[..., object]) -> None:
     add(
         "--seeds", type=int, metavar="N", help="repeats of each setting with other random numbers (default: 3; demo: 5)"
     )
-    add("--trials", type=int, metavar="N", help="settings that a search tries for each method (default: 30; demo: 8)")
+    add(
+        "--trials",
+        type=int,
+        metavar="N",
+        help="settings that a search tries for each method (default: 30; simulated data: 8)",
+    )
     add("--set", action=_KeyValueAction, metavar="KEY=VALUE", help="fix a parameter; METHOD.KEY fixes one method's")
     add("--vary", action=_KeyValueAction, metavar="KEY=a,b,c", help="try these values, or the range low:high[:log]")
     add("--dry-run", action="store_true", help="only print what would run, and about how long it would take")

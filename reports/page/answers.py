@@ -78,7 +78,8 @@ def _undecided_sentence(findings: list[Finding], name: Callable[[Finding], str],
         else:
             reasons.append("the difference could be chance")
     names = _list([name(finding) for finding in undecided])
-    return [f"It is undecided {opening.format(names)}, because {' or '.join(dict.fromkeys(reasons))}."]
+    because = "because, for each of them," if len(undecided) > 1 else "because"
+    return [f"It is undecided {opening.format(names)}, {because} {' or '.join(dict.fromkeys(reasons))}."]
 
 
 class _Wording(NamedTuple):
@@ -147,7 +148,11 @@ def _sensitivity(results: StudyResults, findings: list[Finding]) -> Answer:
             f"{metric_title(largest.metric)}{best}."
         )
     elif any(finding.verdict == "undecided" for finding in effects):
-        sentences.append("No parameter is shown to matter.")
+        largest = effects[0]
+        sentences.append(
+            f"This study cannot yet say: the largest effect is that of {name(largest)}, whose best and worst values "
+            f"differ by {largest.reported} in {largest.group} {metric_title(largest.metric)}."
+        )
     flat = [finding for finding in effects if finding.verdict == "no"]
     if flat:
         limit = negligible_text(flat[0], metadata.negligible)
@@ -236,7 +241,7 @@ def _scaling_law(results: StudyResults, findings: list[Finding]) -> Answer:
     def name(finding: Finding) -> str:
         axis = finding.about.partition(":")[0]
         larger, smaller = (format_value(arm.first_run.params[axis]) for arm in finding.arms)
-        return f"{larger} instead of {smaller} {'in width' if axis == 'width' else SIZE_NAMES[axis]}"
+        return f"more {SIZE_NAMES[axis]} (from {smaller} to {larger})"
 
     sentences = _comparison_sentences(doublings, name, _MORE, results.metadata)
     if sentences and len(results.metadata.methods) > 1:

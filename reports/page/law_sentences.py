@@ -25,7 +25,7 @@ def describe_law(results: StudyResults, method: str) -> str:
         f"and those of the other runs by {np.median(np.abs(misses[~check.held_out])):.3f}"
     )
     if law.law.holds:
-        return f"For {title}, a scaling law holds. {test}."
+        return f"For {title}, a scaling law holds: it predicts new runs as well as their noise allows. {test}."
     lean = "better" if np.median(held_out) > 0 else "worse"
     return (
         f"For {title}, the scaling law does not hold, so nothing is extrapolated. "
@@ -49,8 +49,8 @@ def summarise_law(results: StudyResults, method: str, forecasts: list[Finding]) 
         return f"There is no forecast beyond these sizes{reason}."
     best = max(forecasts, key=lambda finding: finding.estimate.value)
     axis = "data (people or hours)" if best.about.startswith("pretext") else SIZE_NAMES[best.about]
-    doubt = ", though that gain is not certain" if not best.estimate.low > 0 else ""
-    return (
-        f"A scaling law fitted to all the sizes passed its test, and expects most from doubling the {axis}: "
-        f"{best.reported.format('+')}{doubt}."
-    )
+    opening = "A scaling law fitted to the cheaper runs predicted the costliest ones"
+    gain = best.reported.format("+")
+    if best.estimate.low > 0:
+        return f"{opening}, and expects most from doubling the {axis}: {gain}."
+    return f"{opening}, but it cannot promise a gain from any doubling; its best guess is the {axis}, at {gain}."

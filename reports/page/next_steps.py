@@ -56,7 +56,9 @@ def _seconds_per_seed(questions: Iterable[Finding]) -> float:
 
 def _describe_cost(seconds: float) -> str:
     """Returns the words that introduce a command which takes this long."""
-    return f"That takes about {format_duration(seconds)} on one worker:" if seconds >= 1 else "Run:"
+    if seconds < 1:
+        return "Run:"
+    return f"That takes about {format_duration(seconds)} if the runs go one at a time:"
 
 
 def _labelled_people(metadata: StudyMetadata) -> int:
@@ -200,7 +202,7 @@ class NextSteps:
             seconds += seed_factor * self._probing_s * needs.people / labelled
             command = self._command(f"{name}-{needs.people}-more-{group}", *flags, *seed_flags)
             return NextStep(advice, _describe_cost(seconds), command)
-        advice = "" if needs.exceeds_cohort else "The other groups cannot spare so many."
+        advice = "" if needs.exceeds_cohort else "Taking so many from the people used for training would leave too few."
         if metadata.subjects and metadata.subjects == metadata.scored_people:
             advice += f" This study took only {metadata.subjects:,} people; raise --subjects if the data has more."
         keeps_labelled = metadata.named_split or "train" in self._settings.get("groups", {})

@@ -120,7 +120,7 @@ def describe_groups(metadata: StudyMetadata) -> str:
     """Returns how many people each group of the split has, and what it is for."""
     sizes = metadata.group_sizes
     is_shared = not (metadata.train_apart or metadata.pretext_cohort) and sizes["pretext"]
-    among = " (these may be pretrained on too)" if is_shared else ""
+    among = " (who can be the same people)" if is_shared else ""
     return (
         f"{sizes['pretext']} to pretrain on, {sizes['train']} to fit the probe{among}, "
         f"{sizes['validation']} for validation and {sizes['test']} for the test"

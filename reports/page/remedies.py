@@ -31,6 +31,10 @@ def _train_longer(results: StudyResults, settings: dict[str, Any]) -> Remedy:
     """Returns the remedy that trains every method for longer, so that they stay comparable."""
     metadata = results.metadata
     advice = f"Train {LONGER} times as long."
+    if metadata.plan == "scaling-law":
+        advice += (
+            " These networks had not finished learning, so do not yet choose a width or an amount of data by them."
+        )
     trained = [run for run in results.runs if run.role != "control" and run.budget]
     longest = {run.method: run.budget for run in sorted(trained, key=lambda run: run.budget)}
     is_varied = _is_varied(results, "steps")

@@ -51,7 +51,7 @@ def describe_needs(finding: Finding) -> str:
     if finding.obstacle:
         return OBSTACLES[finding.obstacle].needs
     if finding.needs and finding.has_training_problem:
-        return f"better training first; as it stands, {describe_extra_samples(finding)}"
+        return f"the training mended first; without that, {describe_extra_samples(finding)}"
     return describe_extra_samples(finding)
 
 
@@ -171,6 +171,14 @@ def explain_verdict(finding: Finding) -> str:
     return ", and one seed or one person gives no interval"
 
 
+def _method_name(finding: Finding, metadata: StudyMetadata) -> str:
+    """Returns the name of the arm that a finding sets against a control. In a study of sizes, that is the largest."""
+    arm = finding.arms[0]
+    if metadata.plan in ("scale", "scaling-law") and arm.first_run.overrides.keys() & SIZE_NAMES.keys():
+        return f"{arm.first_run.title} at the largest size"
+    return arm.short_label
+
+
 def _short_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
     """Returns a short name for each of the two arms that a difference compares."""
     if finding.topic == "breadth":
@@ -181,9 +189,9 @@ def _short_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
         larger, smaller = (format_value(arm.first_run.params[axis]) for arm in finding.arms)
         return (f"width {larger}" if axis == "width" else f"{larger} {SIZE_NAMES[axis]}"), smaller
     if finding.topic == "start" and second.first_run.method == "random":  # as under fine-tuning
-        return first.short_label, CONTROL_NAMES["random-start"]
+        return _method_name(finding, metadata), CONTROL_NAMES["random-start"]
     if finding.topic in ("start", "control", "scratch", "chance", "demographics"):
-        return first.short_label, CONTROL_NAMES[second.first_run.method]
+        return _method_name(finding, metadata), CONTROL_NAMES[second.first_run.method]
     if finding.topic == "addition":
         return f"hand features with the embedding of {first.short_label}", "hand features alone"
     if finding.topic == "ablation":
@@ -201,14 +209,12 @@ def _full_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
     if finding.topic == "doubling":
         return f"{run.title} with {first}", f"the same with {second}"
     if finding.topic == "breadth":
-        return f"{run.title} on more people", "the same on as many hours from fewer people"
+        return f"{run.title} with its hours of data spread over more people", "the same hours from fewer people"
     if finding.topic == "scratch":
         return f"{run.title} with {describe_labels(finding.arms[0], metadata)}", second
     if finding.topic == "tuning":
-        base = metadata.base_params[run.method]
-        paper = metadata.paper_params[run.method]
-        changed = [name for name in metadata.axes[run.method] if base[name] != paper[name]]
-        return first, "the base setting" if changed else "the paper's setting"
+        is_papers = metadata.base_params[run.method] == metadata.paper_params[run.method]
+        return first, "the paper's setting" if is_papers else "the base setting"
     if finding.topic == "size" and finding.curve:
         smallest, *_, largest = map(format_value, finding.curve.levels)
         second = f"with {smallest}" if finding.verdict == "yes" else f"the same with {smallest}"
@@ -218,7 +224,7 @@ def _full_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
 
 def _addition_sentence(finding: Finding, metadata: StudyMetadata) -> str:
     """Returns the sentence on whether an embedding adds anything to the hand-made features."""
-    name = finding.arms[0].short_label
+    name = _method_name(finding, metadata)
     figure = f"giving the probe both changes the result by {_describe_estimate(finding, metadata)}"
     figure += explain_verdict(finding)
     if finding.verdict == "yes":
@@ -370,7 +376,7 @@ def describe_question(finding: Finding, metadata: StudyMetadata) -> str:
         return "whether the effect of {} depends on {}".format(*finding.table.parameters)
     question = "whether {} differs from {}".format(*_short_names(finding, metadata))
     if finding.topic == "addition":
-        question = f"whether the embedding of {finding.arms[0].short_label} adds to the hand features"
+        question = f"whether the embedding of {_method_name(finding, metadata)} adds to the hand features"
     if finding.topic in ("size", "doubling", "scratch", "tuning", "breadth"):
         question = "whether {} differs from {}".format(*_full_names(finding, metadata))
     if finding.is_further:

@@ -114,7 +114,10 @@ def what_to_do_next(summary: Summary, next_steps: NextSteps) -> list[NextStep]:
     if edge:
         steps.append(next_steps.to_widen_search(edge.text, edge.flags))
     steps += _settling_steps(summary.answer.findings, next_steps)
-    steps = steps or _settling_steps(summary.findings, next_steps)
+    if not steps:
+        steps = _settling_steps(summary.findings, next_steps)
+    elif not any(step.command for step in steps):  # another question may be within this cohort's reach
+        steps += [step for step in _settling_steps(summary.findings, next_steps) if step.command]
     if steps:
         return steps
     if any(finding.verdict == "undecided" for finding in summary.answer.findings):

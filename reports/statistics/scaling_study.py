@@ -128,6 +128,24 @@ class StudyLaw:
         low = min(value, noise.value) - margin - self.law.doubted_share * max(value, 0)
         return Estimate(value, low, max(value, noise.value) + margin)
 
+    def gain_of_doubling(self, axis: str, last_step: Finding) -> Estimate:
+        """Returns the gain that the law expects from doubling one axis of the largest run.
+
+        A law can give an axis no weight whatever the seeds and people, and so be very sure and wrong. The interval
+        therefore also holds every error that the law may have made on `last_step`, the measured step up that axis.
+        """
+        factor = axis if axis in ("width", "steps") else "data"
+        gain = self.gain(self.scaled(**{factor: 2}))
+        measured = last_step.estimate
+        if not (gain.has_interval and measured.has_interval):
+            return Estimate(gain.value)
+        larger_error, smaller_error = self.law.curve.error(_sizes_of(last_step.arms))
+        by_law = float(smaller_error - larger_error)
+        low = min(gain.low, gain.value + measured.low - by_law)
+        high = max(gain.high, gain.value + measured.high - by_law)
+        test = self.largest.test
+        return Estimate(gain.value, low, high).clipped(test.lowest_possible_score - test.score(), 1 - test.score())
+
     def score(self, sizes: Sizes) -> Estimate:
         """Returns the test score that the law expects of one new run, on new people, with a 95 % interval."""
         of_largest = self.largest.test.statistic
@@ -247,9 +265,8 @@ def scaling_law_findings(results: StudyResults, method: str) -> Iterator[Finding
         smaller = _with_less_of(arms, largest, axis)
         if smaller is None:
             continue
-        yield replace(
-            compare("doubling", largest, smaller, results.alpha), about=f"{axis}: {largest.label} vs {smaller.label}"
-        )
+        last_step = compare("doubling", largest, smaller, results.alpha)
+        yield replace(last_step, about=f"{axis}: {largest.label} vs {smaller.label}")
         forecast = Finding("forecast", method, axis, Estimate(math.nan), [largest])
         if not results.allows_verdicts:
             forecast.obstacle = "incomplete"
@@ -258,8 +275,7 @@ def scaling_law_findings(results: StudyResults, method: str) -> Iterator[Finding
         elif isinstance(law, str) or not law.law.holds:
             forecast.obstacle = "no law"
         else:
-            factor = {"width": "width", "steps": "steps"}.get(axis, "data")
-            forecast.estimate = law.gain(law.scaled(**{factor: 2}))
+            forecast.estimate = law.gain_of_doubling(axis, last_step)
         yield forecast
     breadth = _people_against_hours(arms, largest, results.alpha)
     if breadth:

@@ -29,7 +29,7 @@ EXPLAINED_TERMS = ("macro-F1", "interval", "undecided", "validation people", "te
 def print_plan(plan: Plan, metadata: StudyMetadata) -> None:
     """Prints a study's data, what it varies, any warnings, and how many runs and steps it takes."""
     if metadata.simulated:
-        print_line("SIMULATED DATA: for trying the tool. Give --data for real recordings.", "bold yellow")
+        print_line("SIMULATED DATA: for trying the tool. It says nothing about real sleep.", "bold yellow")
     folds = f", {metadata.folds} folds" if metadata.folds > 1 else ""
     print_line(f"Study {metadata.name}: {metadata.plan} plan, {count_noun(metadata.seeds, 'seed')}{folds}", "bold")
     signal = f"{', '.join(metadata.channels)} at {metadata.rate_hz:g} Hz"
@@ -50,8 +50,9 @@ def print_plan(plan: Plan, metadata: StudyMetadata) -> None:
             if name not in varied | space.tuned
         }
         changes = format_params(fixed)
-        if metadata.simulated and fixed.keys() - space.pinned.keys():
-            changes.append("(simulated data has smaller defaults)")
+        defaults = [name for name in fixed if name not in space.pinned]
+        if metadata.simulated and defaults:
+            changes.append(f"(by default for simulated data: {', '.join(defaults)})")
         print_line(f"{line}. Changed from the paper: {' '.join(changes)}" if changes else line)
     for note in [*metadata.notes, *split_warnings(plan.config, plan.data)]:
         print_line(note, "yellow")
@@ -73,17 +74,19 @@ def _print_reuse(holders: dict[str, str], verb: str) -> None:
 
 def print_planned_runs(plan: Plan, holders: dict[str, str]) -> None:
     """Prints a table of a plan's settings. `holders` gives, by network key, a study that has already trained it."""
-    by_setting: dict[tuple[str, str], list[RunSpec]] = {}
+    by_setting: dict[tuple[str, str, int], list[RunSpec]] = {}
     for spec in plan.known_runs({}):
-        by_setting.setdefault((spec.role, spec.arm), []).append(spec)
+        by_setting.setdefault((spec.role, spec.label, spec.budget), []).append(spec)
     rows = []
     for specs in by_setting.values():
         reused = sum(spec.network_key in holders for spec in specs)
         rows.append([specs[0].label, specs[0].role, str(len(specs)), f"{specs[0].budget:,}", str(reused)])
     future_count = len(plan.future_budgets())
     if future_count:
-        rows.append(["settings that the search will choose", "", str(future_count), "", ""])
+        rows.append(["settings that the search chooses", "", str(future_count), "", ""])
     print_table(["setting", "role", "runs", "steps each", "reused"], rows)
+    if any(role == "confirmation" for role, _, _ in by_setting):
+        print_line("A confirmation repeats the search's start, or its winner, on fresh seeds.")
     _print_reuse(holders, "will be")
 
 

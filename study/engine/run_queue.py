@@ -64,6 +64,7 @@ class RunQueue:
         self._ended_count = 0
         #: The steps of the jobs that have ended.
         self.steps_done = 0
+        self._steps_reused = 0
         self._steps_waiting = 0
         self._next_write_at = 0.0
         self._has_unwritten_results = False
@@ -182,6 +183,8 @@ class RunQueue:
         steps = max(self._latest(spec).steps for spec in job)
         if not unfinished:
             self.steps_done += steps
+            if any(self._latest(spec).reused_from for spec in job):
+                self._steps_reused += steps
         if not unfinished or error is None:
             return
         if len(unfinished) < len(job) or steps > self._furthest_step[network_key]:
@@ -224,7 +227,9 @@ class RunQueue:
         in_flight = [self._latest(job[0]) for job in self._in_flight.values()]
         future_budgets = self.plan.future_budgets()
         run_count = len(self.planned) + len(future_budgets)
-        done = self.steps_done + sum(run.steps for run in in_flight) + PROBE_STEPS * self._ended_count
+        # A reused network takes no time to train, so its steps would make the pace seem faster than it is.
+        trained = self.steps_done - self._steps_reused + sum(run.steps for run in in_flight if not run.reused_from)
+        done = trained + PROBE_STEPS * self._ended_count
         left = self._steps_waiting + sum(run.budget - run.steps for run in in_flight) + sum(future_budgets)
         left += PROBE_STEPS * (run_count - self._ended_count)
         activity = f"{running} under way" if running else "waiting for workers"

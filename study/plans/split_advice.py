@@ -68,6 +68,8 @@ def split_warnings(config: StudyConfig, data: StudyData) -> list[str]:
     warnings = []
     if config.seeds == 1 and not config.until_decided:
         warnings.append("With one seed there will be no intervals and no verdicts. Give `--seeds 3` for those.")
+    if config.seeds == 2 and not config.until_decided:
+        warnings.append("With two seeds, intervals can be very wide. `--seeds 3` narrows them a great deal.")
     if config.folds or not data.has_stages:
         return warnings
     split = data.splits[0]

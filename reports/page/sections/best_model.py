@@ -65,9 +65,17 @@ def _augmentation_figures(report: Report) -> Iterator[CaptionedFigure]:
         titles_by_content[b"".join(epoch.tobytes() for epoch in augmented.values())].append(title)
     for index, titles in enumerate(titles_by_content.values(), 1):
         caption = f"A training epoch of {report.metadata.channels[0]} under each augmentation of {join_words(titles)}."
-        caption += " Its sleep stage should still be recognisable."
+        caption += " The original is behind in grey. Its sleep stage should still be recognisable."
+        if "flip" in by_method[titles[0]]:
+            caption += " In ContraWR, flip swaps the channels; in mulEEG, it reverses time."
         figure = draw_augmentations(epochs["recorded"], by_method[titles[0]])
         yield CaptionedFigure(f"augmentations{name_suffix(index, len(titles_by_content))}", caption, figure)
+
+
+def _loss_title(arm: Arm) -> str:
+    """Returns the title of an arm's plot of its loss, which tells a search's winner from its base setting."""
+    run = arm.first_run
+    return f"tuned {run.title}" if run.role == "confirmation" and run.overrides else run.title
 
 
 def training_section(report: Report) -> Section:
@@ -75,8 +83,11 @@ def training_section(report: Report) -> Section:
     section = Section("Training")
     trained = [arm for arm in report.results.representative_arms if any(run.loss for run in arm.runs)]
     if trained:
-        caption = "The training loss, with a line for each run. If it still falls at the right, training ended early."
-        figure = draw_losses([(arm.first_run.title, arm.runs) for arm in trained])
+        caption = (
+            f"The training loss of {join_words(arm.short_label for arm in trained)}, with a line for each of its runs. "
+            "If it still falls at the right, training was too short."
+        )
+        figure = draw_losses([(_loss_title(arm), arm.runs) for arm in trained])
         section.blocks.append(CaptionedFigure("loss", caption, figure))
     section.blocks += _augmentation_figures(report)
     return section

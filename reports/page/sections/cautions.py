@@ -113,6 +113,8 @@ def list_cautions(report: Report) -> list[str]:
         cautions.append(
             "There is one seed. Seed noise is unknown, so what depends on it has no interval and no verdict."
         )
+    if report.metadata.seeds == 2 and not report.metadata.max_seeds:
+        cautions.append("There are only two seeds, so intervals can be very wide. A third narrows them a great deal.")
     for about in (_about_people, _about_controls, _about_design, _about_code):
         cautions += about(report)
     return cautions + tuning_warnings(report.results) + report.metadata.notes

@@ -43,7 +43,8 @@ def _projection_figures(run: Run, sample: Arrays, suffix: str) -> Iterator[Block
     if can_project(sample):
         caption = (
             f"The embeddings of held-out epochs under {run.short_label}, seed {run.seed}, with a dot for each epoch. A "
-            "good embedding groups them by stage, and not by person. Distances between t-SNE's clusters mean nothing."
+            "good embedding groups them by stage, and not by person. The legend is for the stages; by person, each "
+            "colour is a person. Distances between t-SNE's clusters mean nothing."
         )
         figure = draw_projections(project_to_2d(sample["components"]), sample)
         yield CaptionedFigure(f"embeddings{suffix}", caption, figure)
@@ -145,7 +146,8 @@ def _diagnostics_table(arms: list[Arm]) -> Table:
     caption = (
         "What the embedding of an epoch gives away about a held-out person, judged from its ten nearest neighbours. A "
         "person is recognised across nights if all have two, and else across the halves of a night. Spread is an "
-        "epoch's mean distance to the nearest fifth of a night's epochs, in standard deviations."
+        "epoch's mean distance to the nearest fifth of a night's epochs, in standard deviations. If it is much larger "
+        "to other people than within a night, the embedding tells people apart."
     )
     return Table("traits", caption, ["setting", *(_DIAGNOSTIC_TITLES[name] for name in names)], rows)
 

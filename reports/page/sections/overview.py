@@ -7,6 +7,9 @@ from reports.page.tables import Table
 from reports.statistics.arms import Arm
 from reports.targets import is_target_metric
 
+#: A gain from scaling within the night is pointed out from this size on.
+LARGE_GAIN = 0.05
+
 
 def score_table(report: Report, name: str, caption: str, arms: list[Arm], folded: bool = False) -> Table:
     """Returns a table of these arms' validation score and test scores. A `folded` table has their full labels."""
@@ -46,12 +49,26 @@ def _other_probes_table(report: Report, arms: list[Arm]) -> Table | None:
         rows.append([arm.short_label, *(variant.test.score() if variant else None for variant in variants)])
     caption = (
         f"Test {report.metric} of the same embeddings when they are scaled within the night, and when the hand "
-        "features are added. The verdicts and the last column use each setting's own probe_scaling. To choose a "
-        "scaling, use validation people: --vary probe_scaling=none,night. With few labels, added features can lower a "
-        "score, because the probe overfits"
+        "features are added. The verdicts and the last column are scaled as the study's settings say. With few labels, "
+        "added features can lower a score, because the probe overfits."
     )
     header = ["setting", "not scaled", "scaled within the night", "with hand features"]
     return Table("probes", caption, header, rows, folded=True)
+
+
+def _scaling_hint(report: Report) -> list[str]:
+    """Returns a paragraph if scaling within the night raises a method's score by much, and else none."""
+    if is_target_metric(report.metadata.metric):
+        return []
+    for arm in report.results.representative_arms:
+        scaled = arm.under_scaling(by_night=True)
+        if scaled and scaled.test.score() - arm.test.score() >= LARGE_GAIN:
+            return [
+                f"{arm.first_run.title} scores {scaled.test.score():.2f} instead of {arm.test.score():.2f} when its "
+                "embeddings are scaled within the night. The controls may gain too: see the table below. No verdict "
+                "rests on this. To test it, run a study with --plan grid --vary probe_scaling=none,night."
+            ]
+    return []
 
 
 def _controls_table(report: Report) -> Table | None:
@@ -86,10 +103,12 @@ def overview_section(report: Report) -> Section | None:
     section = Section("Does it beat the controls?")
     section.blocks.append(CaptionedFigure("overview", caption, draw_forest(rows, f"test {report.metric}")))
     caption = "Each score is a mean over seeds. All but the validation column are on the test people."
+    caption += " Differences between scores are taken before rounding."
     section.blocks.append(score_table(report, "overview", caption, arms))
     settings = [arm for arm in results.arms.values() if not arm.is_control]
     is_recipe_grid = report.metadata.recipe_params and report.metadata.plan == "grid"
     if is_recipe_grid and len(settings) > len(results.representative_arms):
         section.blocks.append(score_table(report, "recipe", "The recipe's table: each of its settings.", settings))
+    section.blocks += _scaling_hint(report)
     section.blocks += [table for table in (_other_probes_table(report, arms), _controls_table(report)) if table]
     return section

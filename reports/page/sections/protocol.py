@@ -176,16 +176,18 @@ def _statistics_sentences(report: Report) -> Iterator[str]:
     """Yields the sentences on the seeds, the controls, the intervals and the corrections for multiple testing."""
     metadata = report.metadata
     seeds = {arm.seed_count for arm in report.results.arms.values() if not arm.is_control} or {metadata.seeds}
-    yield f"Each reported setting ran on {_describe_range(seeds)} {'seed' if seeds == {1} else 'seeds'}."
+    yield f"Each setting of a method ran on {_describe_range(seeds)} {'seed' if seeds == {1} else 'seeds'}."
     yield from _control_sentences(report)
     questions = count_noun(len([finding for finding in report.findings if finding.verdict]), "question")
     looks = ""
     if metadata.looks > 1:
         looks = f" and, by Bonferroni's rule, for {metadata.looks} planned looks at which seeds were added"
+    units = "folds" if metadata.folds > 1 else "people"
     yield (
-        f"We report test {report.metric} with 95 % intervals that take seeds and "
-        f"{'folds' if metadata.folds > 1 else 'people'} as crossed random effects: the variance over seeds plus a "
-        "jackknife's, with approximate degrees of freedom (Satterthwaite 1946). Differences were paired by both, and "
+        f"We report test {report.metric} with 95 % intervals that take seeds and {units} as crossed random effects. "
+        f"We added the variance over seeds to the variance over {units}, which we estimated by leaving out each in "
+        "turn (a jackknife), and approximated the degrees of freedom (Satterthwaite 1946). "
+        f"Settings were compared on the same seeds and {units}, and "
         f"p-values corrected for {questions} (Holm 1979){looks}. "
         f"A difference whose interval lay within ±{metadata.negligible:g} counted as none."
     )
@@ -228,7 +230,7 @@ def _scaling_law_sentences(report: Report) -> Iterator[str]:
         yield (
             "We fitted one minus the test score by a power law in the encoder's weights and in the data, with a floor "
             "(Hoffmann et al. 2022) and with repeated data worth less than new (Muennighoff et al. 2023), and tested "
-            "it on the costliest fifth of the runs."
+            "it on the costliest fifth of the runs, with any others of equal cost."
         )
 
 

@@ -99,10 +99,12 @@ def _budget_table(report: Report, law: StudyLaw, suffix: str) -> Table:
         for data in (1, MORE_DATA):
             best = law.best_allocation(compute, data)
             hours = round(best.unique_epochs / EPOCHS_PER_HOUR)
-            rows.append([f"{compute:g} × ({format_flops(best.flops)})", hours, *_allocation_cells(best)])
+            rows.append(
+                [f"{format_flops(best.flops)}, or {compute:g} times the largest run's", hours, *_allocation_cells(best)]
+            )
     caption = (
-        "The best split of a budget, by the law. Compute is a multiple of the largest run's. Each budget is given with "
-        f"that run's data, and with {MORE_DATA} times as much. Where intervals overlap, the split matters little."
+        "The best split of a budget between width and steps, by the law. Each budget is given with the largest "
+        f"run's data, and with {MORE_DATA} times as much. Where intervals overlap, the split matters little."
     )
     header = ["compute", "hours of data", "width", "steps", "passes", f"test {report.metric}"]
     return Table(f"budgets{suffix}", caption, header, rows)
@@ -124,9 +126,9 @@ def _targets_table(report: Report, law: StudyLaw, suffix: str) -> Table:
             cells = [format_flops(best.flops), round(best.unique_epochs / EPOCHS_PER_HOUR), *_allocation_cells(best)]
         rows.append([name, target, *cells])
     caption = (
-        "The least compute at which the law expects a target: with this data if that will do, and else with "
-        f"{MORE_DATA} times as much. A target is out of reach if that data and {MAX_EXTRAPOLATION} times the largest "
-        "run's compute are not expected to do."
+        "The least compute at which the law expects to reach each target. Where the present data is not enough, a row "
+        f"uses {MORE_DATA} times as much. A target is out of reach if even that data, with {MAX_EXTRAPOLATION} times "
+        "the largest run's compute, is not enough."
     )
     header = ["target", "score", "compute", "hours of data", "width", "steps", "passes", "expected"]
     return Table(f"targets{suffix}", caption, header, rows)
@@ -142,8 +144,8 @@ def _describe_repeats(law: StudyLaw) -> str:
         return f"Repeating the data still paid after {most:.0f} passes, the most that any run made."
     if passes.high > most:
         return (
-            f"It is not clear after how many passes repeating the data stops paying: {passes.low:.0f} or more. "
-            f"The most that any run made was {most:.0f}."
+            f"Repeating the data pays for at least {passes.low:.0f} passes. The runs made at most {most:.0f}, which is "
+            "too few to show when it stops paying."
         )
     return (
         f"After about {passes.value:.0f} passes ({passes.low:.0f} to {passes.high:.0f}), doubling the steps on "
@@ -173,8 +175,8 @@ def _method_blocks(report: Report, method: str, suffix: str) -> Iterator[Block]:
             1 - law.law.check.curve.error(law.sizes), measured, law.held_out, f"test {report.metric}"
         )
         caption = (
-            "The law's test. It was fitted to the grey settings only. If it holds, the orange ones lie as close to the "
-            "diagonal as those do."
+            "For this test, the law was fitted to the grey settings only. If it holds, the orange ones lie as close to "
+            "the diagonal as those do. Forecasts come from a second fit, to all the settings."
         )
         yield CaptionedFigure(f"law-test{suffix}", caption, figure)
 

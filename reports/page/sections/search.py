@@ -103,7 +103,8 @@ def _importance_blocks(report: Report, method: str, trials: list[Run], suffix: s
     if len(trials) < needed or len(values) < 2 or np.ptp(scores) == 0:
         if len(is_log) > 1:
             yield (
-                f"{len(trials)} of {title}'s trials have a result, and ranking its parameters takes {needed}. "
+                f"Ranking the parameters of {title} takes {needed} trials that differ in their scores, and "
+                f"{len(trials)} have a score, counting pruned ones. "
                 f"{_ALTERNATIVE}"
             )
         return
@@ -168,11 +169,10 @@ def _tuning_curve_blocks(report: Report, trials: dict[str, list[Run]]) -> Iterat
     if not curves:
         return
     caption = (
-        f"Tuning curves. A solid line is the best validation {report.metric} that the search had reached. A dashed one "
-        "is the best to expect (the median) from so many trials drawn at random, with a 95 % interval at each number. "
-        "It goes as far as the search drew at random, and its band is open at the top where those draws are too few. "
-        "A search whose solid line still rises near its end may gain from more trials. Compare methods at the same "
-        "number of trials."
+        f"Would more trials help? They may if the solid line, the best validation {report.metric} so far, still rises "
+        "near its end. The dashed line is what trying settings at random would typically reach, going by the search's "
+        "first trials, which are random. Its band is a 95 % interval, and runs off the top if those trials are too few "
+        "to give an upper limit. Compare methods at the same number of trials."
     )
     yield CaptionedFigure("tuning-curves", caption, draw_tuning_curves(curves, report.metric))
     header = ["method", "trials", "drawn at random", "steps in all", "best after half of them", "best after all"]
@@ -197,7 +197,8 @@ def search_section(report: Report) -> Section | None:
         section.blocks.append(CaptionedFigure("trials", caption, draw_panels(panels, f"validation {report.metric}")))
         by_title = {report.results.title(method): runs for method, runs in trials.items()}
         caption = (
-            "The best score so far as the search went on. A line that has gone flat means that little was left to find."
+            "The best score so far as the search went on. If the line stays flat over many trials, little may be left "
+            "to find."
         )
         section.blocks.append(CaptionedFigure("best-so-far", caption, draw_best_so_far(by_title, report.metric)))
     section.blocks += _tuning_curve_blocks(report, trials)

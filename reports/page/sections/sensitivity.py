@@ -35,8 +35,9 @@ def _curves_figure(report: Report, curves: list[ParameterCurve], group: str) -> 
     if metadata.plan == "grid":
         others = "Scores are averaged over any other varied parameters"
     caption = (
-        f"{group.capitalize()} {report.metric} against each parameter. A parameter matters where its blue line rises "
-        "or falls by more than the band around it, which is a 95 % interval for comparing its values. Small dots are "
+        f"{group.capitalize()} {report.metric} against each parameter. The more a blue line rises or falls, the "
+        "more that parameter matters. Its band is a 95 % interval: where a flat line would fit inside, the change "
+        "could be chance. Small dots are "
         f"seeds, and horizontal lines are controls. {others}."
     )
     return CaptionedFigure(f"sensitivity-{group}", caption, draw_panels(panels, f"{group} {report.metric}"))
@@ -54,7 +55,7 @@ def _effects_table(report: Report, findings: list[Finding]) -> Table:
     caption = (
         f"The effect is the gap in {findings[0].group} {report.metric} between a parameter's best and worst values. "
         "Each p is corrected for multiple comparisons, so an interval can leave out zero while its verdict is "
-        "undecided. The last column has the values that no other is shown to beat."
+        "undecided. Where the verdict is yes, the last column has the values that no other is shown to beat."
     )
     if any(finding.failure_count for finding in findings):
         caption += " Failed runs are included, and score as the majority class."

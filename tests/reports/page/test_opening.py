@@ -10,12 +10,14 @@ from matplotlib.text import Text
 from reports.page.next_steps import NextSteps
 from reports.page.render import SECTIONS, render
 from reports.page.sections.base import CaptionedFigure, Report
+from reports.page.sections.best_model import training_section
 from reports.page.sentences import describe_finding, describe_needs
 from reports.page.summary import make_summary, what_to_do_next
 from reports.statistics.arms import Arm
 from reports.statistics.diagnosis import loss_is_falling
+from reports.statistics.sample_size import ExtraSamples
 from tests.reports.page.test_page import GROWING, SENSITIVE
-from tests.reports.tables_of_results import Noise, results, with_failures
+from tests.reports.tables_of_results import BASE, Noise, results, with_failures
 
 STEPS = np.arange(1, 41)
 LOSSES = {"logarithmic": -np.log(STEPS), "linear": -STEPS / 40, "settled": np.exp(-STEPS / 4), "flat": 0 * STEPS}
@@ -35,6 +37,14 @@ def opening(made):
     report = Report(made)
     summary = make_summary(report.results, report.findings)
     return summary, what_to_do_next(summary, NextSteps(report.results, report.findings, "/w/s"))
+
+
+def confirmed_search(**metadata):
+    made = results("search", [("m", {}, 0.5), ("m", {"sigma": 3}, 0.7)], **metadata)
+    winner = next(run for run in made.runs if run.overrides)
+    made.runs[:] = [run.replace(role="confirmation") if run.method == "m" else run for run in made.runs]
+    made.runs.append(winner.replace(key="trial", trial=0))
+    return made
 
 
 TWO = [("a", {}, 0.7), ("b", {}, 0.7)]
@@ -66,6 +76,12 @@ def test_the_page_opens_with_the_question_a_short_answer_and_one_figure(plan, tr
     assert answer in sentences[0] and sentences[0] in top and 2 <= len(sentences) <= 3
     [caption] = re.findall(r"<figcaption>(.*)</figcaption>", top)
     assert caption.startswith(figure)
+
+
+@pytest.mark.parametrize(("change", "name"), [({}, "the paper's setting"), ({"batch_size": 32}, "the base setting")])
+def test_the_start_of_a_search_is_called_the_papers_only_if_it_is(change, name):
+    made = confirmed_search(base_params={"m": BASE | change})
+    assert f"is better than {name}" in opening(made)[0].answer.sentences[0]
 
 
 def test_controls_come_next_and_methods_and_caveats_are_folded():
@@ -114,7 +130,7 @@ def test_a_problem_in_training_is_named_and_gets_its_remedy_in_place_of_more_see
     assert warning in " ".join(summary.warnings)
     assert [step.command.endswith(flags) for step in steps] == [True]
     needs = [describe_needs(finding) for finding in summary.findings if finding.needs and finding.has_training_problem]
-    assert all(text.startswith("better training first") for text in needs)
+    assert all(text.startswith("the training mended first") for text in needs)
 
 
 def test_longer_training_is_not_advised_where_the_study_shows_that_it_harms():
@@ -161,3 +177,34 @@ def test_figures_have_labelled_axes_and_no_text_outside_them(plan, truths):
         assert all(axes.get_xlabel() for axes in figure.axes)
         for text in (text for legend in figure.legends for text in legend.findobj(Text)):
             assert 0 <= text.get_window_extent().x0 < text.get_window_extent().x1 <= figure.bbox.x1
+
+
+def test_the_loss_of_a_searchs_winner_is_not_shown_as_the_base_settings():
+    section = training_section(Report(trained(confirmed_search())))
+    assert [axes.get_title() for axes in section.blocks[0].figure.axes] == ["tuned m"]
+
+
+@pytest.mark.parametrize(("truth", "is_told"), [(0.85, True), (0.71, False)])
+def test_a_large_gain_from_scaling_within_the_night_is_pointed_out(truth, is_told):
+    made = results("grid", TWO[:1])
+    scaled = results("grid", [("a", {}, truth)])
+    made.runs[:] = [
+        run.replace(test_other_scaling=other.test) for run, other in zip(made.runs, scaled.runs, strict=True)
+    ]
+    assert ("--vary probe_scaling=none,night" in render(made)["report.html"]) == is_told
+
+
+@pytest.mark.parametrize("seeds", [2, 3])
+def test_two_seeds_get_a_caveat(seeds):
+    assert ("only two seeds" in render(results("grid", TWO, Noise(seeds=seeds)))["report.html"]) == (seeds == 2)
+
+
+def test_a_question_that_the_cohort_can_settle_is_offered_when_the_main_one_is_out_of_reach():
+    report = Report(confirmed_search(scored_people=112))
+    summary = make_summary(report.results, report.findings)
+    main, other = summary.findings[:2]
+    main.needs = ExtraSamples(people=500)
+    other.needs = ExtraSamples(people=3)
+    first, second = what_to_do_next(summary, NextSteps(report.results, report.findings, "/w/s"))
+    assert not first.command
+    assert "--groups" in second.command

@@ -116,7 +116,7 @@ def test_a_scale_study_with_no_validation_has_a_model_and_names_its_controls():
     found = results("scale", GROWING)
     found.runs = [run.replace(validation=None) for run in found.runs]
     assert StudyResults(found.metadata, found.runs).best_run.overrides == {"pretext_subjects": 50}
-    assert "m pretext_subjects=50 is better than the strongest control, hand features" in text(found)
+    assert "m at the largest size is better than the strongest control, hand features" in text(found)
 
 
 def test_a_control_no_better_than_the_majority_is_flagged():
@@ -272,10 +272,10 @@ def priced(truths, needs):
 def test_a_cost_counts_new_peoples_probing_and_the_other_questions_that_get_seeds():
     assert "about 8 min" in priced(SENSITIVE[:2], ExtraSamples(people=37)).cost  # a third more than the 112 labelled
     assert "about 30 min" in priced(SENSITIVE[:2], ExtraSamples(people=300)).cost  # by five folds
-    assert priced(SENSITIVE[:2], ExtraSamples(seeds=9)).cost == "That takes about 18 min on one worker:"
+    assert priced(SENSITIVE[:2], ExtraSamples(seeds=9)).cost == "That takes about 18 min if the runs go one at a time:"
     step = priced(SENSITIVE, ExtraSamples(seeds=9))
     assert step.command.endswith("--until-decided 18")
-    assert "about 18 min on one worker, and up to 75 min" in step.cost
+    assert "about 18 min if the runs go one at a time, and up to 75 min" in step.cost
 
 
 def test_an_ablation_is_named_by_what_it_lacks():

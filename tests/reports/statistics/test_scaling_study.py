@@ -58,6 +58,15 @@ def test_each_doubling_is_foretold_within_its_interval(lawful):
         assert finding.estimate.low <= truth <= finding.estimate.high < truth + 0.03
 
 
+def test_a_law_that_sees_no_use_in_data_does_not_rule_out_a_gain_that_was_measured():
+    def truth(people, hours, width, steps):  # the two effects cancel in the amount of data, which is all the law knows
+        return 0.8 - 0.1 * width**-0.8 + 0.01 * np.log2(people / hours)
+
+    gain = forecasts(scaling_study(truth))["pretext_subjects"].estimate
+    assert abs(gain.value) < 0.003
+    assert gain.low <= 0.01 <= gain.high
+
+
 def test_the_best_split_of_a_budget_is_nearly_as_good_as_the_true_best(lawful):
     law = study_law(StudyResults(lawful.metadata, lawful.runs), "m")
     advised = law.best_allocation(compute=4)

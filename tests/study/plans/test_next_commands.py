@@ -145,3 +145,9 @@ def test_a_split_that_cannot_answer_is_named_with_flags_that_do_better(cohort, t
 def test_stages_that_validation_lacks_are_named_in_a_dry_run(cohort, capsys):
     assert main(["sweep", "band-power", "--plan", "grid", "--data", cohort(26, with_rem=2), "--dry-run"]) == 0
     assert re.search(r"validation people have no REM.*Only 2 people have REM.*--folds 5", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("seeds", [2, 3])
+def test_two_seeds_get_a_warning_before_training(tiny, seeds):
+    plan = planned(tiny, plan="grid", seeds=seeds)
+    assert any("two seeds" in warning for warning in split_warnings(plan.config, plan.data)) == (seeds == 2)

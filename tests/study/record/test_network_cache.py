@@ -2,13 +2,16 @@ import shutil
 
 from study.common.locations import Location
 from study.engine.job import Job
+from study.engine.metadata import make_metadata
+from study.engine.run_queue import RunQueue
 from study.record import network_cache
 from study.record.folder import StudyFolder
 from study.record.network_cache import Hardware, network_cache_key
 from study.scoring.code_fingerprint import fingerprint_code
 from study.shards.simulated import simulated_cohort
+from study.tracking.mirror import MlflowMirror
 from study.training.reader import ShardReader
-from tests.support.studies import CPU, SMALL, interrupt, outcome, planned, run_here
+from tests.support.studies import CPU, SMALL, interrupt, job_of, outcome, planned, run_here
 
 ALONE = Hardware("float32", "cpu", 1)
 
@@ -110,3 +113,20 @@ def test_a_network_begun_under_other_code_is_not_offered(tiny, tmp_path, monkeyp
         interrupt(Job([run], data, StudyFolder(Location.of(tmp_path / "a")), ShardReader(), CPU, print), 1, monkeypatch)
     assert execute(tmp_path / "a", *trial(tiny)).status == "finished"
     assert execute(tmp_path / "b", *trial(tiny)).reused_from == ""
+
+
+def test_a_reused_networks_steps_do_not_count_towards_the_pace(tiny, tmp_path):
+    work_done = []
+    for name in ("first", "second"):
+        plan = planned(tiny, plan="grid", seeds=1, set=SMALL)
+        study = StudyFolder(Location.of(tmp_path / name))
+        metadata = make_metadata(plan, name)
+        study.save(plan.config, metadata, plan.data.splits)
+        queue = RunQueue(plan, study, MlflowMirror(None, metadata, plan.config), "")
+        specs = queue.next_job(True)
+        job_of(specs, plan, study, queue.record, reuse=True).execute()
+        in_flight = queue.progress(1)[0]
+        queue.release(specs)
+        assert queue.progress(0)[0] == in_flight
+        work_done.append(in_flight)
+    assert work_done[0] - work_done[1] == SMALL["steps"]

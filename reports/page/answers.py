@@ -78,8 +78,8 @@ def _undecided_sentence(findings: list[Finding], name: Callable[[Finding], str],
         else:
             reasons.append("the difference could be chance")
     names = _list([name(finding) for finding in undecided])
-    because = "because, for each of them," if len(undecided) > 1 else "because"
-    return [f"It is undecided {opening.format(names)}, {because} {' or '.join(dict.fromkeys(reasons))}."]
+    each = "for each of them, " if len(undecided) > 1 else ""
+    return [f"It is undecided {opening.format(names)}: {each}{' or '.join(dict.fromkeys(reasons))}."]
 
 
 class _Wording(NamedTuple):

@@ -32,9 +32,7 @@ def _train_longer(results: StudyResults, settings: dict[str, Any]) -> Remedy:
     metadata = results.metadata
     advice = f"Train {LONGER} times as long."
     if metadata.plan == "scaling-law":
-        advice += (
-            " These networks had not finished learning, so do not yet choose a width or an amount of data by them."
-        )
+        advice = f"The law's advice rests on networks that had not finished learning. {advice}"
     trained = [run for run in results.runs if run.role != "control" and run.budget]
     longest = {run.method: run.budget for run in sorted(trained, key=lambda run: run.budget)}
     is_varied = _is_varied(results, "steps")

@@ -51,7 +51,7 @@ def describe_needs(finding: Finding) -> str:
     if finding.obstacle:
         return OBSTACLES[finding.obstacle].needs
     if finding.needs and finding.has_training_problem:
-        return f"the training mended first; without that, {describe_extra_samples(finding)}"
+        return f"longer or better training first; as it stands, {describe_extra_samples(finding)}"
     return describe_extra_samples(finding)
 
 

@@ -64,7 +64,7 @@ def _print_cost(plan: Plan) -> None:
     flops = [spec.budget * flops_per_step(spec.network_method, spec.params, plan.data.signal) for spec in trainings]
     if any(flops):
         print_line(
-            f"Training takes {format_flops(sum(flops))} (floating-point operations) for {len(trainings)} networks, "
+            f"The {len(trainings)} trainings take {format_flops(sum(flops))} (floating-point operations), "
             f"if none is reused. The costliest takes {max(flops) / sum(flops):.0%} of that. For a smaller study, give "
             "--vary fewer or smaller values of pretext_subjects (people), pretext_hours (from each), width or steps."
         )

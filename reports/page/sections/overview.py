@@ -64,8 +64,8 @@ def _scaling_hint(report: Report) -> list[str]:
         scaled = arm.under_scaling(by_night=True)
         if scaled and scaled.test.score() - arm.test.score() >= LARGE_GAIN:
             return [
-                f"{arm.first_run.title} scores {scaled.test.score():.2f} instead of {arm.test.score():.2f} when its "
-                "embeddings are scaled within the night. The controls may gain too: see the table below. No verdict "
+                f"When its embeddings are scaled within the night, {arm.short_label} scores {scaled.test.score():.2f} "
+                f"instead of {arm.test.score():.2f}. The controls may gain too: see the table below. No verdict "
                 "rests on this. To test it, run a study with --plan grid --vary probe_scaling=none,night."
             ]
     return []

@@ -130,7 +130,7 @@ def test_a_problem_in_training_is_named_and_gets_its_remedy_in_place_of_more_see
     assert warning in " ".join(summary.warnings)
     assert [step.command.endswith(flags) for step in steps] == [True]
     needs = [describe_needs(finding) for finding in summary.findings if finding.needs and finding.has_training_problem]
-    assert all(text.startswith("the training mended first") for text in needs)
+    assert all(text.startswith("longer or better training first") for text in needs)
 
 
 def test_longer_training_is_not_advised_where_the_study_shows_that_it_harms():

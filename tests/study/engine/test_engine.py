@@ -131,7 +131,8 @@ def test_the_tutorial_runs(shortened, tmp_path, monkeypatch, capsys):
     assert "How well does ContraWR+ stage sleep?" in capsys.readouterr().out
     assert (tmp_path / "runs/tutorial/figures/overview.svg").exists()
     if not shortened:
-        [gain] = study.load_findings("runs/tutorial").query("sentence.str.contains('before training')").itertuples()
+        differences = study.load_findings("runs/tutorial").query("kind == 'difference'")
+        [gain] = differences.query("sentence.str.contains('before training')").itertuples()
         assert gain.verdict == "yes" and gain.estimate > 0
 
 

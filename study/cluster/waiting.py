@@ -112,19 +112,20 @@ def wait_for_worker_node(
 ) -> str:
     """Returns the id of a node that has room for one worker, once the autoscaler has started one if need be.
 
-    Meanwhile it asks for room for so many `trials`, so that their nodes start together.
+    Meanwhile it asks for room for so many `trials`, so that their nodes start together. It asks with placement groups.
+    Tasks would have to be cancelled, and Ray aborts the driver if a task is cancelled just as it ends.
     """
-    import ray
+    from ray.util import placement_group, placement_group_table, remove_placement_group
 
-    @ray.remote(num_cpus=allocation.cpus, num_gpus=allocation.gpus)
-    def get_node_id() -> str:
-        return ray.get_runtime_context().get_node_id()
-
-    tasks = [get_node_id.remote() for _ in range(trials * allocation.workers)]
+    bundle = {"CPU": allocation.cpus, "GPU": allocation.gpus}
+    groups = [placement_group([bundle]) for _ in range(trials * allocation.workers)]
     try:
-        while not (done := ray.wait(tasks, timeout=1)[0]):
+        while True:
+            for table in map(placement_group_table, groups):
+                if table["state"] == "CREATED":
+                    return table["bundles_to_node_id"][0]
             timer.check(f"room for a trial of {allocation.per_trial_text}", has_progressed)
-        return ray.get(done[0])
+            time.sleep(0.2)
     finally:
-        for task in tasks:
-            ray.cancel(task)
+        for group in groups:
+            remove_placement_group(group)

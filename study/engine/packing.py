@@ -95,7 +95,8 @@ def measure_on_a_worker(settings: list[Setting], plan: Plan, allocation: Allocat
         return ray.get(task, timeout=TIMEOUT_S)
     except ray.exceptions.RayError as error:
         logging.getLogger(__name__).warning("no method could be measured", exc_info=True)
-        ray.cancel(task, force=True)
+        if isinstance(error, ray.exceptions.GetTimeoutError):  # cancelling a task that has just ended can abort Ray
+            ray.cancel(task, force=True)
         return [type(error).__name__] * len(settings)
 
 

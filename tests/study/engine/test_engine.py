@@ -19,7 +19,9 @@ from docs import practice_recordings
 from methods.samplers import Epochs
 from reports.statistics.sequential_testing import look_schedule
 from study.__main__ import main
+from study.cluster.resources import Allocation
 from study.cluster.session import ray_session
+from study.cluster.waiting import WaitTimer, wait_for_worker_node
 from study.common.locations import Location
 from study.engine import run_queue
 from study.record.lock import lock_study
@@ -134,6 +136,13 @@ def test_the_tutorial_runs(shortened, tmp_path, monkeypatch, capsys):
         differences = study.load_findings("runs/tutorial").query("kind == 'difference'")
         [gain] = differences.query("sentence.str.contains('before training')").itertuples()
         assert gain.verdict == "yes" and gain.estimate > 0
+
+
+def test_waiting_for_a_node_survives_many_requests_and_gives_their_room_back():
+    allocation = Allocation(workers=1, cpus=1, gpus=0, parallel=1, ray_train=False)
+    nodes = {wait_for_worker_node(allocation, WaitTimer(1), trials) for trials in [1, 8] * 20}
+    assert nodes == {ray.get_runtime_context().get_node_id()}
+    until(lambda: ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"], 60)
 
 
 def test_ui_serves_the_workspace_and_leaves_nothing_running(tmp_path):

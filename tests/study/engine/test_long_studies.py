@@ -58,11 +58,25 @@ def test_a_trial_that_hangs_starts_again_from_its_checkpoint(workers, tiny, tmp_
 
 
 def test_a_node_whose_gpu_cannot_be_used_is_named_and_left_out(tiny, tmp_path):
-    """Only the head may train on its logical GPU. The other node claims one that torch does not find."""
-    words = ["contrawr", "--plan", "grid", "--data", tiny, "--workspace", tmp_path, "--name", "s", "--steps", 3, *SMALL]
-    with ray_head("--num-cpus=1", "--num-gpus=1", STUDY_LOGICAL_GPUS="1") as (joined, _), ray_node(joined, gpus=1):
-        done = call("sweep", *words, env=joined)
-    assert done.returncode == 0, done.stderr
-    assert "Up to 2 at a time" in done.stdout
-    assert done.stdout.count("Going on without one node: the node ") == 1
+    """Only the head may train on its logical GPU. The other node claims one that torch does not find.
+
+    Training is slowed until that node has had a job. Otherwise the head could do them all before its worker starts.
+    """
+    words = ["tests.support.faulty:Paced", "--plan", "grid", "--data", tiny, "--workspace", tmp_path, "--name", "s"]
+    printed = tmp_path / "printed.txt"
+    with (
+        ray_head("--num-cpus=1", "--num-gpus=1", STUDY_LOGICAL_GPUS="1") as (joined, _),
+        ray_node(joined, gpus=1),
+        printed.open("w") as output,
+    ):
+        brake().touch()
+        try:
+            with running(command("sweep", *words, "--steps", 120, *SMALL), env=joined, stdout=output) as driver:
+                until(lambda: "Going on without" in printed.read_text())
+                brake().unlink()
+                assert driver.wait(300) == 0
+        finally:
+            brake().unlink(missing_ok=True)
+    assert "Up to 2 at a time" in printed.read_text()
+    assert printed.read_text().count("Going on without one node: the node ") == 1
     assert {run.status for run in stored(tmp_path / "s").read_runs()} == {"finished"}

@@ -124,6 +124,11 @@ def _score_sentences(results: StudyResults, findings: list[Finding]) -> list[str
     return [describe_finding(score, results.metadata)] if score else []
 
 
+def _describe_effect(effect: Finding) -> str:
+    """Returns the words on how far a parameter's best and worst values lie apart."""
+    return f"best and worst values differ by {effect.reported} in {effect.group} {metric_title(effect.metric)}"
+
+
 def _sensitivity(results: StudyResults, findings: list[Finding]) -> Answer:
     """Answers which parameters matter."""
     effects = sorted(_about(findings, "effect"), key=lambda finding: -finding.estimate.value)
@@ -143,15 +148,12 @@ def _sensitivity(results: StudyResults, findings: list[Finding]) -> Answer:
         if largest.curve and largest.effect and any(largest.effect.not_beaten) and metadata.group_sizes["validation"]:
             verb = "is" if sum(largest.effect.not_beaten) == 1 else "lies among"
             best = f", and the best value {verb} {describe_levels(largest.curve, largest.effect.not_beaten)}"
-        sentences.append(
-            f"{subject}: its best and worst values differ by {largest.reported} in {largest.group} "
-            f"{metric_title(largest.metric)}{best}."
-        )
+        sentences.append(f"{subject}: its {_describe_effect(largest)}{best}.")
     elif any(finding.verdict == "undecided" for finding in effects):
         largest = effects[0]
         sentences.append(
-            f"This study cannot yet say: the largest effect is that of {name(largest)}, whose best and worst values "
-            f"differ by {largest.reported} in {largest.group} {metric_title(largest.metric)}."
+            f"This study cannot yet say: the largest effect is that of {name(largest)}, "
+            f"whose {_describe_effect(largest)}."
         )
     flat = [finding for finding in effects if finding.verdict == "no"]
     if flat:

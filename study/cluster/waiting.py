@@ -117,8 +117,7 @@ def wait_for_worker_node(
     """
     from ray.util import placement_group, placement_group_table, remove_placement_group
 
-    bundle = {"CPU": allocation.cpus, "GPU": allocation.gpus}
-    groups = [placement_group([bundle]) for _ in range(trials * allocation.workers)]
+    groups = [placement_group([allocation.per_worker]) for _ in range(trials * allocation.workers)]
     try:
         while True:
             for table in map(placement_group_table, groups):

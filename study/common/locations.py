@@ -191,8 +191,11 @@ class Location:
 
 
 def digest(*parts: object, length: int = 12) -> str:
-    """Returns a short SHA-256 hash of the arguments' JSON form, which is the same in every process."""
-    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:length]
+    """Returns a short SHA-256 hash of the arguments' JSON form, which is the same in every process.
+
+    It raises TypeError for any other object. Hashes are stored, and an object's repr changes with its class.
+    """
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:length]
 
 
 def cache_folder() -> Path:

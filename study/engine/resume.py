@@ -75,7 +75,7 @@ def _automatic_name(config: StudyConfig, data: StudyData) -> str:
     identity = (
         config.identity(),
         data.fingerprint,
-        data.splits,
+        [split.identity for split in data.splits],
         *weight_digests,
         *filter(None, [data.outcomes_fingerprint]),
     )

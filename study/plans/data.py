@@ -138,8 +138,16 @@ class StudyData:
         """A hash of the targets and the other cohorts, and of how they are scored. It is empty if there are none."""
         if not (self.targets or self.other_cohorts):
             return ""
-        others = [(one.name, one.cohort.fingerprint, one.people, one.targets) for one in self.other_cohorts]
-        return digest(self.targets, self.targets_on_test_group, others)
+        others = [
+            (
+                one.name,
+                one.cohort.fingerprint,
+                one.people,
+                {name: there.identity for name, there in one.targets.items()},
+            )
+            for one in self.other_cohorts
+        ]
+        return digest([target.identity for target in self.targets], self.targets_on_test_group, others)
 
     def scoring_fingerprint(self, metric: str) -> str:
         """Returns a hash of the data that a validation score under this metric depends on."""

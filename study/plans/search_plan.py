@@ -52,7 +52,8 @@ class SearchPlan(Plan):
         check_run_count(config.trials * len(self.spaces))
         self.pruning = search.PRUNING[config.pruner_name]
         # Trials that were chosen on other people or under other settings must not be taken over.
-        self._digest = digest(config.identity(), self.data.scoring_fingerprint(config.metric), self.data.splits)
+        splits = [split.identity for split in self.data.splits]
+        self._digest = digest(config.identity(), self.data.scoring_fingerprint(config.metric), splits)
         made = config.made_trials.by_method if config.made_trials and config.made_trials.digest == self._digest else {}
         self.searches: dict[str, MethodSearch] = {}
         self._stored: Mapping[str, Run] = {}

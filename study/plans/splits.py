@@ -34,6 +34,11 @@ class Split(BaseModel):
     validation: list[str] = []
     test: list[str] = Field(min_length=1)
 
+    @property
+    def identity(self) -> str:
+        """The text that stands for it in stored hashes. It must never change."""
+        return f"pretext={self.pretext} train={self.train} validation={self.validation} test={self.test}"
+
     @model_validator(mode="after")
     def _check_no_leak(self) -> Self:
         """Raises ValueError if someone is listed twice, or a validation or test person is in another group too."""

@@ -47,6 +47,14 @@ class Target:
         """The name of its metric, such as `diagnosis_auroc` or `bmi_mae`."""
         return column_key(self.column) + (AUROC if self.classes else MAE)
 
+    @property
+    def identity(self) -> str:
+        """The text that stands for it in stored hashes. It must never change."""
+        return (
+            f"Target(column={self.column!r}, classes={self.classes}, values={self.values}, "
+            f"covariates={self.covariates})"
+        )
+
     def strata(self) -> dict[str, np.ndarray]:
         """Returns each person's class, or their third of a number's order, as a one-hot row to split evenly by."""
         values = np.array(list(self.values.values()))

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from methods.registry import method_class
+from methods.signal import SignalSpec
 from reports.metadata import CodeFingerprint
 from reports.runs import RunSpec
 from study.common.errors import StudyError
@@ -42,6 +43,14 @@ class Hardware(NamedTuple):
 def cache_index_folder(study: StudyFolder) -> Location:
     """Returns the folder that lists the trained networks of a study's workspace."""
     return study.workspace / ".networks"
+
+
+def signal_identity(signal: SignalSpec) -> str:
+    """Returns the text that stands for the channels and their rate in stored hashes. It must never change."""
+    return (
+        f"SignalSpec(channels={signal.channels}, rate_hz={signal.rate_hz}, names={signal.names}, "
+        f"kinds={signal.kinds}, mirrored={signal.mirrored})"
+    )
 
 
 def _signal_hashes(entries: list[RecordingEntry]) -> list[tuple[str, str]]:
@@ -107,7 +116,7 @@ def network_cache_key(spec: RunSpec, data: StudyData, hardware: Hardware, code: 
         params,
         spec.seed,
         spec.steps_per_pass,
-        data.signal,
+        signal_identity(data.signal),
         training_data,
         hardware,
         length=32,

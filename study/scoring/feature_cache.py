@@ -19,6 +19,7 @@ from study.common.scratch import empty_matrix
 from study.plans.controls import FEATURE_CONTROLS
 from study.plans.run_factory import without_probe_params
 from study.record.code_version import user_defined_names
+from study.record.network_cache import signal_identity
 from study.scoring.code_fingerprint import fingerprint_code
 from study.scoring.embedding import Features, embed_night
 from study.shards.codec import QuantizedEpochs
@@ -73,7 +74,7 @@ class FeatureCache:
             settings = {key: value for key, value in settings.items() if find_marker(method.Params, key, ShapesNetwork)}
         weights = [value.cpu().numpy() for value in method.state_dict().values()]
         source = fingerprint_code(name, params, signal, gradient=False, as_imported=True).source
-        key = digest(name, source, settings, signal, _hash_arrays([outputs, *weights]), length=32)
+        key = digest(name, source, settings, signal_identity(signal), _hash_arrays([outputs, *weights]), length=32)
         return cls(workspace / ".features" / key, outputs.shape[1])
 
     def _file(self, entry: RecordingEntry) -> Location:

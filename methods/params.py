@@ -90,7 +90,6 @@ def _join_cohorts(value: Any) -> str:
     return "+".join(sorted({str(part).strip() for part in parts}))
 
 
-ProbeName = Literal["logistic", "logistic-unscaled", "rectified", "mlp", "knn", "svm", "context", "finetune"]
 EncoderName = Annotated[
     str,
     AfterValidator(_known_encoder),
@@ -122,7 +121,7 @@ class ProbeParams(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True)
 
-    probe: Annotated[ProbeName, Field(description="the classifier that is fitted on the embedding")] = "logistic"
+    probe: Annotated[str, Field(description="the classifier that is fitted on the embedding")] = "logistic"
     label_fraction: Annotated[float, Field(gt=0, le=1, description="the share of the training labels that is used")] = (
         1.0
     )

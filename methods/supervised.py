@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from methods.base import Method, mlp
-from methods.params import BatchSize, ProbeName, ProbeParams, TrainingParams, WeightDecay
+from methods.params import BatchSize, ProbeParams, TrainingParams, WeightDecay
 from methods.samplers import Labelled
 from methods.signal import N_STAGES, Batch, SignalSpec
 
@@ -48,9 +48,7 @@ class Supervised(_Classifier):
     title = "Supervised"
 
     class Params(TrainingParams):
-        probe: Annotated[
-            Literal["head"] | ProbeName, Field(description="its own head, or a probe on the embedding")
-        ] = "head"  # type: ignore[assignment]
+        probe: Annotated[str, Field(description="its own head, or a probe on the embedding")] = "head"
         batch_size: BatchSize = 128
         weight_decay: WeightDecay = 0
         pretext_subjects: None = Field(default=None, exclude=True)  # it has no pretext group
@@ -65,9 +63,9 @@ class Supervised(_Classifier):
 class FineTuned(_Classifier):
     """Trains all weights of another method's network, together with a linear head, on sleep stages."""
 
-    def __init__(self, network: Method, head: nn.Linear) -> None:
+    def __init__(self, network: Method, head: nn.Linear, params: TrainingParams) -> None:
         super().__init__(ProbeParams(), network.signal)
-        self.params = TrainingParams(lr=3e-4, weight_decay=3e-5, batch_size=64)
+        self.params = params
         self.network = network
         self.head = head
         self.context = network.context

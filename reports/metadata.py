@@ -92,6 +92,8 @@ class StudyMetadata(FrozenModel):
     targets: list[TargetSummary] = []
     #: Whether targets are scored on the test group alone, and not by cross-validation over everyone.
     targets_on_test_group: bool = False
+    #: Whether the validation people's stages choose a method or a setting. They then test no target.
+    validation_chooses: bool = False
     #: By the name of each cohort of `--test-data`, the number of its people who are scored.
     other_cohorts: dict[str, int] = {}
     #: A digest of the targets' values and of those cohorts. It is empty if there are neither.

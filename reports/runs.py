@@ -5,6 +5,7 @@ stores them and a report reads them. All three are frozen. A field's alias is it
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -22,16 +23,22 @@ Role = Literal["trial", "control", "confirmation"]
 Status = Literal["waiting", "running", "finished", "pruned", "failed"]
 #: The methods that compute fixed features of the signal, with no network and nothing drawn at random.
 FEATURE_METHODS = ("band-power", "hand-features", "log-spectrum", "psd")
-#: The parameters that define a network before it is trained, and how it is probed.
+#: The parameters that define a network before it is trained, and which labels it is probed with.
 UNTRAINED_PARAMS = (
-    *("probe", "label_fraction", "label_unit", "probe_steps", "probe_scaling"),
+    *("probe", "label_fraction", "label_unit"),
     *("encoder", "width", "init", "segment_length", "prediction_steps", "context"),
 )
+#: The tasks of staging: by a run's own probe, by that under the other `probe_scaling`, and with the hand features.
+STAGING = "staging"
+OTHER_SCALING = "other_scaling"
+WITH_HAND_FEATURES = "with_hand_features"
+#: Below this effective rank, an embedding is said to have nearly collapsed.
+LOW_RANK = 2.0
 
 
-def scales_by_night(params: dict[str, Any]) -> bool:
-    """Returns whether the embedding is standardised within each night before it is probed."""
-    return params.get("probe_scaling") == "night" and params["probe"] not in ("head", "finetune")
+def task_of(metric: str) -> str:
+    """Returns the task that a metric scores. A target's task has the name of its metric."""
+    return metric if is_target_metric(metric) else STAGING
 
 
 class FrozenModel(BaseModel):
@@ -62,6 +69,18 @@ class Scores(BaseModel):
         return {name: float(metric(self.pooled())) for name, metric in METRICS.items()}
 
 
+#: By task and then by group, the scores of each person. A group is `validation`, `test` or another cohort's name.
+Outcomes = dict[str, dict[str, Scores | TargetScores]]
+
+
+class ProbeTraits(FrozenModel):
+    """What a report must know of a run's probe. The fields are those of its class."""
+
+    title: str = ""
+    deterministic: bool = True
+    frozen: bool = True
+
+
 class RunSpec(FrozenModel):
     """What a run is to do."""
 
@@ -74,6 +93,7 @@ class RunSpec(FrozenModel):
     network_method: str = Field(alias="network")
     role: Role
     params: dict[str, Any]
+    probe: ProbeTraits = ProbeTraits()
     #: The parameters in which this run differs from its method's base setting.
     overrides: dict[str, Any] = Field(default={}, alias="point")
     #: The key of its arm: the runs that differ only in seed and fold.
@@ -86,6 +106,8 @@ class RunSpec(FrozenModel):
     #: The arm of each of its controls, by the control's method.
     control_arms: dict[str, str] = Field(default={}, alias="controls")
     seed: int
+    #: Whether `--until-decided` added that seed.
+    has_added_seed: bool = False
     fold: int = 0
     #: Its number within a search, if it is one of a search's trials.
     trial: int | None = None
@@ -103,6 +125,8 @@ class RunSpec(FrozenModel):
     metric: str = "macro_f1"
     #: A search's rungs: the steps after which it probes the network, and may prune the run.
     rung_steps: list[int] = []
+    #: The most people of a group whom a rung's score rests on. None is everyone.
+    rung_people: int | None = None
     #: Whether a search drew its setting without regard to other trials' scores.
     drawn_at_random: bool = False
     #: By rung step, the validation score that it needs to go on. It is empty if Optuna's pruner decides.
@@ -118,7 +142,7 @@ class RunSpec(FrozenModel):
         if self.method != "random-start":
             return self.params
         used = {*UNTRAINED_PARAMS, *self.overrides}
-        return {name: value for name, value in self.params.items() if name in used}
+        return {name: value for name, value in self.params.items() if name in used or name.startswith("probe_")}
 
     @property
     def label(self) -> str:
@@ -135,8 +159,12 @@ class RunSpec(FrozenModel):
     @property
     def deterministic(self) -> bool:
         """Whether every seed would give the same result."""
-        probe_is_deterministic = self.params.get("label_fraction", 1) == 1 and self.params.get("probe") != "mlp"
-        return probe_is_deterministic and self.method in FEATURE_METHODS
+        return self.probe.deterministic and self.params.get("label_fraction", 1) == 1 and self.method in FEATURE_METHODS
+
+    @property
+    def scales_by_night(self) -> bool:
+        """Whether its embedding is standardised within each night before it is probed."""
+        return self.probe.frozen and self.params.get("probe_scaling") == "night"
 
 
 class RunResult(FrozenModel):
@@ -174,14 +202,10 @@ class RunResult(FrozenModel):
     labelled_people: int = 0
     #: The commonest stage among its training labels.
     majority_stage: int = Field(default=0, alias="majority")
-    validation: Scores | None = None
-    test: Scores | None = None
-    test_other_scaling: Scores | None = None
-    test_with_hand_features: Scores | None = None
-    #: By the name of each cohort of `--test-data`, how its people were staged.
-    other_cohorts: dict[str, Scores] = {}
-    #: By a target's metric, the predictions for `validation`, `test` and each other cohort.
-    targets: dict[str, dict[str, TargetScores]] = {}
+    outcomes: Outcomes = {}
+    #: While it waits for its probe: the folder with its network's features, and their size.
+    features: str = ""
+    feature_bytes: int = 0
     #: Measures of what the embedding holds besides the stage, such as its effective rank.
     diagnostics: dict[str, float] = Field(default={}, alias="embedding")
 
@@ -202,9 +226,12 @@ class RunResult(FrozenModel):
 
     def scores(self, metric: str, group: str) -> Scores | TargetScores | None:
         """Returns what a metric is computed from, for the `validation` or `test` people or another cohort's."""
-        if is_target_metric(metric):
-            return self.targets.get(metric, {}).get(group)
-        return {"validation": self.validation, "test": self.test, **self.other_cohorts}.get(group)
+        return self.outcomes.get(task_of(metric), {}).get(group)
+
+    def staging(self, group: str, task: str = STAGING) -> Scores | None:
+        """Returns how a group's people were staged, if they were."""
+        scores = self.outcomes.get(task, {}).get(group)
+        return scores if isinstance(scores, Scores) else None
 
     def score(self, metric: str, group: str) -> float:
         """Returns a group's score, of which more is better, or NaN if there is none."""
@@ -213,19 +240,20 @@ class RunResult(FrozenModel):
             return float(METRICS[metric](scores.pooled()))
         return scores.score() if scores else math.nan
 
-    def _further_metrics(self) -> dict[str, float]:
-        """Returns the run's scores on targets and on other cohorts, by their names in `results.csv` and MLflow."""
-        metrics: dict[str, float] = {}
-        for cohort, staging in self.other_cohorts.items():
-            values = staging.metrics()
-            metrics |= {f"on_{cohort}_{name}": values[name] for name in METRIC_TITLES}
-        for metric, by_group in self.targets.items():
+    def _outcome_metrics(self) -> Iterator[tuple[str, float]]:
+        """Yields the scores of every outcome, with their names in `results.csv` and MLflow."""
+        for task, by_group in self.outcomes.items():
             for group, scores in by_group.items():
                 prefix = {"validation": "val", "test": "test"}.get(group, f"on_{group}")
-                metrics[f"{prefix}_{metric}"] = scores.value()
-                if scores.by_age_and_sex:
-                    metrics[f"age_and_sex_{prefix}_{metric}"] = scores.with_predictions(scores.by_age_and_sex).value()
-        return metrics
+                if isinstance(scores, TargetScores):
+                    yield f"{prefix}_{task}", scores.value()
+                    if scores.by_age_and_sex:
+                        yield f"age_and_sex_{prefix}_{task}", scores.with_predictions(scores.by_age_and_sex).value()
+                    continue
+                values = scores.metrics()
+                names = values if task == STAGING and group in ("validation", "test") else METRIC_TITLES
+                prefix = prefix if task == STAGING else f"{task}_{prefix}"
+                yield from ((f"{prefix}_{name}", values[name]) for name in names)
 
     def metrics(self) -> dict[str, float]:
         """Returns every finite number that the run has produced, by its name in `results.csv` and MLflow."""
@@ -242,15 +270,7 @@ class RunResult(FrozenModel):
             metrics["epochs_per_second"] = self.epochs_seen / self.train_s
             metrics["train_s"] = self.train_s
             metrics["data_wait_share"] = self.wait_s / self.train_s
-        for prefix, scores in (("val", self.validation), ("test", self.test)):
-            if scores:
-                metrics |= {f"{prefix}_{name}": value for name, value in scores.metrics().items()}
-        further_probes = {"other_scaling": self.test_other_scaling, "with_hand_features": self.test_with_hand_features}
-        for prefix, scores in further_probes.items():
-            if scores:
-                values = scores.metrics()
-                metrics |= {f"{prefix}_test_{name}": values[name] for name in METRIC_TITLES}
-        metrics |= self._further_metrics()
+        metrics |= self._outcome_metrics()
         return {name: value for name, value in metrics.items() if np.isfinite(value)}
 
 
@@ -264,6 +284,11 @@ class Run(RunResult, RunSpec):
         fields = {name: getattr(spec, name) for name in RunSpec.model_fields}
         fields |= {name: getattr(result, name) for name in RunResult.model_fields}
         return cls.model_construct(**fields)
+
+    @property
+    def nearly_collapsed(self) -> bool:
+        """Whether training left its embedding with little more than one direction."""
+        return bool(self.budget) and self.diagnostics.get("effective_rank", math.inf) < LOW_RANK
 
     @property
     def has_validation_score(self) -> bool:

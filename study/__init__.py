@@ -16,10 +16,10 @@ _MODULES = {
     "load_optuna": "study.record.optuna_export",
     "fit_scaling_law": "study.record.scaling_table",
     "build_report": "study.record.report_files",
-    "load_encoder": "study.scoring.model",
+    "load_encoder": "study.inference.selection",
     "embed_cohort": "study.engine.batch_inference",
-    "predict_night": "study.scoring.prediction",
-    "export_model": "study.scoring.export",
+    "predict_night": "study.inference.prediction",
+    "export_model": "study.inference.export",
 }
 __all__ = list(_MODULES)
 

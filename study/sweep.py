@@ -5,12 +5,14 @@ Run the same command again to resume it, or with more --trials or --seeds to ext
 
 import argparse
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import study
 from methods.registry import METHODS
 from study.common.command import Parser, run_command
+from study.plans.registry import PLANS
 
 
 class _KeyValueAction(argparse.Action):
@@ -28,22 +30,11 @@ class _KeyValueAction(argparse.Action):
         setattr(namespace, self.dest, pairs)
 
 
-PLANS = {
-    "search": "which values of the parameters are best? (the default)",
-    "grid": "which method is best?",
-    "sensitivity": "which parameters matter?",
-    "scale": "would more recordings help?",
-    "scaling-law": "is more data, a wider network or longer training worth most?",
-    "labels": "does pretraining save labels?",
-    "ablation": "which parts of a method matter?",
-}
-
-
 def _add_everyday_flags(add: Callable[..., object]) -> None:
     """Adds the flags that most studies need."""
     add("methods", nargs="*", metavar="METHOD", help="one or more of the names below, or my_pkg.mod:MyMethod")
     add("--data", help="shards from `prepare`, or a folder of recordings (default: $STUDY_DATA, else simulated data)")
-    questions = " ".join(f"{plan}: {question}" for plan, question in PLANS.items())
+    questions = " ".join(f"{plan}: {question}" for plan, (_, question) in PLANS.items())
     add("--plan", choices=list(PLANS), metavar="PLAN", help=f"the question to answer. {questions}")
     add("--name", help="the name of the study's folder (default: made from its settings)")
     add("--steps", type=int, metavar="N", help="how long to train (default: as long as the paper, which needs a GPU)")
@@ -94,6 +85,7 @@ def _add_other_flags(add: Callable[..., object]) -> None:
     add("--no-prune", dest="prune", action="store_false", default=None, help="train every trial of a search to the end")
     add("--search-lag", type=int, metavar="N", help="make a search repeatable: it ignores its last N − 1 trials")
     add("--no-reuse", dest="reuse", action="store_false", default=None, help="train anew what other studies have")
+    add("--in-process", action="store_true", help="start no Ray, so that a debugger, a profiler and tracebacks work")
     add("--accept-edit", action="store_true", help="go on after an edit of the code that changes no result")
 
 
@@ -130,24 +122,36 @@ def _parser() -> Parser:
     return parser
 
 
-def _print_parameters(method_names: list[str]) -> None:
-    """Prints a table of each method's parameters, with their defaults, search ranges and descriptions."""
+def _parameter_rows(params: Any, names: Iterable[str]) -> list[list[str]]:
+    """Returns the name, default, search range and description of each of these fields of a class of parameters."""
     from methods.params import Explore, find_marker
+
+    rows = []
+    for name in names:
+        field = params.model_fields[name]
+        bounds = find_marker(params, name, Explore)
+        search_range = f"{bounds.low:g}:{bounds.high:g}{':log' if bounds.log else ''}" if bounds else ""
+        rows.append([name, "" if field.default is None else str(field.default), search_range, field.description or ""])
+    return rows
+
+
+def _print_parameters(method_names: list[str], own_probes: list[str]) -> None:
+    """Prints a table of each method's parameters, and one of those of the probes, with the user's own among them."""
     from methods.registry import method_class
     from study.common.terminal import print_line, print_table
+    from study.probes.registry import PROBES, own_param_names, probe_class
 
+    header = ["name", "default", "range in a search", "meaning"]
     for method in method_names:
         params = method_class(method).Params
-        rows = []
-        for name, default in params().model_dump().items():
-            bounds = find_marker(params, name, Explore)
-            search_range = ""
-            if bounds:
-                search_range = f"{bounds.low:g}:{bounds.high:g}{':log' if bounds.log else ''}"
-            description = params.model_fields[name].description or ""
-            rows.append([name, "" if default is None else str(default), search_range, description])
         print_line(f"Parameters of {method}", "bold")
-        print_table(["name", "default", "range in a search", "meaning"], rows)
+        print_table(header, _parameter_rows(params, params().model_dump()))
+    rows = []
+    for probe in [*PROBES, *own_probes]:
+        with suppress(ValueError):  # the sweep itself says why a probe cannot be loaded
+            rows += [[probe, *row] for row in _parameter_rows(probe_class(probe).Params, own_param_names(probe))]
+    print_line("Parameters of the probes, of which --set probe=NAME chooses one", "bold")
+    print_table(["probe", *header], rows)
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -155,7 +159,8 @@ def main(argv: list[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     method_names = [word for word in argv if word in METHODS]
     if method_names and {"-h", "--help"} & set(argv):
-        _print_parameters(method_names)
+        given = [word.rpartition("probe=")[2] for word in argv if "probe=" in word]
+        _print_parameters(method_names, [probe for names in given for probe in names.split(",") if ":" in probe])
     options = vars(_parser().parse_intermixed_args(argv))
     return run_command(lambda: study.run_sweep(**options))
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from reports.statistics.questions import make_findings
 from reports.statistics.sequential_testing import arms_needing_seeds, look_schedule
-from reports.statistics.study_results import StudyResults
+from study.plans.registry import results_of
 from tests.reports.tables_of_results import Noise, results, with_failures
 
 SIZES = (3, 6, 12, 25, 50)
@@ -22,7 +22,7 @@ def found(rng, plan, truths, noise, fails=None, retry=False, **options):
     made = results(plan, truths, noise, rng, **{"controls": {}} | options)
     if fails:
         with_failures(made, fails, rng, retry)
-    return make_findings(StudyResults(made.metadata, made.runs))
+    return make_findings(results_of(made.metadata, made.runs))
 
 
 def says(verdict, plan, truths, noise, **options):
@@ -73,7 +73,7 @@ def until_decided(verdict, plan, truths, noise, most=24):
         seeds = dict.fromkeys((run.arm for run in made.runs), noise.seeds)
         for following in [*looks[1:], None]:
             runs = [run for run in made.runs if run.seed < seeds[run.arm]]
-            study_results = StudyResults(made.metadata.replace(expected_runs=len(runs)), runs)
+            study_results = results_of(made.metadata.replace(expected_runs=len(runs)), runs)
             if not (following and (arms := arms_needing_seeds(study_results, most))):
                 return any(one.verdict == verdict for one in make_findings(study_results))
             seeds |= dict.fromkeys(arms, following)

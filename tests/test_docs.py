@@ -15,7 +15,7 @@ from study.__main__ import main
 from study.plans.config_loading import recipe_names
 from tests.support.files import eeg, staged, write_edf
 from tests.support.manual import PAGES, TUTORIAL, commands
-from tests.support.studies import ROOT, SMALL, run_here, stored
+from tests.support.studies import ROOT, SMALL, run_study, stored
 
 #: test_engine.py trains the tutorial's study, and test_methods.py trains every method.
 TESTED_ELSEWHERE = (TUTORIAL, ROOT / "docs/reference/methods.md")
@@ -83,7 +83,7 @@ def python_example(page, containing):
 
 def test_the_example_of_results_gives_each_settings_own_mean(tiny, tmp_path, monkeypatch):
     def small_sweep(methods, steps, **options):
-        return run_here(tmp_path, tiny, methods, seeds=2, set=SMALL, **options).root.uri
+        return run_study(tmp_path, tiny, methods, seeds=2, set=SMALL, **options).root.uri
 
     monkeypatch.setattr(sleepsweep, "run_sweep", small_sweep)
     *statements, last = python_example(ROOT / "docs/architecture.md", "groupby").splitlines()

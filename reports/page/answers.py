@@ -3,23 +3,16 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from reports.formatting import format_value
 from reports.metadata import StudyMetadata
 from reports.metrics import metric_title
 from reports.page.headlines import control_headlines, leading_arm, score_finding
-from reports.page.law_sentences import summarise_law
 from reports.page.phrases import (
-    SIZE_NAMES,
-    count_noun,
-    describe_ablation,
-    describe_changes_from_paper,
-    describe_labels,
     describe_levels,
     join_words,
 )
-from reports.page.search_advice import ended_trials
 from reports.page.sentences import OBSTACLES, describe_finding, excludes_zero, explain_verdict, negligible_text
 from reports.statistics.findings import Finding
+from reports.statistics.selection import best_in_each_fold
 from reports.statistics.study_results import StudyResults
 from reports.targets import is_target_metric, target_name
 
@@ -45,12 +38,12 @@ def _list(items: list[str]) -> str:
     return join_words(items)
 
 
-def _titles(results: StudyResults) -> str:
+def method_titles(results: StudyResults) -> str:
     """Returns the titles of a study's methods, as a list in words."""
     return _list([results.title(method) for method in results.metadata.methods])
 
 
-def _in_method(finding: Finding, results: StudyResults) -> str:
+def in_method(finding: Finding, results: StudyResults) -> str:
     """Returns ` in METHOD` if the study has several methods, and else nothing."""
     return f" in {results.title(finding.method)}" if len(results.metadata.methods) > 1 else ""
 
@@ -82,7 +75,7 @@ def _undecided_sentence(findings: list[Finding], name: Callable[[Finding], str],
     return [f"It is undecided {opening.format(names)}: {each}{' or '.join(dict.fromkeys(reasons))}."]
 
 
-class _Wording(NamedTuple):
+class Wording(NamedTuple):
     """How a plan words its comparisons, by their outcome. Each has `{}` in the place of their names."""
 
     better: str
@@ -91,8 +84,8 @@ class _Wording(NamedTuple):
     undecided: str
 
 
-def _comparison_sentences(
-    findings: list[Finding], name: Callable[[Finding], str], wording: _Wording, metadata: StudyMetadata
+def comparison_sentences(
+    findings: list[Finding], name: Callable[[Finding], str], wording: Wording, metadata: StudyMetadata
 ) -> list[str]:
     """Returns a sentence on the comparisons that are decided, and one on those that are not."""
     clauses = []
@@ -113,12 +106,12 @@ def _comparison_sentences(
     return sentences + _undecided_sentence(findings, name, wording.undecided)
 
 
-def _about(findings: list[Finding], *topics: str) -> list[Finding]:
+def findings_about(findings: list[Finding], *topics: str) -> list[Finding]:
     """Returns the findings that have these topics, and are about the study's own metric and cohort."""
     return [finding for finding in findings if finding.topic in topics and not finding.is_further]
 
 
-def _score_sentences(results: StudyResults, findings: list[Finding]) -> list[str]:
+def score_sentences(results: StudyResults, findings: list[Finding]) -> list[str]:
     """Returns the sentence with the leading method's score, or none if no method has one."""
     score = score_finding(findings, leading_arm(results, findings))
     return [describe_finding(score, results.metadata)] if score else []
@@ -129,13 +122,13 @@ def _describe_effect(effect: Finding) -> str:
     return f"best and worst values differ by {effect.reported} in {effect.group} {metric_title(effect.metric)}"
 
 
-def _sensitivity(results: StudyResults, findings: list[Finding]) -> Answer:
+def answer_effects(results: StudyResults, findings: list[Finding]) -> Answer:
     """Answers which parameters matter."""
-    effects = sorted(_about(findings, "effect"), key=lambda finding: -finding.estimate.value)
+    effects = sorted(findings_about(findings, "effect"), key=lambda finding: -finding.estimate.value)
     metadata = results.metadata
 
     def name(finding: Finding) -> str:
-        return finding.about + _in_method(finding, results)
+        return finding.parameter + in_method(finding, results)
 
     sentences = []
     matter = [finding for finding in effects if finding.verdict == "yes"]
@@ -161,14 +154,14 @@ def _sensitivity(results: StudyResults, findings: list[Finding]) -> Answer:
         sentences.append(f"Changing {_list([name(one) for one in flat])} moves the score by less than {limit}.")
     sentences += _undecided_sentence(effects, name, "whether the score depends on {}")
     figure = f"sensitivity-{effects[0].group}" if effects else "overview"
-    return Answer(f"Which parameters of {_titles(results)} matter?", sentences, effects, figure)
+    return Answer(f"Which parameters of {method_titles(results)} matter?", sentences, effects, figure)
 
 
 def _methods(results: StudyResults, findings: list[Finding]) -> Answer:
     """Answers which method is best, by setting the one that leads on validation against each other."""
     leader = leading_arm(results, findings)
-    pairs = [finding for finding in _about(findings, "methods") if finding.arms[0] is leader]
-    tuned = ", once each is tuned" if results.metadata.plan == "search" else ""
+    pairs = [finding for finding in findings_about(findings, "methods") if finding.arms[0] is leader]
+    tuned = ", once each is tuned" if results.plan.is_search else ""
     sentences = []
     score = score_finding(findings, leader)
     if score and leader:
@@ -178,52 +171,20 @@ def _methods(results: StudyResults, findings: list[Finding]) -> Answer:
             f"{leader.short_label} has the best score on the {group} people, and its test "
             f"{metric_title(score.metric)} is {score.reported}."
         )
-        wording = _Wording(
+        wording = Wording(
             "it is better than {}", "it is worse than {}", "it equals {}", f"whether {title} differs from {{}}"
         )
-        sentences += _comparison_sentences(pairs, lambda one: one.arms[1].first_run.title, wording, results.metadata)
-    return Answer(f"Which of {_titles(results)} is best{tuned}?", sentences, pairs, "overview")
+        sentences += comparison_sentences(pairs, lambda one: one.arms[1].first_run.title, wording, results.metadata)
+        chosen = best_in_each_fold(results.representative_arms, results.metadata.folds)
+        if results.metadata.folds > 1 and chosen and chosen is not leader:
+            sentences.append(
+                "That score is flattered, since one fold's validation people are another's test people. The method "
+                f"that each fold chooses for itself scores {Finding.of_score(chosen).reported}."
+            )
+    return Answer(f"Which of {method_titles(results)} is best{tuned}?", sentences, pairs, "overview")
 
 
-def _search(results: StudyResults, findings: list[Finding]) -> Answer:
-    """Answers whether tuning improved one method."""
-    [method] = results.metadata.methods
-    trials = count_noun(len(ended_trials(results).get(method, [])), "trial")
-    tuning = _about(findings, "tuning")
-    winner = results.best_trial(method)
-    sentences = []
-    if tuning:
-        sentences.append(describe_finding(tuning[0], results.metadata))
-        sentences.append(
-            f"The best of {trials} has {describe_changes_from_paper(tuning[0].arms[0], results.metadata)}."
-        )
-    elif winner and not winner.overrides:
-        sentences.append(f"Not in this search: of {trials}, the base setting scored best on the validation people.")
-    sentences += _score_sentences(results, findings)
-    return Answer(f"Does tuning its parameters improve {_titles(results)}?", sentences, tuning, "overview")
-
-
-def _scale(results: StudyResults, findings: list[Finding]) -> Answer:
-    """Answers what more of a size brought, and what doubling it may bring."""
-    metadata = results.metadata
-    sizes = _about(findings, "size")
-    forecasts = _about(findings, "forecast")
-    axes = dict.fromkeys(name for names in metadata.axes.values() for name in names)
-    question = f"Would more {' or '.join(SIZE_NAMES[name] for name in axes)} help {_titles(results)}?"
-    if len(sizes) == 1:
-        return Answer(question, [describe_finding(one, metadata) for one in sizes + forecasts], sizes, "scale")
-
-    def name(finding: Finding) -> str:
-        return f"more {SIZE_NAMES[finding.curve.parameter if finding.curve else '']}{_in_method(finding, results)}"
-
-    sentences = _comparison_sentences(sizes, name, _MORE, metadata)
-    possible = [forecast for forecast in forecasts if not forecast.obstacle]
-    if possible:
-        sentences.append(describe_finding(max(possible, key=lambda one: one.estimate.value), metadata))
-    return Answer(question, sentences, sizes, "scale")
-
-
-_MORE = _Wording(
+MORE = Wording(
     "the result improved with {}",
     "the result worsened with {}",
     "it stayed the same with {}",
@@ -231,94 +192,20 @@ _MORE = _Wording(
 )
 
 
-def _scaling_law(results: StudyResults, findings: list[Finding]) -> Answer:
-    """Answers what the last step up each axis brought the leading method, and what its law expects of another."""
-    leader = leading_arm(results, findings)
-    question = f"What helps {_titles(results)} most: more people, more hours from each, a wider network or more steps?"
-    if leader is None:
-        return Answer(question, [], [], "overview")
-    method = leader.first_run.method
-    doublings = [finding for finding in _about(findings, "doubling") if finding.method == method]
-
-    def name(finding: Finding) -> str:
-        axis = finding.about.partition(":")[0]
-        larger, smaller = (format_value(arm.first_run.params[axis]) for arm in finding.arms)
-        return f"more {SIZE_NAMES[axis]} (from {smaller} to {larger})"
-
-    sentences = _comparison_sentences(doublings, name, _MORE, results.metadata)
-    if sentences and len(results.metadata.methods) > 1:
-        sentences[0] = f"For {leader.first_run.title}, the best method: {sentences[0]}"
-    forecasts = [finding for finding in _about(findings, "forecast") if finding.method == method]
-    return Answer(question, [*sentences, summarise_law(results, method, forecasts)], doublings, "doublings")
-
-
-def _labels(results: StudyResults, findings: list[Finding]) -> Answer:
-    """Answers with how many labels pretraining beats training from scratch."""
-    comparisons = _about(findings, "scratch")
-    wording = _Wording(
-        "pretraining is better than training from scratch with {}",
-        "pretraining is worse than training from scratch with {}",
-        "pretraining equals training from scratch with {}",
-        "whether pretraining differs from training from scratch with {}",
-    )
-
-    def name(finding: Finding) -> str:
-        return describe_labels(finding.arms[0], results.metadata) + _in_method(finding, results)
-
-    sentences = _comparison_sentences(comparisons, name, wording, results.metadata)
-    question = f"Does pretraining with {_titles(results)} help when there are few labels?"
-    return Answer(question, sentences + _score_sentences(results, findings), comparisons, "labels")
-
-
-def _ablation(results: StudyResults, findings: list[Finding]) -> Answer:
-    """Answers which parts of a method it cannot do without."""
-    ablations = _about(findings, "ablation")
-    wording = _Wording(
-        "the full method is beaten by {}",
-        "the result is worse than the full method's for {}",
-        "the full method is matched by {}",
-        "whether the full method differs from {}",
-    )
-    metadata = results.metadata
-    sentences = _comparison_sentences(
-        ablations, lambda one: describe_ablation(one.arms[0], metadata), wording, metadata
-    )
-    question = f"Which parts of {_titles(results)} matter?"
-    return Answer(question, sentences + _score_sentences(results, findings), ablations, "ablation")
-
-
 def _one_setting(results: StudyResults, findings: list[Finding]) -> Answer:
     """Answers how well one method does, and whether it beats its controls."""
     metric = results.metadata.metric
     task = f"predict {target_name(metric)}" if is_target_metric(metric) else "stage sleep"
     controls = control_headlines(results, findings)[:2]
-    sentences = _score_sentences(results, findings) + [describe_finding(one, results.metadata) for one in controls]
-    return Answer(f"How well does {_titles(results)} {task}?", sentences, controls, "overview")
-
-
-_BY_PLAN = {
-    "sensitivity": _sensitivity,
-    "scale": _scale,
-    "scaling-law": _scaling_law,
-    "labels": _labels,
-    "ablation": _ablation,
-}
+    sentences = score_sentences(results, findings) + [describe_finding(one, results.metadata) for one in controls]
+    return Answer(f"How well does {method_titles(results)} {task}?", sentences, controls, "overview")
 
 
 def make_answer(results: StudyResults, findings: list[Finding]) -> Answer:
     """Returns the question of a study's plan, and the answer that its findings give so far."""
-    metadata = results.metadata
-    if metadata.plan in _BY_PLAN:
-        answer = _BY_PLAN[metadata.plan](results, findings)
-    elif len(metadata.methods) > 1:
-        answer = _methods(results, findings)
-    elif metadata.plan == "search":
-        answer = _search(results, findings)
-    elif _about(findings, "effect"):
-        answer = _sensitivity(results, findings)
-    else:
-        answer = _one_setting(results, findings)
-    sentences = answer.sentences or _score_sentences(results, findings)
+    answer: Answer | None = results.plan.answer(results, findings)
+    answer = answer or (_methods if len(results.metadata.methods) > 1 else _one_setting)(results, findings)
+    sentences = answer.sentences or score_sentences(results, findings)
     return answer._replace(
         sentences=sentences or ["There is no answer: no setting has finished, apart from any controls."]
     )

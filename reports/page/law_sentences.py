@@ -48,7 +48,11 @@ def summarise_law(results: StudyResults, method: str, forecasts: list[Finding]) 
         reason = f", because {OBSTACLES[obstacles[0]].reason}" if obstacles else ""
         return f"There is no forecast beyond these sizes{reason}."
     best = max(forecasts, key=lambda finding: finding.estimate.value)
-    axis = "data (people or hours)" if best.about.startswith("pretext") else SIZE_NAMES[best.about]
+    axis = (
+        "data (people or hours)"
+        if best.parameter in ("pretext_subjects", "pretext_hours")
+        else SIZE_NAMES[best.parameter]
+    )
     opening = "A scaling law fitted to the cheaper runs predicted the costliest ones"
     gain = best.reported.format("+")
     if best.estimate.low > 0:

@@ -208,7 +208,7 @@ class NextSteps:
         keeps_labelled = metadata.named_split or "train" in self._settings.get("groups", {})
         tested = labelled if keeps_labelled else metadata.scored_people or labelled
         leaves_enough = (keeps_labelled and metadata.train_apart) or math.ceil(HELD_OUT_BY_FOLD * tested) < spare
-        if metadata.plan == "search" or tested < FOLDS or not leaves_enough:
+        if self.results.plan.is_search or tested < FOLDS or not leaves_enough:
             return NextStep(f"{advice} Add recordings with hypnograms, or report it as undecided.".strip())
         advice += f" Cross-validation would test all {tested:,} labelled people in turn, which narrows the interval"
         advice += "." if tested >= metadata.group_sizes[group] + needs.people else " but may not be enough."

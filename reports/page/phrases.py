@@ -139,7 +139,8 @@ def describe_target_protocol(metadata: StudyMetadata) -> str:
     """Returns the sentences on which people a study's targets were scored on."""
     if metadata.targets_on_test_group:
         return "Targets were scored on the test people, by a probe that was fitted on everyone else."
+    whom = "everyone but the validation people" if metadata.validation_chooses else "everyone"
     return (
-        "Targets were scored on everyone, by five-fold cross-validation by person, with the variance over people "
+        f"Targets were scored on {whom}, by five-fold cross-validation by person, with the variance over people "
         "doubled to allow for that. An encoder may have been pretrained on a person's signal, but never on their value."
     )

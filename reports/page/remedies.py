@@ -29,14 +29,13 @@ def _is_varied(results: StudyResults, parameter: str) -> bool:
 
 def _train_longer(results: StudyResults, settings: dict[str, Any]) -> Remedy:
     """Returns the remedy that trains every method for longer, so that they stay comparable."""
-    metadata = results.metadata
     advice = f"Train {LONGER} times as long."
-    if metadata.plan == "scaling-law":
-        advice = f"The law's advice rests on networks that had not finished learning. {advice}"
+    if results.plan.varies_sizes:
+        advice = f"What this study says of sizes rests on networks that had not finished learning. {advice}"
     trained = [run for run in results.runs if run.role != "control" and run.budget]
     longest = {run.method: run.budget for run in sorted(trained, key=lambda run: run.budget)}
     is_varied = _is_varied(results, "steps")
-    if is_varied and (metadata.plan == "search" or "steps" in settings.get("tune", {})):
+    if is_varied and (results.plan.is_search or "steps" in settings.get("tune", {})):
         return Remedy("Train for longer, by giving larger values of steps.")
     if is_varied:
         levels = sorted({run.budget for run in trained})
@@ -67,7 +66,7 @@ def _can_tune_rate(results: StudyResults, settings: dict[str, Any]) -> bool:
     metadata = results.metadata
     is_set_for_one = any(key.endswith(".lr") for key in settings.get("set", {}))
     has_validation = metadata.group_sizes["validation"] > 0
-    return metadata.plan != "search" and has_validation and not (is_set_for_one or _is_varied(results, "lr"))
+    return not results.plan.is_search and has_validation and not (is_set_for_one or _is_varied(results, "lr"))
 
 
 def choose_remedies(results: StudyResults, diagnoses: list[Diagnosis], settings: dict[str, Any]) -> list[Remedy]:

@@ -10,42 +10,25 @@ from matplotlib.text import Text
 from reports.page.figures.style import figure_to_bytes
 from reports.page.next_steps import NextStep
 from reports.page.phrases import describe_groups
-from reports.page.sections.ablation import ablation_section
 from reports.page.sections.appendix import findings_section, runs_section
 from reports.page.sections.base import Block, CaptionedFigure, Report, ReportInputs, Section
 from reports.page.sections.best_model import stages_section, training_section
 from reports.page.sections.cautions import list_cautions
 from reports.page.sections.comparison import comparison_section
 from reports.page.sections.embedding import embedding_section
-from reports.page.sections.labels import labels_section
 from reports.page.sections.overview import overview_section
 from reports.page.sections.protocol import protocol_section
 from reports.page.sections.published import published_section
-from reports.page.sections.scale import scale_section
-from reports.page.sections.scaling_law import scaling_law_section
-from reports.page.sections.search import search_section
-from reports.page.sections.sensitivity import sensitivity_section
 from reports.page.sections.transfer import other_cohorts_section, targets_section
 from reports.page.sections.tuned import tuned_section
 from reports.page.summary import make_summary, what_to_do_next
 from reports.page.tables import Table
 from reports.page.terms import TERMS, Term, parameter_terms, terms_in
 
-#: In the page's order. Each returns None if it has nothing to show for a study.
-SECTIONS = (
-    overview_section,
-    targets_section,
-    other_cohorts_section,
-    sensitivity_section,
-    scale_section,
-    scaling_law_section,
-    labels_section,
-    ablation_section,
-    comparison_section,
-    published_section,
-)
+#: Each returns None if it has nothing to show for a study. A plan's own sections come between the first two groups.
+FIRST_SECTIONS = (overview_section, targets_section, other_cohorts_section)
+LAST_SECTIONS = (comparison_section, published_section)
 FOLDED_SECTIONS = (
-    search_section,
     tuned_section,
     stages_section,
     embedding_section,
@@ -162,13 +145,14 @@ def render(inputs: ReportInputs) -> dict[str, str | bytes]:
     report = Report(inputs)
     metadata = report.metadata
     summary = make_summary(report.results, report.findings)
-    sections = [section for build in SECTIONS if (section := build(report))]
+    plan = inputs.plan
+    sections = [section for build in (*FIRST_SECTIONS, *plan.sections, *LAST_SECTIONS) if (section := build(report))]
     if summary.comparisons:  # so there are results, and the overview is the first section
         sections[0].blocks[:0] = summary.comparisons
     sections.insert(0, Section("What to do next", list(what_to_do_next(summary, report.next_steps))))
     cautions = list_cautions(report)
     folded = [Section(f"Caveats ({len(cautions)})", list(cautions))]
-    folded += [section for build in FOLDED_SECTIONS if (section := build(report))]
+    folded += [section for build in (*plan.folded_sections, *FOLDED_SECTIONS) if (section := build(report))]
     for section in folded:
         section.folded = True
     answer = summary.answer

@@ -62,7 +62,7 @@ def incomplete_notice(results: StudyResults) -> str:
     interrupted = results.interrupted_runs
     done = results.ended_count - len(interrupted)
     if done < results.expected_count:
-        about = "about " if results.metadata.plan == "search" and not results.all_ended else ""
+        about = "about " if results.plan.is_search and not results.all_ended else ""
         sentences = [f"The study is incomplete: {done:,} of {about}{results.expected_count:,} runs have a result."]
     else:
         sentences = ["The study is incomplete: its command has not ended."]
@@ -171,10 +171,10 @@ def explain_verdict(finding: Finding) -> str:
     return ", and one seed or one person gives no interval"
 
 
-def _method_name(finding: Finding, metadata: StudyMetadata) -> str:
+def _method_name(finding: Finding) -> str:
     """Returns the name of the arm that a finding sets against a control. In a study of sizes, that is the largest."""
     arm = finding.arms[0]
-    if metadata.plan in ("scale", "scaling-law") and arm.first_run.overrides.keys() & SIZE_NAMES.keys():
+    if finding.in_study_of_sizes and arm.first_run.overrides.keys() & SIZE_NAMES.keys():
         return f"{arm.first_run.title} at the largest size"
     return arm.short_label
 
@@ -185,13 +185,13 @@ def _short_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
         return "more people", "more hours from each"
     first, second = finding.arms
     if finding.topic == "doubling":
-        axis = finding.about.partition(":")[0]
+        axis = finding.parameter
         larger, smaller = (format_value(arm.first_run.params[axis]) for arm in finding.arms)
         return (f"width {larger}" if axis == "width" else f"{larger} {SIZE_NAMES[axis]}"), smaller
     if finding.topic == "start" and second.first_run.method == "random":  # as under fine-tuning
-        return _method_name(finding, metadata), CONTROL_NAMES["random-start"]
+        return _method_name(finding), CONTROL_NAMES["random-start"]
     if finding.topic in ("start", "control", "scratch", "chance", "demographics"):
-        return _method_name(finding, metadata), CONTROL_NAMES[second.first_run.method]
+        return _method_name(finding), CONTROL_NAMES[second.first_run.method]
     if finding.topic == "addition":
         return f"hand features with the embedding of {first.short_label}", "hand features alone"
     if finding.topic == "ablation":
@@ -224,7 +224,7 @@ def _full_names(finding: Finding, metadata: StudyMetadata) -> tuple[str, str]:
 
 def _addition_sentence(finding: Finding, metadata: StudyMetadata) -> str:
     """Returns the sentence on whether an embedding adds anything to the hand-made features."""
-    name = _method_name(finding, metadata)
+    name = _method_name(finding)
     figure = f"giving the probe both changes the result by {_describe_estimate(finding, metadata)}"
     figure += explain_verdict(finding)
     if finding.verdict == "yes":
@@ -331,8 +331,8 @@ def _interaction_sentence(finding: Finding, table: TwoWayTable, metadata: StudyM
 def _forecast_sentence(finding: Finding, metadata: StudyMetadata) -> str:
     """Returns the sentence on what doubling the largest size of a scale study may bring."""
     opening = f"For {finding.arms[0].first_run.title}"
-    largest = finding.arms[-1].first_run.params[finding.about]
-    doubling = f"doubling the {SIZE_NAMES[finding.about]} from {format_value(largest)}"
+    largest = finding.arms[-1].first_run.params[finding.parameter]
+    doubling = f"doubling the {SIZE_NAMES[finding.parameter]} from {format_value(largest)}"
     if finding.obstacle:
         return f"{opening}, there is no forecast for {doubling}, as {OBSTACLES[finding.obstacle].reason}."
     caveat = ""
@@ -376,7 +376,7 @@ def describe_question(finding: Finding, metadata: StudyMetadata) -> str:
         return "whether the effect of {} depends on {}".format(*finding.table.parameters)
     question = "whether {} differs from {}".format(*_short_names(finding, metadata))
     if finding.topic == "addition":
-        question = f"whether the embedding of {_method_name(finding, metadata)} adds to the hand features"
+        question = f"whether the embedding of {_method_name(finding)} adds to the hand features"
     if finding.topic in ("size", "doubling", "scratch", "tuning", "breadth"):
         question = "whether {} differs from {}".format(*_full_names(finding, metadata))
     if finding.is_further:

@@ -74,6 +74,11 @@ def make_summary(results: StudyResults, findings: list[Finding]) -> Summary:
     transfer = transfer_headlines(findings)
     diagnoses = diagnose(results, findings)
     warnings = _describe_diagnoses(diagnoses)
+    if results.choosers_who_test:
+        warnings.append(
+            f"Of the people who test the targets, {len(results.choosers_who_test)} also helped to choose the method or "
+            "setting, which can flatter its scores. Run the study again under another --name; its networks are reused."
+        )
     if not any("failed" in diagnosis.problems for diagnosis in diagnoses):
         notes = dict.fromkeys(failure_note(finding).strip() for finding in answer.findings)
         warnings += [note for note in notes if note and note not in " ".join(answer.sentences)][:MAX_NAMED_QUESTIONS]

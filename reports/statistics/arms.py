@@ -4,42 +4,37 @@ A run that diverged or collapsed stays in its arm, and scores as the majority cl
 a constant embedding. Leaving such runs out would flatter the setting that caused them.
 """
 
+import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from reports.metrics import STAGES
-from reports.runs import Run, Scores, scales_by_night
+from reports.runs import OTHER_SCALING, STAGING, WITH_HAND_FEATURES, Outcomes, Run, Scores
 from reports.statistics.confusion import ConfusionMatrices
 from reports.statistics.predictions import TargetPredictions
-from reports.targets import is_target_metric
+from reports.targets import TargetScores, is_target_metric
 
 #: A setting's results on one group of people, from which its score is estimated.
 GroupScores = ConfusionMatrices | TargetPredictions
 
 
-def always_predict(stage: int, scores: Scores | None) -> Scores | None:
-    """Returns the confusion matrices of the same people, had every epoch been given this stage."""
-    if scores is None:
-        return None
+def _guessed(scores: Scores | TargetScores, stage: int) -> Scores | TargetScores:
+    """Returns the scores of the same people, had their target been guessed, or every epoch been given this stage."""
+    if isinstance(scores, TargetScores):
+        return scores.with_predictions(scores.guessed)
     confusion = np.zeros_like(scores.confusion)
     confusion[:, :, stage] = np.sum(scores.confusion, -1)
     return Scores.model_construct(subjects=scores.subjects, confusion=confusion.tolist())
 
 
-def _scores_of_guessing(run: Run, stage: int) -> dict[str, Any]:
-    """Returns the fields of a run that gave the same people this stage throughout, and guessed their targets."""
+def _outcomes_of_guessing(run: Run, stage: int) -> Outcomes:
+    """Returns the outcomes of a run that gave the same people this stage throughout, and guessed their targets."""
     return {
-        "validation": always_predict(stage, run.validation),
-        "test": always_predict(stage, run.test),
-        "other_cohorts": {name: always_predict(stage, scores) for name, scores in run.other_cohorts.items()},
-        "targets": {
-            metric: {group: scores.with_predictions(scores.guessed) for group, scores in by_group.items()}
-            for metric, by_group in run.targets.items()
-        },
+        task: {group: _guessed(scores, stage) for group, scores in by_group.items()}
+        for task, by_group in run.outcomes.items()
     }
 
 
@@ -80,7 +75,7 @@ class Arm:
     @property
     def is_scaled(self) -> bool:
         """Whether its embeddings were standardised within each night."""
-        return any(scales_by_night(run.params) for run in self.runs)
+        return any(run.scales_by_night for run in self.runs)
 
     @cached_property
     def differs_by_fold(self) -> bool:
@@ -111,6 +106,13 @@ class Arm:
         return self._collect("validation") if self._has_scores(self.metric, "validation") else None
 
     @cached_property
+    def score_for_choice(self) -> float:
+        """The validation score by which it is chosen. Added seeds are left out, since test scores decide on those."""
+        planned = [run for run in self.runs if not run.has_added_seed]
+        scores = (replace(self, runs=planned) if 0 < len(planned) < len(self.runs) else self).validation
+        return scores.score() if scores else math.nan
+
+    @cached_property
     def test(self) -> GroupScores:
         """Its results on the test people."""
         return self._collect(self.test_group)
@@ -126,7 +128,8 @@ class Arm:
         """Collects what the arm's metric is computed from, on this group of people."""
         if not is_target_metric(self.metric):
             return self.confusion(group)
-        by_run = {(run.seed, run.fold): run.targets[self.metric][group] for run in self.runs}
+        scored = (((run.seed, run.fold), run.scores(self.metric, group)) for run in self.runs)
+        by_run = {key: scores for key, scores in scored if isinstance(scores, TargetScores)}
         return TargetPredictions.collect(by_run, self._deterministic)
 
     def confusion(self, group: str) -> ConfusionMatrices:
@@ -136,7 +139,7 @@ class Arm:
         """
         metric = "macro_f1" if is_target_metric(self.metric) else self.metric
         seeds = sorted({run.seed for run in self.runs})
-        scored = [(run, scores) for run in self.runs if isinstance(scores := run.scores(metric, group), Scores)]
+        scored = [(run, scores) for run in self.runs if (scores := run.staging(group))]
         people = sorted({person for _, scores in scored for person in scores.subjects})
         matrices = np.zeros((len(seeds), len(people), len(STAGES), len(STAGES)), int)
         folds = np.zeros(len(people), int)
@@ -157,50 +160,53 @@ class Arm:
         """Returns the arm with only the runs of one fold."""
         return replace(self, runs=[run for run in self.runs if run.fold == fold])
 
-    def _as_baseline(self, method: str, title: str, scores: list[dict[str, Any]]) -> "Arm":
-        """Returns a control that trains nothing, with these scores in place of each run's."""
+    def _as_baseline(self, method: str, title: str, outcomes: list[Outcomes]) -> "Arm":
+        """Returns a control that trains nothing, with these outcomes in place of each run's."""
         identity = {"method": method, "arm": method, "title": title, "role": "control", "status": "finished"}
         untrained = {"overrides": {}, "control_arms": {}, "steps": 0, "epochs_seen": 0, "train_s": 0, "diagnostics": {}}
-        pairs = zip(self.runs, scores, strict=True)
-        return replace(self, runs=[run.replace(**identity, **untrained, **fields) for run, fields in pairs])
+        pairs = zip(self.runs, outcomes, strict=True)
+        return replace(self, runs=[run.replace(**identity, **untrained, outcomes=own) for run, own in pairs])
 
     def majority_baseline(self) -> "Arm":
         """Returns an arm that gives the same people the commonest stage of the training labels, and guesses targets."""
         title = "Guessing" if is_target_metric(self.metric) else "Majority class"
-        return self._as_baseline("majority", title, [_scores_of_guessing(run, run.majority_stage) for run in self.runs])
+        return self._as_baseline(
+            "majority", title, [_outcomes_of_guessing(run, run.majority_stage) for run in self.runs]
+        )
 
     def age_and_sex_baseline(self) -> "Arm | None":
         """Returns an arm that predicts the arm's target from age and sex alone, or None if that was not done."""
-        fields = []
+        outcomes = []
         for run in self.runs:
-            by_group = run.targets.get(self.metric, {})
-            known = {
-                group: one.with_predictions(one.by_age_and_sex) for group, one in by_group.items() if one.by_age_and_sex
+            known: dict[str, Scores | TargetScores] = {
+                group: scores.with_predictions(scores.by_age_and_sex)
+                for group, scores in run.outcomes.get(self.metric, {}).items()
+                if isinstance(scores, TargetScores) and scores.by_age_and_sex
             }
             if self.test_group not in known:
                 return None
-            fields.append({"targets": {self.metric: known}})
-        return self._as_baseline("age-and-sex", "Age and sex", fields)
+            outcomes.append({self.metric: known})
+        return self._as_baseline("age-and-sex", "Age and sex", outcomes)
 
     def under_scaling(self, by_night: bool) -> "Arm | None":
         """Returns the arm as probed with or without scaling within the night, or None if it was not probed so."""
-        scores = [run.test if scales_by_night(run.params) == by_night else run.test_other_scaling for run in self.runs]
-        return self._with_test_scores(scores)
+        return self._staged_by([STAGING if run.scales_by_night == by_night else OTHER_SCALING for run in self.runs])
 
     def with_hand_features(self) -> "Arm | None":
         """Returns the arm as probed together with the hand features, or None if it was not probed so."""
-        return self._with_test_scores([run.test_with_hand_features for run in self.runs])
+        return self._staged_by([WITH_HAND_FEATURES] * len(self.runs))
 
-    def _with_test_scores(self, scores: list[Scores | None]) -> "Arm | None":
-        """Returns the arm with other test scores for its finished runs, or None if any of those is missing."""
+    def _staged_by(self, tasks: list[str]) -> "Arm | None":
+        """Returns the arm with each finished run's test scores from its task here, or None if any is missing."""
         runs = []
-        for run, test in zip(self.runs, scores, strict=True):
+        for run, task in zip(self.runs, tasks, strict=True):
+            test = run.staging("test", task)
             if run.status != "finished":
                 runs.append(run)
             elif test is None:
                 return None
             else:
-                runs.append(run.replace(test=test, validation=None))
+                runs.append(run.replace(outcomes={STAGING: {"test": test}}))
         return Arm(runs, self.metric) if self.finished_runs and not is_target_metric(self.metric) else None
 
 
@@ -223,7 +229,7 @@ def score_failures(runs: list[Run]) -> list[Run]:
     scores_by_fold = {}
     for fold, finished in finished_by_fold.items():
         [(stage, _)] = Counter(run.majority_stage for run in finished).most_common(1)
-        scores_by_fold[fold] = {"majority_stage": stage, **_scores_of_guessing(finished[0], stage)}
+        scores_by_fold[fold] = {"majority_stage": stage, "outcomes": _outcomes_of_guessing(finished[0], stage)}
     failed = [run for run in runs if run.failed_by_setting and run.fold in scores_by_fold]
     return [run.replace(**scores_by_fold[run.fold]) for run in failed]
 

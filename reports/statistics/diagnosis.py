@@ -59,7 +59,7 @@ def _problems(arm: Arm, findings: list[Finding]) -> list[Problem]:
     problems: list[Problem] = []
     if arm.failure_count:
         problems.append("failed")
-    collapsed = sum("nearly collapsed" in run.message for run in arm.finished_runs)
+    collapsed = sum(run.nearly_collapsed for run in arm.finished_runs)
     if collapsed and 2 * collapsed >= len(arm.finished_runs):
         problems.append("collapsed")
     if problems:

@@ -52,7 +52,7 @@ def _parameter_curve(results: StudyResults, method: str, parameter: str) -> Para
     Only settings of the other parameters that have a result at every value are kept. Otherwise their effect would pass
     for this parameter's.
     """
-    arms = results.arms_of(method) if results.metadata.plan == "grid" else results.arms_along(method, parameter)
+    arms = results.arms_of(method) if results.plan.crosses_parameters else results.arms_along(method, parameter)
     cells: dict[Any, dict[str, Arm]] = defaultdict(dict)
     for arm in sorted(arms, key=lambda arm: value_sort_key(arm.first_run.params[parameter])):
         run = arm.first_run

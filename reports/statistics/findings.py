@@ -56,6 +56,8 @@ class Finding:
     contrast: JackknifeStatistic | None = None
     #: The number of comparisons that this one was the best of, for Bonferroni's correction.
     comparisons: int = 1
+    #: The parameter that an effect, a size, a doubling or a forecast is about.
+    parameter: str = ""
     curve: ParameterCurve | None = None
     effect: Effect | None = None
     #: For an interaction: the arms by both parameters, and two columns that are shown to have different best rows.
@@ -68,8 +70,15 @@ class Finding:
     paired_scores: tuple[float, float] | None = None
     #: Whether it is about another metric than the study's own, or another cohort.
     is_further: bool = False
+    #: Whether its plan varies sizes, so that a method stands for its largest.
+    in_study_of_sizes: bool = False
     #: Whether it rests on a method whose training went wrong, which should be mended before seeds or people are added.
     has_training_problem: bool = False
+
+    @classmethod
+    def of_score(cls, arm: Arm, estimate: Estimate | None = None) -> "Finding":
+        """Returns the finding of an arm's test score. By default its interval comes from the arm's own runs."""
+        return cls("score", arm.first_run.method, arm.label, estimate or arm.test.estimate(), [arm])
 
     @property
     def metric(self) -> str:

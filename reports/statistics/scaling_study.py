@@ -266,8 +266,8 @@ def scaling_law_findings(results: StudyResults, method: str) -> Iterator[Finding
         if smaller is None:
             continue
         last_step = compare("doubling", largest, smaller, results.alpha)
-        yield replace(last_step, about=f"{axis}: {largest.label} vs {smaller.label}")
-        forecast = Finding("forecast", method, axis, Estimate(math.nan), [largest])
+        yield replace(last_step, about=f"{axis}: {largest.label} vs {smaller.label}", parameter=axis)
+        forecast = Finding("forecast", method, axis, Estimate(math.nan), [largest], parameter=axis)
         if not results.allows_verdicts:
             forecast.obstacle = "incomplete"
         elif any(arm.failure_count for arm in arms):

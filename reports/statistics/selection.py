@@ -24,7 +24,7 @@ def best_on_validation(arms: list[Arm]) -> Arm | None:
     arms = [arm for arm in arms if arm.finished_runs] or arms
     if len(arms) == 1:
         return arms[0]
-    scores = {arm: np.nan_to_num(arm.validation.score(), nan=-1) for arm in arms if arm.validation}
+    scores = {arm: np.nan_to_num(arm.score_for_choice, nan=-1) for arm in arms if arm.validation}
     return max(scores, key=scores.__getitem__, default=None)
 
 

@@ -1,7 +1,9 @@
 """Holds a study's runs as arms, and says which arm represents each method."""
 
 from collections import defaultdict
+from collections.abc import Callable, Iterable
 from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,16 +15,50 @@ from reports.statistics.confusion import ConfusionMatrices
 from reports.statistics.estimates import ALPHA, Estimate
 from reports.statistics.jackknife import NO_VARIANCE, Variance, pooled_variance
 from reports.statistics.nuisance import choose_tuned_arms
-from reports.statistics.selection import best_in_each_fold, best_on_validation, largest, search_winner
+from reports.statistics.selection import best_on_validation, search_winner
 
 #: How many arms are shown if only controls have a result.
 MAX_CONTROLS_ALONE = 24
 
 
+class Questions:
+    """What a plan asks of its runs, and how a report shows that. Plans override what they need.
+
+    Findings, answers and sections are built on this module, so their types cannot be named here.
+    """
+
+    #: Whether its settings are chosen as it goes, and the winner then run on fresh seeds.
+    is_search: ClassVar[bool] = False
+    #: Whether it runs every combination of the varied values, and reports the best on validation.
+    crosses_parameters: ClassVar[bool] = False
+    #: Whether it varies the data, the width or the steps, and reports the largest.
+    varies_sizes: ClassVar[bool] = False
+    #: Its own sections of the report: those after the overview, and those that are folded. Each takes a `Report`.
+    sections: ClassVar[tuple[Callable[..., Any], ...]] = ()
+    folded_sections: ClassVar[tuple[Callable[..., Any], ...]] = ()
+    #: What the paragraph of methods says of its own statistics.
+    methods_sentence: ClassVar[str] = ""
+
+    @classmethod
+    def representative_arm(cls, results: "StudyResults", method: str) -> Arm | None:
+        """Returns the arm that is compared with controls and with other methods. By default it is the base setting."""
+        return results.base_arm(method) or next(iter(results.arms_of(method)), None)
+
+    @classmethod
+    def findings(cls, results: "StudyResults") -> Iterable[Any]:
+        """Returns a `Finding` for each of its own questions. Those between methods and against controls follow."""
+        return ()
+
+    @classmethod
+    def answer(cls, results: "StudyResults", findings: list[Any]) -> Any:
+        """Returns the `Answer` that the report opens with, or None for the usual one: how well the methods do."""
+
+
 class StudyResults:
     """A study's metadata and runs, with the runs grouped into arms: one arm for each setting."""
 
-    def __init__(self, metadata: StudyMetadata, runs: list[Run]) -> None:
+    def __init__(self, metadata: StudyMetadata, runs: list[Run], plan: type[Questions]) -> None:
+        self.plan = plan
         self.metadata = metadata
         self.runs = runs
         self.ended_count = sum(run.ended for run in runs)
@@ -72,34 +108,36 @@ class StudyResults:
         """Returns the trial of a method's search that has the best validation score."""
         return search_winner([run for run in self.runs if run.method == method])
 
-    def _representative_arm(self, method: str) -> Arm | None:
-        """Returns the arm that represents a method in comparisons, by the rule of the study's plan."""
-        arms = self.arms_of(method)
-        plan = self.metadata.plan
-        if plan == "search":
-            winner = self.best_trial(method)
-            confirmed = self.arms.get(winner.arm) if winner else None
-            return confirmed or self.base_arm(method)
-        chosen = best_in_each_fold(arms, self.metadata.folds) if plan == "grid" else None
-        if chosen is None and plan in ("grid", "scale", "scaling-law", "labels"):
-            chosen = largest(arms)
-        return chosen or self.base_arm(method) or next(iter(arms), None)
-
     @cached_property
     def representative_arms(self) -> list[Arm]:
-        """For each method, the arm that is compared with controls and with other methods.
-
-        It is a search's confirmed winner, a grid's best on validation, the largest size, or else the base setting.
-        """
-        arms = map(self._representative_arm, self.metadata.methods)
+        """For each method, the arm that is compared with controls and with other methods."""
+        arms = (self.plan.representative_arm(self, method) for method in self.metadata.methods)
         return [arm for arm in arms if arm]
 
     def candidate_count(self, arm: Arm) -> int:
         """Returns how many settings an arm was selected from, on the very seeds that it is tested on."""
         tuned = len(self._tuning_candidates.get(arm.first_run.arm, [arm]))
-        if self.metadata.plan == "grid" and arm.validation:
+        if self.plan.crosses_parameters and arm.validation:
             return tuned * len(self.arms_of(arm.first_run.method))
         return tuned
+
+    @cached_property
+    def choosers_who_test(self) -> set[str]:
+        """The people whose scores helped to choose a method or a setting, and who are in a group that tests it.
+
+        There are none, but in some studies of targets that began before format 4.
+        """
+        has_candidates = any(self.candidate_count(arm) > 1 for arm in self.representative_arms)
+        if not (self.plan.is_search or has_candidates or len(self.metadata.methods) > 1):
+            return set()
+        people = set()
+        for run in self.runs:
+            choosers = run.scores(self.metadata.metric, "validation")
+            tested = [by_group["test"] for by_group in run.outcomes.values() if "test" in by_group]
+            people |= {person for scores in tested for person in scores.subjects} & set(
+                choosers.subjects if choosers else ()
+            )
+        return people
 
     def planned_keys(self, arm: Arm) -> set[str]:
         """Returns the plan's keys of the settings behind an arm. For a tuned arm, all that it was chosen from."""
@@ -166,7 +204,8 @@ class StudyResults:
 
     def _best_run_of(self, arm: Arm) -> Run:
         """Returns the arm's finished run with the best validation score."""
-        return max(arm.finished_runs, key=lambda run: run.validation_score(self.metadata.metric))
+        metric = self.metadata.metric
+        return max(arm.finished_runs, key=lambda run: (not run.has_added_seed, run.validation_score(metric)))
 
     @property
     def best_run_per_method(self) -> list[Run]:
@@ -179,7 +218,7 @@ class StudyResults:
             arm for arm in self.representative_arms if arm.finished_runs and arm.first_run.method in methods
         ]
         every_arm = [arm for method in methods for arm in self.arms_of(method) if arm.finished_runs]
-        if self.metadata.plan == "search":
+        if self.plan.is_search:
             winner = search_winner([run for run in self.runs if run.method in methods])
             if winner and winner.arm not in self.arms:
                 return winner

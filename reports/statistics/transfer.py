@@ -102,5 +102,4 @@ def further_scores(results: StudyResults) -> Iterator[Finding]:
         if (metric, group) == main:
             arms = []
         for arm in filter(None, [*arms, by_age_and_sex]):
-            is_further = (metric, group) != main
-            yield Finding("score", arm.first_run.method, arm.label, arm.test.estimate(), [arm], is_further=is_further)
+            yield replace(Finding.of_score(arm), is_further=(metric, group) != main)

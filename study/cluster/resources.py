@@ -5,7 +5,7 @@ import math
 import os
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -103,13 +103,30 @@ class Allocation:
     """The resources that each trial gets, and how many trials run at once."""
 
     workers: int
-    #: For each worker.
+    #: For each worker. One that has a GPU leaves half of them to probes.
     cpus: int
     gpus: float
     parallel: int
     ray_train: bool
     #: The ids of nodes that must be given no work.
     avoided_nodes: tuple[str, ...] = ()
+    #: The CPUs of the running nodes that no trial will reserve.
+    spare_cpus: float = field(default=0, compare=False)
+
+    @property
+    def probes_apart(self) -> bool:
+        """Whether probes are Ray tasks of their own. A trial on nothing but its own CPUs would gain nothing by that."""
+        return bool(self.gpus or self.ray_train)
+
+    @property
+    def reserved_cpus(self) -> float:
+        """The CPUs that a worker reserves."""
+        return (self.cpus // 2 or 0.5) if self.gpus else self.cpus
+
+    @property
+    def threads(self) -> int:
+        """The threads that a worker computes with."""
+        return math.ceil(self.reserved_cpus)
 
     def same_workers(self, other: "Allocation") -> bool:
         """Returns whether a trial has the same number and size of workers under both allocations."""
@@ -123,16 +140,17 @@ class Allocation:
     @property
     def per_worker(self) -> dict[str, float]:
         """One worker's resources, as Ray takes them."""
-        return {"CPU": self.cpus, "GPU": self.gpus} if self.gpus else {"CPU": self.cpus}
+        return {"CPU": self.reserved_cpus, "GPU": self.gpus} if self.gpus else {"CPU": self.cpus}
 
     @property
     def per_trial_text(self) -> str:
         """One trial's resources in words, such as `2 × 4 CPU and 1 GPU under Ray Train`."""
-        worker = f"{self.cpus} CPU and {self.gpus:g} GPU" if self.gpus else f"{self.cpus} CPU"
+        worker = f"{self.reserved_cpus:g} CPU and {self.gpus:g} GPU" if self.gpus else f"{self.cpus} CPU"
         return f"{self.workers} × {worker} under Ray Train" if self.ray_train else worker
 
     def __str__(self) -> str:
-        return f"Up to {self.parallel} at a time, each on {self.per_trial_text}."
+        probes = f" Probes run beside them, on {self.spare_cpus:g} CPU." if self.gpus and self.spare_cpus else ""
+        return f"Up to {self.parallel} at a time, each on {self.per_trial_text}.{probes}"
 
 
 def local_nodes() -> Cluster:
@@ -263,4 +281,6 @@ def allocate(request: ResourceRequest, cluster: Cluster, network_count: int) -> 
         cpus = min(cpus, _threads_per_worker(cluster.running, 1, gpus))
     if cpus > 1:
         parallel = min(parallel, _capacity(nodes, cpus, gpus) // request.workers)
-    return Allocation(request.workers, cpus, gpus, parallel, request.ray_train or request.workers > 1)
+    allocation = Allocation(request.workers, cpus, gpus, parallel, request.ray_train or request.workers > 1)
+    reserved = min(parallel * request.workers, _capacity(cluster.running, cpus, gpus)) * allocation.reserved_cpus
+    return replace(allocation, spare_cpus=sum(node.count * node.cpus for node in cluster.running) - reserved)

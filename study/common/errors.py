@@ -1,5 +1,6 @@
 """Defines the one kind of error that users are meant to read, and helps to word its messages."""
 
+import traceback
 from collections.abc import Iterable
 
 from pydantic import ValidationError
@@ -14,6 +15,22 @@ def join_names(names: Iterable[object], limit: int = 8) -> str:
     listed = [str(name) for name in names]
     more = f" and {len(listed) - limit} more" if len(listed) > limit else ""
     return ", ".join(listed[:limit]) + more
+
+
+def describe_exception(error: BaseException, user_modules: Iterable[str] = ()) -> str:
+    """Returns an error in one line, with the last file and line that it passed through in these modules' packages.
+
+    Of an error that Ray has wrapped, it is the last line, which names the cause.
+    """
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [""]
+    if type(error).__module__.startswith("ray"):
+        return lines[-1][:600]
+    packages = {module.partition(".")[0] for module in user_modules}
+    place = ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        if frame.f_globals.get("__name__", "").partition(".")[0] in packages:
+            place = f" ({frame.f_code.co_filename}, line {line})"
+    return f"{type(error).__name__}: {lines[0][:300]}{place}"
 
 
 def describe_validation_error(error: ValidationError) -> str:

@@ -82,11 +82,12 @@ class Countdown:
 
 
 @contextmanager
-def progress_bar(title: str, total: float) -> Iterator[Callable[..., None]]:
+def progress_bar(title: str, total: float, redrawn: bool = True) -> Iterator[Callable[..., None]]:
     """Shows a progress bar, and yields the function `update(done, total=None, detail="")` that moves it.
 
-    Where the output is not a terminal, it prints a line now and then instead.
+    Where the output is not a terminal, or must not be `redrawn`, as under a debugger, it prints a line now and then.
     """
+    redrawn = redrawn and console.is_terminal
     bar = Progress(
         TextColumn(title, markup=False),
         BarColumn(),
@@ -111,9 +112,9 @@ def progress_bar(title: str, total: float) -> Iterator[Callable[..., None]]:
             time_left = f"about {format_duration(rounded_s)} left"
             detail = f"{detail}, {time_left}" if detail else time_left
         bar.update(task, completed=done, total=total, description=detail)
-        if not console.is_terminal and now > printed_at + LOG_INTERVAL_S:
+        if not redrawn and now > printed_at + LOG_INTERVAL_S:
             printed_at = now
             print_line(f"{title}: {done / total:.0%} {detail}")
 
-    with bar if console.is_terminal else nullcontext():
+    with bar if redrawn else nullcontext():
         yield update

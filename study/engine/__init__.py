@@ -1,4 +1,4 @@
-"""Runs every plan: the driver and its queue of runs, Ray Tune's side, a worker's job, and the checks before training.
+"""Schedules the stages of a study's runs, on Ray or in this process, and makes the checks before training.
 
 May import every other sub-package.
 """

@@ -17,11 +17,13 @@ from study.cluster.session import ray_session, redirect_output
 from study.common.errors import StudyError, check_format_version, join_names
 from study.common.locations import Location, digest
 from study.common.terminal import print_line, progress_bar
+from study.evaluation.model import load_model, restore_network
+from study.inference.embedding_files import DESCRIPTION, FORMAT_VERSION, EmbeddingTask, ShardEmbedder, encode_task
+from study.inference.selection import describe_run, select_run
+from study.ingest.epochs import Montage
 from study.plans.other_cohorts import match_channels
 from study.plans.sources import absolute_source, open_cohort, open_cohort_like
 from study.record.folder import StudyFolder
-from study.scoring.embedding_files import DESCRIPTION, FORMAT_VERSION, EmbeddingTask, ShardEmbedder, encode_task
-from study.scoring.model import describe_run, load_model, restore_model, select_run
 from study.shards.manifest import Cohort, Manifest
 from study.training.streaming import dataset_of
 
@@ -141,7 +143,8 @@ def embed_cohort(
     out_folder = Location.of(persistent_path(os.fspath(out)))
     run = select_run(folder, run_id, method)
     model = load_model(folder, run)
-    _, montage = restore_model(model)
+    restore_network(model)  # refuses edited code before anything is prepared
+    montage = Montage(**model["montage"])
     wanted = Manifest(
         cohort="",
         channels=montage.channels,

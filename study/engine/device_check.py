@@ -9,9 +9,9 @@ import torch
 from methods.signal import EPOCH_S, N_STAGES, Batch, SignalSpec
 from study.common.errors import StudyError
 from study.common.locations import Location
-from study.scoring.model import build_network
 from study.shards.codec import read_epochs
 from study.training.device import get_device
+from study.training.network import build_network
 from study.training.transfer import BatchRows, prefetch_to_device
 from study.training.worker_group import WorkerGroup
 

@@ -1,4 +1,4 @@
-"""Decides which job goes to Tune next. It keeps a growing cluster full, and takes back jobs that lose their workers."""
+"""Decides which job starts next, and where. It keeps a growing cluster full, and takes back jobs that are lost."""
 
 import os
 import time
@@ -7,14 +7,15 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from reports.formatting import format_duration
-from reports.runs import RunSpec
+from reports.runs import Run
 from study.cluster.resources import Allocation, NoRoomError
 from study.cluster.waiting import WaitTimer
 from study.common.terminal import print_line
-from study.engine.job import RunUpdate
+from study.engine.cpu_tasks import CpuTasks
 from study.engine.packing import GpuShares
-from study.engine.run_queue import RunQueue
+from study.engine.run_queue import Kind, RunQueue, kind_of
 from study.engine.worker import NeedsMoreGpuMemoryError, TrialSpec
+from study.stages.context import RunUpdate
 from study.training.device import UnusableNodeError
 
 REALLOCATE_INTERVAL_S = 3
@@ -25,6 +26,8 @@ STALL_FACTOR = 10
 PROBING_FACTOR = 12
 #: If this many nodes cannot use their GPUs before any has worked, the fault is in what all nodes are made from.
 MAX_UNUSABLE_NODES = 3
+#: No further network is started while the features that wait for probes take more than this.
+FEATURES_GIB = 100
 
 
 @dataclass
@@ -47,12 +50,13 @@ def _size(allocation: Allocation) -> tuple[float, int]:
 
 
 class Dispatcher:
-    """Stands between the queue of runs and Ray Tune.
+    """Stands between the queue of runs and Ray, which runs jobs as Tune's trials, or as tasks on CPUs.
 
     Args:
         queue: The study's runs.
         allocation: What each trial gets at first, and how many run at once.
         reallocate: Returns the allocation for the cluster as it is now, without the nodes whose ids it is given.
+        tasks: The jobs that run as tasks.
         gpu_shares: If trials share GPUs, how much of one each job needs.
     """
 
@@ -61,8 +65,10 @@ class Dispatcher:
         queue: RunQueue,
         allocation: Allocation,
         reallocate: Callable[[tuple[str, ...]], Allocation],
+        tasks: CpuTasks,
         gpu_shares: GpuShares | None = None,
     ) -> None:
+        self.tasks = tasks
         self.gpu_shares = gpu_shares
         self.queue = queue
         self.allocation = allocation
@@ -74,6 +80,7 @@ class Dispatcher:
         self.has_progressed = queue.has_progressed
         self.wait_timer = WaitTimer(queue.plan.config.wait)
         self.stall_s = float(os.environ.get("STUDY_STALL_SECONDS", STALL_S))
+        self.max_feature_bytes = float(os.environ.get("STUDY_FEATURES_GIB", FEATURES_GIB)) * 2**30
         #: The seconds in which the driver was listening. While it is held up itself, a trial's silence means nothing.
         self.clock_s = 0.0
         self.polled_at = time.monotonic()
@@ -94,23 +101,70 @@ class Dispatcher:
             return trial.allocation.gpus / self.allocation.gpus
         return self._worker_count(trial.uses_ray_train)
 
-    def _allocation_for(self, run: RunSpec) -> Allocation:
+    def _allocation_for(self, run: Run) -> Allocation:
         """Returns the resources of a run's job."""
         if self.gpu_shares:
             return replace(self.allocation, gpus=max(self.allocation.gpus, self.gpu_shares.of(run)))
         return self.allocation
 
+    @property
+    def _trial_kinds(self) -> list[Kind]:
+        """The kinds of job that run as Tune's trials, in the order in which they get a free worker."""
+        if self.allocation.probes_apart:
+            return [Kind.TRAINING, Kind.GPU_PROBE, Kind.NETWORK]
+        return [Kind.PROBE, Kind.GPU_PROBE, Kind.TRAINING, Kind.NETWORK, Kind.FEATURES]
+
+    @property
+    def expects_trials(self) -> bool:
+        """Whether trials are under way or still to come. If not, Tune gives back their GPUs, and tasks go on alone."""
+        return bool(self.active or self.queue.has_training_to_start or self.queue.has_waiting(self._trial_kinds))
+
+    @property
+    def _probes_are_behind(self) -> bool:
+        """Whether so many features wait that no more are to be made."""
+        too_many = self.queue.count_networks_awaiting_probes() > self.allocation.parallel
+        return too_many or self.queue.feature_bytes > self.max_feature_bytes
+
     def next_trial(self, trial_id: str) -> TrialSpec | None:
-        """Assigns the next job that fits on the cluster to this Tune trial. Training jobs go first. None is no job."""
+        """Assigns the next job that fits on the cluster to this Tune trial. None is no job."""
         busy = sum(self._room_taken(trial.spec) for trial in self.active.values())
         free = self.allocation.parallel * self.allocation.workers - busy
-        for training in (True, False):
-            uses_ray_train = training and self.allocation.ray_train
-            runs = self.queue.next_job(training) if self._worker_count(uses_ray_train) <= free else None
-            if runs:
-                self.active[trial_id] = ActiveTrial(TrialSpec(runs, self._allocation_for(runs[0]), uses_ray_train))
-                return self.active[trial_id].spec
-        return None
+        paused = (Kind.TRAINING, Kind.NETWORK) if self._probes_are_behind else ()
+        kinds = [kind for kind in self._trial_kinds if kind not in paused]
+        runs = self.queue.next_job(kind for kind in kinds if self._worker_count(self._uses_ray_train(kind)) <= free)
+        if not runs:
+            return None
+        spec = TrialSpec(runs, self._allocation_for(runs[0]), self._uses_ray_train(kind_of(runs)))
+        self.active[trial_id] = ActiveTrial(spec)
+        return spec
+
+    def _uses_ray_train(self, kind: Kind) -> bool:
+        """Returns whether a job of this kind runs under Ray Train."""
+        return kind is Kind.TRAINING and self.allocation.ray_train
+
+    def poll_tasks(self, timeout_s: float = 0) -> None:
+        """Records the tasks that have ended, kills those that hang, and starts others on the CPUs that are free."""
+        for job, messages, error in self.tasks.pop_ended(timeout_s):
+            for message in messages:
+                if isinstance(message, Exception):
+                    raise message
+                self.queue.record(message.run)
+            self.queue.release(job, error or "its features were gone")
+        for result, task in list(self.tasks.running.items()):
+            limit_s = PROBING_FACTOR * self.stall_s * 2 ** self.queue.restart_count(task.job)
+            if self.clock_s > task.started_at + limit_s:
+                self.queue.release(self.tasks.cancel(result), self._announce_stall(task.job[0], limit_s))
+        while self.allocation.probes_apart and self.tasks.has_room(self.allocation):
+            runs = self.queue.next_job([Kind.PROBE, Kind.FEATURES])
+            if not runs:
+                return
+            self.tasks.start(runs, self.allocation, self.clock_s)
+
+    def _announce_stall(self, run: Run, limit_s: float) -> str:
+        """Prints that a job has been silent for too long and starts again, and returns that as its error."""
+        error = f"it did not advance for {format_duration(limit_s)}"
+        print_line(f"{run.label}, seed {run.seed}: {error}, and starts again from where it was stored.", "yellow")
+        return error
 
     def on_message(self, trial_id: str, message: RunUpdate | Exception) -> bool:
         """Handles an update or an error from a trial. Returns whether the trial is to stop, as it has been pruned."""
@@ -167,15 +221,12 @@ class Dispatcher:
         for trial_id, trial in self.active.items():
             if trial.last_message_at is None or trial.error:
                 continue
-            run = trial.spec.runs[0]
-            limit_s = max(self.stall_s, STALL_FACTOR * trial.longest_silence_s) * 2 ** self.queue.restart_count(run)
+            job = trial.spec.runs
+            limit_s = max(self.stall_s, STALL_FACTOR * trial.longest_silence_s) * 2 ** self.queue.restart_count(job)
             if not trial.in_training_loop:
                 limit_s *= PROBING_FACTOR
             if self.clock_s > trial.last_message_at + limit_s:
-                trial.error = f"it did not advance for {format_duration(limit_s)}"
-                print_line(
-                    f"{run.label}, seed {run.seed}: {trial.error}, and starts again from its checkpoint.", "yellow"
-                )
+                trial.error = self._announce_stall(job[0], limit_s)
                 stalled.append(trial_id)
         return stalled
 
@@ -190,7 +241,13 @@ class Dispatcher:
                 if _size(now) > _size(self.allocation):
                     self.allocation = now
                     print_line(f"The cluster has grown. {now}")
+                elif now.same_workers(self.allocation):
+                    self.allocation = replace(self.allocation, spare_cpus=now.spare_cpus)
         if self.running_count or not self.active:
             self.wait_timer.reset()
         else:
             self.wait_timer.check(f"room for a trial of {self.allocation.per_trial_text}", self.has_progressed)
+
+    def progress(self) -> tuple[float, float, str]:
+        """Returns the work done, the total, and a caption."""
+        return self.queue.progress(self.running_count + len(self.tasks.running))

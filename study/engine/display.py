@@ -57,7 +57,7 @@ def print_plan(plan: Plan, metadata: StudyMetadata) -> None:
     for note in [*metadata.notes, *split_warnings(plan.config, plan.data)]:
         print_line(note, "yellow")
     steps = sum(spec.budget for spec in longest_trainings(plan.initial_runs)) + sum(plan.future_budgets())
-    bound = "Up to " if metadata.plan == "search" else ""
+    bound = "Up to " if plan.is_search else ""
     controls = sum(spec.role == "control" for spec in plan.initial_runs)
     print_line(
         f"{bound}{metadata.expected_runs} runs and {steps:,} training steps in all. {controls} of the runs are "
@@ -105,15 +105,17 @@ def _print_scores(results: StudyResults) -> None:
         print_table([corner, "seeds", f"validation {metric}", f"test {metric} (95 % interval)"], rows)
 
 
-def _print_run_counts(results: StudyResults) -> None:
+def _print_run_counts(results: StudyResults, study: StudyFolder) -> None:
     """Prints how many runs finished, were pruned or failed, how many networks were reused, and why runs failed."""
     runs = results.runs
     counts = ", ".join(f"{number} {status}" for status, number in Counter(run.status for run in runs).items())
     print_line(f"Runs: {counts}.")
     _print_reuse({run.network_key: run.reused_from for run in runs if run.reused_from}, "were")
-    reasons = dict.fromkeys(run.message.partition(" by step")[0] for run in runs if run.status == "failed")
+    reasons = dict.fromkeys(run.message for run in runs if run.status == "failed")
     if reasons:
         print_line(f"Failed: {join_names(reasons, 3)}", "red")
+    if results.interrupted_runs:
+        print_line(f"The tracebacks are in {study.log_file}. To debug them, add --in-process.", "red")
 
 
 def print_outcome(results: StudyResults, study: StudyFolder, report: str) -> None:
@@ -123,7 +125,7 @@ def print_outcome(results: StudyResults, study: StudyFolder, report: str) -> Non
     if summary.notice:
         print_line(summary.notice, "bold yellow")
     _print_scores(results)
-    _print_run_counts(results)
+    _print_run_counts(results, study)
     print_line(f"\n{summary.answer.question}", "bold")
     for sentence in summary.answer.sentences:
         print_line(sentence)

@@ -1,37 +1,41 @@
-"""Drives a study in the process that the user started: it locks it, starts Ray, and sees every run to its end."""
+"""Drives a study in the process that the user started: it locks it, and sees every run to its end."""
 
 import uuid
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 
 from reports.metadata import StudyMetadata
 from reports.statistics.sequential_testing import arms_needing_seeds
-from reports.statistics.study_results import StudyResults
 from study.cluster.machine import cluster_address
-from study.cluster.session import ray_session, redirect_output
+from study.cluster.session import ray_is_running, ray_session, redirect_output
 from study.common.errors import StudyError
 from study.common.terminal import print_line, progress_bar
 from study.engine.display import print_outcome
+from study.engine.first_batch import check_first_batches
+from study.engine.in_process import run_in_process
 from study.engine.node_checks import NodeRequirements, check_other_nodes, installed_versions
-from study.engine.placement import Placement, allocate_now
+from study.engine.placement import Placement, allocate_here
 from study.engine.run_queue import RunQueue, load_runs_for_resume
 from study.engine.warm_up import EarlyFigures, importing_meanwhile
+from study.evaluation.signal_samples import save_augmented_epochs, stage_spectra
+from study.identity.code_changes import with_code_fingerprints
+from study.plans.config import DEFAULT_WINDOW_MIB
 from study.plans.plan import Plan
+from study.plans.registry import results_of
 from study.record.code_version import code_version, user_modules
 from study.record.folder import StudyFolder, sort_runs
 from study.record.heartbeat import Heartbeat
 from study.record.lock import lock_study
 from study.record.report_files import build_report
-from study.scoring.code_changes import with_code_fingerprints
-from study.scoring.signal_samples import save_augmented_epochs, stage_spectra
+from study.stages.context import StudyContext
 from study.tracking.mirror import MlflowMirror
 from study.tracking.server import TrackingStore
-from study.training.reader import open_reader
+from study.training.reader import ShardReader, open_reader
 
 
 def _node_requirements(plan: Plan, study: StudyFolder) -> NodeRequirements:
     """Returns what each node must have for this study: the driver's versions, the user's modules, and its files."""
-    packages = [module.partition(".")[0] for module in user_modules(plan.method_and_encoder_names)]
+    packages = [module.partition(".")[0] for module in user_modules(plan.named_code)]
     cohorts = [*plan.data.source_cohorts, *(other.cohort for other in plan.data.other_cohorts)]
     shards = [cohort.shard(cohort.manifest.recordings[0]) for cohort in cohorts]
     return NodeRequirements(installed_versions(), packages, list(dict.fromkeys(shards)), study.config_file)
@@ -51,9 +55,10 @@ def _mirroring(study: StudyFolder, mirror: MlflowMirror) -> Iterator[None]:
 
 
 class Driver:
-    """Makes all the runs of a study that it has not made yet, and writes its report."""
+    """Makes all the runs of a study that it has not made yet, and writes its report. With `in_process`, without Ray."""
 
-    def __init__(self, plan: Plan, metadata: StudyMetadata, study: StudyFolder) -> None:
+    def __init__(self, plan: Plan, metadata: StudyMetadata, study: StudyFolder, in_process: bool = False) -> None:
+        self.in_process = in_process
         self.plan = plan
         self.metadata = metadata
         self.study = study
@@ -63,50 +68,66 @@ class Driver:
         self.metadata = self.metadata.replace(**metadata_changes)
         self.study.save(self.plan.config, self.metadata, self.plan.data.splits)
 
-    def _run_on_ray(self, mirror: MlflowMirror) -> RunQueue:
-        """Runs the plan's waiting jobs through Ray Tune, with a progress bar, and returns the emptied queue."""
-        from study.engine.dispatch import Dispatcher
-        from study.engine.tuner import run_trials
-        from study.engine.worker import StudyContext
-
-        plan = self.plan
-        config = plan.config
-        queue = RunQueue(plan, self.study, mirror, code_version())
-        placement = Placement.wait_for(plan, queue.has_progressed)
-        print_line(str(placement.allocation))
-        requirements = _node_requirements(plan, self.study)
-        check_other_nodes(requirements)
-        reader = open_reader(plan.data, placement.object_store_bytes, placement.spare_bytes, config.window_mib)
-        config.window_mib = reader.window_mib
-        self._save_study()
-        context = StudyContext(
-            plan.data,
-            self.study,
-            reader,
-            requirements,
-            config.precision,
-            config.reuse,
-            self.metadata.code,
-            config.sync_batch_norm,
-            packs_gpus=placement.gpu_shares is not None,
-        )
-        dispatcher = Dispatcher(queue, placement.allocation, placement.reallocate, placement.gpu_shares)
-        figures = EarlyFigures(queue, self.study, self.metadata)
+    @contextmanager
+    def _progress(self, queue: RunQueue) -> Iterator[Callable[[float, float, str], None]]:
+        """Yields the function that shows the work done: in the terminal, in `results.csv` and to `status`."""
         heartbeat = Heartbeat(self.study.root)
-        with progress_bar("Running", 1) as update_bar, figures.thread, heartbeat:
+        with progress_bar("Running", 1, redrawn=not self.in_process) as update_bar, heartbeat:
 
             def update_progress(done: float, total: float, caption: str) -> None:
                 heartbeat.beat(done, total)
                 queue.write_results_if_due()
                 update_bar(done, total, caption)
-                figures.poll()
 
             try:
-                run_trials(dispatcher, context, update_progress)
+                yield update_progress
             finally:
                 with suppress(OSError):
                     queue.write_results()
-        return queue
+
+    def _context(self, reader: ShardReader) -> StudyContext:
+        """Returns what the stages are given, after storing the size of the reader's window with the study."""
+        self.plan.config.window_mib = reader.window_mib
+        self._save_study()
+        return StudyContext(self.plan.data, self.study, reader, self.plan.config.reuse, self.metadata.code)
+
+    def _run_in_process(self, queue: RunQueue) -> None:
+        """Runs the waiting jobs here."""
+        context = self._context(ShardReader(window_mib=self.plan.config.window_mib or DEFAULT_WINDOW_MIB))
+        with self._progress(queue) as update_progress:
+            run_in_process(queue, context, allocate_here(self.plan), update_progress)
+
+    def _run_on_ray(self, queue: RunQueue) -> None:
+        """Runs the waiting jobs as Tune's trials and as Ray's tasks."""
+        from study.engine.cpu_tasks import CpuTasks
+        from study.engine.dispatch import Dispatcher
+        from study.engine.tuner import run_jobs
+        from study.engine.worker import WorkerContext
+
+        plan = self.plan
+        config = plan.config
+        placement = Placement.wait_for(plan, queue.has_progressed)
+        print_line(str(placement.allocation))
+        requirements = _node_requirements(plan, self.study)
+        check_other_nodes(requirements)
+        reader = open_reader(plan.data, placement.object_store_bytes, placement.spare_bytes, config.window_mib)
+        context = WorkerContext(
+            **vars(self._context(reader)),
+            requirements=requirements,
+            precision=config.precision,
+            sync_batch_norm=config.sync_batch_norm,
+            packs_gpus=placement.gpu_shares is not None,
+        )
+        tasks = CpuTasks(context)
+        dispatcher = Dispatcher(queue, placement.allocation, placement.reallocate, tasks, placement.gpu_shares)
+        figures = EarlyFigures(queue, self.study, self.metadata)
+        with figures.thread, self._progress(queue) as update_progress:
+
+            def on_poll() -> None:
+                update_progress(*dispatcher.progress())
+                figures.poll()
+
+            run_jobs(dispatcher, context, on_poll)
 
     def _run_waiting(self, mirror: MlflowMirror, ray_stack: ExitStack) -> RunQueue:
         """Makes the planned runs that have not ended. Only if there are any is Ray started, and kept on `ray_stack`."""
@@ -117,11 +138,14 @@ class Driver:
         if planned <= ended and not future_count:
             return RunQueue(self.plan, self.study, mirror, code_version())
         self._save_study(expected_runs=len(planned | ended) + future_count, in_progress=True)
-        with importing_meanwhile():
-            ray_stack.enter_context(ray_session())
+        if not self.in_process:
+            with importing_meanwhile():
+                ray_stack.enter_context(ray_session())
         if not self.metadata.code:  # a new study has no stored code to differ from, so this does not hold up Ray
             self._save_study(code=with_code_fingerprints(self.plan, self.study, self.metadata).code)
-        return self._run_on_ray(mirror)
+        queue = RunQueue(self.plan, self.study, mirror, code_version())
+        (self._run_in_process if self.in_process else self._run_on_ray)(queue)
+        return queue
 
     def _run_until_decided(self, mirror: MlflowMirror) -> RunQueue:
         """Makes the planned runs, and under `--until-decided` then adds seeds in rounds while questions stay open.
@@ -133,13 +157,32 @@ class Driver:
             queue = self._run_waiting(mirror, ray_stack)
             for seeds in (count for count in config.looks_at if count > config.seeds):
                 runs = sort_runs([queue.runs[key] for key in queue.planned])
-                so_far = StudyResults(self.metadata.replace(expected_runs=len(runs), in_progress=False), runs)
+                so_far = results_of(self.metadata.replace(expected_runs=len(runs), in_progress=False), runs)
                 arms = arms_needing_seeds(so_far, max(config.looks_at))
                 if not arms:
                     break
                 self.plan.add_seeds(queue.runs, arms, seeds)
                 print_line(f"More seeds may settle some undecided questions, so their settings now get {seeds} seeds.")
                 queue = self._run_waiting(mirror, ray_stack)
+        return queue
+
+    def begin(self) -> None:
+        """Stores the study's settings, and what its report shows of the signals."""
+        stored = self.study.read_metadata() if self.study.exists() else None
+        save_augmented_epochs(self.plan, self.study)
+        self._save_study(
+            study_id=stored.study_id if stored else uuid.uuid4().hex,
+            in_progress=stored.in_progress if stored else False,
+            spectra=stage_spectra(self.plan.data, self.plan.channels_read()[0]),
+        )
+
+    def make_runs(self, mirror: MlflowMirror) -> RunQueue:
+        """Makes the runs that the study lacks, and stores it as ended."""
+        queue = self._run_until_decided(mirror)
+        queue.delete_unplanned_runs()
+        self.study.features_root.delete()
+        self.plan.store_trials()
+        self._save_study(expected_runs=len(queue.runs), in_progress=False)
         return queue
 
     def run(self) -> None:
@@ -149,30 +192,23 @@ class Driver:
             StudyError: If the study cannot run here, another driver has it, or no run finishes.
         """
         study = self.study
-        if not cluster_address():
-            allocate_now(self.plan)  # refuses what this machine can never place, before anything is stored
+        if self.in_process or not (cluster_address() or ray_is_running()):
+            allocate_here(self.plan)  # refuses what this machine can never place, before anything is stored
         tracking = TrackingStore.of(study.workspace)
         if not tracking.database:
             tracking.check(self.metadata.name)
-        with lock_study(study.root), redirect_output(study.log_file):
-            stored = study.read_metadata() if study.exists() else None
-            save_augmented_epochs(self.plan, study)
-            self._save_study(
-                study_id=stored.study_id if stored else uuid.uuid4().hex,
-                in_progress=stored.in_progress if stored else False,
-                spectra=stage_spectra(self.plan.data, self.plan.channels_read()[0]),
-            )
+        with lock_study(study.root), nullcontext() if self.in_process else redirect_output(study.log_file):
+            if not self.in_process:  # there the first batch itself shows the error, with its traceback
+                check_first_batches(self.plan, study)
+            self.begin()
             mirror = MlflowMirror(tracking, self.metadata, self.plan.config)
             with _mirroring(study, mirror):
-                queue = self._run_until_decided(mirror)
-                queue.delete_unplanned_runs()
-                self.plan.store_trials()
-                self._save_study(expected_runs=len(queue.runs), in_progress=False)
+                queue = self.make_runs(mirror)
                 mirror.flush()
                 queue.write_results()
-                results = StudyResults(self.metadata, sort_runs(list(queue.runs.values())))
+                results = results_of(self.metadata, sort_runs(list(queue.runs.values())))
                 report = build_report(study.root)
                 mirror.log_report(study, results)
         print_outcome(results, study, report)
         if not any(run.status == "finished" for run in results.runs if run.role != "control"):
-            raise StudyError(f"no run finished; the reasons are in the report, and tracebacks in {study.log_file}.")
+            raise StudyError("no run finished. The reasons are above, and in the report.")

@@ -16,14 +16,14 @@ from study.engine.duration import DurationEstimate, round_duration, settings_to_
 from study.engine.measurement import Measurement
 from study.engine.packing import gpu_shares, measure_here, measure_on_a_worker
 from study.engine.placement import allocate_now, could_share_gpus
-from study.engine.run_queue import is_training_job, load_runs_for_resume
+from study.engine.run_queue import load_runs_for_resume
+from study.identity.code_fingerprint import fingerprint_code
+from study.identity.network_cache import NetworkCache, cache_index_folder
 from study.plans.config import DEFAULT_WINDOW_MIB
 from study.plans.plan import Plan, longest_trainings
 from study.record.folder import StudyFolder
-from study.record.network_cache import Hardware, NetworkCache, cache_index_folder
-from study.scoring.code_fingerprint import fingerprint_code
-from study.scoring.cost import flops_per_step
-from study.training.worker_group import WorkerGroup
+from study.stages.cost import flops_per_step
+from study.training.worker_group import Hardware, WorkerGroup
 
 
 def _possible_precisions(precision: str, allocation: Allocation) -> list[str]:
@@ -45,7 +45,7 @@ def _reusable_networks(plan: Plan, study: StudyFolder, allocation: Allocation) -
     for spec in {spec.network_key: spec for spec in plan.known_runs({}) if spec.budget}.values():
         if spec.arm not in code_by_arm:
             code_by_arm[spec.arm] = fingerprint_code(spec.network_method, spec.params, plan.data.signal)
-        world_size = config.workers if is_training_job([spec]) else 1
+        world_size = 1 if spec.role == "control" else config.workers
         for precision in _possible_precisions(config.precision, allocation):
             syncs = config.sync_batch_norm and world_size > 1 and allocation.gpus > 0
             window_mib = config.window_mib or DEFAULT_WINDOW_MIB
@@ -101,7 +101,7 @@ def print_dry_run(plan: Plan, study: StudyFolder) -> None:
         allocation = allocate_now(plan)
         holders = _reusable_networks(plan, study, allocation)
         print_planned_runs(plan, holders)
-        if plan.config.plan == "scaling-law":
+        if plan.varies_sizes:
             _print_cost(plan)
         stored = load_runs_for_resume(study)
         waiting = [spec for spec in plan.known_runs(stored) if not (spec.key in stored and stored[spec.key].ended)]

@@ -13,7 +13,8 @@ from study.engine.measurement import Measurement
 from study.engine.packing import Setting
 from study.plans.plan import Plan, longest_trainings
 from study.plans.search import PRUNING
-from study.scoring.probes import default_steps
+from study.probes.head import FineTuning
+from study.probes.registry import make_probe
 from study.training.batch_norm_stats import MAX_BATCHES
 
 #: Starting Ray and its workers, and writing the report.
@@ -30,7 +31,8 @@ FORWARD_SHARE = 0.5
 def _network_params(spec: RunSpec) -> dict[str, Any]:
     """Returns the parameters that shape a run's network."""
     params = method_class(spec.network_method).Params
-    return {name: value for name, value in spec.params.items() if find_marker(params, name, ShapesNetwork)}
+    names = [name for name in params.model_fields if find_marker(params, name, ShapesNetwork)]
+    return {name: spec.params[name] for name in names if name in spec.params}
 
 
 def network_kind(spec: RunSpec) -> str:
@@ -70,9 +72,7 @@ class DurationEstimate:
     def _final_epochs(self, spec: RunSpec) -> int:
         """Returns the number of epochs that a trained network embeds: of the split, the targets and other cohorts."""
         data = self.plan.data
-        split = data.splits[spec.fold]
-        with_target = [person for target in data.targets for person in target.values]
-        entries = data.cohort.recordings_of([*split.train, *split.validation, *split.test, *with_target])
+        entries = data.recordings_to_embed([spec.fold])
         entries += [entry for other in data.other_cohorts for entry in other.recordings(data.has_stages)]
         return sum(entry.epochs for entry in entries)
 
@@ -87,9 +87,9 @@ class DurationEstimate:
     def _probe_s(self, spec: RunSpec) -> float:
         """Returns the seconds of fitting and scoring one probe on a run's embeddings."""
         labelled = round(self._epochs(spec, "train") * spec.params["label_fraction"])
-        if spec.params["probe"] == "finetune":
-            steps = spec.params["probe_steps"] or default_steps(labelled)
-            return steps * self._step_s(spec) + self._embedding_s(spec, "train", "validation", "test")
+        probe = None if spec.probe.frozen else make_probe(spec.params, 1)
+        if isinstance(probe, FineTuning):
+            return probe.steps(labelled) * self._step_s(spec) + self._embedding_s(spec, "train", "validation", "test")
         return PROBE_S + PROBE_S_PER_FEATURE * labelled * self.measurements[network_kind(spec)].dimensions
 
     def _job_s(self, specs: list[RunSpec], steps: float) -> float:

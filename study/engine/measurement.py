@@ -12,13 +12,13 @@ import torch
 from methods.base import Method
 from methods.encoders.folding import folded
 from methods.signal import Batch, SignalSpec
-from study.scoring.embedding import CPU_BATCH_SIZE, GPU_BATCH_SIZES, embed_night
-from study.scoring.fixed_outputs import EXAMPLES, fixed_batch, seeded
-from study.scoring.model import build_network
+from study.evaluation.embedding import CPU_BATCH_SIZE, GPU_BATCH_SIZES, embed_night
+from study.identity.fixed_outputs import EXAMPLES, fixed_batch
 from study.shards.codec import QuantizedEpochs
 from study.training.batch_loader import BatchLoader
 from study.training.device import CUDA_CONTEXT_BYTES
 from study.training.loop import Trainer
+from study.training.network import build_network, seeded
 from study.training.reader import ShardReader
 from study.training.worker_group import WorkerGroup
 

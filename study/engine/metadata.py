@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from reports.metadata import StudyMetadata
-from reports.runs import scales_by_night
 from study.common.errors import join_names
 from study.ingest.cohorts.summary import cohort_warnings
 from study.plans.config_loading import make_config, recipe_names
 from study.plans.plan import Plan
 from study.plans.space import ParameterSpace
-from study.scoring.probes import MIN_NIGHT_EPOCHS
+from study.probes.base import MIN_NIGHT_EPOCHS
+from study.probes.registry import method_params
 
 LIBRARIES = ("torch", "scikit-learn", "ray", "optuna")
 
@@ -29,9 +29,10 @@ def _parameter_descriptions(plan: Plan) -> dict[str, str]:
     """Returns what each parameter means that the study varies, tunes or sets otherwise than the paper."""
     descriptions = {}
     for space in plan.spaces:
-        changed = [name for name, value in space.base.items() if value != space.paper_params.get(name)]
+        defaults = space.defaults_under(space.base["probe"])
+        changed = [name for name, value in space.base.items() if value != defaults.get(name)]
         for name in [*plan.axes[space.name], *space.tuned, *changed]:
-            descriptions[name] = space.method.Params.model_fields[name].description
+            descriptions[name] = space.fields[name].description
     return {name: text for name, text in descriptions.items() if text}
 
 
@@ -42,12 +43,12 @@ def _warnings(plan: Plan) -> Iterator[str]:
     yield from dict.fromkeys(warning for cohort in cohorts for warning in cohort_warnings(cohort.manifest))
     yield from plan.data.notes
     for space in plan.spaces:
-        remark = space.method.Params(**space.base).remark()
+        remark = method_params(space.method, space.base).remark()
         if remark:
             yield f"{space.title}: {remark}."
         if "width" in space.pinned and any(":" in encoder for encoder in space.listed_values("encoder")):
             yield f"{space.title}: `width` changes nothing in an encoder of your own."
-    if any(spec.role != "control" and scales_by_night(spec.params) for spec in plan.initial_runs):
+    if any(spec.role != "control" and spec.scales_by_night for spec in plan.initial_runs):
         scored = [entry for entry in manifest.recordings if entry.stage_count]
         fragments = [entry.name for entry in scored if entry.epochs < MIN_NIGHT_EPOCHS or entry.stage_count < 3]
         if fragments:
@@ -91,6 +92,7 @@ def make_metadata(plan: Plan, name: str) -> StudyMetadata:
         has_stages=data.has_stages,
         targets=[target.summary() for target in data.targets],
         targets_on_test_group=data.targets_on_test_group,
+        validation_chooses=data.validation_chooses,
         other_cohorts={
             one.name: len({entry.subject for entry in one.recordings(data.has_stages)}) for one in data.other_cohorts
         },
@@ -100,7 +102,7 @@ def make_metadata(plan: Plan, name: str) -> StudyMetadata:
         trim_wake_minutes=manifest.trim_wake_minutes,
         fingerprint=data.fingerprint,
         group_sizes={group: len(people) for group, people in split.model_dump().items()},
-        paper_params={space.name: space.paper_params for space in plan.spaces},
+        paper_params={space.name: space.defaults_under(space.base["probe"]) for space in plan.spaces},
         base_params={space.name: space.base for space in plan.spaces},
         recipe_params=_recipe_params(plan),
         axes=plan.axes,

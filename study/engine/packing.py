@@ -4,14 +4,14 @@ import logging
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
-
 from methods.signal import SignalSpec
 from reports.runs import RunSpec
 from study.cluster.resources import MAX_TRIALS_PER_GPU, Allocation
+from study.common.errors import describe_exception
 from study.engine.measurement import Measurement, measure_method
 from study.plans.plan import Plan
-from study.training.device import configure_process, get_device
+from study.record.code_version import user_defined_names, user_modules
+from study.training.device import configure_process, get_device, using_threads
 from study.training.worker_group import WorkerGroup
 
 #: A job gets at least this many times the memory that was measured.
@@ -64,19 +64,14 @@ def _measure_each(
         try:
             measurements.append(measure_method(name, params, signal, workers))
         except Exception as error:  # a user's method can fail in any way
-            first_line = str(error).partition("\n")[0]
-            measurements.append(f"{type(error).__name__}: {first_line[:200]}")
+            measurements.append(describe_exception(error, user_modules(user_defined_names(name, params))))
     return measurements
 
 
 def measure_here(settings: list[Setting], plan: Plan, allocation: Allocation) -> list[Measurement | str]:
     """Measures these settings in this process, with the threads and the device that a trial would have."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(allocation.cpus)
-    try:
+    with using_threads(allocation.threads):
         return _measure_each(settings, plan.data.signal, allocation, plan.config.precision)
-    finally:
-        torch.set_num_threads(threads)
 
 
 def measure_on_a_worker(settings: list[Setting], plan: Plan, allocation: Allocation) -> list[Measurement | str]:
@@ -87,7 +82,7 @@ def measure_on_a_worker(settings: list[Setting], plan: Plan, allocation: Allocat
     precision = plan.config.precision
 
     def measure() -> list[Measurement | str]:
-        configure_process(allocation.cpus)
+        configure_process(allocation.threads)
         return _measure_each(settings, signal, allocation, precision)
 
     task = ray.remote(num_cpus=allocation.cpus, num_gpus=allocation.gpus, max_calls=1)(measure).remote()

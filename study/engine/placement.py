@@ -49,6 +49,11 @@ def allocate_now(plan: Plan, gpu_shares: GpuShares | None = None) -> Allocation:
     return allocate(_resource_request(plan, gpu_shares), cluster, _network_count(plan))
 
 
+def allocate_here(plan: Plan) -> Allocation:
+    """Returns a plan's resources on this machine, whatever Ray this process is connected to."""
+    return allocate(_resource_request(plan), local_nodes(), _network_count(plan))
+
+
 def could_share_gpus(plan: Plan, allocation: Allocation) -> bool:
     """Returns whether a plan's trials would share GPUs, if its methods turned out small enough."""
     request = _resource_request(plan)

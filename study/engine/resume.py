@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator
 
+from reports.metadata import StudyMetadata
 from study.common.errors import StudyError
 from study.common.locations import Location, digest
+from study.engine.metadata import make_metadata
+from study.identity.code_changes import with_code_fingerprints
+from study.inference.pretrained import load_initial_weights
 from study.plans import migrations
 from study.plans.config import DEFAULT_WINDOW_MIB, FORMAT_VERSION, StudyConfig
 from study.plans.data import StudyData
 from study.plans.opening import open_data
 from study.plans.plan import Plan
-from study.plans.planning import check_equal_labels, make_plan
 from study.plans.space import make_spaces
 from study.record.folder import StudyFolder
-from study.scoring.pretrained import load_initial_weights
 
 
 def _differences(study: StudyFolder, stored: StudyConfig, config: StudyConfig, data: StudyData) -> Iterator[str]:
@@ -55,7 +57,6 @@ def merge_stored_config(study: StudyFolder, config: StudyConfig, data: StudyData
         if stored.identity() != config.identity():  # otherwise its files have changed, and its settings would not help
             remedy += f". Or go on with it by --config {study.config_file}"
         raise StudyError(f"{study.root} is a study with other settings: {'; '.join(differences)}. {remedy}.")
-    config.format_version = stored.format_version
     config.seeds = max(config.seeds, stored.seeds)
     config.search_lag = stored.search_lag
     config.made_trials = stored.made_trials
@@ -87,7 +88,7 @@ def _automatic_name(config: StudyConfig, data: StudyData) -> str:
 
 def _plan_and_folder(config: StudyConfig, workspace: Location, download: bool) -> tuple[Plan, StudyFolder]:
     """Opens a study's data and makes its plan, as if it were new. Returns that with its folder, which may not exist."""
-    plan = make_plan(config, open_data(config, workspace, download))
+    plan = config.plan_class(config, open_data(config, workspace, download))
     load_initial_weights(plan, workspace)
     config.name = config.name or _automatic_name(config, plan.data)
     return plan, StudyFolder(workspace / config.name)
@@ -99,7 +100,9 @@ def find_study(config: StudyConfig, workspace: Location, download: bool) -> tupl
     Raises:
         StudyError: If the settings are not valid, or a study with other settings is stored under the same name.
     """
-    config.format_version = FORMAT_VERSION  # a config file's version is not a new study's
+    named = config.name and StudyFolder(workspace / config.name)
+    # A config file's version is not a new study's.
+    config.format_version = named.read_config().format_version if named and named.exists() else FORMAT_VERSION
     make_spaces(config, simulated=False)  # refuses a bad parameter before any data is prepared
 
     def is_stored(candidate: StudyConfig) -> bool:
@@ -108,9 +111,22 @@ def find_study(config: StudyConfig, workspace: Location, download: bool) -> tupl
     config.data = config.data or migrations.default_data_of_stored_study(config, workspace, is_stored)
     new_plan, study = _plan_and_folder(config, workspace, download)
     if not study.exists():
-        check_equal_labels(new_plan)
+        new_plan.check_equal_labels()
         return new_plan, study
+    if config.format_version != study.read_config().format_version:  # its automatic name is known only now
+        return find_study(config, workspace, download)
     merge_stored_config(study, config, new_plan.data)
-    plan = make_plan(config, new_plan.data)
+    plan = config.plan_class(config, new_plan.data)
     plan.notes = new_plan.notes
     return plan, study
+
+
+def open_study(
+    config: StudyConfig, workspace: Location, *, download: bool = True, accept_edit: bool = False
+) -> tuple[Plan, StudyMetadata, StudyFolder]:
+    """Does what `find_study` does, and also returns the metadata. It refuses a stored study that other code made."""
+    plan, study = find_study(config, workspace, download)
+    metadata = make_metadata(plan, study.root.name)
+    if study.exists():
+        metadata = with_code_fingerprints(plan, study, metadata, accept_edit)
+    return plan, metadata, study

@@ -1,15 +1,18 @@
 """Keeps the driver's account of a study's runs: which have ended, which are in flight, and which come next.
 
-A *job* is the runs that share one network. `record()` is O(1) in the size of the study.
+A *job* is the runs that share one network until that is embedded, and from then on each run by itself. `record()` is
+O(1) in the size of the study.
 """
 
 import time
 from collections import Counter, OrderedDict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from enum import Enum, auto
 
-from reports.runs import Run, RunSpec
-from study.plans import migrations
+from reports.runs import FEATURE_METHODS, Run, RunSpec
+from study.common.terminal import print_line
 from study.plans.plan import Plan
+from study.probes.registry import probe_class
 from study.record.folder import StudyFolder
 from study.record.results import write_results
 from study.tracking.mirror import MlflowMirror
@@ -22,9 +25,34 @@ MAX_RESTARTS = 3
 WRITING_SHARE = 0.02
 
 
-def is_training_job(specs: list[RunSpec]) -> bool:
-    """Returns whether a job trains a method under study. Only such jobs are worth several workers; controls are not."""
-    return any(spec.budget and spec.role != "control" for spec in specs)
+class Kind(Enum):
+    """What a job has left to do, which decides where it can run."""
+
+    #: To train a method under study, and embed. Only that is worth several workers.
+    TRAINING = auto()
+    #: To embed with any other network, perhaps after training it as a control.
+    NETWORK = auto()
+    #: To compute fixed features, or to probe them. That takes no GPU.
+    FEATURES = auto()
+    PROBE = auto()
+    GPU_PROBE = auto()
+
+
+def kind_of(job: Sequence[Run]) -> Kind:
+    """Returns a job's kind."""
+    first = job[0]
+    if first.features and probe_class(first.params["probe"]).uses_gpu:
+        return Kind.GPU_PROBE
+    if first.network_method in FEATURE_METHODS:
+        return Kind.FEATURES
+    if first.features:
+        return Kind.PROBE
+    return Kind.TRAINING if any(run.budget and run.role != "control" for run in job) else Kind.NETWORK
+
+
+def _job_key(run: Run) -> str:
+    """Returns the key of the job that a run belongs in now."""
+    return run.key if run.features else run.network_key
 
 
 def load_runs_for_resume(study: StudyFolder) -> dict[str, Run]:
@@ -32,12 +60,17 @@ def load_runs_for_resume(study: StudyFolder) -> dict[str, Run]:
     return {run.key: run.replace(status="waiting") if run.retry or not run.ended else run for run in study.read_runs()}
 
 
-def _shortest_first(jobs: list[list[RunSpec]]) -> list[list[RunSpec]]:
+def _shortest_first(jobs: Iterable[list[Run]]) -> list[list[Run]]:
     """Returns the jobs in their order, but with those that can go on from each other together, by rising length."""
-    by_trajectory: dict[str, list[list[RunSpec]]] = {}
+    by_trajectory: dict[str, list[list[Run]]] = {}
     for job in jobs:
         by_trajectory.setdefault(job[0].trajectory_key or job[0].network_key, []).append(job)
     return [job for group in by_trajectory.values() for job in sorted(group, key=lambda job: job[0].budget)]
+
+
+def _steps_left(run: Run) -> int:
+    """Returns the steps that a waiting job trains for."""
+    return 0 if run.features else run.budget
 
 
 class RunQueue:
@@ -55,10 +88,14 @@ class RunQueue:
                 mirror.log_run(run)
         #: By key, each run that the plan has asked for.
         self.planned: dict[str, RunSpec] = {}
-        #: The waiting jobs by network key: the training jobs under True, and the others under False.
-        self._waiting: dict[bool, OrderedDict[str, list[RunSpec]]] = {True: OrderedDict(), False: OrderedDict()}
-        self._in_flight: dict[str, list[RunSpec]] = {}
-        #: By network key, the furthest step that a job has reached, and how often it has restarted since then.
+        #: The jobs by their keys.
+        self._waiting: dict[Kind, OrderedDict[str, list[Run]]] = {kind: OrderedDict() for kind in Kind}
+        self._in_flight: dict[str, list[Run]] = {}
+        #: By network key, how many of its runs have not ended, and the size of the features that they are probed on.
+        self._open_runs: Counter[str] = Counter()
+        self._feature_bytes: dict[str, int] = {}
+        self._errors_shown: set[str] = set()
+        #: By job key, the furthest step that a job has reached, and how often it has restarted since then.
         self._furthest_step: Counter[str] = Counter()
         self._restarts: Counter[str] = Counter()
         self._ended_count = 0
@@ -78,7 +115,21 @@ class RunQueue:
     @property
     def has_training_to_start(self) -> bool:
         """Whether a job that trains a method is waiting, or a search has more to come."""
-        return bool(self._waiting[True] or self.plan.future_budgets())
+        return bool(self._waiting[Kind.TRAINING] or self.plan.future_budgets())
+
+    @property
+    def feature_bytes(self) -> int:
+        """The size of the networks' features that are being probed, or wait for that."""
+        return sum(self._feature_bytes.values())
+
+    def has_waiting(self, kinds: Iterable[Kind]) -> bool:
+        """Returns whether a job of any of these kinds is waiting."""
+        return any(self._waiting[kind] for kind in kinds)
+
+    def count_networks_awaiting_probes(self) -> int:
+        """Returns how many networks have a run whose features are stored, and whose probe has not started."""
+        jobs = [*self._waiting[Kind.PROBE].values(), *self._waiting[Kind.GPU_PROBE].values()]
+        return len({job[0].network_key for job in jobs})
 
     def _store(self, run: Run) -> None:
         """Keeps a run as its latest state, and writes it to the study's folder."""
@@ -86,59 +137,75 @@ class RunQueue:
         self.study.save_run(run)
 
     def _latest(self, spec: RunSpec) -> Run:
-        """Returns a run with its latest result, or as waiting if it has none."""
-        return self.runs.get(spec.key) or Run.of(spec)
+        """Returns a run as it is planned, with its latest result, or as waiting if it has none."""
+        return Run.of(spec, self.runs.get(spec.key))
 
     def _add(self, specs: Iterable[RunSpec]) -> None:
         """Takes runs from the plan, and queues those that are new and have not ended, as one job for each network."""
-        jobs: dict[str, list[RunSpec]] = {}
+        unfinished = []
         for spec in specs:
             if spec.key in self.planned:
                 continue
             self.planned[spec.key] = spec
             stored = self.runs.get(spec.key)
             if stored:
-                upgraded = migrations.with_present_controls(stored, spec)
-                if upgraded:
-                    self._store(upgraded)
+                # A study of an earlier format gains controls, and more --seeds take in those that had been added.
+                as_planned = stored.replace(control_arms=spec.control_arms, has_added_seed=spec.has_added_seed)
+                if as_planned != stored:
+                    self._store(as_planned)
             elif spec.trial is not None:  # stored at once, so that a killed search does not draw another in its place
                 self._store(Run.of(spec))
             if stored and stored.ended:
                 self._ended_count += 1
             else:
-                jobs.setdefault(spec.network_key, []).append(spec)
-        for job in _shortest_first(list(jobs.values())):
-            self._enqueue(job)
+                self._open_runs[spec.network_key] += 1
+                unfinished.append(self._latest(spec))
+        self._enqueue(unfinished)
 
-    def _enqueue(self, job: list[RunSpec]) -> None:
-        """Puts a job at the end of its queue, or merges it with a waiting job for the same network."""
-        queue = self._waiting[is_training_job(job)]
-        network_key = job[0].network_key
-        if network_key not in queue:
-            self._steps_waiting += job[0].budget
-        queue.setdefault(network_key, []).extend(job)
+    def _enqueue(self, runs: list[Run], at_front: bool = False) -> None:
+        """Puts runs in the queues as jobs, or adds them to a job that waits for the same network."""
+        jobs: dict[str, list[Run]] = {}
+        for run in runs:
+            jobs.setdefault(_job_key(run), []).append(run)
+            if run.features and run.network_method not in FEATURE_METHODS:
+                self._feature_bytes[run.network_key] = run.feature_bytes
+        for job in _shortest_first(jobs.values()):
+            queue = self._waiting[kind_of(job)]
+            key = _job_key(job[0])
+            if key not in queue:
+                self._steps_waiting += _steps_left(job[0])
+            queue.setdefault(key, []).extend(job)
+            if at_front:
+                queue.move_to_end(key, last=False)
 
-    def next_job(self, training: bool) -> list[RunSpec] | None:
-        """Hands out the next job that trains a method, or the next of the others. Returns None if there is none now.
+    def _next_key(self, kind: Kind) -> str | None:
+        """Returns the key of the next job of this kind that may start. Optuna is asked for a new trial only here.
 
-        It never hands out a job whose network is in flight, as the two would share a checkpoint, nor one that can go on
-        from a network in flight. A search's trials come first, since all else can run while the last of them do.
-        Optuna is asked for a new trial only here.
+        That is never a job whose network is in flight, as the two would share a checkpoint, nor one that can go on from
+        a network in flight. A search's trials come first, since all else can run while the last of them do.
         """
-        queue = self._waiting[training]
-        busy = {job[0].trajectory_key for job in self._in_flight.values()} - {""}
-        ready = (key for key, job in queue.items() if key not in self._in_flight and job[0].trajectory_key not in busy)
-        network_key = next(ready, None)
-        if network_key is None or queue[network_key][0].trial is None:
-            suggested = self.plan.ask(trains=training)
-            self._add(suggested)
-            if suggested and suggested[0].network_key in queue:
-                network_key = suggested[0].network_key
-        if network_key is None:
-            return None
-        job = self._in_flight[network_key] = queue.pop(network_key)
-        self._steps_waiting -= job[0].budget
-        return job
+        queue = self._waiting[kind]
+        busy = {job[0].trajectory_key for job in self._in_flight.values() if not job[0].features} - {""}
+        for key, job in queue.items():
+            if key not in self._in_flight and (job[0].features or job[0].trajectory_key not in busy):
+                if job[0].trial is not None:
+                    return key
+                break
+        else:
+            key = ""
+        suggested = self.plan.ask(lambda spec: kind_of([Run.of(spec)]) is kind)
+        self._add(suggested)
+        return suggested[0].network_key if suggested and suggested[0].network_key in queue else key or None
+
+    def next_job(self, kinds: Iterable[Kind]) -> list[Run] | None:
+        """Hands out a job of the first of these kinds that has one that may start now, or returns None."""
+        for kind in kinds:
+            key = self._next_key(kind)
+            if key:
+                job = self._in_flight[key] = self._waiting[kind].pop(key)
+                self._steps_waiting -= _steps_left(job[0])
+                return job
+        return None
 
     def record(self, run: Run) -> bool:
         """Stores what a worker reports of a run. Returns whether that prunes the run, so that its worker must stop."""
@@ -150,55 +217,71 @@ class RunQueue:
         if pruned:
             run = run.replace(status="pruned", message=f"behind on validation at step {run.steps}")
             self.plan.tell(run)
+        if run.ended:
+            run = run.replace(features="", feature_bytes=0)
         self.runs[run.key] = run
         self.mirror.log_run(run)
-        if run.ended or not before or before.status == "waiting" or run.rung_scores != before.rung_scores:
+        if not before or any(
+            getattr(run, name) != getattr(before, name) for name in ("status", "rung_scores", "features")
+        ):
             self.study.save_run(run)
         if pruned:
             self.study.checkpoint_file(run).delete()
         if run.ended:
+            self._show_error(run)
             self._ended_count += 1
+            self._open_runs[run.network_key] -= 1
             self._add(self.plan.newly_known_runs(self.runs))
             self._has_unwritten_results = True
             self.write_results_if_due()
         return pruned
 
-    def restart_count(self, spec: RunSpec) -> int:
-        """Returns how often in a row a run's job has been started again without having advanced."""
-        return self._restarts[spec.network_key]
+    def _show_error(self, run: Run) -> None:
+        """Prints the error that ended a run, at once, unless an earlier run had the same."""
+        if run.retry and run.message not in self._errors_shown:
+            self._errors_shown.add(run.message)
+            print_line(f"{run.label}, seed {run.seed}, failed: {run.message}", "red")
 
-    def release(self, job: list[RunSpec], error: str | None = None, count_restart: bool = True) -> None:
-        """Takes back a job that was in flight. If an error ended it, its unfinished runs go to the front of the queue.
+    def restart_count(self, job: list[Run]) -> int:
+        """Returns how often in a row a job has been started again without having advanced."""
+        return self._restarts[_job_key(job[0])]
 
-        After four such errors in a row without progress, those runs are recorded as failed instead.
+    def release(self, job: list[Run], error: str = "it ended without a result", count_restart: bool = True) -> None:
+        """Takes back a job that was in flight, and queues what its runs have left to do.
+
+        A stage that it did not end is done again, before other jobs. After four tries in a row without progress, its
+        runs are recorded as failed instead.
 
         Args:
-            job: The job's runs.
-            error: Why its workers were lost, if they were.
-            count_restart: Whether the error counts towards that limit.
+            job: The job's runs, as they were handed out.
+            error: Why it did not end its stage, in case it did not.
+            count_restart: Whether that counts towards the limit.
         """
-        network_key = job[0].network_key
-        del self._in_flight[network_key]
-        unfinished = [spec for spec in job if not self._latest(spec).ended]
-        steps = max(self._latest(spec).steps for spec in job)
-        if not unfinished:
+        key = _job_key(job[0])
+        del self._in_flight[key]
+        latest = [self._latest(run) for run in job]
+        unfinished = [run for run in latest if not run.ended]
+        trained = not job[0].features
+        steps = latest[0].steps if trained else 0
+        if trained and all(run.features for run in unfinished):
             self.steps_done += steps
-            if any(self._latest(spec).reused_from for spec in job):
-                self._steps_reused += steps
-        if not unfinished or error is None:
-            return
-        if len(unfinished) < len(job) or steps > self._furthest_step[network_key]:
-            self._restarts[network_key] = 0
-        elif count_restart:
-            self._restarts[network_key] += 1
-        self._furthest_step[network_key] = max(steps, self._furthest_step[network_key])
-        if self._restarts[network_key] <= MAX_RESTARTS:
+            self._steps_reused += steps if latest[0].reused_from else 0
             self._enqueue(unfinished)
-            self._waiting[is_training_job(unfinished)].move_to_end(network_key, last=False)
-            return
-        message = f"its workers failed {MAX_RESTARTS + 1} times without advancing: {error}"
-        for spec in unfinished:
-            self.record(self._latest(spec).replace(status="failed", retry=True, message=message))
+        elif unfinished:
+            if len(unfinished) < len(job) or steps > self._furthest_step[key]:
+                self._restarts[key] = 0
+            elif count_restart:
+                self._restarts[key] += 1
+            self._furthest_step[key] = max(steps, self._furthest_step[key])
+            if self._restarts[key] <= MAX_RESTARTS:
+                self._enqueue(unfinished, at_front=True)
+            else:
+                message = f"its workers failed {MAX_RESTARTS + 1} times without advancing: {error}"
+                for run in unfinished:
+                    self.record(run.replace(status="failed", retry=True, message=message))
+        if not self._open_runs[job[0].network_key]:
+            self._feature_bytes.pop(job[0].network_key, None)
+            self.study.features_folder(job[0]).delete()
 
     def delete_unplanned_runs(self) -> None:
         """Deletes the records of unfinished runs that are no longer planned, as when a search has a new winner."""
@@ -224,7 +307,7 @@ class RunQueue:
 
     def progress(self, running: int) -> tuple[float, float, str]:
         """Returns the work done and the total, in training steps, and a caption. `running` jobs have workers now."""
-        in_flight = [self._latest(job[0]) for job in self._in_flight.values()]
+        in_flight = [self._latest(job[0]) for job in self._in_flight.values() if not job[0].features]
         future_budgets = self.plan.future_budgets()
         run_count = len(self.planned) + len(future_budgets)
         # A reused network takes no time to train, so its steps would make the pace seem faster than it is.

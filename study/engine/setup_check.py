@@ -15,7 +15,7 @@ from study.cluster.machine import default_workspace
 from study.cluster.resources import Allocation, NodeType, ResourceRequest
 from study.cluster.session import pinned_to_node, ray_session, redirect_output
 from study.cluster.waiting import WaitTimer, wait_for_allocation, wait_for_worker_node
-from study.common.errors import StudyError, join_names
+from study.common.errors import StudyError, describe_exception, join_names
 from study.common.locations import Location, cache_folder
 from study.common.terminal import print_line
 from study.engine.device_check import CheckResult, check_all_reduce, check_batches, check_each_precision
@@ -116,7 +116,6 @@ def _check_nodes(
 def _check_collectives(allocation: Allocation, timer: WaitTimer) -> CheckResult:
     """Checks that two or more Ray Train workers can do an all-reduce, if this cluster could ever need one."""
     from study.cluster.ray_train import run_on_workers
-    from study.engine.worker import summarise_error
 
     if allocation.parallel * allocation.workers < 2:
         return CheckResult("an all-reduce is not needed, as there is room for one worker only")
@@ -132,7 +131,7 @@ def _check_collectives(allocation: Allocation, timer: WaitTimer) -> CheckResult:
             problem.set_result(None)
         except Exception as error:  # Ray Train wraps whatever went wrong on a worker
             remedy = "Open the nodes' ports to each other, or set NCCL_SOCKET_IFNAME."
-            problem.set_result(f"{summarise_error(error)} {remedy}")
+            problem.set_result(f"{describe_exception(error)} {remedy}")
 
     threading.Thread(target=attempt, daemon=True).start()
     timer.reset()

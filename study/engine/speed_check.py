@@ -11,8 +11,8 @@ from methods.signal import SignalSpec
 from study.common.locations import Location
 from study.common.scratch import node_folder
 from study.engine.measurement import measure_method
-from study.scoring.model import build_network
 from study.shards.codec import read_epochs
+from study.training.network import build_network
 from study.training.node_cache import read_into_page_cache
 from study.training.worker_group import WorkerGroup
 

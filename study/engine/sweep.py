@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from study.cluster.machine import default_workspace
+from study.common.errors import StudyError
 from study.common.locations import Location
 from study.plans.config_loading import make_config
 
@@ -16,6 +17,7 @@ def run_sweep(
     workspace: str | os.PathLike[str] | None = None,
     dry_run: bool = False,
     accept_edit: bool = False,
+    in_process: bool = False,
     **options: Any,
 ) -> str:
     """Runs a study, or goes on with it: it trains and probes the methods as the plan asks, and writes a report.
@@ -26,6 +28,7 @@ def run_sweep(
         workspace: The folder that holds the studies. By default that is `$STUDY_WORKSPACE`, or else `runs`.
         dry_run: Whether only to print the runs, their resources and about how long they would take.
         accept_edit: Whether to go on with a study after an edit of its code that changes none of its results.
+        in_process: Whether to run every stage in this process, one after another, and start no Ray.
         **options: The other flags of `sweep`, with `_` for `-`. `set`, `vary`, `tune` and `groups` are dicts.
 
     Returns:
@@ -36,28 +39,25 @@ def run_sweep(
     """
     options["methods"] = methods if isinstance(methods, str) else list(methods)
     settings = make_config(config, options)
+    if in_process and (settings.workers > 1 or settings.ray_train):
+        raise StudyError("--in-process has one worker and no Ray Train. Leave it out, or give --workers 1.")
     root = Location.of(default_workspace(workspace))
 
     # Imported only now, so that what is wrong with the flags alone is said at once.
     from study.engine.display import print_plan
     from study.engine.driver import Driver
     from study.engine.dry_run import print_dry_run
-    from study.engine.metadata import make_metadata
-    from study.engine.resume import find_study
+    from study.engine.resume import open_study
     from study.plans import migrations
     from study.record.folder import StudyFolder
-    from study.scoring.code_changes import with_code_fingerprints
 
     if settings.name:
         stored_config = StudyFolder(root / settings.name).config_file
         settings = migrations.config_with_first_recipe(settings, stored_config, config, options)
-    plan, study = find_study(settings, root, download=not dry_run)
-    metadata = make_metadata(plan, study.root.name)
-    if study.exists():
-        metadata = with_code_fingerprints(plan, study, metadata, accept_edit)
+    plan, metadata, study = open_study(settings, root, download=not dry_run, accept_edit=accept_edit)
     print_plan(plan, metadata)
     if dry_run:
         print_dry_run(plan, study)
     else:
-        Driver(plan, metadata, study).run()
+        Driver(plan, metadata, study, in_process).run()
     return study.root.uri

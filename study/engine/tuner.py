@@ -16,7 +16,8 @@ from ray.tune.schedulers import FIFOScheduler
 from study.cluster.session import temporary_environment
 from study.common.command import TerminationSignal
 from study.engine.dispatch import Dispatcher
-from study.engine.worker import MESSAGE, PLACEMENT_GROUP, StudyContext, make_trainable
+from study.engine.worker import JOB, MESSAGE, PLACEMENT_GROUP, WorkerContext, WorkerGroupError, make_trainable
+from study.probes.registry import without_probe_params
 
 POLL_S = 0.2
 TUNE_ENVIRONMENT = {
@@ -56,8 +57,9 @@ class _Searcher(_WithDispatcher, tune.search.Searcher):
         with self.stopping_on_error():
             trial = None if self.dispatcher.fatal_error else self.dispatcher.next_trial(trial_id)
             if trial:
-                return {"trial": trial}
-        return None if self.dispatcher.active and not self.dispatcher.fatal_error else self.FINISHED
+                run = trial.runs[0]
+                return {"method": run.method, "seed": run.seed, **without_probe_params(run.used_params), JOB: trial}
+        return None if self.dispatcher.expects_trials and not self.dispatcher.fatal_error else self.FINISHED
 
     def on_trial_complete(self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False) -> None:
         """Does nothing. Tune requires this method, but our callback handles a trial's end."""
@@ -91,9 +93,9 @@ class _Stopper(_WithDispatcher, tune.Stopper):
 class _Callback(_WithDispatcher, tune.Callback):
     """Tells the dispatcher of trials that end, kills those that hang, and moves the progress bar."""
 
-    def __init__(self, dispatcher: Dispatcher, update_progress: Callable[..., None]) -> None:
+    def __init__(self, dispatcher: Dispatcher, on_poll: Callable[[], None]) -> None:
         super().__init__(dispatcher)
-        self.update_progress = update_progress
+        self.on_poll = on_poll
 
     def on_step_end(self, iteration: int, trials: list[Any], **info: Any) -> None:
         """Five times a second, checks the cluster's size, kills trials that hang, and updates the progress bar."""
@@ -101,10 +103,11 @@ class _Callback(_WithDispatcher, tune.Callback):
             return
         with self.stopping_on_error():
             self.dispatcher.poll_cluster()
+            self.dispatcher.poll_tasks()
             for trial_id in self.dispatcher.find_stalled_trials():
                 trial = next(trial for trial in trials if trial.trial_id == trial_id)
                 ray.kill(trial.temporary_state.ray_actor)  # Tune's own stop would wait for it to answer
-            self.update_progress(*self.dispatcher.queue.progress(self.dispatcher.running_count))
+            self.on_poll()
 
     def on_trial_result(self, iteration: int, trials: list[Any], trial: Any, result: Any, **info: Any) -> None:
         """Drops our message from a trial's result, since Tune would keep each trial's last one in memory."""
@@ -119,7 +122,8 @@ class _Callback(_WithDispatcher, tune.Callback):
         """Frees a failed trial's Ray Train workers, and tells the dispatcher the last line of its error."""
         cause = "see the log"
         with suppress(OSError, TypeError, IndexError):  # `get_error` reads a copy that is not made yet
-            cause = Path(trial.error_file).read_text().strip().splitlines()[-1][:300]
+            last_line = Path(trial.error_file).read_text().strip().splitlines()[-1]
+            cause = last_line.rpartition(f"{WorkerGroupError.__name__}: ")[2][:600]
         with self.stopping_on_error():
             if trial.last_result.get(PLACEMENT_GROUP):  # Ray Train's would outlive an actor that was killed
                 ray.util.remove_placement_group(trial.last_result[PLACEMENT_GROUP])
@@ -146,22 +150,30 @@ def _stop_on_signals(dispatcher: Dispatcher) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def run_trials(dispatcher: Dispatcher, context: StudyContext, update_progress: Callable[..., None]) -> None:
-    """Runs the dispatcher's jobs as Ray Tune trials until there are none left, and raises any error that stopped them.
-
-    Nothing is restored from Tune's own files, so they go to a temporary folder on this node.
-    """
-    scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-    with scratch, temporary_environment(TUNE_ENVIRONMENT), _stop_on_signals(dispatcher):
-        tune_config = tune.TuneConfig(
-            search_alg=_Searcher(dispatcher),
-            scheduler=_Scheduler(dispatcher),
-            num_samples=-1,
-            reuse_actors=True,
-            trial_dirname_creator=lambda trial: trial.trial_id,
-        )
-        callback = _Callback(dispatcher, update_progress)
-        run_config = tune.RunConfig("tune", scratch.name, callbacks=[callback], stop=_Stopper(dispatcher), verbose=0)
+def _run_tune(dispatcher: Dispatcher, context: WorkerContext, on_poll: Callable[[], None]) -> None:
+    """Runs Tune for as long as the dispatcher expects trials. Nothing is restored from its files, which are deleted."""
+    tune_config = tune.TuneConfig(
+        search_alg=_Searcher(dispatcher),
+        scheduler=_Scheduler(dispatcher),
+        num_samples=-1,
+        reuse_actors=True,
+        trial_dirname_creator=lambda trial: trial.trial_id,
+    )
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        callback = _Callback(dispatcher, on_poll)
+        run_config = tune.RunConfig("tune", scratch, callbacks=[callback], stop=_Stopper(dispatcher), verbose=0)
         tune.Tuner(make_trainable(context), tune_config=tune_config, run_config=run_config).fit()
-    if dispatcher.fatal_error:
-        raise dispatcher.fatal_error
+
+
+def run_jobs(dispatcher: Dispatcher, context: WorkerContext, on_poll: Callable[[], None]) -> None:
+    """Runs the dispatcher's jobs until there are none left, and raises any error that stopped them."""
+    with temporary_environment(TUNE_ENVIRONMENT), _stop_on_signals(dispatcher):
+        while not dispatcher.fatal_error:
+            dispatcher.poll_tasks(POLL_S)
+            if dispatcher.expects_trials:
+                _run_tune(dispatcher, context, on_poll)
+            elif not dispatcher.tasks.running:
+                return
+            dispatcher.poll_cluster()
+            on_poll()
+    raise dispatcher.fatal_error

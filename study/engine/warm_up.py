@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 from reports.metadata import StudyMetadata
 from reports.runs import Run
-from reports.statistics.study_results import StudyResults
 from study.engine.run_queue import RunQueue
+from study.plans.registry import results_of
 from study.record.folder import StudyFolder, sort_runs
 from study.record.report_files import project_best_run
 
@@ -35,7 +35,7 @@ class EarlyFigures:
 
     def _project(self, runs: list[Run]) -> None:
         """Projects the best run's embeddings. An error stays in its future, as the report will meet it again."""
-        project_best_run(self.study, StudyResults(self.metadata, sort_runs(runs)))
+        project_best_run(self.study, results_of(self.metadata, sort_runs(runs)))
 
     def poll(self) -> None:
         """Starts on the figure if the last training has begun, and another has ended since the last start."""

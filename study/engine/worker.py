@@ -1,25 +1,27 @@
-"""Runs jobs on Ray: each in Tune's own reused actor, or one after another on the workers of a Ray Train run."""
+"""Runs jobs on Ray: in Tune's own reused actor, on the workers of a Ray Train run, or in a Ray task on CPUs."""
 
 import logging
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import torch
 from ray import tune
 from ray.tune.trainable.function_trainable import wrap_function
 
-from reports.metadata import CodeFingerprint
-from reports.runs import Run, RunResult, RunSpec
+from reports.runs import Run
 from study.cluster.ray_train import Channel, ReusableTrainRun
 from study.cluster.resources import Allocation
-from study.common.errors import StudyError
-from study.engine.job import Job, RunUpdate
+from study.common.errors import StudyError, describe_exception
 from study.engine.node_checks import NodeRequirements
-from study.plans.data import StudyData
-from study.record.folder import StudyFolder
-from study.scoring.code_changes import check_worker_code
+from study.engine.run_queue import Kind, kind_of
+from study.record.code_version import user_modules_of
+from study.stages.context import RunUpdate, StudyContext
+from study.stages.job import Job
 from study.training.device import (
     UnusableNodeError,
     configure_process,
@@ -28,9 +30,10 @@ from study.training.device import (
     is_out_of_gpu_memory,
     limit_gpu_memory,
 )
-from study.training.reader import ShardReader
 from study.training.worker_group import WorkerGroup
 
+#: The key of a trial's config that has its `TrialSpec`. The others are its run's parameters.
+JOB = "job"
 #: The keys of what a trial reports to Tune: an update or an error, and the placement group of its Ray Train workers.
 MESSAGE = "message"
 PLACEMENT_GROUP = "placement_group"
@@ -39,17 +42,11 @@ ON_HEAD_NODE = {"node:__internal_head__": 0.001}
 
 
 @dataclass
-class StudyContext:
-    """What every job of a study needs."""
+class WorkerContext(StudyContext):
+    """What every worker of a study needs."""
 
-    data: StudyData
-    study: StudyFolder
-    reader: ShardReader
     requirements: NodeRequirements
     precision: str
-    reuse: bool
-    #: The code that the study was begun with.
-    code: list[CodeFingerprint]
     sync_batch_norm: bool = True
     #: Whether the study chooses each job's share of a GPU, and so can give it more.
     packs_gpus: bool = False
@@ -59,68 +56,91 @@ class NeedsMoreGpuMemoryError(StudyError):
     """Raised when a job runs out of memory on a share of a GPU, and may start again on a larger one."""
 
 
+class WorkerGroupError(Exception):
+    """Raised to end a group of workers, with the cause in one line, since Ray keeps no more of it for the driver."""
+
+
 @dataclass
 class TrialSpec:
-    """The configuration of one Tune trial: the runs of one job, and the resources that it gets."""
+    """What a Tune trial or a Ray task is given: the runs of one job, and its resources."""
 
-    runs: list[RunSpec]
+    runs: list[Run]
     allocation: Allocation
-    uses_ray_train: bool
+    uses_ray_train: bool = False
 
     def __repr__(self) -> str:
         return self.runs[0].key
 
 
-def summarise_error(error: BaseException) -> str:
-    """Returns an error in one line. For one that Ray has wrapped, that is the last line, which names the cause."""
-    lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [""]
-    is_from_ray = type(error).__module__.startswith("ray")
-    return (lines[-1] if is_from_ray else f"{type(error).__name__}: {lines[0]}")[:300]
-
-
 def _run_job(
-    specs: list[RunSpec],
-    context: StudyContext,
+    runs: list[Run],
+    context: WorkerContext,
     workers: WorkerGroup,
-    report: Callable[[RunUpdate], bool],
+    report: Callable[[RunUpdate], bool | None],
+    evaluates: Callable[[Run], bool],
     can_get_more_memory: bool = False,
 ) -> None:
-    """Runs one job. An error in a method's own code is reported as the failure of its runs, and others are raised."""
-    latest: dict[str, Run] = {}
+    """Runs one job. An error in a method's or a probe's own code is reported as a failure, and others are raised."""
+    latest = {run.key: run for run in runs}
 
-    def remember_and_report(update: RunUpdate) -> bool:
+    def remember_and_report(update: RunUpdate) -> bool | None:
         latest[update.run.key] = update.run
         return report(update)
 
+    @contextmanager
+    def failing(affected: list[Run]) -> Iterator[None]:
+        try:
+            yield
+        except StudyError:
+            raise
+        except Exception as error:
+            message = describe_exception(error, user_modules_of(affected[0]))
+            if can_get_more_memory and is_out_of_gpu_memory(error):
+                raise NeedsMoreGpuMemoryError(message) from error
+            logging.getLogger(__name__).exception("run %s failed", affected[0].key)
+            if isinstance(error, OSError):
+                raise OSError(message) from error
+            # Lost data, or a lost worker of the group: the job is started again, from its checkpoint.
+            if workers.world_size > 1 or type(error).__module__.startswith("ray"):
+                raise WorkerGroupError(message) from error
+            for run in (latest[run.key] for run in affected):
+                report(RunUpdate(run.replace(status="failed", retry=True, message=message, outcomes={})))
+            if is_fatal_cuda_error(error):  # Tune does not reuse the actor of a trial that raised
+                raise
+
+    Job(runs, context, workers, remember_and_report, failing).execute(evaluates)
+
+
+def _for_driver(error: OSError | StudyError) -> Exception:
+    """Returns an error that would fail every other run too, such as a full disk, in a form that can be pickled."""
+    return error if isinstance(error, StudyError) else OSError(str(error))
+
+
+def run_on_cpus(runs: list[Run], context: WorkerContext, threads: int) -> list[RunUpdate | Exception]:
+    """Runs one stage of a job in a Ray task, and returns each run's last update, or an error for the driver."""
+    configure_process(threads)
+    updates: dict[str, RunUpdate] = {}
     try:
-        check_worker_code(context.code, specs[0], context.data.signal)
-        Job(specs, context.data, context.study, context.reader, workers, remember_and_report, context.reuse).execute()
-    except (OSError, StudyError):
-        raise
-    except Exception as error:
-        if can_get_more_memory and is_out_of_gpu_memory(error):
-            raise NeedsMoreGpuMemoryError(summarise_error(error)) from error
-        logging.getLogger(__name__).exception("run %s failed", specs[0].key)
-        # Lost data, or a lost worker of the group: the job is started again, from its checkpoint.
-        if workers.world_size > 1 or type(error).__module__.startswith("ray"):
-            raise
-        for spec in specs:
-            run = latest.get(spec.key) or Run.of(spec, RunResult(device=workers.device.type))
-            if not run.ended:
-                report(RunUpdate(run.replace(status="failed", retry=True, message=summarise_error(error))))
-        if is_fatal_cuda_error(error):  # Tune does not reuse the actor of a trial that raised
-            raise
+        context.requirements.check()
+        worker = WorkerGroup(torch.device("cpu"), precision=context.precision)
+        _run_job(runs, context, worker, lambda update: updates.update({update.run.key: update}), lambda run: False)
+    except (OSError, StudyError) as error:
+        return [_for_driver(error)]
+    return list(updates.values())
 
 
 def _worker_main(
-    specs: list[RunSpec], context: StudyContext, allocation: Allocation, channel: Channel | None = None
+    runs: list[Run], context: WorkerContext, allocation: Allocation, channel: Channel | None = None
 ) -> None:
     """Sets up this worker's process and device, and runs a job.
 
-    A Ray Train worker has a `channel` to its Tune trial, and goes on to the further jobs that come through it. An error
-    that would fail every other run too, such as a full disk, is sent to the driver.
+    A Ray Train worker has a `channel` to its Tune trial, and goes on to the further jobs that come through it.
     """
-    configure_process(allocation.cpus)
+    configure_process(allocation.threads)
+
+    def evaluates(run: Run) -> bool:
+        return not allocation.probes_apart or (channel is None and kind_of([run]) is Kind.GPU_PROBE)
+
     try:
         context.requirements.check()
         device = get_device(allocation.gpus, in_ray_train=channel is not None)
@@ -128,18 +148,14 @@ def _worker_main(
             if context.packs_gpus:
                 limit_gpu_memory(device, allocation.gpus)
             worker = WorkerGroup(device, precision=context.precision)
-            _run_job(specs, context, worker, _report_to_tune, context.packs_gpus and allocation.gpus < 1)
+            _run_job(runs, context, worker, _report_to_tune, evaluates, context.packs_gpus and allocation.gpus < 1)
             return
         workers = WorkerGroup.from_process_group(device, context.precision, context.sync_batch_norm)
-        while specs:
-            _run_job(specs, context, workers, lambda update: channel.send(update, await_reply=update.run.at_rung))
-            specs = workers.broadcast(channel.next_job() if workers.is_rank_zero else None)
+        while runs:
+            _run_job(runs, context, workers, lambda update: channel.send(update, update.run.at_rung), evaluates)
+            runs = workers.broadcast(channel.next_job() if workers.is_rank_zero else None)
     except (OSError, StudyError) as error:
-        picklable = error if isinstance(error, StudyError) else OSError(str(error))
-        if channel:
-            channel.send(picklable)
-        else:
-            _report_to_tune(picklable)
+        (channel.send if channel else _report_to_tune)(_for_driver(error))
         if isinstance(error, UnusableNodeError | NeedsMoreGpuMemoryError):  # so that Tune ends this process
             raise
 
@@ -151,14 +167,16 @@ def _report_to_tune(message: RunUpdate | Exception, placement_group: Any = None)
     """
     report = {MESSAGE: message, PLACEMENT_GROUP: placement_group}
     if isinstance(message, RunUpdate):
-        report |= {"step": message.run.steps, "validation_score": message.run.validation_score()}
+        run = message.run
+        report |= {"step": run.steps, "loss": run.loss.get(max(run.loss, default=0), math.nan)}
+        report["validation_score"] = run.validation_score() if run.has_validation_score else math.nan
     tune.report(report)
     return False
 
 
-def _run_trial(config: dict[str, Any], context: StudyContext) -> None:
+def _run_trial(config: dict[str, Any], context: WorkerContext) -> None:
     """Runs the job of one Tune trial: in this process, or on Ray Train workers."""
-    trial: TrialSpec = config["trial"]
+    trial: TrialSpec = config[JOB]
     # A pruned trial may be reading ahead. Tune would give it two seconds to end, and then fail the next trial.
     os.environ.setdefault("TUNE_FUNCTION_THREAD_TIMEOUT_S", "300")
     work = partial(_worker_main, context=context, allocation=trial.allocation)
@@ -168,14 +186,14 @@ def _run_trial(config: dict[str, Any], context: StudyContext) -> None:
         work(trial.runs)
 
 
-def make_trainable(context: StudyContext) -> type:
+def make_trainable(context: WorkerContext) -> type:
     """Returns the Tune `Trainable` class that runs a study's jobs, each with the resources of its own config."""
 
     class Trial(wrap_function(tune.with_parameters(_run_trial, context=context))):  # type: ignore[misc]
         @classmethod
         def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
             """Returns the resources that Tune reserves for a trial. Under Ray Train, the workers reserve their own."""
-            trial: TrialSpec = config["trial"]
+            trial: TrialSpec = config[JOB]
             if trial.uses_ray_train:
                 return tune.PlacementGroupFactory([ON_HEAD_NODE])
             selector = trial.allocation.label_selector

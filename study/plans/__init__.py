@@ -1,4 +1,4 @@
 """Turns a study's settings and splits into the runs that it needs. Nothing here trains.
 
-May import `ingest` and all below it.
+May import `probes`, `ingest` and all below them.
 """

@@ -4,18 +4,22 @@ import json
 import os
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import yaml
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from methods.registry import locate
 from reports.metrics import METRIC_TITLES
 from reports.targets import is_target_metric
+from study.plans.registry import DEFAULT_PLAN, PLANS, plan_class
 from study.plans.splits import GroupShares, Split
 
+if TYPE_CHECKING:
+    from study.plans.plan import Plan
+
 #: A study keeps the version that it began with, and with it the defaults and rules of that release.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 #: Chosen by `tests.bench.replay`. A study's identity leaves them out, so other defaults need a new format version.
 DEFAULT_SAMPLER = "tpe"
 DEFAULT_PRUNER = "median"
@@ -78,6 +82,13 @@ def _normalise_metric(name: Any) -> str:
     if metric not in METRIC_TITLES and not is_target_metric(metric):
         raise ValueError(f"should be {', '.join(METRIC_TITLES)}, or a --target's, such as diagnosis_auroc or bmi_mae")
     return metric
+
+
+def _known_plan(name: str) -> str:
+    """Returns the name if it is a plan's, and else raises ValueError."""
+    if name not in PLANS:
+        raise ValueError(f"should be one of {', '.join(PLANS)}")
+    return name
 
 
 def demo_seed(source: str | None) -> int | None:
@@ -150,7 +161,7 @@ class StudyConfig(BaseModel):
     people: str | None = None
     #: By card, how to prepare its recordings when the study is given them raw.
     prepare: dict[str, PrepareOptions] = {}
-    plan: Literal["search", "grid", "sensitivity", "scale", "scaling-law", "labels", "ablation"] = "search"
+    plan: Annotated[str, AfterValidator(_known_plan)] = DEFAULT_PLAN
     trials: Count | None = None
     seeds: Annotated[int, Field(ge=1, le=1000)] = 3
     until_decided: Annotated[int, Field(ge=2, le=1000)] | None = None
@@ -207,21 +218,13 @@ class StudyConfig(BaseModel):
         both = self.tune.keys() & (self.set | self.vary)
         if both:
             raise ValueError(f"{min(both)} is tuned, so it cannot also be set or varied")
-        if self.tune and self.plan == "search":
-            raise ValueError("a search tunes what --vary gives it; --tune is for the other plans")
-        if self.passes and self.plan == "scaling-law":
-            raise ValueError("a scaling-law study varies the steps; give --steps for the most, or --vary steps")
         if self.passes and "steps" in self.set | self.vary | self.tune:
             raise ValueError("give steps or passes, not both")
         return self
 
     @model_validator(mode="after")
     def _check_search(self) -> Self:
-        """Raises ValueError for flags of a search that contradict each other or the plan."""
-        if self.trials and self.plan != "search":
-            raise ValueError(f"--trials is for the search plan; the {self.plan} plan takes --vary and --seeds")
-        if (self.sampler or self.pruner) and self.plan != "search":
-            raise ValueError(f"--sampler and --pruner are for the search plan, and this is the {self.plan} plan")
+        """Raises ValueError for flags of a search that contradict each other."""
         if not self.prune and self.pruner not in (None, "none"):
             raise ValueError(f"give --no-prune or --pruner {self.pruner}, not both")
         if self.pruner == "none":
@@ -232,8 +235,6 @@ class StudyConfig(BaseModel):
             if self.pruner == "asha":
                 other = "the pruner asha; give median or none"
             raise ValueError(f"--search-lag does not work with {other}")
-        if self.folds and self.plan == "search":
-            raise ValueError("a search over --folds would choose on people whom other folds test; use --plan grid")
         return self
 
     @model_validator(mode="after")
@@ -249,16 +250,27 @@ class StudyConfig(BaseModel):
             raise ValueError("workers of one trial cannot share a GPU; use --gpus-per-worker 1, or --workers 1")
         return self
 
+    @model_validator(mode="after")
+    def _check_with_plan(self) -> Self:
+        """Raises ValueError for a flag that the plan does not take. This comes last, as it imports torch."""
+        self.plan_class.check(self)
+        return self
+
+    @property
+    def plan_class(self) -> "type[Plan]":
+        """The class of its plan."""
+        return plan_class(self.plan)
+
     @property
     def from_scratch(self) -> bool:
         """Whether training from scratch is among the controls."""
-        return self.plan == "labels" or "scratch" in self.figures
+        return self.plan_class.compares_with_scratch or "scratch" in self.figures
 
     @property
-    def chooses_on_target(self) -> bool:
-        """Whether settings are chosen by a target's validation score. Only the test group can then score targets."""
-        chooses = self.plan == "search" or bool(self.tune) or (self.plan == "grid" and bool(self.vary))
-        return chooses and is_target_metric(self.metric)
+    def chooses_settings(self) -> bool:
+        """Whether a method's settings are chosen among by their validation scores."""
+        plan = self.plan_class
+        return plan.is_search or bool(self.tune) or (plan.crosses_parameters and bool(self.vary))
 
     @property
     def on_demo_cohort(self) -> bool:
@@ -285,7 +297,7 @@ class StudyConfig(BaseModel):
             identity["sampler"] = self.sampler
         if self.pruner not in (None, DEFAULT_PRUNER):
             identity["pruner"] = self.pruner
-        if self.plan == "search" and self.metric != "macro_f1":  # other plans only report it
+        if self.plan_class.is_search and self.metric != "macro_f1":  # other plans only report it
             identity["metric"] = self.metric
         if self.tune:
             identity["tune"] = self.tune

@@ -13,6 +13,7 @@ from study.common.errors import StudyError, check_format_version, describe_valid
 from study.common.locations import Location
 from study.common.text import parse_document, read_small_file
 from study.plans.config import FORMAT_VERSION, StudyConfig
+from study.plans.registry import DEFAULT_PLAN
 from study.plans.splits import read_split
 
 RECIPE_FOLDER = Path(__file__).parent / "recipes"
@@ -75,7 +76,7 @@ def _merge(from_file: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
         flag_params.add("steps")
     replaced = set()
     for flag, keys in _REPLACED_KEYS.items():
-        if (flag in flags or flag in flag_params) and flags.get(flag) != "search":
+        if (flag in flags or flag in flag_params) and flags.get(flag) != DEFAULT_PLAN:
             replaced.update(keys)
     merged = {key: value for key, value in from_file.items() if key not in replaced} | flags
     for key in ("set", "vary", "tune"):

@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from methods.params import RANDOM, ShapesNetwork, find_marker
-from reports.runs import RunSpec, scales_by_night
+from methods.params import RANDOM, ShapesNetwork
+from reports.runs import RunSpec
 from study.common.locations import digest
 from study.plans.channels import chosen_channels
-from study.plans.run_factory import PROBE_PARAMS, RunFactory, embeds_with_encoder_alone, without_probe_params
+from study.plans.run_factory import RunFactory, embeds_with_encoder_alone
 from study.plans.space import ParameterSpace
+from study.probes.registry import COMMON_PARAMS, probe_class, probe_params, probe_traits, without_probe_params
 
 #: After this many batches, batch norm's running statistics hold nothing of their initial values.
 MAX_BATCH_NORM_STEPS = 100
@@ -16,8 +17,13 @@ FEATURE_CONTROLS = ("hand-features", "band-power", "log-spectrum")
 
 def _architecture_params(space: ParameterSpace, spec: RunSpec) -> dict[str, Any]:
     """Returns those of a run's parameters that its network depends on before it is trained."""
-    names = [name for name in space.param_names if find_marker(space.method.Params, name, ShapesNetwork)]
+    names = [name for name in space.fields if space.marker(name, ShapesNetwork)]
     return {name: spec.params[name] for name in names}
+
+
+def _in_place_of(params: dict[str, Any]) -> dict[str, Any]:
+    """Returns the parameters of the probe that stands in for a run's own, with those that both declare."""
+    return probe_params(params | {"probe": probe_class(params["probe"]).for_features})
 
 
 def _channels_of(space: ParameterSpace, spec: RunSpec) -> dict[str, Any]:
@@ -64,6 +70,7 @@ class ControlFactory:
             network_method=space.name,
             role="control",
             params=params,
+            probe=probe_traits(params),
             overrides={name: value for name, value in spec.overrides.items() if name in params and name != "init"},
             arm=arm,
             network_key=digest("random", space.name, space.key_params(architecture), spec.seed),
@@ -77,7 +84,7 @@ class ControlFactory:
         Only its batch norm statistics adapt to the data. Reports call it the method "before training".
         """
         from_run = _architecture_params(space, spec) | probe
-        params = space.base | from_run
+        params = without_probe_params(space.base) | from_run
         steps = min(spec.budget, MAX_BATCH_NORM_STEPS)
         network_params = without_probe_params(space.key_params(params))
         arm = digest("random-start", space.name, network_params, space.key_params(probe), steps)
@@ -91,6 +98,7 @@ class ControlFactory:
             network_method=space.name,
             role="control",
             params=params,
+            probe=probe_traits(params),
             overrides={name: value for name, value in spec.overrides.items() if name in from_run},
             arm=arm,
             network_key=digest("random-start", space.name, network_params, steps, people, labels, spec.seed),
@@ -105,11 +113,11 @@ class ControlFactory:
         It also gets each parameter that the user set for the method, unless the user set it for `supervised`.
         """
         supervised = self._parameter_space("supervised")
-        shared_names = set(supervised.param_names) - {*PROBE_PARAMS, "init", "channels"}
+        shared_names = set(supervised.fields) - {*COMMON_PARAMS, *probe_params(supervised.base), "init", "channels"}
         from_user = {name: value for name, value in space.pinned.items() if name in shared_names}
         from_run = {name: spec.params[name] for name in ("encoder", "width", "label_fraction", "label_unit")}
         from_run |= _channels_of(space, spec)
-        kept = {name for name in supervised.param_names if f"supervised.{name}" in self.config.set}
+        kept = {name for name in supervised.fields if f"supervised.{name}" in self.config.set}
         if not spec.budget:
             kept.add("steps")
         changes = {name: value for name, value in (from_user | from_run).items() if name not in kept}
@@ -118,11 +126,9 @@ class ControlFactory:
 
     def _feature_controls(self, spec: RunSpec, probe: dict[str, Any]) -> dict[str, RunSpec]:
         """Returns, by method, the controls that probe fixed features of the signal."""
-        # Features have no weights to fine-tune. The `rectified` probe's ReLU would erase the negative ones. Unscaled
-        # band power is so small that the L2 penalty would shrink all coefficients to zero.
-        if probe["probe"] in ("finetune", "logistic-unscaled", "rectified"):
-            probe = probe | {"probe": "logistic", "probe_steps": None}
-        deterministic = probe["label_fraction"] == 1 and probe["probe"] != "mlp"
+        if probe_class(probe["probe"]).for_features:
+            probe = _in_place_of(probe) | {"probe_steps": None, "channels": probe["channels"]}
+        deterministic = probe["label_fraction"] == 1 and probe_class(probe["probe"]).deterministic
         seed = self.config.seed if deterministic else spec.seed  # so that all seeds share one run
         return {
             name: self.factory.make(self._parameter_space(name), probe, "control", seed, spec.fold)
@@ -131,16 +137,17 @@ class ControlFactory:
 
     def controls_of(self, space: ParameterSpace, spec: RunSpec) -> dict[str, RunSpec]:
         """Returns a run's controls by method. They get its probe, its labels, its scaling and its channels."""
-        probe = {name: spec.params[name] for name in PROBE_PARAMS}
-        scaling = "night" if scales_by_night(spec.params) else "none"  # a head and fine-tuning are never scaled
-        if probe["probe"] == "head":
-            probe |= {"probe": "logistic", "probe_scaling": scaling}
+        probe = probe_params(spec.params)
+        kind = probe_class(probe["probe"])
+        scaling = "night" if spec.scales_by_night else "none"  # a head and fine-tuning are never scaled
+        if not (kind.frozen or kind.trains_network):  # an untrained network has no head
+            probe = _in_place_of(probe) | {"probe_scaling": scaling}
         controls = self._feature_controls(spec, probe | {"probe_scaling": scaling} | _channels_of(space, spec))
         has_given_weights = spec.params.get("init", RANDOM) != RANDOM
         if spec.budget or has_given_weights:
             controls["random"] = self._untrained(space, spec, probe)
         if spec.budget:
-            if probe["probe"] == "finetune" and not has_given_weights:  # fine-tuning shows batch norm the data anyway
+            if kind.trains_network and not has_given_weights:  # fine-tuning shows batch norm the data anyway
                 controls["random-start"] = controls["random"]
             else:
                 controls["random-start"] = self._before_training(space, spec, probe)
@@ -151,7 +158,7 @@ class ControlFactory:
 
 def with_further_probes(spec: RunSpec, controls: dict[str, RunSpec]) -> RunSpec:
     """Returns a run that is also probed under the other `probe_scaling`, and together with the hand-made features."""
-    spec = spec.replace(tries_other_scaling=spec.params["probe"] not in ("head", "finetune"))
+    spec = spec.replace(tries_other_scaling=spec.probe.frozen)
     if "hand-features" in controls and spec.method != "hand-features":
         spec = spec.replace(hand_feature_params=controls["hand-features"].params)
     return spec

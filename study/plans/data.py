@@ -1,5 +1,6 @@
 """Holds a study's data, and says which recordings and labels each run may see."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -77,6 +78,8 @@ class StudyData:
     targets: list[Target] = field(default_factory=list)
     #: Whether targets are scored on the test group alone, and not by cross-validation over everyone.
     targets_on_test_group: bool = False
+    #: Whether the validation people's stages choose a method or a setting. They then test no target.
+    validation_chooses: bool = False
     other_cohorts: list[OtherCohort] = field(default_factory=list)
     #: Warnings for the reader about the targets and the other cohorts.
     notes: list[str] = field(default_factory=list)
@@ -153,6 +156,34 @@ class StudyData:
         """Returns a hash of the data that a validation score under this metric depends on."""
         target = self.target_of(metric)
         return digest(self.fingerprint, target.values) if target else self.fingerprint
+
+    def scored_recordings(self, fold: int, *groups: str) -> list[RecordingEntry]:
+        """Returns the scored recordings of these groups of a fold's split, or all if none is, sorted by person."""
+        entries = self.cohort.recordings_of(
+            [person for group in groups for person in getattr(self.splits[fold], group)]
+        )
+        if self.has_stages:
+            entries = [entry for entry in entries if entry.stage_count]
+        return sorted(entries, key=lambda entry: entry.subject)
+
+    def recordings_to_embed(self, folds: Iterable[int]) -> list[RecordingEntry]:
+        """Returns the cohort's recordings that runs of these folds are evaluated on, for stages or for targets."""
+        entries = [entry for fold in folds for entry in self.scored_recordings(fold, "train", "validation", "test")]
+        entries += self.cohort.recordings_of([person for target in self.targets for person in target.values])
+        return list({entry.name: entry for entry in entries}.values())
+
+    def outside_test(self, target: Target, fold: int) -> list[str]:
+        """Returns the people who have a value of a target, and are not in a fold's test group."""
+        test = set(self.splits[fold].test)
+        return [person for person in target.values if person not in test]
+
+    def tested_on(self, target: Target, fold: int) -> list[str]:
+        """Returns the people who test a target: the fold's test group, or else all who help to choose nothing."""
+        split = self.splits[fold]
+        if self.targets_on_test_group:
+            return sorted(target.values.keys() & set(split.test))
+        choosers = set(split.validation if self.validation_chooses else ())
+        return [person for person in target.values if person not in choosers]
 
     def pretext_pool(self, fold: int, cohorts: str = ALL_COHORTS) -> list[str]:
         """Returns the fold's pretext people who are of these cohorts. Raises StudyError for one that is unknown."""

@@ -15,11 +15,12 @@ from typing import Any
 from methods.params import Earlier, ProbeParams, find_marker
 from methods.signal import SignalSpec
 from reports.metadata import CodeFingerprint
-from reports.runs import Run, RunSpec, scales_by_night
+from reports.runs import OTHER_SCALING, STAGING, WITH_HAND_FEATURES, Run
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.plans.config import StudyConfig
 from study.plans.config_loading import make_config
+from study.probes.registry import probe_class, probe_traits
 from study.shards import simulated
 
 #: What the built-in methods computed in the releases of formats 1 and 2, and the signal that they were given.
@@ -56,6 +57,18 @@ def params_for_keys(params_class: type[ProbeParams], params: dict[str, Any]) -> 
     return {name: value for name, value in params.items() if (name, value) not in earlier.items()}
 
 
+def probe_params_for_keys(params: dict[str, Any]) -> dict[str, Any]:
+    """Does what `params_for_keys` does, for the parameters that a run's probe declares."""
+    kept = params_for_keys(probe_class(params.get("probe", "logistic")).Params, params)
+    return {name: value for name, value in params.items() if name in kept or name in ProbeParams.model_fields}
+
+
+def feature_count(model: dict[str, Any]) -> int:
+    """Returns the size of a stored model's features. Before format 4 only a fine-tuned head needed and showed it."""
+    head = model["method"].get("head.weight")
+    return model.get("dimensions") or (0 if head is None else head.shape[-1])
+
+
 def defaults_of_format(
     format_version: int, params_class: type[ProbeParams], plan_defaults: dict[str, Any]
 ) -> dict[str, Any]:
@@ -66,7 +79,9 @@ def defaults_of_format(
         params_class: The method's parameters.
         plan_defaults: The defaults that the study's plan sets in the present format.
     """
-    known_then = {name: value for name, value in plan_defaults.items() if format_version >= _PLAN_DEFAULTS_SINCE[name]}
+    known_then = {
+        name: value for name, value in plan_defaults.items() if format_version >= _PLAN_DEFAULTS_SINCE.get(name, 1)
+    }
     return _earlier_values(params_class, format_version) | known_then
 
 
@@ -95,25 +110,46 @@ def knows_channel_kinds(format_version: int) -> bool:
     return format_version >= 3
 
 
-def upgrade_run(run: Run) -> Run:
-    """Returns a stored run as the present format would have recorded it."""
-    # Format 2 always scaled this control, and its label did not say so.
-    if run.method == "hand-features" and run.role == "control" and scales_by_night(run.params):
-        run = run.replace(overrides=run.overrides | {"probe_scaling": "night"})
-    if run.method == "random-start" and run.title.startswith("True start of "):
-        run = run.replace(title=f"{run.title.removeprefix('True start of ')} before training")
-    # Searches of formats 1 and 2 all had a lag, and drew their first five settings at random.
-    if run.prune_below and not run.rung_steps:
-        run = run.replace(rung_steps=sorted(run.prune_below), drawn_at_random=0 < (run.trial or 0) < 6)
-    return run
+def samples_people_at_rungs(format_version: int) -> bool:
+    """Returns whether a search's early scores may rest on a sample. Before format 4 they took everyone."""
+    return format_version >= 4
 
 
-def with_present_controls(stored: Run, planned: RunSpec) -> Run | None:
-    """Returns a stored run with the controls that its plan now gives it, or None if it already has those.
+def choosers_test_no_target(format_version: int) -> bool:
+    """Returns whether every choice keeps its people out of a target's test.
 
-    A study that began in an earlier format had fewer controls, and gains the others when it is resumed.
+    Before format 4 only the choice of a setting by a target's own metric did. The report of such a study says so.
     """
-    return stored.replace(control_arms=planned.control_arms) if stored.control_arms != planned.control_arms else None
+    return format_version >= 4
+
+
+def _outcomes(run: dict[str, Any]) -> dict[str, Any]:
+    """Returns the outcomes of a run from before format 4, which had a field for each kind."""
+    outcomes = {
+        STAGING: {"validation": run.get("validation"), "test": run.get("test"), **run.get("other_cohorts", {})},
+        OTHER_SCALING: {"test": run.get("test_other_scaling")},
+        WITH_HAND_FEATURES: {"test": run.get("test_with_hand_features")},
+        **run.get("targets", {}),
+    }
+    scored = {task: {group: one for group, one in by_group.items() if one} for task, by_group in outcomes.items()}
+    return {task: by_group for task, by_group in scored.items() if by_group}
+
+
+def upgrade_run(stored: dict[str, Any]) -> dict[str, Any]:
+    """Returns the content of a run's file as the present format would have recorded it."""
+    if stored["format_version"] >= 4:
+        return stored
+    run: dict[str, Any] = stored | {"outcomes": _outcomes(stored), "probe": probe_traits(stored["params"])}
+    run["message"] = run.get("message", "").partition(" by step")[0]
+    # Format 2 always scaled this control, and its label did not say so.
+    if (run["method"], run["role"], run["params"].get("probe_scaling")) == ("hand-features", "control", "night"):
+        run["point"] = run["point"] | {"probe_scaling": "night"}
+    if run["method"] == "random-start" and run["title"].startswith("True start of "):
+        run["title"] = f"{run['title'].removeprefix('True start of ')} before training"
+    # Searches of formats 1 and 2 all had a lag, and drew their first five settings at random.
+    if run.get("prune_below") and not run.get("rung_steps"):
+        run |= {"rung_steps": sorted(map(int, run["prune_below"])), "drawn_at_random": 0 < (run["trial"] or 0) < 6}
+    return run
 
 
 def config_with_first_recipe(

@@ -1,6 +1,7 @@
 """Opens all the data of a study: its cohorts and targets, and the split of their people."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from study.common.channels import canonical_name
 from study.common.errors import StudyError, join_names
 from study.common.locations import Location
 from study.common.terminal import print_line
+from study.plans import migrations
 from study.plans.config import StudyConfig
 from study.plans.data import StudyData
 from study.plans.other_cohorts import (
@@ -62,6 +64,16 @@ def _by_target(target: Target, people: StageCounts, needs_stages: bool) -> Stage
     }
 
 
+def _chooses_by(config: StudyConfig) -> Literal["target", "stages", None]:
+    """Returns whose validation scores choose among the study's settings or methods, if any do."""
+    by_target = is_target_metric(config.metric)
+    if not migrations.choosers_test_no_target(config.format_version):
+        return "target" if config.chooses_settings and by_target else None
+    if config.chooses_settings or len(config.methods) > 1:
+        return "target" if by_target else "stages"
+    return None
+
+
 def _first_split(config: StudyConfig, people: StageCounts, main_target: Target | None, has_stages: bool) -> Split:
     """Draws the split. It is even in sleep stages, unless its test group then cannot score the chosen target."""
     shares = config.groups or (DEMO_SHARES if config.on_demo_cohort and not config.folds else None)
@@ -69,7 +81,7 @@ def _first_split(config: StudyConfig, people: StageCounts, main_target: Target |
     if (
         main_target
         and has_stages
-        and config.chooses_on_target
+        and _chooses_by(config) == "target"
         and not config.folds
         and not main_target.can_score(split.test)
     ):
@@ -99,27 +111,24 @@ def _make_splits(config: StudyConfig, data: StudyData) -> list[Split]:
             print_line(f"Left out of pretraining, as they may be held-out people: {join_names(left_out)}.", "yellow")
     if not splits[0].validation and config.tune:
         raise StudyError("--tune chooses on validation people, and --split has none.")
-    if not splits[0].validation and config.plan in ("search", "sensitivity"):
+    if not splits[0].validation and config.plan_class.needs_validation:
         raise StudyError(f"the {config.plan} plan chooses on validation people, and --split has none; use --plan grid.")
     return splits
 
 
 def _check_targets_can_be_scored(config: StudyConfig, data: StudyData) -> None:
     """Raises StudyError if the split leaves too few people to fit or to score a target's probe."""
-    tested = [person for split in data.splits for person in split.test]
+    folds = range(len(data.splits))
     for target in data.targets:
-        others = [list(target.values.keys() - set(split.test)) for split in data.splits]
-        if not all(map(target.can_score, others)):
+        if not all(target.can_score(data.outside_test(target, fold)) for fold in folds):
             raise StudyError(
                 f"--target {target.column}: too few people outside the test group have each value. Give a smaller one."
             )
-        if data.targets_on_test_group and not target.can_score(tested):
-            remedy = (
-                "--folds 5, which tests everyone"
-                if config.plan != "search" and not config.folds
-                else "--groups test=0.4"
-            )
-            why = "" if config.folds else f"the study chooses its settings on {config.metric}, so "
+        tested = [person for fold in folds for person in data.tested_on(target, fold)]
+        if not target.can_score(tested):
+            can_fold = not config.plan_class.is_search and not config.folds
+            remedy = "--folds 5, which tests everyone" if can_fold else "--groups test=0.4"
+            why = "" if config.folds else f"the study chooses on {config.metric}, so "
             raise StudyError(
                 f"--target {target.column}: {why}only its {len(tested)} test people can be scored. They have "
                 f"{target.describe_values(tested)}, and it takes two of each class, or three numbers. Give {remedy}."
@@ -215,7 +224,7 @@ def open_data(config: StudyConfig, workspace: Location, download: bool = True) -
     targets = _read_targets(config, cohort, has_stages, notes)
     if config.pretext_data:
         pretext_cohort = _open_pretext_cohort(config, cohort, workspace, download, notes)
-    on_test_group = bool(targets and (config.folds or config.chooses_on_target))
+    on_test_group = bool(targets and (config.folds or _chooses_by(config) == "target"))
     data = StudyData(
         cohort,
         pretext_cohort,
@@ -223,6 +232,7 @@ def open_data(config: StudyConfig, workspace: Location, download: bool = True) -
         has_stages=has_stages,
         targets=targets,
         targets_on_test_group=on_test_group,
+        validation_chooses=_chooses_by(config) == "stages",
         notes=notes,
     )
     data = replace(data, splits=_make_splits(config, data))

@@ -1,18 +1,22 @@
 """Defines a plan, which says what runs a study is to make. It does not make them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import Any, ClassVar
 
 from reports.metadata import SearchRange
 from reports.runs import Role, Run, RunSpec
+from reports.statistics.sequential_testing import look_schedule
+from reports.statistics.study_results import Questions
 from study.common.errors import StudyError
+from study.plans import migrations
 from study.plans.channels import channel_indices, chosen_channels
 from study.plans.config import StudyConfig
 from study.plans.controls import ControlFactory, with_further_probes
 from study.plans.data import StudyData
-from study.plans.fixed_plans import PLANS, all_combinations, check_run_count
 from study.plans.run_factory import RunFactory
+from study.plans.settings import Settings, all_combinations, check_run_count
 from study.plans.space import ParameterSpace, make_spaces
 
 
@@ -30,12 +34,31 @@ def longest_trainings(specs: Iterable[RunSpec]) -> list[RunSpec]:
     return list({spec.trajectory_key or spec.network_key: spec for spec in shortest_first}.values())
 
 
-class Plan:
-    """A plan that knows all its runs in advance. `SearchPlan` overrides the methods that do nothing here."""
+class Plan(Questions):
+    """Says which runs a study makes, which questions they answer, and which sections show them.
+
+    A plan that knows its runs in advance writes `settings`. A search overrides the methods that do nothing here.
+
+    Raises:
+        StudyError: If the study's settings do not suit its data.
+    """
+
+    #: Whether it has no question to ask of a single setting, or without validation people.
+    needs_several_settings: ClassVar[bool] = True
+    needs_validation: ClassVar[bool] = False
+    #: Whether it asks for the effects of parameters, which are measured on the validation people.
+    measures_effects: ClassVar[bool] = False
+    #: Whether training from scratch is among the controls.
+    compares_with_scratch: ClassVar[bool] = False
+    #: Replaces the methods' own defaults, so that its comparisons are fair.
+    method_defaults: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, config: StudyConfig, data: StudyData) -> None:
         self.config = config
-        self.data = data
+        self.data = data = replace(data, knows_kinds=migrations.knows_channel_kinds(config.format_version))
+        self.fill_defaults()
+        if config.until_decided:
+            config.looks_at = sorted({*config.looks_at, *look_schedule(config.seeds, config.until_decided)})
         self.spaces = make_spaces(config, data.trains_on_simulated)
         self.factory = RunFactory(config, data)
         self._controls = ControlFactory(self.factory)
@@ -44,11 +67,26 @@ class Plan:
         #: Warnings for the reader about the weights that it starts from.
         self.notes: list[str] = []
         #: By method, its settings if they are known in advance.
-        self._settings: dict[str, list[dict[str, Any]]] = {}
+        self.settings_by_method: dict[str, list[dict[str, Any]]] = {}
         #: The runs that are known before any has ended.
         self.initial_runs = self._make_initial_runs()
         #: The runs that `--until-decided` has added.
         self.added_runs: list[RunSpec] = []
+
+    @classmethod
+    def check(cls, config: StudyConfig) -> None:
+        """Raises ValueError for a flag that this plan does not take."""
+        if config.trials:
+            raise ValueError(f"--trials is for the search plan; the {config.plan} plan takes --vary and --seeds")
+        if config.sampler or config.pruner:
+            raise ValueError(f"--sampler and --pruner are for the search plan, and this is the {config.plan} plan")
+
+    def fill_defaults(self) -> None:
+        """Sets those defaults of the config that depend on the data, in place."""
+
+    def settings(self, space: ParameterSpace) -> Settings:
+        """Returns the settings to run for a method, each as its changes to the base setting."""
+        raise NotImplementedError
 
     def runs_of_setting(
         self, space: ParameterSpace, changes: dict[str, Any], role: Role, seeds: int | None = None
@@ -68,16 +106,12 @@ class Plan:
                 spec = self.factory.make(space, changes, role, seed, fold)
                 controls = self._controls.controls_of(space, spec)
                 spec = spec.replace(control_arms={name: control.arm for name, control in controls.items()})
-                specs.append(with_further_probes(spec, controls) if self._may_represent_method(space, spec) else spec)
+                specs.append(with_further_probes(spec, controls) if self.may_represent(space, spec) else spec)
                 specs += [with_further_probes(control, controls) for control in controls.values()]
         return specs
 
-    def _may_represent_method(self, space: ParameterSpace, spec: RunSpec) -> bool:
-        """Returns whether a run's setting may be the one that is compared with its controls and with other methods."""
-        if self.config.plan in ("sensitivity", "ablation"):
-            return spec.overrides.keys() <= space.tuned.keys()
-        if self.config.plan == "scaling-law":
-            return all(spec.params[name] == value for name, value in self._settings[space.name][-1].items())
+    def may_represent(self, space: ParameterSpace, spec: RunSpec) -> bool:
+        """Returns whether a run's setting may be the `representative_arm`. Only such runs get the further probes."""
         return True
 
     def _check_hours_differ(self, settings: list[dict[str, Any]]) -> None:
@@ -95,13 +129,13 @@ class Plan:
     def _make_initial_runs(self) -> list[RunSpec]:
         """Returns every run of the plan, and fills in `axes`. Raises StudyError if there are too many or too few."""
         config = self.config
-        self._settings = {space.name: PLANS[config.plan](space, self.data) for space in self.spaces}
-        settings_by_method = list(self._settings.values())
+        self.settings_by_method = {space.name: self.settings(space) for space in self.spaces}
+        settings_by_method = list(self.settings_by_method.values())
         candidates_by_method = [all_combinations(space.tuned) for space in self.spaces]
         pairs = zip(settings_by_method, candidates_by_method, strict=True)
         setting_count = sum(len(settings) * len(candidates) for settings, candidates in pairs)
         check_run_count(setting_count * config.seeds * len(self.data.splits))
-        if config.plan not in ("grid", "labels") and max(map(len, settings_by_method)) < 2:
+        if self.needs_several_settings and max(map(len, settings_by_method)) < 2:
             raise StudyError(f"the {config.plan} plan has nothing to vary here; give --vary, or use --plan grid.")
         specs = []
         for space, settings, candidates in zip(self.spaces, settings_by_method, candidates_by_method, strict=True):
@@ -117,9 +151,10 @@ class Plan:
         return unique_runs(specs)
 
     @property
-    def method_and_encoder_names(self) -> list[str]:
-        """The names of its methods and of their encoders."""
-        return [name for space in self.spaces for name in (space.name, *space.listed_values("encoder"))]
+    def named_code(self) -> list[str]:
+        """The names of its methods, and of their encoders and probes."""
+        listed = [name for space in self.spaces for key in ("encoder", "probe") for name in space.listed_values(key)]
+        return [*self.config.methods, *listed]
 
     def known_runs(self, stored: Mapping[str, Run]) -> list[RunSpec]:
         """Returns every run whose setting is known by now, ended or not. `stored` has the study's runs by key."""
@@ -133,8 +168,27 @@ class Plan:
         specs = []
         for spec in {spec.arm: spec for spec in repeatable if spec.arm in arms}.values():
             specs += self.runs_of_setting(spaces[spec.method], spec.overrides, spec.role, seeds)
-        self.added_runs += [spec for spec in unique_runs(specs) if spec.arm in arms and spec.key not in known]
+        added = [spec for spec in unique_runs(specs) if spec.arm in arms and spec.key not in known]
+        self.added_runs += [spec.replace(has_added_seed=True) for spec in added]
         check_run_count(len(known) + len(self.added_runs))
+
+    def check_equal_labels(self) -> None:
+        """Raises StudyError if a method would be said to have few labels, after pretraining on all of this cohort's."""
+        data = self.data
+        train_people = {person for split in data.splits for person in split.train}
+        if all(
+            cohort.fingerprint != data.cohort.fingerprint and train_people.isdisjoint(cohort.subjects)
+            for cohort in data.source_cohorts[1:]
+        ):
+            return
+        for space in self.spaces:
+            fewer_labels = space.base["label_fraction"] < 1 or "label_fraction" in self.axes[space.name]
+            if space.method.reads_labels and fewer_labels:
+                raise StudyError(
+                    f"{space.name} pretrains on every label of the pretext group, so its score with a share of the "
+                    "labels would be false. Use `supervised`, which trains on that share alone, or pretrain on another "
+                    "cohort with --pretext-data."
+                )
 
     def warnings(self) -> Iterator[str]:
         """Yields what a reader should know about the plan's own settings."""
@@ -157,8 +211,8 @@ class Plan:
         """Returns the likely steps of each run that is still to come, but whose setting is not known yet."""
         return []
 
-    def ask(self, trains: bool) -> list[RunSpec]:
-        """Returns a new search trial for a free worker, of a method that `trains` or of one that does not."""
+    def ask(self, suits: Callable[[RunSpec], bool]) -> list[RunSpec]:
+        """Returns a new search trial for a free worker, of a method whose runs suit that worker."""
         return []
 
     def tell(self, run: Run) -> bool:

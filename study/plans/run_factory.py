@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from methods.base import Method
-from methods.params import ALL_COHORTS, RANDOM, NetworkParams, ProbeParams
+from methods.params import ALL_COHORTS, RANDOM
 from methods.samplers import Sampler
 from reports.runs import Role, RunSpec
 from study.common.errors import StudyError
@@ -16,10 +16,9 @@ from study.plans.channels import chosen_channels, select_channels
 from study.plans.config import StudyConfig
 from study.plans.data import StudyData
 from study.plans.space import ParameterSpace
+from study.probes.registry import method_params, probe_class, probe_traits, without_probe_params
 from study.shards.manifest import RecordingEntry
 
-#: The parameters that only say how a network is probed.
-PROBE_PARAMS = tuple(name for name in ProbeParams.model_fields if name != "channels")
 #: The shares of a run's steps after which `--figures forming` samples its embeddings.
 SNAPSHOT_SHARES = (0, 1 / 16, 1 / 4)
 
@@ -30,11 +29,6 @@ class _InstanceInfo(NamedTuple):
     sampler: Sampler
     stops_early: bool
     has_scheduler: bool
-
-
-def without_probe_params(params: dict[str, Any]) -> dict[str, Any]:
-    """Returns the parameters that affect the network, without those that only say how it is probed."""
-    return {name: value for name, value in params.items() if name not in PROBE_PARAMS}
 
 
 def embeds_with_encoder_alone(method: type[Method]) -> bool:
@@ -61,7 +55,7 @@ class RunFactory:
         if key not in self._instance_infos:
             try:
                 signal = select_channels(self.data.signal, chosen_channels(space.method.Params, params))
-                method = space.method(space.method.Params(**params), signal)
+                method = space.method(method_params(space.method, params), signal)
                 overrides_scheduler = space.method.scheduler is not Method.scheduler
                 has_scheduler = overrides_scheduler and method.scheduler(method.optimizer()) is not None
                 self._instance_infos[key] = _InstanceInfo(method.sampler(), bool(method.patience), has_scheduler)
@@ -204,11 +198,12 @@ class RunFactory:
             StudyError: If the setting is not valid, or does not suit the data.
         """
         params = space.params_with(changes)
-        if params["probe"] == "finetune" and not issubclass(space.method.Params, NetworkParams):
-            raise StudyError(f"{space.name} has no weights to fine-tune; give it another probe.")
-        if not self.data.has_stages and (
-            space.method.supervised or params["probe"] == "finetune" or params["label_fraction"] < 1
-        ):
+        probe = probe_class(params["probe"])
+        try:
+            probe.check_suits(space.method)
+        except ValueError as error:
+            raise StudyError(f"{space.name} {error}; give it another probe.") from error
+        if not self.data.has_stages and (space.method.supervised or not probe.frozen or params["label_fraction"] < 1):
             raise StudyError(
                 f"{space.name}: this setting learns from stage labels, and the cohort has too few hypnograms."
             )
@@ -220,7 +215,8 @@ class RunFactory:
             network_method=space.name,
             role=role,
             params=params,
-            overrides={name: params[name] for name in changes if params[name] != space.base[name]},
+            probe=probe_traits(params),
+            overrides=space.overrides(params, changes),
             arm=arm,
             network_key="",
             seed=seed,

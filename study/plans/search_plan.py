@@ -1,24 +1,43 @@
 """Plans a search: the base setting first, then Optuna's, and at the end the winner and the base on fresh seeds."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from reports.metadata import SearchRange
+from reports.page.answers import (
+    Answer,
+    findings_about,
+    method_titles,
+    score_sentences,
+)
+from reports.page.phrases import count_noun, describe_changes_from_paper
+from reports.page.search_advice import ended_trials
+from reports.page.sections.search import search_section
+from reports.page.sentences import describe_finding
 from reports.runs import Run, RunSpec
+from reports.statistics.arms import Arm
+from reports.statistics.findings import Finding, compare
 from reports.statistics.selection import search_winner
+from reports.statistics.study_results import StudyResults
 from study.common.errors import StudyError
 from study.common.locations import digest
-from study.plans import lagged_search, search
-from study.plans.config import MadeTrial, MadeTrials
-from study.plans.fixed_plans import check_run_count
+from study.plans import lagged_search, migrations, search
+from study.plans.config import MadeTrial, MadeTrials, StudyConfig
 from study.plans.live_search import LiveSearch
 from study.plans.plan import Plan, unique_runs
+from study.plans.settings import check_run_count
 from study.plans.space import Axis, ParameterSpace
 
 DEFAULT_TRIALS = 30
 DEFAULT_SIMULATED_TRIALS = 8
+#: Five seeds give intervals half as wide as three do, for a third more time.
+DEMO_SEEDS = 5
+#: Training waits for an early score. So that takes only so many people of a group, for stages or for a target.
+RUNG_PEOPLE = 20
+RUNG_PEOPLE_FOR_TARGET = 200
 #: How often a search with a lag draws again, when a setting does not suit the data.
 MAX_LAGGED_ATTEMPTS = 20
 #: Values of these may not suit the data. Those at the ends of a range are refused at once, not in mid-search.
@@ -42,13 +61,32 @@ class MethodSearch:
     optuna: LiveSearch | None = None
 
 
-class SearchPlan(Plan):
+class Search(Plan):
     """A plan whose settings are chosen as it goes, with one search for each method."""
+
+    is_search = True
+    needs_validation = True
+    folded_sections = (search_section,)
+
+    @classmethod
+    def check(cls, config: StudyConfig) -> None:
+        """Raises ValueError for `--tune` and `--folds`."""
+        if config.tune:
+            raise ValueError("a search tunes what --vary gives it; --tune is for the other plans")
+        if config.folds:
+            raise ValueError("a search over --folds would choose on people whom other folds test; use --plan grid")
+
+    def fill_defaults(self) -> None:
+        """Sets the number of trials, and the demo's seeds."""
+        config = self.config
+        config.trials = config.trials or (DEFAULT_SIMULATED_TRIALS if self.data.trains_on_simulated else DEFAULT_TRIALS)
+        if config.on_demo_cohort and "seeds" not in config.model_fields_set:
+            config.seeds = min(DEMO_SEEDS, config.until_decided or DEMO_SEEDS)
 
     def _make_initial_runs(self) -> list[RunSpec]:
         """Sets up each method's search, and returns the runs of the base settings on fresh seeds."""
         config = self.config
-        config.trials = config.trials or (DEFAULT_SIMULATED_TRIALS if self.data.trains_on_simulated else DEFAULT_TRIALS)
+        assert config.trials
         check_run_count(config.trials * len(self.spaces))
         self.pruning = search.PRUNING[config.pruner_name]
         # Trials that were chosen on other people or under other settings must not be taken over.
@@ -82,17 +120,26 @@ class SearchPlan(Plan):
         if config.search_lag and config.search_lag >= (config.trials or 0) > 1:
             yield f"With a search lag of {config.search_lag}, none of the {config.trials} trials learns from another."
 
+    @cached_property
+    def _rung_people(self) -> int | None:
+        """The most people of a group whom an early score rests on, or None if that is everyone."""
+        split = self.data.splits[0]
+        target = self.data.target_of(self.config.metric)
+        limit = RUNG_PEOPLE_FOR_TARGET if target else RUNG_PEOPLE
+        most = len(self.data.outside_test(target, 0)) if target else max(len(split.train), len(split.validation))
+        return limit if most > limit and migrations.samples_people_at_rungs(self.config.format_version) else None
+
     def _check_extremes(self, space: ParameterSpace, axes: dict[str, Axis]) -> None:
         """Raises StudyError if a listed value, or an end of a range, does not suit the data."""
         for name, axis in axes.items():
-            if name in _CHECKED_IN_ADVANCE:
+            if name in _CHECKED_IN_ADVANCE or name.startswith("probe_"):
                 for value in axis if isinstance(axis, list) else (axis.low, axis.high):
                     self.factory.make(space, {name: value}, "trial", self.config.seed, fold=0, trial=0)
 
     def _make_trial(self, state: MethodSearch, changes: dict[str, Any]) -> RunSpec:
         """Returns a search's next trial, at this setting. Trials share a seed, so that only their settings differ."""
         spec = self.factory.make(state.space, changes, "trial", self.config.seed, fold=0, trial=len(state.trials))
-        return spec.replace(rung_steps=self.pruning.steps(spec.budget))
+        return spec.replace(rung_steps=self.pruning.steps(spec.budget), rung_people=self._rung_people)
 
     def _repeated_trial(self, state: MethodSearch) -> RunSpec:
         """Returns the next trial of a finished search that is being repeated. It is pruned where the original was."""
@@ -172,10 +219,10 @@ class SearchPlan(Plan):
                 state.optuna.add(self._latest(spec))
         return state.optuna
 
-    def ask(self, trains: bool) -> list[RunSpec]:
-        """Asks Optuna for a new trial of the method that has had fewest, among those that train, or else the others."""
-        searches = [state for state in self.searches.values() if bool(state.trials[0].budget) == trains]
-        unfinished = [state for state in searches if len(state.trials) < state.max_trials]
+    def ask(self, suits: Callable[[RunSpec], bool]) -> list[RunSpec]:
+        """Asks Optuna for a new trial of the method that has had fewest, among those that suit the worker."""
+        searches = self.searches.values()
+        unfinished = [state for state in searches if len(state.trials) < state.max_trials and suits(state.trials[0])]
         if self.config.search_lag or not unfinished:
             return []
         state = min(unfinished, key=lambda state: len(state.trials))
@@ -241,3 +288,37 @@ class SearchPlan(Plan):
             continuous = {name: axis for name, axis in state.axes.items() if not isinstance(axis, list)}
             ranges[method] = {name: state.space.search_range(name, axis) for name, axis in continuous.items()}
         return ranges
+
+    @classmethod
+    def representative_arm(cls, results: StudyResults, method: str) -> Arm | None:
+        """Returns the winner on fresh seeds, or until that has run, the base setting."""
+        winner = results.best_trial(method)
+        return (results.arms.get(winner.arm) if winner else None) or results.base_arm(method)
+
+    @classmethod
+    def findings(cls, results: StudyResults) -> Iterator[Finding]:
+        """Yields each winner against its base setting."""
+        for arm in results.representative_arms:
+            base = results.base_arm(arm.first_run.method)
+            if base and arm is not base:
+                yield compare("tuning", arm, base, results.alpha)
+
+    @classmethod
+    def answer(cls, results: StudyResults, findings: list[Finding]) -> Answer | None:
+        """Answers whether tuning improved the method, if there is only one."""
+        if len(results.metadata.methods) > 1:
+            return None
+        [method] = results.metadata.methods
+        trials = count_noun(len(ended_trials(results).get(method, [])), "trial")
+        tuning = findings_about(findings, "tuning")
+        winner = results.best_trial(method)
+        sentences = []
+        if tuning:
+            sentences.append(describe_finding(tuning[0], results.metadata))
+            sentences.append(
+                f"The best of {trials} has {describe_changes_from_paper(tuning[0].arms[0], results.metadata)}."
+            )
+        elif winner and not winner.overrides:
+            sentences.append(f"Not in this search: of {trials}, the base setting scored best on the validation people.")
+        sentences += score_sentences(results, findings)
+        return Answer(f"Does tuning its parameters improve {method_titles(results)}?", sentences, tuning, "overview")

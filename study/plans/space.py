@@ -1,18 +1,21 @@
 """Holds one method's parameters within a study: their base values, and which of them vary."""
 
 import difflib
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
+from pydantic.fields import FieldInfo
 
-from methods.params import Explore, find_marker
+from methods.params import Explore
 from methods.registry import method_class
 from reports.metadata import SearchRange
 from study.common.errors import StudyError, describe_validation_error
 from study.plans import migrations
 from study.plans.config import StudyConfig
+from study.probes.registry import PROBES, method_params, own_param_names, probe_class, probe_params
 
 #: The number of values that a plan other than a search takes from a range.
 LEVELS = 5
@@ -50,7 +53,7 @@ class ParameterSpace:
         name: The method's name.
         method: Its class.
         title: Its name as pages show it.
-        param_names: The names of its parameters.
+        fields: The declarations of its parameters, and of those of every probe that the study gives it.
         pinned: The parameters that the user gave with `--set`.
         base: Every parameter's value where it is not varied. This is the *base setting*.
         varied: The parameters that the user gave with `--vary`.
@@ -68,9 +71,13 @@ class ParameterSpace:
         except ValueError as error:
             raise StudyError(str(error)) from error
         self.title = vars(self.method).get("title") or self.method.__name__
-        self.param_names = [key for key, field in self.method.Params.model_fields.items() if not field.exclude]
-        for_this_method = {key.removeprefix(f"{name}."): value for key, value in config.set.items() if "." in key}
-        self.pinned = self._own_params(config.set | for_this_method)
+        self.fields = {key: field for key, field in self.method.Params.model_fields.items() if not field.exclude}
+        given = config.set | {key.removeprefix(f"{name}."): value for key, value in config.set.items() if "." in key}
+        listed = (config.vary | config.tune).get("probe")
+        probes = [given.get("probe", self.fields["probe"].default), *(self._axis("probe", listed) if listed else ())]  # type: ignore[misc]
+        for probe in dict.fromkeys(probes):
+            self.fields |= self._probe_fields(probe)
+        self.pinned = self._own_params(given)
         defaults = self._simulated_defaults() if simulated else {}
         defaults |= migrations.defaults_of_format(config.format_version, self.method.Params, self._plan_defaults())
         self._fixed = self._own_params(defaults) | self.pinned
@@ -85,16 +92,37 @@ class ParameterSpace:
                 f"--vary width changes nothing in encoder={user_encoders[0]}; give a function for each size."
             )
 
+    def _probe_fields(self, probe: str) -> dict[str, FieldInfo]:
+        """Returns the declarations of a probe's own parameters. Raises StudyError if it cannot be used."""
+        try:
+            declared = probe_class(str(probe)).Params.model_fields
+        except ValueError as error:
+            raise StudyError(f"{self.name}: {error}") from error
+        for name in own_param_names(probe):
+            if not name.startswith("probe_") or declared[name].is_required():
+                raise StudyError(
+                    f"the parameter {name} of the probe {probe} must begin with probe_, and have a default."
+                )
+            if name in self.method.Params.model_fields:
+                raise StudyError(f"{self.name} and the probe {probe} both declare {name}. Rename it in one of them.")
+        return {name: declared[name] for name in own_param_names(probe)}
+
+    def marker(self, name: str, kind: type) -> Any:
+        """Returns the object of this class, such as `Explore`, in a parameter's annotation, or None."""
+        return next((item for item in self.fields[name].metadata if isinstance(item, kind)), None)
+
     def _own_params(self, values: dict[str, Any]) -> dict[str, Any]:
         """Returns those of the values whose names are parameters of this method."""
-        return {name: value for name, value in values.items() if name in self.param_names}
+        return {name: value for name, value in values.items() if name in self.fields}
 
     def _simulated_defaults(self) -> dict[str, Any]:
         """Returns the method's smaller defaults for simulated data, with which a run takes seconds on a CPU."""
         defaults = dict(self.method.quick)
         if self.config.on_demo_cohort:
             defaults |= self.method.demo
-            if self.config.plan == "search" and not self.config.vary:  # the search finds a rate, from the paper's on
+            if (
+                self.config.plan_class.is_search and not self.config.vary
+            ):  # the search finds a rate, from the paper's on
                 defaults.pop("lr", None)
         if self.config.passes:
             defaults.pop("steps", None)
@@ -102,9 +130,7 @@ class ParameterSpace:
 
     def _plan_defaults(self) -> dict[str, Any]:
         """Returns the defaults that make the study's comparisons fair, whatever the method's own are."""
-        defaults = {}
-        if self.config.plan in ("scale", "scaling-law"):
-            defaults["schedule"] = "constant"  # a rate that follows the loss would differ between the sizes
+        defaults = dict(self.config.plan_class.method_defaults)
         if len(self.config.methods) > 1:
             defaults["probe_scaling"] = "none"  # methods that are compared are scaled alike
         return defaults
@@ -116,32 +142,44 @@ class ParameterSpace:
         axis = (self.varied | self.tuned).get(name)
         return [self.base[name], *(axis if isinstance(axis, list) else [])]
 
-    @property
-    def paper_params(self) -> dict[str, Any]:
-        """The method's own defaults, which are those of its paper."""
-        return self.method.Params().model_dump()
+    def defaults_under(self, probe: str) -> dict[str, Any]:
+        """Returns the method's own defaults, which are those of its paper, and those that this probe declares."""
+        of_probe = probe_class(probe).Params().model_dump(include=set(own_param_names(probe)))
+        return self.method.Params().model_dump() | of_probe
 
     def params_with(self, changes: dict[str, Any]) -> dict[str, Any]:
         """Returns every parameter, at its base value but for these changes. Raises StudyError if they are not valid."""
+        given = self._fixed | changes
+        probe = given.get("probe", self.fields["probe"].default)
+        own_names = own_param_names(probe)
+        for name in changes.keys() - {*self.method.Params.model_fields, *own_names}:
+            raise StudyError(f"{self.name}: {name} is varied, and the probe {probe} has no such parameter.")
         try:
-            return self.method.Params(**(self._fixed | changes)).model_dump()
+            params = method_params(self.method, given).model_dump()
+            of_probe = probe_class(probe).Params(**probe_params(given | params))
         except ValidationError as error:
             raise StudyError(f"{self.name}: {describe_validation_error(error)}.") from error
+        return params | of_probe.model_dump(include=set(own_names))
+
+    def overrides(self, params: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+        """Returns those of these parameters that differ from the base setting, had that the same probe."""
+        base = self.params_with({"probe": params["probe"]}) | {"probe": self.base["probe"]}
+        return {name: params[name] for name in names if params[name] != base[name]}
 
     def key_params(self, params: dict[str, Any]) -> dict[str, Any]:
         """Returns those of the parameters that go into the hash which identifies a run."""
-        return migrations.params_for_keys(self.method.Params, params)
+        return migrations.probe_params_for_keys(migrations.params_for_keys(self.method.Params, params))
 
     def is_integer(self, name: str) -> bool:
         """Returns whether a parameter takes whole numbers."""
-        return self.method.Params.model_fields[name].annotation in (int, int | None)
+        return self.fields[name].annotation in (int, int | None)
 
     def _axis(self, name: str, given: Any) -> Axis:
         """Returns the checked values that `--vary` gives a parameter. For None, that is the method's own range."""
         if given is None:
-            axis = find_marker(self.method.Params, name, Explore)
+            axis = self.marker(name, Explore)
         else:
-            axis = _parse_axis(name, given, is_text=self.method.Params.model_fields[name].annotation is str)
+            axis = _parse_axis(name, given, is_text=self.fields[name].annotation is str)
         if axis is None:
             raise StudyError(f"--vary {name}: it has no range of its own; give {name}=a,b,c or {name}=low:high.")
         if isinstance(axis, list):
@@ -152,18 +190,22 @@ class ParameterSpace:
 
     def _validate_value(self, name: str, value: Any) -> Any:
         """Returns a value in its parameter's type, or raises StudyError. It is not checked against other parameters."""
-        annotation = self.method.Params.model_fields[name].rebuild_annotation()
+        annotation = self.fields[name].rebuild_annotation()
         try:
             return TypeAdapter(annotation, config={"allow_inf_nan": False}).validate_python(value)
         except ValidationError as error:
             raise StudyError(f"{self.name}: {name}={value!r}: {describe_validation_error(error)}.") from error
 
+    def varied_levels(self) -> dict[str, list[Any]]:
+        """Returns the values to run for each parameter of `--vary`."""
+        return {name: self.levels(name, axis) for name, axis in self.varied.items()}
+
     def axes_to_explore(self) -> dict[str, Axis]:
         """Returns the axes of `--vary`, or without that the method's own ranges of the parameters that are not set."""
         if self.config.vary:
             return self.varied
-        unpinned = [name for name in self.param_names if name not in self.pinned | self.tuned]
-        return {name: bounds for name in unpinned if (bounds := find_marker(self.method.Params, name, Explore))}
+        unpinned = [name for name in self.base if name not in self.pinned | self.tuned]
+        return {name: bounds for name in unpinned if (bounds := self.marker(name, Explore))}
 
     def _widened_end(self, name: str, end: float, other_end: float, log: bool) -> float:
         """Returns an end of a range moved outwards by up to half the range's width, or as it is if that is invalid."""
@@ -204,7 +246,7 @@ class ParameterSpace:
             return axis
         spaced = (np.geomspace if axis.log else np.linspace)(axis.low, axis.high, LEVELS)
         inner = [float(f"{value:.2g}") for value in spaced[1:-1]]
-        base = self.base[name]
+        base = self.base.get(name)
         if include_base and base is not None and axis.low < base < axis.high:
             transform = np.log if axis.log else np.asarray
             inner[int(np.abs(transform(inner) - transform(base)).argmin())] = base
@@ -216,7 +258,7 @@ class ParameterSpace:
         numbers = [value for value in values if value is not None]
         if not numbers or not all(isinstance(value, int | float) and value > 0 for value in numbers):
             return False
-        declared = find_marker(self.method.Params, name, Explore)
+        declared = self.marker(name, Explore)
         return bool(declared and declared.log) or max(numbers) >= 4 * min(numbers)
 
 
@@ -227,14 +269,17 @@ def make_spaces(config: StudyConfig, simulated: bool) -> list[ParameterSpace]:
         StudyError: If the settings name a parameter that no method has.
     """
     spaces = [ParameterSpace(name, config, simulated) for name in config.methods]
-    known = list(dict.fromkeys(name for space in spaces for name in space.param_names))
-    always_allowed = {"steps", *(f"{space.name}.{name}" for space in spaces for name in space.param_names)}
+    known = list(dict.fromkeys(name for space in spaces for name in space.fields))
+    always_allowed = {"steps", *(f"{space.name}.{name}" for space in spaces for name in space.fields)}
     if config.from_scratch:  # its control
         always_allowed |= {f"supervised.{name}" for name in method_class("supervised").Params.model_fields}
     for name in (*(key for key in config.set if key not in always_allowed), *config.vary, *config.tune):
         if name not in known:
             close = difflib.get_close_matches(name.lower(), known, n=1)
             hint = f"Did you mean {close[0]!r}? " if close else ""
+            having = [probe for probe in PROBES if name in own_param_names(probe)]
+            if having:
+                hint = f"It belongs to the probe {' or '.join(having)}; give --set probe={having[0]}. "
             raise StudyError(
                 f"{' and '.join(config.methods)}: no parameter {name!r}. {hint}There are: {', '.join(known)}."
             )

@@ -24,7 +24,8 @@ def _absent_stages(people: StageCounts, group: list[str]) -> list[str]:
 
 def _deciding_group(config: StudyConfig, split: Split) -> str:
     """Returns the group on whom the plan's own question gets its verdict."""
-    asks_for_effects = config.plan == "sensitivity" or (config.plan == "grid" and bool(config.vary))
+    plan = config.plan_class
+    asks_for_effects = plan.measures_effects and bool(config.vary or plan.needs_several_settings)
     return "validation" if asks_for_effects and split.validation and not config.tune else "test"
 
 
@@ -52,7 +53,7 @@ def _remedy(config: StudyConfig, people: StageCounts, split: Split) -> str:
             break
     keeps_labelled = config.split or (config.groups and config.groups.train)
     labelled = len(split.train + split.validation + split.test) if keeps_labelled else scored
-    if config.plan != "search" and labelled >= 3:
+    if not config.plan_class.is_search and labelled >= 3:
         folds = min(FOLDS, labelled)
         options.append(f"`--folds {folds}`, which tests all {labelled} in turn and takes {folds} times as long")
     if options:

@@ -1,4 +1,4 @@
-"""Tells which version of sleepsweep is running, and which methods and encoders are the user's own."""
+"""Tells which version of sleepsweep is running, and which methods, encoders and probes are the user's own."""
 
 import functools
 import hashlib
@@ -8,6 +8,8 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+from reports.runs import RunSpec
 
 ROOT = Path(__file__).parents[2]
 OWN_PACKAGES = ("methods", "study")
@@ -41,5 +43,10 @@ def user_defined_names(method_name: str, params: Mapping[str, Any]) -> list[str]
 
 
 def user_modules(names: Iterable[str]) -> tuple[str, ...]:
-    """Returns the user's modules among the names of methods and encoders."""
+    """Returns the user's modules among the names of methods, encoders and probes."""
     return tuple(sorted({name.partition(":")[0] for name in names if ":" in name}))
+
+
+def user_modules_of(spec: RunSpec) -> tuple[str, ...]:
+    """Returns the modules of the user's that a run names."""
+    return user_modules([*user_defined_names(spec.network_method, spec.params), spec.params["probe"]])

@@ -1,6 +1,7 @@
 """Reads and writes the files of one study. They are the record, from which MLflow and `results.csv` are made."""
 
 import json
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -11,11 +12,12 @@ from reports.formatting import value_sort_key
 from reports.metadata import StudyMetadata
 from reports.runs import Run, RunSpec
 from reports.statistics.study_results import StudyResults
-from study.common.errors import StudyError, check_format_version, describe_validation_error
+from study.common.errors import StudyError, check_format_version, describe_exception, describe_validation_error
 from study.common.locations import Location
 from study.plans import migrations
 from study.plans.config import FORMAT_VERSION, StudyConfig
 from study.plans.config_loading import make_config
+from study.plans.registry import results_of
 from study.plans.splits import Split
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -26,14 +28,16 @@ def _write_model(file: Location, model: BaseModel) -> None:
     file.write(json.dumps({"format_version": FORMAT_VERSION, **model.model_dump(by_alias=True)}), durable=True)
 
 
-def _read_model(file: Location, model_class: type[Model]) -> Model:
+def _read_model(file: Location, model_class: type[Model], upgrade: Callable[[Any], Any] = dict) -> Model:
     """Reads a pydantic model from JSON. Raises StudyError if the file is damaged, or of a newer format."""
     content = file.read_json()
     check_format_version(content, FORMAT_VERSION, str(file))
     try:
-        return model_class.model_validate(content)
+        return model_class.model_validate(upgrade(content))
     except ValidationError as error:
         raise StudyError(f"{file} is damaged: {describe_validation_error(error)}.") from error
+    except (KeyError, TypeError, ValueError) as error:
+        raise StudyError(f"{file} is damaged: {describe_exception(error)}.") from error
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,19 @@ class StudyFolder:
         """Returns the training checkpoint of a run's network. Runs that differ only in their probe share it."""
         return self.root / "checkpoints" / f"network-{spec.network_key}.pt"
 
+    @property
+    def features_root(self) -> Location:
+        """The folder with the features that wait for a probe. It is deleted when the study ends."""
+        return self.root / "features"
+
+    def features_folder(self, spec: RunSpec) -> Location:
+        """Returns the folder with what the runs of one network are evaluated from. It is deleted when they end."""
+        return self.features_root / f"network-{spec.network_key}"
+
+    def weights_file(self, spec: RunSpec) -> Location:
+        """Returns the file with the weights of a run's network, until the run has ended."""
+        return self.checkpoint_file(spec) if spec.budget else self.features_folder(spec) / "weights.pt"
+
     def model_file(self, spec: RunSpec) -> Location:
         """Returns the file with a run's fitted probe, and whatever else it takes to stage a new night."""
         return self.root / "checkpoints" / f"run-{spec.key}.pt"
@@ -134,12 +151,12 @@ class StudyFolder:
         """Returns all the study's stored runs, in an order that does not depend on which ended first."""
         files = [file for file in (self.root / "records").children() if file.name.endswith(".json")]
         with ThreadPoolExecutor(16 if self.root.remote else 1) as pool:
-            runs = list(pool.map(lambda file: _read_model(file, Run), files))
-        return sort_runs([migrations.upgrade_run(run) for run in runs])
+            runs = list(pool.map(lambda file: _read_model(file, Run, migrations.upgrade_run), files))
+        return sort_runs(runs)
 
     def read_results(self) -> StudyResults:
         """Returns the study's metadata and runs, ready for statistics."""
-        return StudyResults(self.read_metadata(), self.read_runs())
+        return results_of(self.read_metadata(), self.read_runs())
 
 
 def sort_runs(runs: list[Run]) -> list[Run]:

@@ -11,6 +11,7 @@ from optuna.trial import FrozenTrial, TrialState
 from reports.runs import Run
 from study.common.errors import StudyError
 from study.common.locations import Location
+from study.plans.registry import plan_class
 from study.plans.search import to_distribution
 from study.plans.space import Axis, ParameterSpace
 from study.record.folder import StudyFolder
@@ -56,7 +57,7 @@ def load_optuna(
     """
     folder = StudyFolder.open(Location.of(study))
     metadata = folder.read_metadata()
-    if metadata.plan != "search":
+    if not plan_class(metadata.plan).is_search:
         raise StudyError(f"{folder.root} is a {metadata.plan} study, not a search. Use study.load_results.")
     if not method and len(metadata.methods) == 1:
         method = metadata.methods[0]

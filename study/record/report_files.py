@@ -10,6 +10,7 @@ from reports.statistics.study_results import StudyResults
 from study.common.errors import StudyError
 from study.common.locations import Location, digest
 from study.common.terminal import print_line
+from study.plans.registry import results_of
 from study.record.findings import write_findings
 from study.record.folder import StudyFolder
 from study.record.results import write_results
@@ -50,7 +51,7 @@ def _build_comparison(folders: list[StudyFolder], out: Location | None) -> str:
     for folder in folders:
         if not folder.read_metadata().has_stages:
             raise StudyError(f"studies are set side by side by their staging, and {folder.root} has no hypnograms.")
-        studies.append(StudyResults(folder.read_metadata().replace(metric=metric), folder.read_runs()))
+        studies.append(results_of(folder.read_metadata().replace(metric=metric), folder.read_runs()))
         if not studies[-1].representative_arms:
             raise StudyError(
                 f"no setting of {folder.root} has finished, so there is nothing to compare. Resume it first."
@@ -82,7 +83,9 @@ def _build_study_report(folder: StudyFolder) -> str:
     from reports.page.sections.base import ReportInputs
 
     results = folder.read_results()
-    inputs = ReportInputs(results.metadata, results.runs, folder.config_file.read().decode(), folder.root.uri)
+    inputs = ReportInputs(
+        results.metadata, results.runs, results.plan, folder.config_file.read().decode(), folder.root.uri
+    )
     inputs.augmented_epochs = _read_arrays(folder.augmented_epochs_file)
     if results.best_run:
         inputs.best_sample = _read_arrays(folder.sample_file(results.best_run))

@@ -80,8 +80,8 @@ class Status:
         values = [row["budget"] if name == "steps" else row.get(name, "") for name in names]
         return " ".join([method, *(f"{name}={_short(value)}" for name, value in zip(names, values, strict=True))])
 
-    def best(self) -> tuple[str, str] | None:
-        """Returns the setting that has the best mean validation score so far, and that score in words."""
+    def best(self) -> tuple[str, str, str] | None:
+        """Returns in words the setting with the best mean validation score so far, that score, and its runs."""
         metric = self.metadata.get("metric", "macro_f1")
         scores = defaultdict(list)
         for row in self.rows:
@@ -96,7 +96,7 @@ class Status:
         choose = min if metric.endswith("_mae") else max
         label = choose(scores, key=lambda label: fmean(scores[label]))
         runs = "1 run" if len(scores[label]) == 1 else f"mean of {len(scores[label])} runs"
-        return label, f"{metric} {fmean(scores[label]):.3f} ({runs})"
+        return label, f"{metric} {fmean(scores[label]):.3f}", runs
 
 
 def _short(value: str) -> str:
@@ -123,14 +123,15 @@ def print_study(root: Location) -> None:
         print_line(f"{status.progress.share:.0%} of the work is done. {left}")
     elif status.is_running:
         print_line("Nothing is training at the moment: it is starting, waiting for machines or writing its report.")
-    reasons = Counter((row["method"], row["message"].partition(" by step")[0]) for row in status.failures)
+    reasons = Counter((row["method"], row["message"]) for row in status.failures)
     for (method, reason), count in reasons.most_common(MAX_REASONS):
         print_line(f"Failed ({count} of {method}): {reason}", "red")
     if len(reasons) > MAX_REASONS:
         print_line(f"{root / 'results.csv'} has the other reasons.", "red")
     best = status.best()
     if best:
-        print_line(f"Best so far on the validation people: {best[0]}, with {best[1]}. Its lead may be chance.")
+        label, score, runs = best
+        print_line(f"Best so far on the validation people: {label}, with {score} ({runs}). Its lead may be chance.")
     if status.state == "stopped":
         words = ["--config", (root / "study.yaml").uri, "--workspace", root.parent.uri, "--name", root.name]
         print_line(f"To go on with it:\n  sleepsweep sweep {shlex.join(words)}")
@@ -147,7 +148,7 @@ def _table_row(root: Location) -> list[str]:
         return [root.name, "unreadable"]
     runs = f"{len(status.rows)} of {status.expected_count}"
     cells = [status.state, status.metadata["plan"], runs, str(len(status.failures)), status.time_left]
-    return [root.name, *cells, best[1].partition(" (")[0] if best else ""]
+    return [root.name, *cells, best[1] if best else ""]
 
 
 def print_studies(places: list[Location]) -> None:

@@ -1,6 +1,6 @@
 """Copies a study's record to MLflow. Stored models name `flavor`, so that module must not move.
 
-May import `scoring` and all below it.
+May import `stages` and all below it.
 """
 
 import os

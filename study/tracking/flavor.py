@@ -10,16 +10,16 @@ import numpy as np
 from reports.metrics import STAGES
 from reports.runs import Run
 from study.common.locations import Location
+from study.evaluation.model import load_model, restore_stager
 from study.record.checkpoints import load_checkpoint, save_checkpoint
 from study.record.folder import StudyFolder
-from study.scoring.model import load_model, restore_model
 
 
 class _Model:
     """A network and its probe, with the `predict` method that MLflow calls."""
 
     def __init__(self, path: str) -> None:
-        self.stager, self.montage = restore_model(load_checkpoint(Location.of(path)))
+        self.stager = restore_stager(load_checkpoint(Location.of(path)))
 
     def predict(self, model_input: np.ndarray, params: dict[str, Any] | None = None) -> Any:
         """Returns a DataFrame of each epoch's stage and probabilities, for (epochs, channels, samples) in µV."""

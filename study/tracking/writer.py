@@ -188,8 +188,9 @@ class MlflowWriter:
     def write_artifacts(self, run: Run) -> None:
         """Logs a finished run's confusion matrices, once `write` has been given the run."""
         child = self.children[run.key]
-        if run.test and ARTIFACTS_TAG not in child.data.tags:
-            matrices = {"validation": run.validation and run.validation.model_dump(), "test": run.test.model_dump()}
+        if run.staging("test") and ARTIFACTS_TAG not in child.data.tags:
+            staged = {group: run.staging(group) for group in ("validation", "test")}
+            matrices = {group: scores and scores.model_dump() for group, scores in staged.items()}
             self.client.log_dict(child.info.run_id, matrices, "confusion.json")
             self._log_batch(child.info.run_id, tags={ARTIFACTS_TAG: "logged"})
             child.data.tags[ARTIFACTS_TAG] = "logged"

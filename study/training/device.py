@@ -5,7 +5,8 @@ import os
 import platform
 import socket
 import subprocess
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -36,6 +37,18 @@ def configure_process(threads: int) -> None:
         mmap_max = -4
         ctypes.CDLL(None).mallopt(trim_threshold, 2**30)
         ctypes.CDLL(None).mallopt(mmap_max, 0)
+
+
+@contextmanager
+def using_threads(threads: int) -> Iterator[None]:
+    """Has this process compute with so many threads for a while. Their number changes how sums are rounded."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        with threadpool_limits(threads):
+            yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def _describe_driver() -> str:

@@ -200,7 +200,7 @@ class Trainer:
         loss = self.workers.all_reduce_mean(torch.stack(losses).mean())
         self.history.train_s += time.perf_counter() - timed_from
         if not math.isfinite(loss):
-            raise DegenerateRunError(f"the loss was {loss} by step {self.history.steps}")
+            raise DegenerateRunError(f"the loss was {loss}")
         self.history.loss[self.history.steps] = loss
 
     def _finish(self) -> None:

@@ -12,6 +12,7 @@ from study.common.locations import Location
 from study.common.terminal import print_line
 from study.plans.config import DEFAULT_WINDOW_MIB
 from study.plans.data import StudyData
+from study.plans.other_cohorts import OtherCohort
 from study.shards.codec import QuantizedEpochs, read_epochs, read_named_shard
 from study.training.node_cache import NodeCache
 from study.training.streaming import dataset_of, map_on_this_node, stream_shards
@@ -35,6 +36,11 @@ class ShardReader:
     def stream(self, shards: Iterable[Location]) -> Generator[QuantizedEpochs]:
         """Yields each shard's epochs, in the order given."""
         yield from map(read_epochs, shards)
+
+    def of_cohort(self, other: OtherCohort | None) -> "ShardReader":
+        """Returns a reader of the channels that the study takes from another cohort, or for None this one."""
+        every_channel = self.source if isinstance(self, ChannelReader) else self
+        return ChannelReader(every_channel, other.channels) if other else self
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +12,17 @@ from torch import Tensor, nn
 from methods.base import Method
 from methods.encoders.base import Encoder
 from methods.encoders.own import OwnEncoder
-from study.record.network_cache import Hardware
+from study.plans.config import DEFAULT_WINDOW_MIB
+
+
+class Hardware(NamedTuple):
+    """The properties of the hardware that change a training's result."""
+
+    precision: str
+    device_type: str
+    world_size: int
+    sync_batch_norm: bool = False
+    window_mib: int = DEFAULT_WINDOW_MIB
 
 
 @dataclass(frozen=True)
@@ -35,15 +45,15 @@ class WorkerGroup:
     ) -> "WorkerGroup":
         """Returns this worker's view of torch's default process group. Every worker must call it.
 
-        That group's collectives time out after half an hour, which a probe on rank zero can outlast. So `broadcast`
-        gets a group of its own, on the CPU, with no limit to speak of. It still fails if rank zero dies.
+        That group's collectives time out after half an hour, which an early score on rank zero can outlast. So
+        `broadcast` gets a group of its own, on the CPU, with hardly a limit. It still fails if rank zero dies.
         """
         broadcast_group = dist.new_group(backend="gloo", timeout=timedelta(days=20))
         return cls(device, dist.get_rank(), dist.get_world_size(), precision, broadcast_group, sync_batch_norm)
 
     @property
     def is_rank_zero(self) -> bool:
-        """Whether this is the worker that reads and writes files, fits the probes and reports."""
+        """Whether this is the worker that writes checkpoints and reports."""
         return self.rank == 0
 
     @property
@@ -127,3 +137,6 @@ class WorkerGroup:
         values = [value]
         dist.broadcast_object_list(values, 0, self.broadcast_group)
         return values[0]
+
+
+CPU = WorkerGroup(torch.device("cpu"))

@@ -22,7 +22,7 @@ from methods.encoders.layers import Dropout
 from methods.encoders.norm import BatchNorm
 from methods.encoders.stft import Block, STFTEncoder
 from methods.signal import Batch, SignalSpec
-from study.scoring.model import build_network
+from study.training.network import build_network
 from tests.bench.product import warm_up_steps
 
 

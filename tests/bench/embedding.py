@@ -12,7 +12,7 @@ from study.cluster.machine import usable_cores
 from study.common.locations import Location
 from study.shards.simulated import simulated_cohort
 from study.training.device import configure_process
-from tests.support.studies import run_here
+from tests.support.studies import run_study
 
 
 def _bare_rate(folder, shards, barrier, results):
@@ -36,7 +36,7 @@ def rates(folder):
     folder = Path(folder)
     shards = simulated_cohort(Location.of(folder / "shards"), people=40, epochs=900).folder.uri
     small = simulated_cohort(Location.of(folder / "small"), people=5, epochs=24).folder.uri
-    trained = run_here(folder / "study", small, plan="grid", seeds=1, set={"steps": 2, "batch_size": 4}).root.uri
+    trained = run_study(folder / "study", small, plan="grid", seeds=1, set={"steps": 2, "batch_size": 4}).root.uri
     study.embed_cohort(trained, shards, folder / "out")
     written = np.sort([file.stat().st_mtime for file in (folder / "out").glob("*.parquet")])[2 * usable_cores() :]
     context = multiprocessing.get_context("spawn")

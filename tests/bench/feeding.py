@@ -12,10 +12,10 @@ from methods.signal import SignalSpec
 from study.cluster.session import ray_session
 from study.common.locations import Location
 from study.engine.speed_check import disk_read_rate, drop_from_page_cache
-from study.scoring.model import build_network
 from study.shards.simulated import simulated_cohort
 from study.training.device import configure_process
 from study.training.loop import Trainer
+from study.training.network import build_network
 from study.training.reader import ShardReader, StreamingReader
 from study.training.worker_group import WorkerGroup
 from tests.bench.product import _loader

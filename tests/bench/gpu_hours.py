@@ -6,8 +6,8 @@ import tempfile
 
 from study.common.locations import Location
 from study.plans.plan import longest_trainings
-from study.scoring.model import build_network
 from study.shards.simulated import simulated_cohort
+from study.training.network import build_network
 from tests.support.fake_gpu import step_on_fake_gpu
 from tests.support.studies import planned
 

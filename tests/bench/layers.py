@@ -13,10 +13,10 @@ from methods.encoders import folding
 from methods.encoders.layers import Dropout
 from methods.encoders.norm import BatchNorm
 from methods.signal import Batch, SignalSpec
-from study.scoring.embedding import embed_night
-from study.scoring.model import build_network
+from study.evaluation.embedding import embed_night
 from study.shards.codec import QuantizedEpochs
 from study.training.device import configure_process
+from study.training.network import build_network
 
 SIGNAL = SignalSpec(2, 100)
 #: By method, a batch that takes well under a second.

@@ -29,9 +29,9 @@ def _training(shards, reader, name, batch_size, steps, precision, threads, devic
     import torch
 
     from methods.signal import SignalSpec
-    from study.scoring.model import build_network
     from study.training.device import configure_process
     from study.training.loop import Trainer
+    from study.training.network import build_network
     from study.training.worker_group import WorkerGroup
 
     configure_process(threads)
@@ -76,7 +76,7 @@ def matmul_rate():
 
 def flops_per_epoch(name):
     from methods.signal import SignalSpec
-    from study.scoring.model import build_network
+    from study.training.network import build_network
     from tests.support.fake_gpu import step_on_fake_gpu
 
     work = step_on_fake_gpu(build_network(name, {}, SignalSpec(2, 100)), 8)

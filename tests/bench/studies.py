@@ -33,8 +33,8 @@ def bare_task():
 
 def probes(shards):
     """Seconds for a one-step trial with plain layers, and with folded ones."""
+    from study.evaluation import embedding
     from study.record.folder import StudyFolder
-    from study.scoring import embedding
     from study.training.device import configure_process
     from tests.support.studies import job_of, planned
 
@@ -53,8 +53,8 @@ def two_workers(shards, workspace):
     from study.engine import tuner
 
     settings = {"plan": "grid", "seeds": 1, "steps": 1, "workers": 2, "vary": {"sigma": [1, 2]}}
-    began, run_trials = [], tuner.run_trials
-    tuner.run_trials = lambda *arguments: (began.append(time.time()), run_trials(*arguments))
+    began, run_jobs = [], tuner.run_jobs
+    tuner.run_jobs = lambda *arguments: (began.append(time.time()), run_jobs(*arguments))
     with ray_session():
         folder = Location.of(study.run_sweep("contrawr", data=shards, workspace=workspace, **settings))
     ends = [Path(file).stat().st_mtime for file in (folder / "checkpoints").children() if "network" in file.name]
@@ -67,7 +67,7 @@ def run_queue(shards, count):
 
     from reports.runs import Run, Scores
     from study.engine.metadata import make_metadata
-    from study.engine.run_queue import RunQueue
+    from study.engine.run_queue import Kind, RunQueue
     from study.record.folder import StudyFolder
     from study.tracking.mirror import MlflowMirror
     from tests.support.studies import planned
@@ -82,7 +82,7 @@ def run_queue(shards, count):
         folder, metadata = StudyFolder(Location.of(root)), make_metadata(plan, "bench")
         folder.save(plan.config, metadata, plan.data.splits)
         queue, seconds = RunQueue(plan, folder, MlflowMirror(None, metadata, plan.config), ""), 0
-        while job := queue.next_job(False):
+        while job := queue.next_job(Kind):
             for spec in job:
                 ended = {"status": "finished", "validation": scores(people.validation), "test": scores(people.test)}
                 run = Run.of(spec).replace(**ended)
@@ -141,10 +141,13 @@ def _stream(rank, workers, passes):
 def probe_memory(epochs, bounded):
     """The most memory, beyond what was held before, of fitting a probe on so many epochs of 384 features."""
     import numpy as np
+    import torch
 
     from study.common import scratch
-    from study.scoring.probes import fit_probe
+    from study.probes.base import Night
+    from study.probes.registry import make_probe
     from study.training.device import configure_process
+    from tests.support.probes import fitted
 
     def held():
         memory = psutil.Process().memory_info()
@@ -159,12 +162,13 @@ def probe_memory(epochs, bounded):
     scratch.MEMORY_BYTES = scratch.MEMORY_BYTES if bounded else float("inf")
     rng = np.random.default_rng(0)
     stages, night = rng.integers(5, size=epochs), rng.normal(size=(1000, 384)).astype(np.float32)
-    fit_probe("logistic", night, stages[:1000], None, 0)
+    fitted("logistic", night, stages[:1000])
     marks = [held()]
     threading.Thread(target=watch, daemon=True).start()
-    features, inputs = scratch.empty_matrix(epochs, 384), scratch.empty_matrix(epochs, 384)
+    features = scratch.empty_matrix(epochs, 384)
     for start in range(0, epochs, 1000):
         rows = slice(start, start + 1000)
-        inputs[rows] = features[rows] = night + np.eye(384)[stages[rows]]
-    fit_probe("logistic", inputs, stages, None, 0)
+        features[rows] = night + np.eye(384)[stages[rows]]
+    nights = zip(torch.from_numpy(features).split(1000), torch.from_numpy(stages).split(1000), strict=True)
+    make_probe({"probe": "logistic"}, 384).fit([Night(rows, torch.arange(1000), labels) for rows, labels in nights])
     return max(marks) - marks[0]

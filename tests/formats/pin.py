@@ -16,11 +16,12 @@ import study
 from reports.metadata import CodeFingerprint
 from study.common.locations import Location
 from study.engine.resume import find_study
+from study.identity import network_cache
+from study.identity.network_cache import network_cache_key
 from study.plans.config_loading import make_config
-from study.record import network_cache
-from study.record.network_cache import Hardware, network_cache_key
 from study.shards.simulated import simulated_cohort
-from tests.support.studies import SMALL, run_here
+from study.training.worker_group import Hardware
+from tests.support.studies import SMALL, run_study
 
 HERE = Path(__file__).parent
 PINNED = HERE / "pinned.json"
@@ -73,7 +74,7 @@ def resumed(version, workspace):
     shutil.copytree(HERE / version, workspace, dirs_exist_ok=True)
     file = workspace / "study/study.yaml"
     plan, _ = find_study(make_config(file, {"seeds": 2}), Location.of(workspace), download=False)
-    found = results(run_here(workspace / "study", workspace / "shards", config=file, seeds=2))
+    found = results(run_study(workspace / "study", workspace / "shards", config=file, seeds=2, reuse=None))
     return found | {"cache keys": cache_keys(plan)}
 
 
@@ -91,7 +92,7 @@ def observe(name, workspace, tiny):
     if name == "target":  # that takes ten people
         tiny = simulated_cohort(Location.of(workspace / "shards"), people=12, epochs=8).folder.uri
     if name in STUDIES:
-        return results(run_here(workspace / "study", tiny, **NEW | STUDIES[name]))
+        return results(run_study(workspace / "study", tiny, **NEW | STUDIES[name]))
     return resumed(name, workspace)
 
 

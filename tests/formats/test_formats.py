@@ -11,7 +11,7 @@ import torch
 import study
 from study.engine.metadata import make_metadata
 from study.engine.resume import merge_stored_config
-from study.scoring.code_changes import with_code_fingerprints
+from study.identity.code_changes import with_code_fingerprints
 from tests.formats.make import half_trained, observed
 from tests.support.studies import job_of, planned, stored
 

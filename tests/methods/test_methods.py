@@ -10,9 +10,9 @@ from methods.losses.contrastive import diverse_loss, nt_xent
 from methods.params import ProbeParams
 from methods.registry import METHODS, method_class
 from methods.signal import Batch, SignalSpec
-from study.scoring.embedding import embed_night
-from study.scoring.model import build_network
+from study.evaluation.embedding import embed_night
 from study.shards.codec import QuantizedEpochs
+from study.training.network import build_network
 from tests.support.studies import CPU, SMALL, planned
 
 TRAINED = [name for name in METHODS if method_class(name).trains()]

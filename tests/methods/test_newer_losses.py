@@ -12,7 +12,7 @@ from methods.barlow_twins import barlow_loss
 from methods.masked import log_spectra, masked_loss
 from methods.ts_tcc import permute, temporal_loss
 from methods.vicreg import vicreg_loss
-from study.scoring.model import build_network
+from study.training.network import build_network
 from tests.methods.test_methods import TWO, batch_for
 
 N, D = 7, 4

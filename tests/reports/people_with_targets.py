@@ -3,10 +3,10 @@
 import numpy as np
 
 from reports.statistics.questions import make_findings
-from reports.statistics.study_results import StudyResults
+from study.evaluation.target_probe import cross_validate, predict_people
+from study.plans.registry import results_of
 from study.plans.targets import Target
-from study.scoring.target_probe import cross_validate, predict_people
-from tests.reports.tables_of_results import Noise, results
+from tests.reports.tables_of_results import Noise, rescored, results
 
 TRAITS = 6
 
@@ -46,9 +46,9 @@ def study_of(rng, count=40, effect=0.0, classes=2, share=0.5, on_test_group=Fals
             scores = predict_people(target, pooled, training, target, pooled, names[::5])
         else:
             scores = cross_validate(target, pooled, names)
-        made.runs[index] = run.replace(targets={target.metric: {"test": scores}})
+        made.runs[index] = rescored(run, target.metric, test=scores)
         if effect:
             on_new.append(predict_people(target, pooled, training, new_target, new_pooled, new_names).value())
-    findings = [one for one in make_findings(StudyResults(made.metadata, made.runs)) if one.metric == target.metric]
+    findings = [one for one in make_findings(results_of(made.metadata, made.runs)) if one.metric == target.metric]
     [chance] = [one for one in findings if one.topic == "chance"]
     return chance, next(one for one in findings if one.kind == "score").reported, np.mean(on_new or [np.nan])

@@ -6,7 +6,9 @@ import numpy as np
 
 from reports.metadata import StudyMetadata
 from reports.page.sections.base import ReportInputs
-from reports.runs import Run, Scores
+from reports.runs import STAGING, Run, Scores
+from study.plans.registry import plan_class
+from study.probes.registry import probe_traits
 
 BASE = {
     "sigma": 2,
@@ -16,6 +18,7 @@ BASE = {
     "label_unit": "subject",
     "probe": "mlp",
 }
+PROBE = probe_traits(BASE)
 CONTROLS = {"random": 0.3, "random-start": 0.25, "band-power": 0.45, "hand-features": 0.5}
 #: A night's usual shares of the stages.
 SHARES = np.array([0.2, 0.08, 0.42, 0.13, 0.17])
@@ -37,13 +40,19 @@ class Noise:
     stages: int = 5
 
 
+def rescored(run, task=STAGING, **groups):
+    """The run with these scores of a task, by group. None takes a group's away."""
+    scores = {group: one for group, one in (run.outcomes.get(task, {}) | groups).items() if one}
+    return run.replace(outcomes=run.outcomes | {task: scores})
+
+
 def with_failures(made, chance, rng=None, retry=False):
     """Makes each run fail with the probability `chance(run)`: by divergence or, with `retry`, by losing its worker."""
     rng = rng or np.random.default_rng(0)
-    message = "its node was lost" if retry else "the loss was nan by step 4"
+    message = "its node was lost" if retry else "the loss was nan"
     for index, run in enumerate(made.runs):
         if rng.random() < chance(run):
-            made.runs[index] = run.replace(status="failed", retry=retry, validation=None, test=None, message=message)
+            made.runs[index] = run.replace(status="failed", retry=retry, outcomes={}, message=message)
     return made
 
 
@@ -86,9 +95,10 @@ def results(plan, truths, noise=None, rng=None, controls=CONTROLS, **metadata):
                     for group, block in (("test", blocks[fold]), ("validation", blocks[(fold + 1) % len(blocks)]))
                 }
                 place = {"key": f"{arm}{seed}-{fold}", "seed": seed, "fold": fold, "status": "finished"}
-                runs.append(Run(params=BASE | point, **place, **names, **scored))
+                runs.append(Run(params=BASE | point, probe=PROBE, outcomes={STAGING: scored}, **place, **names))
     about = {"name": "study", "cohort": "cohort", "simulated": False, "channels": ["C3"], "rate_hz": 100}
     about |= {"fingerprint": "f", "metric": "accuracy", "seeds": noise.seeds, "folds": noise.folds, "axes": axes}
     about |= {"group_sizes": {"pretext": 64, "train": 100, "validation": noise.people, "test": noise.people}}
     about |= dict.fromkeys(["paper_params", "base_params"], dict.fromkeys(axes, BASE)) | metadata
-    return ReportInputs(StudyMetadata(plan=plan, methods=list(axes), expected_runs=len(runs), **about), runs)
+    metadata = StudyMetadata(plan=plan, methods=list(axes), expected_runs=len(runs), **about)
+    return ReportInputs(metadata, runs, plan_class(plan))

@@ -16,14 +16,14 @@ from study.record.lock import lock_study
 from study.record.results import write_results
 from study.tracking.server import TrackingStore
 from study.tracking.writer import MlflowWriter
-from tests.support.studies import ROOT, SMALL, run_here, stored
+from tests.support.studies import ROOT, SMALL, run_study, stored
 
 
 @pytest.fixture(scope="module")
 def made(tmp_path_factory, tiny):
     """A workspace with one study, and an empty database of MLflow's."""
     workspace = tmp_path_factory.mktemp("made")
-    study = run_here(workspace / "one", tiny, plan="grid", seeds=2, set=SMALL, vary={"sigma": "1,2"})
+    study = run_study(workspace / "one", tiny, plan="grid", seeds=2, set=SMALL, vary={"sigma": "1,2"})
     metadata = study.read_metadata().replace(name="one", study_id="a" * 32)
     study.save(study.read_config(), metadata, [Split(**split) for split in study.read_splits()])
     write_results(study, study.read_runs())
@@ -66,7 +66,7 @@ def test_status_gives_the_setting_that_is_best_on_validation(workspace, capsys):
 def test_status_tells_running_from_stopped_and_says_why_runs_failed(workspace, capsys, monkeypatch):
     study = stored(workspace / "one")
     first, *others = study.read_runs()
-    write_results(study, [first.replace(status="failed", message="the loss was nan by step 2"), *others[1:]])
+    write_results(study, [first.replace(status="failed", message="the loss was nan"), *others[1:]])
     monkeypatch.setattr("study.common.terminal.Countdown.left_s", lambda *arguments: 600)
     heartbeat = Heartbeat(study.root)
     heartbeat.beat(1, 4)

@@ -5,56 +5,47 @@ import subprocess
 import sys
 from pathlib import Path
 
-import torch
-
+from reports.runs import Run
 from study.common.locations import Location
-from study.engine.job import Job
-from study.engine.metadata import make_metadata
-from study.engine.run_queue import RunQueue
+from study.engine.driver import Driver
+from study.engine.resume import open_study
+from study.inference.pretrained import load_initial_weights
 from study.plans.config_loading import make_config
 from study.plans.opening import open_data
-from study.plans.planning import make_plan
 from study.record.folder import StudyFolder
-from study.scoring.code_changes import with_code_fingerprints
-from study.scoring.pretrained import load_initial_weights
-from study.scoring.signal_samples import save_augmented_epochs
+from study.stages.context import StudyContext
+from study.stages.job import Job
 from study.tracking.mirror import MlflowMirror
 from study.tracking.server import TrackingStore
 from study.training.reader import ShardReader
-from study.training.worker_group import WorkerGroup
+from study.training.worker_group import CPU
 
 ROOT = Path(__file__).parents[2]
-CPU = WorkerGroup(torch.device("cpu"))
 SMALL = {"batch_size": 4, "width": 0.25, "steps": 2}
 
 
 def planned(data, methods="contrawr", config=None, **options):
     settings = make_config(config, {"methods": methods, "data": data, **options})
-    plan = make_plan(settings, open_data(settings, Location.of(data)))
+    plan = settings.plan_class(settings, open_data(settings, Location.of(data)))
     load_initial_weights(plan, Location.of(data))
     return plan
 
 
-def run_here(folder, data, methods="contrawr", config=None, reuse=False, with_code=False, **options):
-    """The product's own plan and jobs, one after another. `with_code` also records what the code computes."""
-    plan, study = planned(data, methods, config, **options), StudyFolder(Location.of(folder))
-    metadata = make_metadata(plan, "test")
-    if with_code:
-        metadata = with_code_fingerprints(plan, study, metadata)
-    study.save(plan.config, metadata, plan.data.splits)
-    save_augmented_epochs(plan, study)
-    queue = RunQueue(plan, study, MlflowMirror(None, metadata, plan.config), "")
-    while specs := queue.next_job(True) or queue.next_job(False):
-        job_of(specs, plan, study, queue.record, reuse).execute()
-        queue.release(specs)
-    plan.store_trials()
-    study.save(plan.config, metadata.replace(expected_runs=len(queue.runs)), plan.data.splits)
+def run_study(folder, data, methods="contrawr", config=None, **options):
+    """`sweep --in-process`, as far as its last run: without MLflow and the report, which take longer than it does."""
+    root = Location.of(folder)
+    settings = {"methods": methods, "data": data, "reuse": False, "name": root.name} | options
+    plan, metadata, study = open_study(make_config(config, settings), root.parent)
+    driver = Driver(plan, metadata, study, in_process=True)
+    driver.begin()
+    driver.make_runs(MlflowMirror(None, metadata, plan.config)).write_results()
     return study
 
 
 def job_of(specs, plan, study, on_run, reuse=False):
     """A job on this process's CPU, which passes each state of its runs to `on_run`."""
-    return Job(specs, plan.data, study, ShardReader(), CPU, lambda update: on_run(update.run), reuse)
+    context = StudyContext(plan.data, study, ShardReader(), reuse, [])
+    return Job([Run.of(spec) for spec in specs], context, CPU, lambda update: on_run(update.run))
 
 
 def interrupt(job, after_steps, monkeypatch):
@@ -66,8 +57,8 @@ def interrupt(job, after_steps, monkeypatch):
 
     with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
         patch.setenv("STUDY_CHECKPOINT_SECONDS", "0")
-        patch.setattr("study.engine.job.REPORT_INTERVAL_S", 0)
-        Job(job.specs, job.data, job.study, job.reader, job.workers, report, job.reuse).execute()
+        patch.setattr("study.stages.job.REPORT_INTERVAL_S", 0)
+        Job(job.runs, job.context, job.workers, report).execute()
 
 
 def stored(folder):
@@ -76,7 +67,7 @@ def stored(folder):
 
 def outcome(folder):
     """All that a seed should determine."""
-    return {run.key: (run.status, run.loss, run.validation, run.test) for run in stored(folder).read_runs()}
+    return {run.key: (run.status, run.loss, run.outcomes) for run in stored(folder).read_runs()}
 
 
 def tracked(workspace, name):

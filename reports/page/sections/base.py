@@ -15,7 +15,7 @@ from reports.runs import Arrays, Run
 from reports.statistics.arms import Arm
 from reports.statistics.findings import Finding
 from reports.statistics.questions import make_findings
-from reports.statistics.study_results import StudyResults
+from reports.statistics.study_results import Questions, StudyResults
 
 VERDICT_HEADER = ["difference", "corrected p", "verdict", "needs"]
 
@@ -55,6 +55,7 @@ class ReportInputs:
 
     metadata: StudyMetadata
     runs: list[Run]
+    plan: type[Questions]
     #: The text of `study.yaml`.
     config: str = ""
     folder: str = "STUDY"
@@ -75,7 +76,7 @@ class Report:
         self.inputs = inputs
         self.metadata = inputs.metadata
         self.runs = inputs.runs
-        self.results = StudyResults(self.metadata, self.runs)
+        self.results = StudyResults(self.metadata, self.runs, inputs.plan)
         self.findings = make_findings(self.results)
         self.next_steps = NextSteps(self.results, self.findings, inputs.folder, inputs.config)
         #: The study's metric, as the page names it.

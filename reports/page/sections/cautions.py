@@ -17,14 +17,14 @@ FEW_PEOPLE = 5
 
 def _about_failures(report: Report) -> Iterator[str]:
     """Yields warnings about runs that diverged or collapsed, and about those that nearly collapsed."""
-    reasons = Counter(run.message.partition(" by step")[0] for run in report.runs if run.failed_by_setting)
+    reasons = Counter(run.message for run in report.runs if run.failed_by_setting)
     if reasons:
         commonest = "; ".join(reason for reason, _ in reasons.most_common(3))
         yield (
             f"{count_noun(reasons.total(), 'run')} failed ({commonest}). Each counts against its setting: it scores as "
             "the majority class, which always answers the commonest stage."
         )
-    nearly_collapsed = sum("nearly collapsed" in run.message for run in report.runs)
+    nearly_collapsed = sum(run.nearly_collapsed for run in report.runs)
     if nearly_collapsed:
         yield f"In {nearly_collapsed} runs the embedding nearly collapsed, to one direction."
 
@@ -78,7 +78,7 @@ def _about_design(report: Report) -> Iterator[str]:
     if metadata.looks > 1:
         yield (
             f"Results were tested again after each batch of seeds, up to {metadata.looks} times, and the intervals are "
-            "widened to allow for that."
+            "widened to allow for that. Settings and methods were chosen on the first batch alone."
         )
     if metadata.folds > 1:
         yield (
@@ -88,7 +88,7 @@ def _about_design(report: Report) -> Iterator[str]:
     titles_by_changes: dict[str, list[str]] = {}
     for method in metadata.base_params:
         params = metadata.changes_from_paper(method)
-        if metadata.plan == "scaling-law":  # no run need have the base value of an axis
+        if report.results.plan.varies_sizes and not report.results.base_arm(method):  # no run has the axes' base values
             params = {name: value for name, value in params.items() if name not in metadata.axes[method]}
         changes = ", ".join(format_params(params))
         if changes:

@@ -126,9 +126,7 @@ def _from_scratch_table(report: Report, findings: list[Finding]) -> Table:
 
 
 def labels_section(report: Report) -> Section | None:
-    """Returns the plots and the table of a labels study, or None for any other."""
-    if report.metadata.plan != "labels":
-        return None
+    """Returns the plots and the table of a labels study, or None if it has no results."""
     curves = [arms for method in report.metadata.methods if (arms := arms_by_label_amount(report.results, method))]
     if not curves:
         return None

@@ -4,6 +4,7 @@ from reports.metrics import METRIC_TITLES
 from reports.page.figures.scores import ForestRow, draw_forest
 from reports.page.sections.base import VERDICT_HEADER, CaptionedFigure, Report, Section, paired_caption, verdict_cells
 from reports.page.tables import Table
+from reports.runs import OTHER_SCALING, WITH_HAND_FEATURES
 from reports.statistics.arms import Arm
 from reports.targets import is_target_metric
 
@@ -41,7 +42,7 @@ def _other_probes_table(report: Report, arms: list[Arm]) -> Table | None:
     arms = [arm for arm in arms if arm.first_run.method != "majority"]
     if is_target_metric(report.metadata.metric):
         return None
-    if not any(run.test_other_scaling or run.test_with_hand_features for arm in arms for run in arm.runs):
+    if not any(run.outcomes.keys() & {OTHER_SCALING, WITH_HAND_FEATURES} for arm in arms for run in arm.runs):
         return None
     rows: list[list[object]] = []
     for arm in arms:
@@ -106,7 +107,7 @@ def overview_section(report: Report) -> Section | None:
     caption += " Differences between scores are taken before rounding."
     section.blocks.append(score_table(report, "overview", caption, arms))
     settings = [arm for arm in results.arms.values() if not arm.is_control]
-    is_recipe_grid = report.metadata.recipe_params and report.metadata.plan == "grid"
+    is_recipe_grid = report.metadata.recipe_params and results.plan.crosses_parameters
     if is_recipe_grid and len(settings) > len(results.representative_arms):
         section.blocks.append(score_table(report, "recipe", "The recipe's table: each of its settings.", settings))
     section.blocks += _scaling_hint(report)

@@ -25,17 +25,6 @@ _SAMPLERS = {
     "random": "random draws",
 }
 _PRUNERS = {"asha": " and asynchronous successive halving", "median": " and median pruning", "none": ""}
-_PROBES = {
-    "logistic": "logistic regression on the frozen, standardised embedding",
-    "logistic-unscaled": "logistic regression on the frozen embedding",
-    "rectified": "logistic regression on the frozen, rectified embedding",
-    "context": "logistic regression on the frozen embeddings of the epoch and of the minutes before and after it",
-    "mlp": "a two-layer perceptron on the frozen embedding",
-    "knn": "ten nearest neighbours in the frozen embedding",
-    "svm": "a support vector machine with a Gaussian kernel",
-    "finetune": "fine-tuning every weight under a linear head",
-    "head": "the network's own head",
-}
 
 
 def _describe_range(numbers: set[int]) -> str:
@@ -94,13 +83,16 @@ def _data_sentences(report: Report) -> Iterator[str]:
         f"{sizes['validation']} for validation and {sizes['test']} for testing."
     )
     opening = "Within a fold, validation" if metadata.folds > 1 else "Validation"
-    yield f"{opening} and test people were in no other group, and no choice was made on the test people."
+    choice = "no choice was made on the test people"
+    if report.results.choosers_who_test:
+        choice = "some of the people who tested the targets had helped to choose among methods or settings"
+    yield f"{opening} and test people were in no other group, and {choice}."
 
 
 def _describe_probes(runs: list[Run]) -> str:
     """Returns the classifiers that these runs were evaluated by, and whether their inputs were standardised."""
-    probes = join_words(_PROBES[probe] for probe in dict.fromkeys(run.params["probe"] for run in runs))
-    scaled = [run.params.get("probe_scaling") == "night" for run in runs]
+    probes = join_words(dict.fromkeys(run.probe.title for run in runs))
+    scaled = [run.scales_by_night for run in runs]
     if not any(scaled):
         return probes
     where = "" if all(scaled) else "in some settings "
@@ -156,6 +148,9 @@ def _search_sentences(report: Report) -> Iterator[str]:
         "Each winner and its base setting were then trained again on fresh seeds, and only "
         "those runs are reported."
     )
+    sampled = {run.rung_people for run in trials if run.rung_scores and run.rung_people}
+    if sampled:
+        yield f"The early scores by which trials were pruned rest on a fixed sample of {max(sampled)} people per group."
 
 
 def _control_sentences(report: Report) -> Iterator[str]:
@@ -165,9 +160,9 @@ def _control_sentences(report: Report) -> Iterator[str]:
     if controls:
         names = dict.fromkeys(_CONTROLS.get(arm.first_run.method, arm.short_label) for arm in controls)
         yield f"The controls were {join_words([*names, 'the majority class'])}."
-    method_probes = {arm.first_run.params["probe"] for arm in arms if not arm.is_control}
-    feature_probes = [arm.first_run.params["probe"] for arm in controls if arm.first_run.method in FEATURE_METHODS]
-    other_probes = dict.fromkeys(_PROBES[probe] for probe in feature_probes if probe not in method_probes)
+    method_probes = {arm.first_run.probe.title for arm in arms if not arm.is_control}
+    feature_probes = [arm.first_run.probe.title for arm in controls if arm.first_run.method in FEATURE_METHODS]
+    other_probes = dict.fromkeys(probe for probe in feature_probes if probe not in method_probes)
     if other_probes:
         yield f"The sets of features were evaluated by {join_words(other_probes)}."
 
@@ -224,16 +219,6 @@ def _best_setting_sentences(report: Report) -> Iterator[str]:
         )
 
 
-def _scaling_law_sentences(report: Report) -> Iterator[str]:
-    """Yields the sentence on how the scaling law was fitted and tested, if the study fits one."""
-    if report.metadata.plan == "scaling-law":
-        yield (
-            "We fitted one minus the test score by a power law in the encoder's weights and in the data, with a floor "
-            "(Hoffmann et al. 2022) and with repeated data worth less than new (Muennighoff et al. 2023), and tested "
-            "it on the costliest fifth of the runs, with any others of equal cost."
-        )
-
-
 def _software_sentence(report: Report) -> str:
     """Returns the sentence that gives the versions of sleepsweep and of its main libraries."""
     versions = sorted({run.code_version for run in report.runs} - {""})
@@ -253,7 +238,7 @@ def protocol_section(report: Report) -> Section | None:
     sentences += _transfer_sentences(report)
     for describe in (_search_sentences, _statistics_sentences, _scaling_and_failure_sentences, _best_setting_sentences):
         sentences += describe(report)
-    sentences += _scaling_law_sentences(report)
+    sentences += filter(None, [report.results.plan.methods_sentence])
     paragraph = " ".join([*sentences, _software_sentence(report)])
     works = Table("references", "The works that it cites", ["cited as", "work"], works_cited_in(paragraph), folded=True)
     return Section("Methods, for a paper", [paragraph, works])

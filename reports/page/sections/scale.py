@@ -66,7 +66,7 @@ def _score_panel(report: Report, forecast: Finding, curve: ParameterCurve) -> Pa
 
 
 def scale_section(report: Report) -> Section | None:
-    """Returns the findings and plots of a scale study, or None for any other."""
+    """Returns the findings and plots of a scale study, or None if it has no results."""
     forecasts = [(finding, finding.curve) for finding in report.findings_about("forecast") if finding.curve]
     if not forecasts:
         return None

@@ -51,10 +51,12 @@ def _compute_figure(report: Report, arms: list[Arm], law: StudyLaw | None, suffi
 
 def _axes_table(report: Report, method: str, suffix: str) -> Iterator[Block]:
     """Yields a table with a row for each axis: what its last step up brought, and what a doubling is expected to."""
-    forecasts = {finding.about: finding for finding in report.findings_about("forecast") if finding.method == method}
+    forecasts = {
+        finding.parameter: finding for finding in report.findings_about("forecast") if finding.method == method
+    }
     rows: list[list[object]] = []
     for finding in report.findings_about("doubling"):
-        axis = finding.about.partition(":")[0]
+        axis = finding.parameter
         if finding.method == method:
             larger, smaller = (format_value(arm.first_run.params[axis]) for arm in finding.arms)
             expected = None if forecasts[axis].obstacle else forecasts[axis].estimate
@@ -73,7 +75,7 @@ def _doublings_figure(report: Report) -> Iterator[Block]:
     """Yields a plot of what the last increase of each size brought each method."""
     rows = []
     for finding in report.findings_about("doubling"):
-        axis = finding.about.partition(":")[0]
+        axis = finding.parameter
         larger, smaller = (format_value(arm.first_run.params[axis]) for arm in finding.arms)
         title = f"{finding.arms[0].first_run.title}, " if len(report.metadata.methods) > 1 else ""
         rows.append(ForestRow(f"{title}{SIZE_NAMES[axis]}: from {smaller} to {larger}", finding.estimate))
@@ -181,10 +183,8 @@ def _method_blocks(report: Report, method: str, suffix: str) -> Iterator[Block]:
         yield CaptionedFigure(f"law-test{suffix}", caption, figure)
 
 
-def scaling_law_section(report: Report) -> Section | None:
-    """Returns the plots, tables and advice of a scaling-law study, or None for any other."""
-    if report.metadata.plan != "scaling-law":
-        return None
+def scaling_law_section(report: Report) -> Section:
+    """Returns the plots, tables and advice of a scaling-law study."""
     methods = [method for method in report.metadata.methods if report.results.arms_of(method)]
     section = Section("The scaling law in detail", list(_doublings_figure(report)))
     for index, method in enumerate(methods, 1):

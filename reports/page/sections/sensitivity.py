@@ -27,12 +27,12 @@ def _curves_figure(report: Report, curves: list[ParameterCurve], group: str) -> 
                 [Series("mean and seeds", list(curve.levels), within_subject_intervals(scores), by_seed)],
                 log=metadata.axes[curve.method][curve.parameter],
                 title=report.results.title(curve.method) if len(metadata.methods) > 1 else "",
-                paper_value=metadata.paper_params[curve.method][curve.parameter],
+                paper_value=metadata.paper_params[curve.method].get(curve.parameter),
                 controls=report.control_lines(reference_arm, group),
             )
         )
     others = "The other parameters stay at their base setting"
-    if metadata.plan == "grid":
+    if report.results.plan.crosses_parameters:
         others = "Scores are averaged over any other varied parameters"
     caption = (
         f"{group.capitalize()} {report.metric} against each parameter. The more a blue line rises or falls, the "

@@ -7,7 +7,7 @@ from playwright.sync_api import sync_playwright
 
 from reports.page.render import render
 from reports.page.side_by_side import render_side_by_side
-from reports.statistics.study_results import StudyResults
+from study.plans.registry import results_of
 from tests.reports.page.test_page import GROWING, SENSITIVE, searched
 from tests.reports.tables_of_results import results
 
@@ -17,7 +17,7 @@ QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networ
 
 def two_studies():
     made = results("sensitivity", SENSITIVE)
-    return render_side_by_side([StudyResults(made.metadata, made.runs)] * 2, [LONG, "other"])[0]
+    return render_side_by_side([results_of(made.metadata, made.runs)] * 2, [LONG, "other"])[0]
 
 
 PAGES = {

@@ -17,7 +17,7 @@ from reports.statistics.arms import Arm
 from reports.statistics.diagnosis import loss_is_falling
 from reports.statistics.sample_size import ExtraSamples
 from tests.reports.page.test_page import GROWING, SENSITIVE
-from tests.reports.tables_of_results import BASE, Noise, results, with_failures
+from tests.reports.tables_of_results import BASE, Noise, rescored, results, with_failures
 
 STEPS = np.arange(1, 41)
 LOSSES = {"logarithmic": -np.log(STEPS), "linear": -STEPS / 40, "settled": np.exp(-STEPS / 4), "flat": 0 * STEPS}
@@ -121,7 +121,7 @@ def test_sound_training_gets_the_advice_to_add_seeds_or_people():
     [
         (lambda: trained(results("grid", TWO), "linear"), "still falling", "--steps 160"),
         (lambda: trained(results("grid", [("a", {}, 0.25)])), "little or nothing", "--tune lr=0.001,0.01,0.1"),
-        (lambda: trained(results("grid", TWO), message="it nearly collapsed"), "nearly collapsed", "b.lr=0.001"),
+        (lambda: trained(results("grid", TWO), diagnostics={"effective_rank": 1.5}), "nearly collapsed", "b.lr=0.001"),
         (lambda: with_failures(trained(results("grid", TWO)), lambda run: run.key == "a{}0-0"), "1 of 3", "a.lr=0.001"),
     ],
 )
@@ -189,7 +189,8 @@ def test_a_large_gain_from_scaling_within_the_night_is_pointed_out(truth, is_tol
     made = results("grid", TWO[:1])
     scaled = results("grid", [("a", {}, truth)])
     made.runs[:] = [
-        run.replace(test_other_scaling=other.test) for run, other in zip(made.runs, scaled.runs, strict=True)
+        rescored(run, "other_scaling", test=other.staging("test"))
+        for run, other in zip(made.runs, scaled.runs, strict=True)
     ]
     assert ("--vary probe_scaling=none,night" in render(made)["report.html"]) == is_told
 

@@ -19,9 +19,9 @@ from reports.page.tables import Table
 from reports.statistics.estimates import Estimate
 from reports.statistics.questions import make_findings
 from reports.statistics.sample_size import ExtraSamples
-from reports.statistics.study_results import StudyResults
+from study.plans.registry import results_of
 from tests.calibration import SIZES
-from tests.reports.tables_of_results import BASE, Noise, results, with_failures
+from tests.reports.tables_of_results import BASE, Noise, rescored, results, with_failures
 
 SENSITIVE = [("m", {}, 0.6), ("m", {"margin": 0.01}, 0.45), ("m", {"margin": 0.3}, 0.6)]
 SENSITIVE += [("m", {"sigma": sigma}, 0.6) for sigma in (0.5, 4)]
@@ -37,7 +37,7 @@ def test_sensitivity_opens_with_the_answer_and_words_every_finding():
     page = text(found)
     assert re.search(r"margin matters, by 0\.1.*; the best lies among 0\.2 and 0\.3", page)
     assert "it is undecided whether sigma (0.5 to 4) matters" in page
-    study_results = StudyResults(found.metadata, found.runs)
+    study_results = results_of(found.metadata, found.runs)
     assert all(row[-1] in page for row in finding_rows(make_findings(study_results), study_results))
 
 
@@ -90,7 +90,7 @@ def test_a_difference_on_fewer_seeds_than_the_scores_gives_the_scores_on_those()
     found = results("grid", [("a", {}, 0.7), ("b", {}, 0.7)], Noise(seeds=12, shared=0.1), controls={})
     found.runs = [run for run in found.runs if run.method == "a" or run.seed < 3]
     found.metadata = found.metadata.replace(expected_runs=len(found.runs))
-    study_results = StudyResults(found.metadata, found.runs)
+    study_results = results_of(found.metadata, found.runs)
     pair = finding_rows(make_findings(study_results), study_results)[0]
     first, second = map(float, re.search(r"on the 3 seeds that both have.* (\S+) and (\S+);", pair[-1]).groups())
     assert first - second == pytest.approx(pair[4], abs=0.011)
@@ -114,8 +114,8 @@ def test_scale_labels_and_ablation():
 
 def test_a_scale_study_with_no_validation_has_a_model_and_names_its_controls():
     found = results("scale", GROWING)
-    found.runs = [run.replace(validation=None) for run in found.runs]
-    assert StudyResults(found.metadata, found.runs).best_run.overrides == {"pretext_subjects": 50}
+    found.runs = [rescored(run, validation=None) for run in found.runs]
+    assert results_of(found.metadata, found.runs).best_run.overrides == {"pretext_subjects": 50}
     assert "m at the largest size is better than the strongest control, hand features" in text(found)
 
 
@@ -175,7 +175,7 @@ def test_the_parameter_that_ends_trials_early_is_the_important_one(status):
     for number, run in enumerate(found.runs):
         found.runs[number] = run.replace(trial=number, rung_scores={25: run.validation_score() - 0.1})
         if run.params["sigma"] > 1.5:
-            found.runs[number] = run.replace(trial=number, status=status, rung_scores={25: 0.3}, test=None)
+            found.runs[number] = rescored(run, test=None).replace(trial=number, status=status, rung_scores={25: 0.3})
     name, share, *_ = render(found)["tables/importance.csv"].splitlines()[1].split(",")
     assert (name, float(share) > 0.8) == ("sigma", True)
 
@@ -235,7 +235,7 @@ def test_the_answers_say_whether_training_helped_though_the_leader_is_not_traine
     for run in found.runs:
         if run.method == "psd":
             del run.control_arms["random-start"]
-    study_results = StudyResults(found.metadata, found.runs)
+    study_results = results_of(found.metadata, found.runs)
     leading = control_headlines(study_results, make_findings(study_results))
     assert [one.method for one in leading if one.topic == "start"] == ["m"]
 
@@ -264,7 +264,7 @@ def priced(truths, needs):
     """The step for the first ablation, where each run takes a minute, all of it in probing."""
     found = results("ablation", truths, controls={})
     found.runs = [run.replace(probe_s=60) for run in found.runs]
-    study_results = StudyResults(found.metadata, found.runs)
+    study_results = results_of(found.metadata, found.runs)
     questions = [replace(one, needs=needs) for one in make_findings(study_results) if one.topic == "ablation"]
     return NextSteps(study_results, questions, "runs/s").to_settle(questions[0])
 
@@ -289,7 +289,7 @@ def test_an_ablation_is_named_by_what_it_lacks():
 
 def test_studies_of_other_people_are_set_side_by_side_without_a_verdict():
     made = [results("grid", [("m", {}, 0.7)], rng=np.random.default_rng(seed)) for seed in (0, 0, 1)]
-    _, answers = render_side_by_side([StudyResults(one.metadata, one.runs) for one in made], ["a", "b", "c"])
+    _, answers = render_side_by_side([results_of(one.metadata, one.runs) for one in made], ["a", "b", "c"])
     assert [answer.split(":")[0].split(". ")[0] for answer in answers] == [
         "In a, m is within 0.01 of m in b",
         "c shares no test people with a and b",

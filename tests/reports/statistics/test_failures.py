@@ -11,13 +11,13 @@ from reports.statistics.between_studies import compare_studies
 from reports.statistics.importance import final_scores
 from reports.statistics.questions import make_findings
 from reports.statistics.sequential_testing import arms_needing_seeds
-from reports.statistics.study_results import StudyResults
+from study.plans.registry import results_of
 from tests.calibration import QUIET, SIZES, SQUARE, in_one_cell, pair
 from tests.reports.tables_of_results import Noise, results, with_failures
 
 
 def judged(made):
-    return make_findings(StudyResults(made.metadata, made.runs))
+    return make_findings(results_of(made.metadata, made.runs))
 
 
 def on(topic, made):
@@ -28,9 +28,7 @@ def on(topic, made):
 def test_a_failed_run_scores_as_the_majority_class(folds):
     made = results("grid", [("m", {}, 0.8)], Noise(seeds=4, folds=folds, ease=0))
     made.runs = [run.replace(majority_stage=2) for run in made.runs]
-    study_results = StudyResults(
-        made.metadata, with_failures(made, lambda run: run.method == "m" and run.seed > 0).runs
-    )
+    study_results = results_of(made.metadata, with_failures(made, lambda run: run.method == "m" and run.seed > 0).runs)
     [arm] = study_results.representative_arms
     assert (arm.seed_count, arm.failure_count) == (4, 3 * folds)
     assert arm.test.score() == pytest.approx((0.8 + 3 * arm.majority_baseline().test.score()) / 4, abs=0.01)
@@ -69,7 +67,7 @@ def test_losing_to_one_control_stands_though_another_failed():
 def test_failing_is_no_advantage_over_a_setting_that_is_worse_than_the_majority_class():
     made = with_failures(results("grid", [("a", {}, 0.7), ("b", {}, 0.02)]), lambda run: run.method == "a")
     assert on("methods", made).verdict == "undecided"
-    assert StudyResults(made.metadata, made.runs).best_run.method == "b"
+    assert results_of(made.metadata, made.runs).best_run.method == "b"
 
 
 def test_there_is_no_forecast_from_failed_runs():
@@ -101,10 +99,10 @@ def stop_the_driver(made):
 @pytest.mark.parametrize("cut_off", [lose_a_run, lose_a_worker, leave_one_running, stop_the_driver])
 def test_an_incomplete_study_gives_no_verdict_anywhere(cut_off):
     made = results(*pair(0.1), Noise(seeds=5))
-    whole = StudyResults(made.metadata, list(made.runs))
+    whole = results_of(made.metadata, list(made.runs))
     assert {one.verdict for one in make_findings(whole) if one.contrast} == {"yes"}
     cut_off(made)
-    study_results = StudyResults(made.metadata, made.runs)
+    study_results = results_of(made.metadata, made.runs)
     [pairing] = compare_studies([whole, study_results])
     assert {one.verdict for one in make_findings(study_results) + pairing.findings if one.contrast} == {"undecided"}
     assert all(
@@ -117,7 +115,7 @@ def test_an_incomplete_study_gives_no_verdict_anywhere(cut_off):
 def test_a_search_that_lost_a_trial_is_incomplete_and_still_judges_its_confirmations():
     made = results("search", [("m", {}, 0.7)])
     made.runs.append(made.runs[0].replace(key="t", trial=0, status="failed", retry=True))
-    assert not StudyResults(made.metadata, made.runs).is_complete
+    assert not results_of(made.metadata, made.runs).is_complete
     assert on("control", made).verdict == "yes"
 
 
@@ -153,7 +151,7 @@ def test_a_stored_study_has_no_verdict_on_few_labels_after_pretraining_on_all():
 def test_the_majority_class_gets_no_interval_that_it_could_not_reach(metric, most):
     made = results("grid", [("m", {}, 0.7)], Noise(people=2), metric=metric)
     for run in made.runs:
-        run.test.confusion[0] = np.diag([900, 0, 0, 100, 0]).tolist()
+        run.staging("test").confusion[0] = np.diag([900, 0, 0, 100, 0]).tolist()
     [majority] = [one.estimate for one in judged(made) if one.method == "majority"]
     assert not majority.high > most + 1e-9
     assert majority.value <= most + 1e-9
@@ -162,5 +160,5 @@ def test_the_majority_class_gets_no_interval_that_it_could_not_reach(metric, mos
 def test_a_searchs_own_trials_and_pruned_runs_are_in_no_arm():
     made = results("search", [("m", {}, 0.7)], Noise(seeds=4), controls={})
     made.runs[:2] = made.runs[0].replace(trial=0), made.runs[1].replace(status="pruned")
-    [arm] = StudyResults(made.metadata, made.runs).arms.values()
+    [arm] = results_of(made.metadata, made.runs).arms.values()
     assert arm.test.seeds == (2, 3)

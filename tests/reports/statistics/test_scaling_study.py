@@ -10,9 +10,9 @@ from reports.page.sentences import describe_finding
 from reports.page.tuning_advice import tuning_warnings
 from reports.statistics.questions import make_findings
 from reports.statistics.scaling_study import AXES, study_law
-from reports.statistics.study_results import StudyResults
+from study.plans.registry import results_of
 from tests.calibration import two_way
-from tests.reports.tables_of_results import Noise, results, with_failures
+from tests.reports.tables_of_results import Noise, rescored, results, with_failures
 
 
 def by_law(people, hours, width, steps):
@@ -40,7 +40,7 @@ def scaling_study(truth, seed=0):
 
 
 def forecasts(made):
-    findings = make_findings(StudyResults(made.metadata, made.runs))
+    findings = make_findings(results_of(made.metadata, made.runs))
     return {finding.about: finding for finding in findings if finding.kind == "forecast"}
 
 
@@ -68,7 +68,7 @@ def test_a_law_that_sees_no_use_in_data_does_not_rule_out_a_gain_that_was_measur
 
 
 def test_the_best_split_of_a_budget_is_nearly_as_good_as_the_true_best(lawful):
-    law = study_law(StudyResults(lawful.metadata, lawful.runs), "m")
+    law = study_law(results_of(lawful.metadata, lawful.runs), "m")
     advised = law.best_allocation(compute=4)
     assert advised.width**2 * advised.steps == pytest.approx(4 * 400)
     true_best = max(by_law(8, 4, width, 1600 / width**2) for width in np.geomspace(0.25, 4, 50))
@@ -83,7 +83,7 @@ def test_the_passes_that_pay_are_found(lawful):
         return by_law(people, 4, 1, 2 * steps) - by_law(people, 4, 1, steps)
 
     truth = next(passes for passes in np.geomspace(1, 100, 200) if gain(passes, 8) < gain(passes, 10**6) / 2)
-    found = study_law(StudyResults(lawful.metadata, lawful.runs), "m").passes_worth_repeating()
+    found = study_law(results_of(lawful.metadata, lawful.runs), "m").passes_worth_repeating()
     assert truth / 2 < found.low <= truth * 1.1 and truth / 1.1 <= found.high < truth * 2
 
 
@@ -105,14 +105,14 @@ def test_nothing_is_foretold_from_the_survivors():
 @pytest.mark.parametrize(("bonus", "verdicts"), [(0.03, {"yes"}), (0, {"no", "undecided"})])
 def test_people_are_set_against_hours_at_equal_data(bonus, verdicts):
     made = scaling_study(lambda people, *rest: by_law(people, *rest) + bonus * np.log2(people / 8))
-    [breadth] = [one for one in make_findings(StudyResults(made.metadata, made.runs)) if one.topic == "breadth"]
+    [breadth] = [one for one in make_findings(results_of(made.metadata, made.runs)) if one.topic == "breadth"]
     assert breadth.verdict in verdicts
     assert breadth.estimate.value == pytest.approx(bonus * 1.2, abs=0.005)  # its pairs are 1.2 doublings apart
 
 
 def test_an_interaction_names_the_best_value_on_each_side():
     made = results("grid", two_way(lambda row, column: 0.7 - 0.08 * abs(row - 2 * column)))
-    [finding] = [one for one in make_findings(StudyResults(made.metadata, made.runs)) if one.kind == "interaction"]
+    [finding] = [one for one in make_findings(results_of(made.metadata, made.runs)) if one.kind == "interaction"]
     assert finding.estimate.low < 0.32 < finding.estimate.high
     assert "the best sigma, which is 1 at margin=0.1 and 4 at margin=0.3" in describe_finding(finding, made.metadata)
     assert "figures/interactions.svg" in render(made)
@@ -123,9 +123,9 @@ def test_a_tuned_parameter_is_chosen_on_validation_and_an_edge_is_warned_of():
     made = results("grid", truths, axes={"m": {"sigma": True}}, tuned={"m": {"lr": [1, 2, 3]}})
     for index, run in enumerate(made.runs):
         if run.params.get("lr") == 1:  # perfect on test, which must not count
-            confusion = [np.diag(np.sum(matrix, 1)).tolist() for matrix in run.test.confusion]
-            made.runs[index] = run.replace(test=run.test.model_copy(update={"confusion": confusion}))
-    study_results = StudyResults(made.metadata, made.runs)
+            confusion = [np.diag(np.sum(matrix, 1)).tolist() for matrix in run.staging("test").confusion]
+            made.runs[index] = rescored(run, test=run.staging("test").model_copy(update={"confusion": confusion}))
+    study_results = results_of(made.metadata, made.runs)
     assert [arm.first_run.params["lr"] for arm in study_results.arms_of("m")] == [2, 3]
     [warning] = tuning_warnings(study_results)
     assert warning.startswith("1 of 2 settings of m chose lr=3, the highest")

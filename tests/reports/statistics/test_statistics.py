@@ -12,10 +12,10 @@ from reports.statistics.importance import MIN_EXPLAINED_VARIANCE, permutation_im
 from reports.statistics.jackknife import JackknifeStatistic
 from reports.statistics.questions import make_findings
 from reports.statistics.sequential_testing import arms_needing_seeds
-from reports.statistics.study_results import StudyResults
 from reports.statistics.verdicts import holm
+from study.plans.registry import results_of
 from tests.calibration import FLAT, SIZES, WORLDS, found, levels, pair, share
-from tests.reports.tables_of_results import Noise, results
+from tests.reports.tables_of_results import Noise, rescored, results
 
 
 @pytest.fixture
@@ -106,16 +106,16 @@ def test_a_lost_seed_is_no_effect():
     made = results("sensitivity", levels(*FLAT), Noise(seeds=6, shared=0.08, run=0.001), controls={})
     runs = [run for run in made.runs if run.overrides.get("sigma") != 4 or run.seed < 3]
     made.metadata = made.metadata.replace(expected_runs=len(runs))
-    assert make_findings(StudyResults(made.metadata, runs))[0].estimate.value < 0.015
+    assert make_findings(results_of(made.metadata, runs))[0].estimate.value < 0.015
 
 
 def test_each_fold_chooses_on_its_own_validation_people():
     """Each setting suits one fold's test people, who are the other fold's validation people."""
     made = results("grid", levels(0.6, 0.6), Noise(folds=2, ease=0, suits=0), controls={})
     for run in made.runs:
-        scores = run.test if bool(run.overrides) == run.fold else run.validation
+        scores = run.staging("test") if bool(run.overrides) == run.fold else run.staging("validation")
         scores.confusion = [np.diag(np.sum(matrix, 1)).tolist() for matrix in scores.confusion]
-    study_results = StudyResults(made.metadata, made.runs)
+    study_results = results_of(made.metadata, made.runs)
     assert [round(arm.test.score(), 1) for arm in study_results.arms.values()] == [0.8, 0.8]
     [chosen] = study_results.representative_arms
     assert (round(chosen.test.score(), 1), chosen.label) == (0.6, "m, as chosen in each fold")
@@ -125,7 +125,7 @@ def test_training_is_judged_against_its_true_start_and_the_method_against_the_st
     made = results("grid", [("m", {}, 0.4)])
     asked = {
         one.topic: (one.arms[1].first_run.method, one.estimate.value > 0, one.verdict)
-        for one in make_findings(StudyResults(made.metadata, made.runs))
+        for one in make_findings(results_of(made.metadata, made.runs))
         if one.contrast
     }
     assert asked == {"start": ("random-start", True, "yes"), "control": ("hand-features", False, "yes")}
@@ -135,9 +135,9 @@ def test_the_leading_method_is_the_best_on_validation():
     made = results("grid", [("a", {}, 0.7), ("b", {}, 0.6)])
     first_runs, second_runs = ([run for run in made.runs if run.method == name] for name in "ab")
     for one, other in zip(first_runs, second_runs, strict=True):
-        made.runs[made.runs.index(one)] = one.replace(validation=other.validation)
-        made.runs[made.runs.index(other)] = other.replace(validation=one.validation)
-    study_results = StudyResults(made.metadata, made.runs)
+        made.runs[made.runs.index(one)] = rescored(one, validation=other.staging("validation"))
+        made.runs[made.runs.index(other)] = rescored(other, validation=one.staging("validation"))
+    study_results = results_of(made.metadata, made.runs)
     first = make_findings(study_results)[0]
     assert (first.method, study_results.best_run.method, first.verdict) == ("b", "b", "yes")
     assert first.estimate.high < 0
@@ -146,7 +146,7 @@ def test_the_leading_method_is_the_best_on_validation():
 def test_seeds_go_only_where_they_can_help():
     def opened(truths, noise):
         made = results("grid", truths, noise, controls={})
-        return arms_needing_seeds(StudyResults(made.metadata, made.runs), 24)
+        return arms_needing_seeds(results_of(made.metadata, made.runs), 24)
 
     three = [("a", {}, 0.7), ("b", {}, 0.7), ("c", {}, 0.2)]
     assert opened(three, Noise(run=0.02, people=20)) == {"a{}", "b{}"}
@@ -157,10 +157,12 @@ def test_studies_are_paired_on_the_test_people_that_they_share():
     made = results("grid", [("a", {}, 0.7), ("b", {}, 0.66)], Noise(ease=0.1, people=8), controls={})
 
     def study(method, change=lambda scores: None):
-        runs = [run.replace(test=run.test.model_copy(deep=True)) for run in made.runs if run.method == method]
+        runs = [
+            rescored(run, test=run.staging("test").model_copy(deep=True)) for run in made.runs if run.method == method
+        ]
         for run in runs:
-            change(run.test)
-        return StudyResults(made.metadata.replace(methods=[method], expected_runs=len(runs)), runs)
+            change(run.staging("test"))
+        return results_of(made.metadata.replace(methods=[method], expected_runs=len(runs)), runs)
 
     def rename_three(scores):
         scores.subjects[:3] = ["x", "y", "z"]
@@ -171,12 +173,12 @@ def test_studies_are_paired_on_the_test_people_that_they_share():
     whole, part, none = compare_studies([study("a"), study("b"), study("b", rename_three), study("b", other_nights)])[
         :3
     ]
-    assert whole.findings[0].estimate == make_findings(StudyResults(made.metadata, made.runs))[0].estimate
+    assert whole.findings[0].estimate == make_findings(results_of(made.metadata, made.runs))[0].estimate
     assert (whole.shared_people, whole.findings[0].verdict, part.shared_people) == (8, "yes", 5)
     assert part.findings[0].estimate.value == pytest.approx(0.04, abs=0.015)
     assert (none.shared_people, none.same_name_only, none.findings) == (0, 8, [])
     later = [run.replace(seed=run.seed or 3) for run in study("b").runs]  # as a search numbers them
-    [shifted] = compare_studies([study("a"), StudyResults(study("b").metadata, later)])
+    [shifted] = compare_studies([study("a"), results_of(study("b").metadata, later)])
     assert shifted.findings[0].estimate == whole.findings[0].estimate
 
 
@@ -209,7 +211,7 @@ def test_two_people_who_tie_get_no_narrower_interval_than_their_epochs_allow():
 
 def test_a_difference_between_studies_stays_within_what_is_possible(rng):
     made = results("grid", [("a", {}, 0.7), ("b", {}, 0.5)], Noise(seeds=2, people=2, run=0.2, suits=0.2), rng)
-    [pairing] = compare_studies([StudyResults(made.metadata, made.runs)] * 2)
+    [pairing] = compare_studies([results_of(made.metadata, made.runs)] * 2)
     assert max(max(-one.estimate.low, one.estimate.high) for one in pairing.findings) == 1
 
 
@@ -218,13 +220,13 @@ def test_no_choice_changes_with_the_test_scores(plan, rng):
     made = results(plan, [*levels(*FLAT), ("b", {}, 0.7)], Noise(seeds=5, run=0.03))
 
     def choices():
-        study_results = StudyResults(made.metadata, made.runs)
+        study_results = results_of(made.metadata, made.runs)
         leader = next(one.method for one in make_findings(study_results) if one.topic == "methods")
         return leader, [run.key for run in (study_results.best_run, *study_results.best_run_per_method)]
 
     before = choices()
     for _ in range(5):
-        tests = [run.test for run in made.runs]
+        tests = [run.staging("test") for run in made.runs]
         order = rng.permutation(len(tests))
-        made.runs = [run.replace(test=tests[index]) for run, index in zip(made.runs, order, strict=True)]
+        made.runs = [rescored(run, test=tests[index]) for run, index in zip(made.runs, order, strict=True)]
         assert choices() == before

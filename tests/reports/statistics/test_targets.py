@@ -7,11 +7,11 @@ from reports.page.finding_rows import COLUMNS, finding_rows
 from reports.page.sections.transfer import describe_ranking
 from reports.statistics.predictions import TargetPredictions
 from reports.statistics.questions import make_findings
-from reports.statistics.study_results import StudyResults
 from reports.targets import TargetScores, auroc_leaving_out
+from study.plans.registry import results_of
 from study.plans.targets import Target
 from tests.reports.people_with_targets import study_of
-from tests.reports.tables_of_results import Noise, results, with_failures
+from tests.reports.tables_of_results import Noise, rescored, results, with_failures
 
 
 @pytest.mark.parametrize("classes", [2, 3])
@@ -64,12 +64,12 @@ def with_errors(errors):
     for index, run in enumerate(made.runs):
         predicted = true + errors[run.method] * rng.uniform(0.5, 1.5, 60)
         scores = TargetScores(subjects=names, true=true, predicted=predicted[:, None], guessed=[[30]] * 60)
-        made.runs[index] = run.replace(targets={"bmi_mae": {"test": scores}})
+        made.runs[index] = rescored(run, "bmi_mae", test=scores)
     return made
 
 
 def rows_of(made):
-    study = StudyResults(made.metadata, made.runs)
+    study = results_of(made.metadata, made.runs)
     rows = [dict(zip(COLUMNS, row, strict=True)) for row in finding_rows(make_findings(study), study)]
     return {row["about"]: row for row in rows if row["metric"] == "bmi_mae"}
 
@@ -84,7 +84,7 @@ def test_an_error_is_reported_in_its_own_unit_and_less_is_better():
 
 def test_a_failed_run_scores_as_guessing():
     made = with_failures(with_errors({"good": 2}), lambda run: run.seed == 0)
-    made.runs[0] = made.runs[0].replace(targets={})
+    made.runs[0] = rescored(made.runs[0], "bmi_mae", test=None)
     assert rows_of(made)["good"]["estimate"] == pytest.approx((10 + 2 + 2) / 3, abs=0.2)
 
 
@@ -93,8 +93,8 @@ def test_the_drop_and_the_ranking_on_another_cohort(there, ranking):
     noise = Noise(people=30)
     made = results("grid", [("a", {}, 0.7), ("b", {}, 0.6)], noise, controls={}, other_cohorts={"clinic": 30})
     other = results("grid", [("a", {}, there[0]), ("b", {}, there[1])], noise, np.random.default_rng(1), controls={})
-    runs = [run.replace(other_cohorts={"clinic": one.test}) for run, one in zip(made.runs, other.runs, strict=True)]
-    findings = make_findings(StudyResults(made.metadata, runs))
+    runs = [rescored(run, clinic=one.staging("test")) for run, one in zip(made.runs, other.runs, strict=True)]
+    findings = make_findings(results_of(made.metadata, runs))
     drop = next(finding for finding in findings if finding.topic == "drop")
     assert drop.verdict == "yes"
     assert drop.estimate.low < there[0] - 0.7 < drop.estimate.high

@@ -10,11 +10,11 @@ from reports.metadata import SearchRange
 from reports.page.render import render
 from reports.page.search_advice import describe_failed_trials, edge_warning
 from reports.page.sections.base import ReportInputs
-from reports.statistics.study_results import StudyResults
 from reports.statistics.tuning import failure_region, tuning_curve
 from study.__main__ import main
+from study.plans.registry import results_of
 from tests.reports.tables_of_results import Noise, results, with_failures
-from tests.support.studies import SMALL, run_here
+from tests.support.studies import SMALL, run_study
 
 RANGES = {
     "sigma": SearchRange(low=0.1, high=10, log=True, wider=(0.01, 100)),
@@ -60,7 +60,7 @@ def test_methods_share_one_figure_and_only_random_draws_enter_it():
 def test_only_a_best_at_the_edge_is_warned_of_and_only_that_end_moves():
     def warning(score):
         made = searched(score, 60)
-        return edge_warning(StudyResults(made.metadata, made.runs))
+        return edge_warning(results_of(made.metadata, made.runs))
 
     assert warning(lambda sigma, margin: 0.9 - 0.3 * abs(np.log10(sigma)) - 0.3 * abs(margin - 0.5)) is None
     found = warning(lambda sigma, margin: 0.6 + 0.3 * np.log10(sigma) - 0.1 * abs(margin - 0.5))
@@ -74,9 +74,11 @@ def test_the_command_that_widens_a_search_runs_and_keeps_to_valid_values(tiny, t
     monkeypatch.setattr(
         "reports.page.search_advice.parameters_at_edge", lambda trials, ranges: {"sigma": "low", "margin": "high"}
     )
-    folder = run_here(tmp_path / "s", tiny, trials=2, seeds=1, set=SMALL)
+    folder = run_study(tmp_path / "s", tiny, trials=2, seeds=1, set=SMALL)
     page = html.unescape(
-        render(ReportInputs(folder.read_metadata(), folder.read_runs(), folder=folder.root.uri))["report.html"]
+        render(
+            ReportInputs(folder.read_metadata(), folder.read_runs(), folder.read_results().plan, folder=folder.root.uri)
+        )["report.html"]
     )
     [command] = re.findall(r'<pre class="command">(sleepsweep .*-wider.*)</pre>', page)
     assert "sigma=0.11:10:log" in command and "margin=0.01:0.97:log" in command
@@ -88,7 +90,7 @@ def test_the_command_that_widens_a_search_runs_and_keeps_to_valid_values(tiny, t
 def test_the_place_of_the_failures_is_named():
     made = with_failures(searched(lambda sigma, margin: 0.6), lambda run: run.params["sigma"] > 3)
     failed = [run.params["sigma"] for run in made.runs if run.status == "failed"]
-    [said] = describe_failed_trials(StudyResults(made.metadata, made.runs))
+    [said] = describe_failed_trials(results_of(made.metadata, made.runs))
     assert f"{len(failed)} of the {len(failed)} with sigma at least {min(failed):.4g}, and 0 of the others" in said
     assert said in html.unescape(render(made)["report.html"])
 

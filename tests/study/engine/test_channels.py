@@ -14,11 +14,10 @@ from methods.signal import SignalSpec
 from methods.simclr import SimCLR
 from study.common.locations import Location
 from study.plans.channels import select_channels
-from study.plans.planning import make_plan
-from study.scoring.model import build_network
 from study.shards.codec import QuantizedEpochs, read_epochs, write_shard
 from study.shards.manifest import Cohort
-from tests.support.studies import SMALL, outcome, planned, run_here
+from study.training.network import build_network
+from tests.support.studies import SMALL, outcome, planned, run_study
 
 PSG = SignalSpec(4, 100, ("C3", "LOC", "C4", "Chin"), ("eeg", "eog", "eeg", "emg"), (2, 1, 0, 3))
 
@@ -49,8 +48,8 @@ def scores_by_method(folder):
 
 def test_choosing_channels_gives_the_method_and_every_control_what_shards_of_those_alone_do(tiny, with_eyes, tmp_path):
     options = {"plan": "grid", "seeds": 1, "figures": "scratch"}
-    chosen = run_here(tmp_path / "chosen", with_eyes, set=SMALL | {"channels": "eeg"}, **options)
-    assert scores_by_method(chosen) == scores_by_method(run_here(tmp_path / "alone", tiny, set=SMALL, **options))
+    chosen = run_study(tmp_path / "chosen", with_eyes, set=SMALL | {"channels": "eeg"}, **options)
+    assert scores_by_method(chosen) == scores_by_method(run_study(tmp_path / "alone", tiny, set=SMALL, **options))
     assert len(scores_by_method(chosen)) == 7
     assert chosen.read_metadata().channels == ["Fpz-Cz", "Pz-Oz"]
     assert study.load_encoder(chosen.root)(torch.ones(3, 2, 3000)).shape[0] == 3
@@ -58,8 +57,8 @@ def test_choosing_channels_gives_the_method_and_every_control_what_shards_of_tho
 
 def test_a_study_that_varies_them_keeps_each_montages_features_apart(with_eyes, tmp_path):
     options = {"plan": "grid", "seeds": 1, "vary": {"channels": "fpz-cz,Pz-Oz,Pz-Oz+eog"}, "set": SMALL}
-    folder = run_here(tmp_path / "kept", with_eyes, reuse=True, **options)
-    assert outcome(folder.root) == outcome(run_here(tmp_path / "fresh", with_eyes, **options).root)
+    folder = run_study(tmp_path / "kept", with_eyes, reuse=True, **options)
+    assert outcome(folder.root) == outcome(run_study(tmp_path / "fresh", with_eyes, **options).root)
     table = study.load_results(folder.root)
     assert table.groupby("channels").method.nunique().to_dict() == {"fpz-cz": 6, "Pz-Oz": 6, "Pz-Oz+eog": 6}
     study.build_report(folder.root)
@@ -78,14 +77,14 @@ class HasItsOwnChannels(SimCLR):
 
 def test_a_users_parameter_of_that_name_chooses_nothing(tiny, tmp_path):
     name = f"{__name__}:HasItsOwnChannels"
-    runs = run_here(tmp_path, tiny, name, plan="grid", seeds=1, set=SMALL | {"channels": 32}).read_runs()
+    runs = run_study(tmp_path, tiny, name, plan="grid", seeds=1, set=SMALL | {"channels": 32}).read_runs()
     assert [(run.status, run.params["channels"]) for run in runs[:2]] == [("finished", 32), ("finished", "all")]
 
 
 def test_a_study_of_an_earlier_format_goes_on_treating_every_channel_as_eeg(with_eyes):
     plan = planned(with_eyes, plan="grid")
     assert plan.data.signal.swaps == (2, 1, 0)
-    earlier = make_plan(plan.config.model_copy(update={"format_version": 2}), plan.data)
+    earlier = type(plan)(plan.config.model_copy(update={"format_version": 2}), plan.data)
     assert (earlier.data.signal.swaps, earlier.data.signal.is_kind("eeg")) == ((1, 0, 2), [True] * 3)
 
 

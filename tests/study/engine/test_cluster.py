@@ -68,7 +68,7 @@ def test_temporal_methods_on_two_workers_with_uneven_nights(uneven, tmp_path):
     assert done.returncode == 0, done.stderr
     runs = stored(tmp_path / "s").read_runs()
     assert [run.epochs_seen for run in runs if run.role == "trial"] == [3 * 4 * 2, 3 * 4 * 10, 3 * 4 * 3]
-    assert len({(run.status, run.test.pooled().sum()) for run in runs}) == 1
+    assert len({(run.status, run.staging("test").pooled().sum()) for run in runs}) == 1
 
 
 @pytest.mark.faults

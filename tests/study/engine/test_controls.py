@@ -11,19 +11,19 @@ from sklearn.preprocessing import StandardScaler
 
 import study
 from methods.signal import SignalSpec
-from reports.runs import scales_by_night
 from study.common.locations import Location
 from study.engine.metadata import make_metadata
-from study.engine.run_queue import RunQueue
+from study.engine.run_queue import Kind, RunQueue
+from study.evaluation.model import load_model, restore_network
+from study.evaluation.staging import Evaluator
 from study.record.folder import StudyFolder
-from study.scoring.evaluation import Evaluator
-from study.scoring.model import build_network, load_model, restore_model
 from study.shards.simulated import simulated_cohort
 from study.tracking.mirror import MlflowMirror
 from study.tracking.server import TrackingStore
 from study.training import loop
+from study.training.network import build_network
 from tests.support.files import write_edf
-from tests.support.studies import SMALL, job_of, planned, run_here
+from tests.support.studies import SMALL, job_of, planned, run_study
 
 
 @pytest.fixture(scope="module")
@@ -34,15 +34,14 @@ def longer(tmp_path_factory):
 @pytest.mark.parametrize(("method", "steps"), [("single-view", 40), ("simclr", 3), ("supervised", 25)])
 def test_a_run_that_learns_nothing_is_its_true_start(longer, tmp_path, method, steps):
     settings = {"lr": 1e-12, "steps": steps, "batch_size": 8, "width": 0.25, "probe": "logistic"}
-    folder = run_here(tmp_path, longer, method, plan="grid", seeds=1, set=settings)
+    folder = run_study(tmp_path, longer, method, plan="grid", seeds=1, set=settings)
     runs, signal = (
         {run.method: run for run in folder.read_runs()},
         torch.from_numpy(study.load_epochs(longer).signal[::20]),
     )
     with torch.no_grad():
         own, start, untrained = (
-            restore_model(load_model(folder, runs[name]))[0].network.embed(signal)
-            for name in (method, "random-start", "random")
+            restore_network(load_model(folder, runs[name])).embed(signal) for name in (method, "random-start", "random")
         )
     assert (own - start).norm() < 0.3 * (own - untrained).norm()
     assert runs["random-start"].test.metrics()["macro_f1"] == pytest.approx(
@@ -55,7 +54,7 @@ def test_hand_features_reach_their_mark_on_real_nights_and_night_scaling_helps(r
     scores = []
     for train, test in (("ucddb018", "ucddb022"), ("ucddb022", "ucddb018")):
         options = {"split": {"train": [train], "test": [test]}, "vary": {"probe_scaling": "none,night"}}
-        run_here(tmp_path / train, str(tmp_path / "shards"), "band-power", plan="grid", seeds=1, **options)
+        run_study(tmp_path / train, str(tmp_path / "shards"), "band-power", plan="grid", seeds=1, **options)
         scores.append(study.load_results(tmp_path / train))
     means = pd.concat(scores).groupby(["method", "probe_scaling"]).test_macro_f1.mean()
     assert means["hand-features", "night"] >= 0.64
@@ -63,7 +62,7 @@ def test_hand_features_reach_their_mark_on_real_nights_and_night_scaling_helps(r
 
 
 def test_predict_scales_within_the_night_and_warns_on_a_nap(longer, tmp_path, capsys):
-    folder = run_here(tmp_path / "s", longer, "hand-features", plan="grid", seeds=1)
+    folder = run_study(tmp_path / "s", longer, "hand-features", plan="grid", seeds=1)
     assert "10 are naps or fragments" in folder.read_metadata().notes[0]
     night = study.load_epochs(longer).signal[:80]
     staged = []
@@ -80,7 +79,7 @@ def test_the_autoencoder_beats_predicting_the_mean(tiny, tmp_path):
     settings = {"encoder": "stft", "width": 0.5, "steps": 120, "batch_size": 16, "lr": 3e-3}
     [run] = [
         run
-        for run in run_here(tmp_path, tiny, "autoencoder", plan="grid", seeds=1, set=settings).read_runs()
+        for run in run_study(tmp_path, tiny, "autoencoder", plan="grid", seeds=1, set=settings).read_runs()
         if run.budget
     ]
     assert np.mean(list(run.loss.values())[-10:]) < 0.85  # the mean of a standardised target has a loss of 1
@@ -99,7 +98,7 @@ def test_training_from_scratch_gets_the_users_settings(tiny):
 
 
 def test_shares_that_come_to_the_same_people_are_one_amount(tiny, tmp_path):
-    run_here(tmp_path, tiny, "psd", plan="labels", seeds=1, vary={"label_fraction": "0.01,0.05,0.2,0.4,1"})
+    run_study(tmp_path, tiny, "psd", plan="labels", seeds=1, vary={"label_fraction": "0.01,0.05,0.2,0.4,1"})
     trials = study.load_results(tmp_path).query("role == 'trial'").sort_values("label_fraction")
     assert (trials.label_fraction.tolist(), trials.labelled_people.tolist()) == ([0.2, 0.4, 1], [1, 2, 5])
 
@@ -111,7 +110,7 @@ def test_sizes_differ_in_nothing_but_size(tiny, tmp_path, monkeypatch):
     settings = {"encoder": "stft", "width": 0.25, "batch_size": 24, "steps": 11}
     for plan, scheduled in (("grid", True), ("scale", False)):
         pass_ends.clear()
-        run_here(
+        run_study(
             tmp_path / plan, tiny, "single-view", plan=plan, seeds=1, set=settings, vary={"pretext_subjects": "1,5"}
         )
         assert [(step, scheduler is not None) for step, scheduler in pass_ends] == [(10, scheduled)] * 2
@@ -131,7 +130,7 @@ def test_supervised_is_pruned_on_the_score_that_it_would_end_with(longer, tmp_pa
 
 
 def test_the_metric_is_what_a_search_optimises_and_findings_test(tiny, tmp_path):
-    folder = run_here(tmp_path, tiny, trials=3, seeds=2, metric="Balanced accuracy", negligible=0.2, set=SMALL)
+    folder = run_study(tmp_path, tiny, trials=3, seeds=2, metric="Balanced accuracy", negligible=0.2, set=SMALL)
     study.build_report(tmp_path)
     table, findings = study.load_results(tmp_path), study.load_findings(tmp_path)
     trials = table[table.role == "trial"]
@@ -152,7 +151,7 @@ def test_the_metric_is_what_a_search_optimises_and_findings_test(tiny, tmp_path)
 def test_every_control_is_scaled_as_its_method_is(tiny, settings, scaling):
     runs = planned(tiny, plan="grid", seeds=1, set=SMALL | settings).initial_runs
     assert {"hand-features", "band-power", "log-spectrum", "random"} <= {run.method for run in runs}
-    assert {scales_by_night(run.params) for run in runs} == {scaling == "night"}
+    assert {run.scales_by_night for run in runs} == {scaling == "night"}
 
 
 def test_every_control_has_its_methods_probe_and_labels(tiny):
@@ -170,20 +169,21 @@ def test_hand_features_are_scaled_as_the_methods_that_they_stand_beside(tiny):
 def test_the_other_scaling_is_what_a_study_under_it_gives_and_both_are_shown(longer, tmp_path):
     options = {"plan": "grid", "seeds": 1}
     plain, scaled = (
-        run_here(tmp_path / one, longer, set=SMALL | {"probe_scaling": one}, **options) for one in ("none", "night")
+        run_study(tmp_path / one, longer, set=SMALL | {"probe_scaling": one}, **options) for one in ("none", "night")
     )
     assert len(plain.read_runs()) == 6
     for one, other in zip(plain.read_runs(), scaled.read_runs(), strict=True):
-        assert one.test_other_scaling == other.test != one.test == other.test_other_scaling
+        assert one.outcomes["other_scaling"]["test"] == other.staging("test") != one.staging("test")
+        assert one.staging("test") == other.outcomes["other_scaling"]["test"]
     study.build_report(plain.root)
     table = pd.read_csv(tmp_path / "none/tables/probes.csv").set_index("setting")
     for folder, column in ((plain, "not scaled"), (scaled, "scaled within the night")):
-        scores = {run.title: run.test.metrics()["macro_f1"] for run in folder.read_runs()}
+        scores = {run.title: run.staging("test").metrics()["macro_f1"] for run in folder.read_runs()}
         assert table[column].rename(lambda name: name.partition(" width=")[0]).to_dict() == pytest.approx(scores)
 
 
 def test_what_an_embedding_adds_is_one_probe_on_it_and_the_hand_features(longer, tmp_path):
-    folder = run_here(tmp_path, longer, "random", plan="grid", seeds=1, set={"width": 0.25})
+    folder = run_study(tmp_path, longer, "random", plan="grid", seeds=1, set={"width": 0.25})
     split, hand = folder.read_splits()[0], build_network("hand-features", {}, SignalSpec(2, 100))
     train, test = (study.load_epochs(longer, subjects=split[group]) for group in ("train", "test"))
     encoder = study.load_encoder(tmp_path)
@@ -200,7 +200,7 @@ def test_what_an_embedding_adds_is_one_probe_on_it_and_the_hand_features(longer,
 
 
 def test_a_controls_row_is_empty_under_what_it_does_not_use(tiny, tmp_path):
-    run_here(tmp_path, tiny, plan="grid", seeds=1, set=SMALL, vary={"sigma": "1,2"})
+    run_study(tmp_path, tiny, plan="grid", seeds=1, set=SMALL, vary={"sigma": "1,2"})
     table = study.load_results(tmp_path)
     assert table.query("role == 'control'")[["sigma", "lr", "ema", "margin"]].isna().all(axis=None)
     assert table.query("method == 'random-start'").width.tolist() == [0.25]
@@ -233,7 +233,7 @@ def test_a_failed_probe_leaves_the_weights_that_other_runs_share(tiny, tmp_path,
     folder, metadata = StudyFolder(Location.of(tmp_path)), make_metadata(plan, "s")
     folder.save(plan.config, metadata, plan.data.splits)
     queue = RunQueue(plan, folder, MlflowMirror(TrackingStore.of(folder.root), metadata, plan.config), "")
-    job_of(queue.next_job(True), plan, folder, queue.record).execute()
+    job_of(queue.next_job([Kind.TRAINING]), plan, folder, queue.record).execute()
     assert {(run.status, run.steps < run.budget) for run in folder.read_runs()} == {
         ("finished", True),
         ("failed", True),
@@ -243,7 +243,7 @@ def test_a_failed_probe_leaves_the_weights_that_other_runs_share(tiny, tmp_path,
 
 @pytest.mark.parametrize("name", ["Diverges", "Collapses"])
 def test_a_real_failure_counts_against_its_method(name, tiny, tmp_path):
-    folder = run_here(tmp_path, tiny, f"tests.support.faulty:{name}", plan="grid", seeds=2, set=SMALL)
+    folder = run_study(tmp_path, tiny, f"tests.support.faulty:{name}", plan="grid", seeds=2, set=SMALL)
     assert [run.failed_by_setting for run in folder.read_runs() if run.role == "trial"] == [True, True]
     assert f"{name} failed in 2 of 2 runs" in Location(study.build_report(tmp_path)).read().decode()
     assert bool(list(tmp_path.glob("checkpoints/network-*"))) == (name == "Collapses")

@@ -32,7 +32,7 @@ from study.training import batch_loader, reader, streaming
 from tests.support.faulty import CacheOfAnyShard
 from tests.support.manual import TUTORIAL, commands, shell_lines
 from tests.support.processes import alive, family, free_port, running, until
-from tests.support.studies import CPU, ROOT, SMALL, command, outcome, run_here, stored, tracked
+from tests.support.studies import CPU, ROOT, SMALL, command, outcome, run_study, stored, tracked
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -161,7 +161,7 @@ def test_tune_ray_train_and_no_ray_give_the_same_run(sweep, tiny, tmp_path, monk
     in_tune = outcome(sweep("contrawr", "tune", **two))
     monkeypatch.setattr(reader, "CACHE_SHARE", 0)
     assert outcome(sweep("contrawr", "train-streaming", ray_train=True, **two)) == in_tune
-    for key, (_, losses, *_) in outcome(run_here(tmp_path, tiny, plan="grid", seeds=2, set=SMALL).root).items():
+    for key, (_, losses, *_) in outcome(run_study(tmp_path, tiny, plan="grid", seeds=2, set=SMALL).root).items():
         assert losses == pytest.approx(in_tune[key][1], rel=1e-4)
 
 
@@ -255,7 +255,7 @@ def test_tune_prunes_under_ray_train_as_it_does_on_one_worker(sweep):
 
 
 def test_embed_gives_the_encoders_values_and_goes_on_where_it_stopped(tiny, tmp_path):
-    folder = run_here(tmp_path / "study", tiny, plan="grid", seeds=1, set=SMALL | {"channels": "Pz-Oz"}).root.uri
+    folder = run_study(tmp_path / "study", tiny, plan="grid", seeds=1, set=SMALL | {"channels": "Pz-Oz"}).root.uri
     out = tmp_path / "out"
     assert main(["embed", folder, tiny, "--out", str(out), "--method", "contrawr"]) == 0
     lost, *kept = sorted(out.glob("*.parquet"))

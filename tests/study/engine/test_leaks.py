@@ -17,7 +17,7 @@ from study.shards.codec import QuantizedEpochs, read_table, write_shard
 from study.shards.manifest import Cohort
 from study.shards.night import Night
 from study.training import loop
-from tests.support.studies import planned, run_here
+from tests.support.studies import planned, run_study
 
 PEOPLE = [f"sim0{number}" for number in range(1, 8)]
 SPLIT = {"pretext": PEOPLE[:4], "train": PEOPLE[2:4], "validation": PEOPLE[4:5], "test": PEOPLE[5:]}
@@ -63,7 +63,9 @@ def decided(folder):
     """All that the first fold learned and chose."""
     results = folder.read_results()
     runs = [run for run in results.runs if run.fold == 0]
-    found = {run.key: (learned(folder, run), run.rung_scores, run.validation, run.majority_stage) for run in runs}
+    found = {
+        run.key: (learned(folder, run), run.rung_scores, run.staging("validation"), run.majority_stage) for run in runs
+    }
     models = {run.key: tensors(load_checkpoint(folder.model_file(run))) for run in runs if run.status == "finished"}
     best = best_in_each_fold(results.representative_arms, results.metadata.folds)
     chosen = [[run.key for run in arm.in_fold(0).runs] for arm in (*results.representative_arms, best)]
@@ -101,11 +103,11 @@ STUDIES = {
 def test_nothing_that_is_learned_or_chosen_depends_on_the_test_people(name, tiny, other_test_people, tmp_path):
     options = {"plan": "grid", "seeds": 1, "split": SPLIT, "set": SMALL | {"probe_steps": 3}} | STUDIES[name]
     first, second = (
-        run_here(tmp_path / str(number), data, **options) for number, data in enumerate((tiny, other_test_people))
+        run_study(tmp_path / str(number), data, **options) for number, data in enumerate((tiny, other_test_people))
     )
     assert decided(first) == decided(second)
     runs = first.read_runs()
-    assert runs[-1].test != second.read_runs()[-1].test
+    assert runs[-1].staging("test") != second.read_runs()[-1].staging("test")
     if name == "search":
         assert {run.status for run in runs} == {"finished", "pruned"}
     if "early stop" in name:
@@ -121,9 +123,9 @@ def test_a_patience_that_is_set_in_code_reads_no_one_whom_the_fold_tests(tiny, t
         "set": SMALL | {"batch_size": 24},
         **FOLDS,
     }
-    first = run_here(tmp_path / "first", tiny, **options)
+    first = run_study(tmp_path / "first", tiny, **options)
     assert set(first.read_splits()[0]["validation"]) <= set(first.read_splits()[1]["test"])
-    second = run_here(
+    second = run_study(
         tmp_path / "second", scrambled(tmp_path / "shards", tiny, first.read_splits()[1]["test"]), **options
     )
     checkpoints = [load_checkpoint(folder.checkpoint_file(folder.read_runs()[1])) for folder in (first, second)]
@@ -136,7 +138,7 @@ def test_pretraining_reads_no_label_and_no_validation_person(tiny, tmp_path):
     other = scrambled(tmp_path / "shards", relabelled, SPLIT["validation"])
     options = {"methods": "simclr relative-positioning", "plan": "grid", "seeds": 1, "split": SPLIT}
     first, second = (
-        run_here(tmp_path / str(number), data, set=STOPPING | {"patience": 0, "steps": 3}, **options)
+        run_study(tmp_path / str(number), data, set=STOPPING | {"patience": 0, "steps": 3}, **options)
         for number, data in enumerate((tiny, other))
     )
     assert [learned(first, run) for run in first.read_runs()] == [learned(second, run) for run in second.read_runs()]
@@ -146,10 +148,10 @@ def test_pretraining_reads_no_label_and_no_validation_person(tiny, tmp_path):
 def test_no_probe_learns_from_the_validation_people_or_from_withheld_labels(method, tiny, tmp_path):
     options = {"methods": method, "plan": "grid", "seeds": 1, "split": SPLIT}
     options["set"] = (SMALL if method == "supervised" else {}) | {"label_fraction": 0.5}
-    first = run_here(tmp_path / "first", tiny, **options)
+    first = run_study(tmp_path / "first", tiny, **options)
     data = planned(tiny, **options).data
     [withheld] = set(SPLIT["train"]) - {name[:5] for name in data.training_labels(first.read_runs()[0])}
     relabelled = scrambled(tmp_path / "labels", tiny, [withheld], signals=False)
-    second = run_here(tmp_path / "second", scrambled(tmp_path / "shards", relabelled, SPLIT["validation"]), **options)
+    second = run_study(tmp_path / "second", scrambled(tmp_path / "shards", relabelled, SPLIT["validation"]), **options)
     assert decided(first)[1] == decided(second)[1]
-    assert [run.test for run in first.read_runs()] == [run.test for run in second.read_runs()]
+    assert [run.staging("test") for run in first.read_runs()] == [run.staging("test") for run in second.read_runs()]

@@ -39,7 +39,7 @@ def test_a_search_that_is_killed_goes_on_to_exactly_its_trials(tiny, tmp_path, m
     assert [run.trial for run in after] == list(range(14))
     assert {run.status for run in after} == {"finished", "pruned"}
     assert [run.key for run in after[: len(before)]] == [run.key for run in before]
-    assert all(run.validation == after[run.trial].validation for run in before if run.ended)
+    assert all(run.staging("validation") == after[run.trial].staging("validation") for run in before if run.ended)
     assert stored(tmp_path / "s").read_results().is_complete
     assert len(tracked(tmp_path, "s")[2]) == len(stored(tmp_path / "s").read_runs())
 

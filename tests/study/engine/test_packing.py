@@ -19,7 +19,7 @@ from study.engine.worker import NeedsMoreGpuMemoryError
 from study.plans.config_loading import make_config
 from study.record.folder import StudyFolder
 from study.tracking.mirror import MlflowMirror
-from tests.support.studies import SMALL, planned, run_here
+from tests.support.studies import SMALL, planned, run_study
 
 
 def measured(gpu_share=0.0, example_s=0.0, embed_s=0.0):
@@ -46,7 +46,9 @@ def dispatcher(tiny, tmp_path):
     mirror = MlflowMirror(None, make_metadata(plan, "s"), plan.config)
     queue = RunQueue(plan, StudyFolder(Location.of(tmp_path)), mirror, "")
     allocation = Allocation(workers=1, cpus=1, gpus=0.25, parallel=8, ray_train=False)
-    return Dispatcher(queue, allocation, lambda avoided: allocation, GpuShares({"contrawr": 0.25, "muleeg": 0.5}, 0))
+    return Dispatcher(
+        queue, allocation, lambda avoided: allocation, None, GpuShares({"contrawr": 0.25, "muleeg": 0.5}, 0)
+    )
 
 
 def test_a_larger_method_takes_the_room_of_several_small_ones(dispatcher):
@@ -60,7 +62,7 @@ def test_running_out_of_memory_doubles_one_jobs_share_and_is_no_failure(dispatch
     dispatcher.on_trial_end("a", "raised")
     again, other = dispatcher.next_trial("b"), dispatcher.next_trial("c")
     assert (again.runs, again.allocation.gpus, other.allocation.gpus) == (first.runs, 1, 0.5)
-    assert (dispatcher.fatal_error, dispatcher.queue.restart_count(first.runs[0])) == (None, 0)
+    assert (dispatcher.fatal_error, dispatcher.queue.restart_count(first.runs)) == (None, 0)
 
 
 def test_an_estimate_adds_up_steps_and_leaves_out_networks_that_are_reused(tiny, monkeypatch):
@@ -96,7 +98,7 @@ def test_a_dry_run_gives_a_time_that_grows_with_the_steps_or_says_why_not(tiny, 
     assert "about 1 minute here" in printed(sleeps)
     assert int(re.search(r"about (\d+) days here", printed(sleeps, steps=100_000_000))[1]) >= 11
     assert "failed, as its runs are likely to: KeyError" in printed("tests.support.faulty:Crashes")
-    run_here(tmp_path / "done", tiny, "contrawr", with_code=True, plan="grid", seeds=1, set=SMALL, name="done")
+    run_study(tmp_path / "done", tiny, "contrawr", plan="grid", seeds=1, set=SMALL, name="done")
     assert printed("contrawr", "done").endswith("have ended already.")
     study.run_sweep(config=tmp_path / "done/study.yaml", workspace=tmp_path, until_decided=5, dry_run=True)
     assert "as many as 5 seeds" in " ".join(capsys.readouterr().out.split())
@@ -115,11 +117,11 @@ def test_a_resumed_study_keeps_its_window_and_its_kind_of_batch_norm(tiny, tmp_p
         return find_study(make_config(None, options | {"name": name} | changes), Location.of(tmp_path), False)[0].config
 
     for name, window_mib in (("small", 256), ("from before windows varied", None)):
-        run_here(tmp_path / name, window_mib=window_mib, **options)
+        run_study(tmp_path / name, window_mib=window_mib, **options)
         assert resumed(name).window_mib == (window_mib or 1024)
     with pytest.raises(study.StudyError, match="window_mib was 256"):
         resumed("small", window_mib=512)
     assert resumed("small", sync_batch_norm=False)
-    run_here(tmp_path / "two", workers=2, **options)
+    run_study(tmp_path / "two", workers=2, **options)
     with pytest.raises(study.StudyError, match="sync_batch_norm was True"):
         resumed("two", workers=2, sync_batch_norm=False)

@@ -6,12 +6,12 @@ import torch
 from methods.params import ProbeParams
 from methods.registry import METHODS, method_class
 from study.common.locations import Location
+from study.evaluation.staging import Evaluator
 from study.record.folder import StudyFolder
-from study.scoring.evaluation import Evaluator
-from study.scoring.model import build_network
 from study.training import loop
+from study.training.network import build_network
 from study.training.reader import ShardReader
-from tests.support.studies import CPU, SMALL, job_of, planned, run_here
+from tests.support.studies import CPU, SMALL, job_of, planned, run_study
 
 BASE = SMALL | {
     "encoder": "stagernet-banville",
@@ -97,9 +97,9 @@ def test_patience_stops_training(tmp_path, tiny, name, monkeypatch):
 
 def test_each_probe_parameter_changes_the_scores_and_none_trains_again(tmp_path, tiny):
     vary = {"probe": "logistic,logistic-unscaled,rectified,mlp,knn,svm,context,finetune", "label_fraction": 0.4}
-    study = run_here(
+    study = run_study(
         tmp_path, tiny, plan="sensitivity", seeds=1, set=SMALL | {"label_unit": "epoch", "probe_steps": 2}, vary=vary
     )
     trials = [run for run in study.read_runs() if run.role == "trial"]
-    assert len({(str(run.test), str(run.validation)) for run in trials}) == len(trials) == 9
+    assert len({(str(run.staging("test")), str(run.staging("validation"))) for run in trials}) == len(trials) == 9
     assert len(list((tmp_path / "checkpoints").glob("network-*"))) == 1

@@ -13,11 +13,11 @@ from methods.signal import Batch
 from study.common.locations import Location
 from study.plans.data import sample_hours
 from study.plans.plan import longest_trainings
-from study.scoring.model import build_network
 from study.shards.simulated import simulated_cohort
 from study.training.batch_loader import TrainingRecording
 from study.training.loop import Trainer
-from tests.support.studies import SMALL, planned, run_here
+from study.training.network import build_network
+from tests.support.studies import SMALL, planned, run_study
 
 UNBOUNDED = {"batch_size": 4, "width": 0.25}
 GRID = {"plan": "grid", "seeds": 1}
@@ -48,26 +48,26 @@ def trials(folder):
 
 
 def scores(run):
-    return run.validation, run.test, run.diagnostics, run.epochs_seen, run.flops
+    return run.staging("validation"), run.staging("test"), run.diagnostics, run.epochs_seen, run.flops
 
 
 @pytest.mark.parametrize("method", ["contrawr", "moco", "vicreg"])
 def test_every_budget_scores_as_a_run_of_its_own_does(method, tiny, tmp_path):
-    together = trials(run_here(tmp_path / "a" / "all", tiny, method, set=UNBOUNDED, vary={"steps": [9, 3]}, **GRID))
-    alone = trials(run_here(tmp_path / "b" / "one", tiny, method, set=UNBOUNDED | {"steps": 9}, **GRID))
+    together = trials(run_study(tmp_path / "a" / "all", tiny, method, set=UNBOUNDED, vary={"steps": [9, 3]}, **GRID))
+    alone = trials(run_study(tmp_path / "b" / "one", tiny, method, set=UNBOUNDED | {"steps": 9}, **GRID))
     assert scores(together[9]) == scores(alone[9])
     assert together[9].loss == alone[9].loss
     assert scores(together[3]) != scores(alone[9])
 
 
 def test_a_longer_run_takes_only_the_steps_that_are_new(tiny, tmp_path, trained_steps):
-    run_here(tmp_path / "first", tiny, reuse=True, set=UNBOUNDED, vary={"steps": [4, 2]}, **GRID)
+    run_study(tmp_path / "first", tiny, reuse=True, set=UNBOUNDED, vary={"steps": [4, 2]}, **GRID)
     assert trained_steps == [0, 1, 2, 3]
-    run_here(tmp_path / "longer", tiny, reuse=True, set=UNBOUNDED | {"steps": 6}, **GRID)
+    run_study(tmp_path / "longer", tiny, reuse=True, set=UNBOUNDED | {"steps": 6}, **GRID)
     assert trained_steps[4:] == [4, 5]
-    run_here(tmp_path / "other", tiny, reuse=True, set=UNBOUNDED | {"steps": 7, "sigma": 1}, **GRID)
+    run_study(tmp_path / "other", tiny, reuse=True, set=UNBOUNDED | {"steps": 7, "sigma": 1}, **GRID)
     assert trained_steps[6:] == list(range(7))
-    run_here(tmp_path / "anew", tiny, reuse=False, set=UNBOUNDED | {"steps": 7}, **GRID)
+    run_study(tmp_path / "anew", tiny, reuse=False, set=UNBOUNDED | {"steps": 7}, **GRID)
     assert trained_steps[13:] == list(range(7))
 
 
@@ -106,7 +106,7 @@ def test_training_draws_only_from_its_hours(long_nights, tmp_path, monkeypatch):
         return examples
 
     monkeypatch.setattr(TrainingRecording, "draw", recording_draw)
-    folder = run_here(tmp_path / "s", long_nights, set=SMALL | {"pretext_hours": 0.25, "pretext_subjects": 2}, **GRID)
+    folder = run_study(tmp_path / "s", long_nights, set=SMALL | {"pretext_hours": 0.25, "pretext_subjects": 2}, **GRID)
     [run] = trials(folder).values()
     assert run.unique_epochs == 60
     plan = planned(long_nights, set=SMALL | {"pretext_hours": 0.25, "pretext_subjects": 2}, **GRID)
@@ -115,7 +115,7 @@ def test_training_draws_only_from_its_hours(long_nights, tmp_path, monkeypatch):
 
 
 def test_results_give_each_runs_size_and_cost(tiny, tmp_path):
-    folder = run_here(tmp_path / "s", tiny, set=SMALL | {"batch_size": 8, "steps": 3}, **GRID)
+    folder = run_study(tmp_path / "s", tiny, set=SMALL | {"batch_size": 8, "steps": 3}, **GRID)
     row = study.load_results(folder.root.uri).query("role == 'trial'").iloc[0]
     data = planned(tiny).data
     method = build_network("contrawr", trials(folder)[3].params, data.signal).train()
@@ -142,7 +142,7 @@ def test_the_design_spends_its_runs_where_they_are_cheap(long_nights):
 
 
 def test_tuning_runs_every_value_at_every_setting(tiny, tmp_path):
-    folder = run_here(tmp_path / "s", tiny, set=SMALL, vary={"sigma": [1, 2]}, tune={"lr": [1e-4, 1e-2]}, **GRID)
+    folder = run_study(tmp_path / "s", tiny, set=SMALL, vary={"sigma": [1, 2]}, tune={"lr": [1e-4, 1e-2]}, **GRID)
     table = study.load_results(folder.root.uri).query("role == 'trial'")
     assert sorted(zip(table.sigma, table.lr, strict=True)) == [(1, 1e-4), (1, 1e-2), (2, 1e-4), (2, 1e-2)]
     scored = study.load_findings(folder.root.uri).query("kind == 'score' and method == 'contrawr'")

@@ -19,21 +19,21 @@ from study.common.errors import StudyError
 from study.common.locations import Location
 from study.engine.device_check import compare_step_with_cpu
 from study.engine.dispatch import Dispatcher
-from study.engine.job import RunUpdate
 from study.engine.metadata import make_metadata
 from study.engine.node_checks import NodeRequirements, installed_versions
-from study.engine.run_queue import MAX_RESTARTS, RunQueue
+from study.engine.run_queue import MAX_RESTARTS, Kind, RunQueue
 from study.engine.setup_check import _check_shards
 from study.plans.config_loading import make_config
 from study.record.folder import StudyFolder
 from study.record.lock import lock_study
 from study.shards.manifest import Cohort
+from study.stages.context import RunUpdate
 from study.tracking.mirror import MlflowMirror
 from study.tracking.server import TrackingStore
 from study.tracking.writer import MlflowWriter
 from study.training import device
 from study.training.worker_group import WorkerGroup
-from tests.support.studies import CPU, SMALL, planned, run_here, tracked
+from tests.support.studies import CPU, SMALL, planned, run_study, tracked
 
 
 @pytest.fixture
@@ -151,10 +151,10 @@ def test_only_restarts_without_progress_count(tiny, tmp_path):
     plan, folder, tracking = begun(tiny, tmp_path)
     queue = RunQueue(plan, folder, MlflowMirror(*tracking), "")
     for steps in [*range(10, 90, 10), *[80] * (MAX_RESTARTS + 1)]:
-        [run] = job = queue.next_job(True)
+        [run] = job = queue.next_job([Kind.TRAINING])
         queue.record(running(run, steps))
         queue.release(job, "the node was taken back")
-    assert queue.next_job(True) is None
+    assert queue.next_job([Kind.TRAINING]) is None
     assert "4 times without advancing: the node was taken back" in queue.runs[run.key].message
 
 
@@ -185,7 +185,7 @@ def test_listed_hosts_are_waited_for_and_a_trial_that_can_never_fit_is_not(monke
 
 def test_runs_reach_mlflow_though_its_artifact_store_cannot_be_written(tiny, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("study.tracking.mirror.RETRY_S", 0)
-    folder = run_here(tmp_path / "s", tiny, "psd", plan="grid", seeds=1)
+    folder = run_study(tmp_path / "s", tiny, "psd", plan="grid", seeds=1)
     study.build_report(folder.root)
     metadata, config = folder.read_metadata().replace(study_id="t"), make_config(folder.config_file.uri, {})
     tracking = TrackingStore.of(Location.of(tmp_path))
@@ -215,12 +215,14 @@ def test_a_study_that_has_advanced_waits_on_for_its_nodes(minutes, advanced, end
     monkeypatch.setattr(waiting, "autoscaler_status", lambda: "no spot capacity")
     plan, folder, tracking = begun(tiny, tmp_path)
     plan.config.wait, allocation = minutes, Allocation(1, 1, 1, 1, False)
-    dispatcher = Dispatcher(RunQueue(plan, folder, MlflowMirror(*tracking), ""), allocation, lambda avoided: allocation)
+    dispatcher = Dispatcher(
+        RunQueue(plan, folder, MlflowMirror(*tracking), ""), allocation, lambda avoided: allocation, None
+    )
     [run] = dispatcher.next_trial("first").runs
     if advanced:
         dispatcher.on_message("first", RunUpdate(running(run, 10)))
     dispatcher.on_trial_end("first", "the node was taken back")
-    assert dispatcher.next_trial("second").runs == [run]
+    assert dispatcher.next_trial("second").runs[0].key == run.key
     dispatcher.wait_timer._started_at -= 5 * 3600
     with pytest.raises(StudyError, match="gave up after") if ends else nullcontext():
         dispatcher.poll_cluster()
@@ -230,7 +232,9 @@ def test_a_study_that_has_advanced_waits_on_for_its_nodes(minutes, advanced, end
 def test_a_long_probe_or_slow_steps_are_not_taken_for_a_hang(tiny, tmp_path):
     plan, folder, tracking = begun(tiny, tmp_path)
     allocation = Allocation(1, 1, 0, 1, False)
-    dispatcher = Dispatcher(RunQueue(plan, folder, MlflowMirror(*tracking), ""), allocation, lambda avoided: allocation)
+    dispatcher = Dispatcher(
+        RunQueue(plan, folder, MlflowMirror(*tracking), ""), allocation, lambda avoided: allocation, None
+    )
     [run] = dispatcher.next_trial("trial").runs
 
     def stalled_after(minutes, training):
@@ -249,6 +253,7 @@ def test_nodes_that_all_lack_a_usable_gpu_end_the_study(tiny, tmp_path):
         RunQueue(plan, folder, MlflowMirror(*tracking), ""),
         Allocation(1, 1, 1, 8, False),
         lambda avoided: Allocation(1, 1, 1, 8, False, avoided),
+        None,
     )
     with pytest.raises(device.UnusableNodeError):
         for node in "aaaaaabc":

@@ -9,7 +9,7 @@ from study import prepare, sweep
 from study.common.errors import StudyError
 from study.ingest.cohorts.pairing import pair_hypnograms
 from tests.support.files import WORDS, prepared, staged, write_edf
-from tests.support.studies import run_here
+from tests.support.studies import run_study
 
 NAMES = ("anna", "ben", "chen", "dara")
 
@@ -103,7 +103,7 @@ def test_a_shared_patient_field_is_warned_of_everywhere_and_copied_nowhere(tmp_p
     assert sweep.main(["psd", "--plan", "grid", "--data", str(out), "--dry-run"]) == 0
     printed = capsys.readouterr().out
     assert printed.count("the same patient: d2 and e9. If they are") == 2
-    study.build_report(run_here(tmp_path / "study", str(out), "psd", plan="grid", seeds=1).root)
+    study.build_report(run_study(tmp_path / "study", str(out), "psd", plan="grid", seeds=1).root)
     assert "the same patient: d2 and e9" in (tmp_path / "study/report.html").read_text()
     stored = b"".join(file.read_bytes() for file in out.rglob("*") if file.is_file()) + printed.encode()
     assert not any(secret in stored.lower() for secret in (b"okonkwo", b"oct-1961"))

@@ -16,7 +16,7 @@ from study.ingest.cohorts import convert, preparation
 from study.shards.night import Night
 from study.shards.simulated import Person, simulate_night
 from tests.support.files import CODES, WORDS, prepared, write_edf
-from tests.support.studies import planned, run_here
+from tests.support.studies import planned, run_study
 
 
 def test_real_nights_are_doubted_only_with_wrong_labels(real, tmp_path):
@@ -78,7 +78,7 @@ def test_shards_of_an_earlier_reader_are_flagged_converted_again_and_never_mixed
     manifest = json.loads((out / "manifest.json").read_text())
     del manifest["reader"]
     (out / "manifest.json").write_text(json.dumps(manifest))
-    folder = run_here(tmp_path / "study", str(out), "psd", plan="grid", seeds=1)
+    folder = run_study(tmp_path / "study", str(out), "psd", plan="grid", seeds=1)
     assert "Run `prepare` again" in folder.read_metadata().notes[0]
 
     assert prepared(raw)[1].stage.tolist() == CODES * 4

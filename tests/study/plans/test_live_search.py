@@ -5,14 +5,15 @@ import heapq
 import numpy as np
 import pytest
 
-from reports.runs import Run, Scores
+from reports.runs import Scores
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.engine.metadata import make_metadata
-from study.engine.run_queue import RunQueue
+from study.engine.run_queue import Kind, RunQueue
 from study.plans.config_loading import make_config
 from study.record.folder import StudyFolder
 from study.tracking.mirror import MlflowMirror
+from tests.reports.tables_of_results import rescored
 from tests.support.studies import planned
 
 SEARCH = {"seeds": 1, "set": {"steps": 160, "width": 0.25}, "vary": {"sigma": "0.01:100:log"}}
@@ -27,12 +28,12 @@ def reached(run, step, fails):
     """What a worker would say of the run at this step."""
     distance = abs(np.log10(run.params.get("sigma", 1)))
     validation = scores((0.9 - 0.3 * distance) * (0.5 + 0.5 * step / 160))
-    run = run.replace(status="running", steps=step, validation=validation)
+    run = rescored(run, validation=validation).replace(status="running", steps=step)
     if fails(run):
-        return run.replace(status="failed", validation=None)
+        return run.replace(status="failed", outcomes={})
     if step < run.budget:
         return run.replace(rung_scores=run.rung_scores | {step: run.validation_score()})
-    return run.replace(status="finished", test=validation)
+    return rescored(run, test=validation).replace(status="finished")
 
 
 def search(folder, data, slots, timing=0, stop_after=None, fails=lambda run: False, **options):
@@ -50,9 +51,8 @@ def search(folder, data, slots, timing=0, stop_after=None, fails=lambda run: Fal
         heapq.heappush(events, (now + pace * (step - run.steps), run.key, job, reached(run, step, fails), pace))
 
     while heard != stop_after:
-        while len(events) < slots and (job := queue.next_job(True) or queue.next_job(False)):
-            run = job[0] if isinstance(job[0], Run) else Run.of(job[0])  # a resumed trial goes on from its stored step
-            go_on(job, run, rng.lognormal(0, 0.3))
+        while len(events) < slots and (job := queue.next_job(Kind)):
+            go_on(job, job[0], rng.lognormal(0, 0.3))  # a resumed trial goes on from its stored step
         if not events:
             plan.store_trials()
             study.save(plan.config, metadata, plan.data.splits)

@@ -15,14 +15,14 @@ from reports.statistics.estimates import Estimate
 from reports.statistics.findings import Finding
 from reports.statistics.jackknife import JackknifeStatistic
 from reports.statistics.sample_size import ExtraSamples
-from reports.statistics.study_results import StudyResults
 from study import build_report
 from study.__main__ import main
 from study.engine.metadata import make_metadata
+from study.plans.registry import results_of
 from study.plans.split_advice import split_warnings
 from study.sweep import _parser
 from tests.support.files import eeg, staged, write_edf
-from tests.support.studies import SMALL, planned, run_here
+from tests.support.studies import SMALL, planned, run_study
 
 NAMED = {"pretext": ["a", "b", "c", "d", "e"], "train": ["f", "g", "h"], "validation": ["i", "j"], "test": ["k", "l"]}
 APART = {"train": 0.25, "validation": 0.17, "test": 0.17}
@@ -50,7 +50,7 @@ def advise(plan, needs):
         other_cohort = None
 
     question = Staging("methods", "m", "", Estimate(0), needs=needs, contrast=gap)
-    return NextSteps(StudyResults(metadata, []), [], "runs/s", plan.config.to_yaml()).to_settle(question)
+    return NextSteps(results_of(metadata, []), [], "runs/s", plan.config.to_yaml()).to_settle(question)
 
 
 def follow(plan, words, tmp_path):
@@ -98,9 +98,11 @@ PLANS = {
 @pytest.mark.parametrize("plan", PLANS)
 def test_every_command_of_every_plan_runs_as_printed(plan, tiny, tmp_path, monkeypatch, capsys):
     folder = tmp_path / "my runs" / "it is"
-    study = run_here(folder, tiny, **({"plan": plan, "seeds": 1, "set": SMALL, "name": "it is"} | PLANS[plan]))
+    study = run_study(folder, tiny, **({"plan": plan, "seeds": 1, "set": SMALL, "name": "it is"} | PLANS[plan]))
     config = study.config_file.read().decode()
-    report = Report(ReportInputs(study.read_metadata(), study.read_runs(), config, study.root.uri))
+    report = Report(
+        ReportInputs(study.read_metadata(), study.read_runs(), study.read_results().plan, config, study.root.uri)
+    )
     next_steps = report.next_steps
     steps = [next_steps.to_finish(), *what_to_do_next(make_summary(report.results, report.findings), next_steps)]
     for problems in (["collapsed"], ["no gain"], ["loss falling"]):
@@ -125,7 +127,7 @@ def test_every_command_of_every_plan_runs_as_printed(plan, tiny, tmp_path, monke
 
 def test_the_pages_commands_name_the_studys_folder(tiny, tmp_path):
 
-    run_here(tmp_path / "a b", tiny, plan="grid", seeds=1, set=SMALL)
+    run_study(tmp_path / "a b", tiny, plan="grid", seeds=1, set=SMALL)
     build_report(tmp_path / "a b")
     commands = re.findall(r'<pre class="command">(.*?)</pre>', (tmp_path / "a b/report.html").read_text())
     assert {shlex.split(html.unescape(command))[3] for command in commands} == {str(tmp_path / "a b/study.yaml")}

@@ -13,7 +13,7 @@ from study.engine.resume import find_study
 from study.plans.config_loading import make_config
 from study.plans.splits import draw_split, make_folds
 from study.shards.simulated import simulated_cohort
-from tests.support.studies import planned, run_here
+from tests.support.studies import planned, run_study
 
 
 def trials(plan):
@@ -128,8 +128,8 @@ def test_flags_override_a_config_and_study_yaml_is_one(tmp_path):
 
 def test_band_power_is_not_crippled_by_an_unscaled_probe(tiny, tmp_path):
     def control(probe):
-        runs = run_here(tmp_path / probe, tiny, "psd", plan="grid", seeds=1, set={"probe": probe}).read_runs()
-        return next(run.test for run in runs if run.method == "band-power")
+        runs = run_study(tmp_path / probe, tiny, "psd", plan="grid", seeds=1, set={"probe": probe}).read_runs()
+        return next(run.staging("test") for run in runs if run.method == "band-power")
 
     assert control("logistic-unscaled") == control("logistic")
 

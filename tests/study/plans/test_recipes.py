@@ -14,7 +14,7 @@ from study.record.folder import StudyFolder
 from study.shards.manifest import Cohort
 from study.shards.simulated import simulated_cohort
 from study.sweep import main
-from tests.support.studies import SMALL, planned, run_here
+from tests.support.studies import SMALL, planned, run_study
 
 CONTRAWR = {"lr": 2e-4, "weight_decay": 1e-4, "batch_size": 256, "ema": 0.9995, "probe": "logistic-unscaled"}
 CONTRAWR |= {"sigma": 2, "margin": 0.2, "temperature": 2, "encoder": "stft", "width": 1}
@@ -113,7 +113,7 @@ def test_every_recipe_runs_at_a_tiny_budget(recipe, tmp_path_factory, tmp_path):
     )
     options = {"folds": 2} if make_config(recipe, {}).folds else {}
     small |= {"steps": 2} if recipe == "rp-embeddings" else {}
-    runs = run_here(tmp_path, data, None, recipe, seeds=1, set=small, **options).read_runs()
+    runs = run_study(tmp_path, data, None, recipe, seeds=1, set=small, **options).read_runs()
     assert {run.status for run in runs} == {"finished"}
     if recipe in DRAWS:
         page = Path(study.build_report(tmp_path)).read_text()
@@ -139,7 +139,7 @@ def test_supervised_pretraining_alone_reads_the_pretext_groups_labels(tiny, tmp_
     losses = [
         [
             run.loss
-            for run in run_here(tmp_path / name, data, "single-view supervised-pretext", **options).read_runs()[:2]
+            for run in run_study(tmp_path / name, data, "single-view supervised-pretext", **options).read_runs()[:2]
         ]
         for name, data in (("a", tiny), ("b", relabelled.folder.uri))
     ]

@@ -5,9 +5,10 @@ import pytest
 import study
 from reports.page.search_advice import describe_failed_trials, edge_warning
 from reports.runs import Run, Scores
-from reports.statistics.study_results import StudyResults
 from study.engine.metadata import make_metadata
-from tests.support.studies import SMALL, planned, run_here
+from study.plans.registry import results_of
+from tests.reports.tables_of_results import rescored
+from tests.support.studies import SMALL, planned, run_study
 
 
 def searched(tiny, rates, outcome, bounds):
@@ -19,9 +20,9 @@ def searched(tiny, rates, outcome, bounds):
         right = outcome(rate)
         if right is not None:
             confusion = [[right, 100 - right, 0, 0, 0], *[[0] * 5] * 4]
-            run = run.replace(status="finished", validation=Scores(subjects=["a"], confusion=[confusion]))
+            run = rescored(run.replace(status="finished"), validation=Scores(subjects=["a"], confusion=[confusion]))
         runs.append(run)
-    return StudyResults(make_metadata(plan, "s"), runs)
+    return results_of(make_metadata(plan, "s"), runs)
 
 
 def test_failures_that_one_parameter_parts_perfectly_are_never_said_to_have_no_place(tiny):
@@ -52,6 +53,6 @@ def test_a_flag_that_can_have_no_effect_is_warned_of(tiny, options, warning):
 
 
 def test_a_refusal_names_the_default_sampler(tiny, tmp_path):
-    run_here(tmp_path / "s", tiny, "psd", seeds=1)
+    run_study(tmp_path / "s", tiny, "psd", seeds=1)
     with pytest.raises(study.StudyError, match="sampler was 'tpe'"):
         study.run_sweep("psd", data=tiny, workspace=tmp_path, name="s", seeds=1, sampler="gp", dry_run=True)

@@ -4,7 +4,7 @@ import optuna
 import pytest
 
 import study
-from tests.support.studies import SMALL, run_here
+from tests.support.studies import SMALL, run_study
 
 
 def test_a_search_becomes_an_optuna_study(tiny, tmp_path):
@@ -12,7 +12,7 @@ def test_a_search_becomes_an_optuna_study(tiny, tmp_path):
         "set": SMALL | {"steps": 40, "encoder": "stagernet-banville"},
         "vary": {"sigma": "3:9:log", "probe": "knn,logistic"},
     }
-    folder, storage = run_here(tmp_path / "s", tiny, trials=7, seeds=1, **settings), f"sqlite:///{tmp_path}/o.db"
+    folder, storage = run_study(tmp_path / "s", tiny, trials=7, seeds=1, **settings), f"sqlite:///{tmp_path}/o.db"
     for _ in range(2):
         study.load_optuna(folder.root, storage=storage)
     found, table = (

@@ -7,10 +7,10 @@ import torch.distributed as dist
 from methods.gather import on_this_worker_alone
 from methods.signal import Batch
 from study.common.locations import Location
-from study.scoring.model import build_network
 from study.shards.manifest import Cohort
 from study.training.batch_loader import BatchLoader, TrainingRecording
 from study.training.loop import Trainer
+from study.training.network import build_network
 from study.training.reader import ShardReader
 from study.training.worker_group import WorkerGroup
 from tests.methods.test_methods import TWO, batch_for

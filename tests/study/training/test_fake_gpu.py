@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from methods.simclr import SimCLR
-from study.scoring import embedding
-from study.scoring.model import build_network
+from study.evaluation import embedding
 from study.shards.codec import QuantizedEpochs
+from study.training.network import build_network
 from study.training.worker_group import WorkerGroup
 from tests.methods.test_methods import TRAINED, TWO
 from tests.support.fake_gpu import FAKE_GPU, HostWaitsError, step_on_fake_gpu

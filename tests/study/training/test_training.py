@@ -12,15 +12,15 @@ from methods.signal import Batch
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.record.checkpoints import load_checkpoint, save_checkpoint
-from study.scoring.model import build_network
 from study.shards.manifest import Cohort
 from study.training import batch_loader, reader, transfer
 from study.training.batch_loader import BatchLoader, TrainingRecording
 from study.training.loop import Trainer
+from study.training.network import build_network
 from study.training.reader import ShardReader
 from study.training.worker_group import WorkerGroup
 from tests.methods.test_methods import TWO
-from tests.support.studies import CPU, SMALL, run_here
+from tests.support.studies import CPU, SMALL, run_study
 
 
 def make_loader(tiny, sampler=None, batch_size=8):
@@ -80,10 +80,10 @@ def test_pretraining_is_given_no_label(tiny, tmp_path):
     """The spy fails if its sampler is shown a stage, as it is once it declares itself supervised."""
     spies = ["tests.support.faulty:Spy", "tests.support.faulty:SupervisedSpy"]
     assert {
-        run.status for run in run_here(tmp_path / "a", tiny, spies[0], plan="grid", seeds=1, set=SMALL).read_runs()
+        run.status for run in run_study(tmp_path / "a", tiny, spies[0], plan="grid", seeds=1, set=SMALL).read_runs()
     } == {"finished"}
     with pytest.raises(LookupError, match="a label"):
-        run_here(tmp_path / "b", tiny, spies[1], plan="grid", seeds=1, set=SMALL)
+        run_study(tmp_path / "b", tiny, spies[1], plan="grid", seeds=1, set=SMALL)
 
 
 @pytest.mark.parametrize("name", ["contrawr", "moco", "muleeg"])
@@ -146,7 +146,7 @@ def test_checkpoints_run_no_code_and_name_a_newer_format(tmp_path):
 
 def test_a_diverged_or_collapsed_run_is_reported_and_the_rest_go_on(tmp_path, tiny):
     methods = ["tests.support.faulty:Diverges", "tests.support.faulty:Collapses", "simclr"]
-    runs = {run.title: run for run in run_here(tmp_path, tiny, methods, plan="grid", seeds=1, set=SMALL).read_runs()}
+    runs = {run.title: run for run in run_study(tmp_path, tiny, methods, plan="grid", seeds=1, set=SMALL).read_runs()}
     assert (runs["Diverges"].status, runs["Collapses"].status, runs["SimCLR"].status) == (
         "failed",
         "failed",

@@ -1,0 +1,221 @@
+"""Identifies code by what it computes: a method, a probe or the training loop on a fixed input, on a CPU in float32.
+
+That also notices what no reading of the source can, such as a file of weights that an encoder loads.
+"""
+
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.dropout import _DropoutNd
+
+from methods.base import Method
+from methods.params import ProbeParams, TrainingParams
+from methods.signal import N_STAGES, Batch, SignalSpec
+from reports.metadata import Outputs
+from study.common.locations import Location
+from study.evaluation.target_probe import cross_validate
+from study.plans.targets import Target
+from study.probes.base import Night
+from study.probes.registry import make_probe, own_param_names
+from study.record.code_version import user_defined_names
+from study.shards.codec import QuantizedEpochs
+from study.training.batch_loader import BatchLoader, TrainingRecording
+from study.training.loop import Trainer
+from study.training.network import build_network, seeded
+from study.training.reader import ShardReader
+from study.training.worker_group import WorkerGroup
+
+EXAMPLES = 4
+NIGHT_EPOCHS = 2000
+PROJECTIONS = 8
+
+
+def random_projections(tensors: Iterable[Tensor]) -> list[float]:
+    """Returns a few random projections of the tensors' values. They keep distances, roughly (a count sketch)."""
+    rng = np.random.default_rng(0)
+    total = np.zeros(PROJECTIONS)
+    for tensor in tensors:
+        for piece in tensor.detach().flatten().split(2**20):
+            values = piece.double().numpy()
+            values = np.pad(values, (0, -len(values) % PROJECTIONS)).reshape(-1, PROJECTIONS)
+            total += (values * rng.uniform(-1, 1, values.shape)).sum(0)
+    return [float(f"{value:.8g}") for value in total]
+
+
+def _fixed_epochs(count: int, signal: SignalSpec) -> Tensor:
+    """Returns noise with the size and the falling spectrum of EEG, which differs from epoch to epoch."""
+    rng = np.random.default_rng(0)
+    white = rng.uniform(-1, 1, (count, signal.channels, signal.samples))
+    gain_uv = rng.uniform(5, 60, (count, signal.channels, 1))
+    return torch.from_numpy(gain_uv * white + 2 * white.cumsum(-1)).float()
+
+
+def fixed_batch(method: Method) -> Batch:
+    """Returns a small batch of noise in the shape that a method's sampler draws. It is the same on every call."""
+    epoch_numbers = np.arange(NIGHT_EPOCHS)
+    stage = epoch_numbers // 7 % N_STAGES if method.supervised or method.reads_labels else np.full(NIGHT_EPOCHS, -1)
+    rows, target = method.sampler().draw(epoch_numbers, stage, np.random.default_rng(0))
+    chosen = np.linspace(0, len(rows) - 1, EXAMPLES).astype(int)
+    epochs = _fixed_epochs(rows[chosen].size, method.signal)
+    return Batch(epochs.unflatten(0, rows[chosen].shape), torch.from_numpy(target[chosen]))
+
+
+def _definitions(method: Method) -> list[str]:
+    """Returns the classes of the method's parts, and the function that builds a user's encoder, as `module.name`."""
+    classes = dict.fromkeys(type(module) for module in method.modules())
+    names = [f"{kind.__module__}.{kind.__qualname__.partition('.')[0]}" for kind in classes]
+    encoder = getattr(method.params, "encoder", "")
+    if ":" in encoder:
+        names.append(encoder.replace(":", "."))
+    return [name for name in names if not name.startswith("torch.")]
+
+
+def _arrays_in(value: object, depth: int = 0) -> Iterator[Tensor]:
+    """Yields the numbers in a tensor, an array, or a list, tuple or dict of such things.
+
+    A number on its own is left out. It may be a time or a process id, which differ though the code does not.
+    """
+    if isinstance(value, Tensor):
+        yield value.detach().cpu()
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        yield torch.tensor(value.astype(float))
+    elif isinstance(value, list | tuple | dict) and depth < 8:
+        items = list(value.values() if isinstance(value, dict) else value)
+        yield torch.tensor([item for item in items if isinstance(item, int | float)], dtype=torch.float64)
+        for item in items:
+            yield from _arrays_in(item, depth + 1)
+
+
+def _stored_arrays(method: Method) -> list[float]:
+    """Returns a few numbers that summarise what a user's modules hold besides weights, such as a schedule."""
+    torch_attributes = vars(nn.Module()).keys() - {"_buffers"}
+    user_modules = [
+        module for module in method.modules() if not type(module).__module__.startswith(("torch.", "methods."))
+    ]
+    values = [value for module in user_modules for name, value in vars(module).items() if name not in torch_attributes]
+    return random_projections(array.double().nan_to_num().asinh() for value in values for array in _arrays_in(value))
+
+
+def _switch_dropout_off(method: Method) -> None:
+    """Switches off every dropout in a method, since its masks depend on a memory layout that differs between CPUs."""
+    for module in method.modules():
+        if isinstance(module, _DropoutNd | nn.RNNBase | nn.MultiheadAttention):
+            module.training = False
+
+
+def _gradient(method: Method) -> list[float]:
+    """Returns a few numbers that summarise the gradient of a method's loss on a fixed batch.
+
+    Batch norm uses its running statistics here. Those of four examples would magnify every rounding error.
+    """
+    for module in method.modules():
+        if isinstance(module, _BatchNorm):
+            module.eval()
+    method(fixed_batch(method)).backward()
+    return random_projections(weight.grad for weight in method.parameters() if weight.grad is not None)
+
+
+def method_outputs(
+    method_name: str, params: dict[str, Any], signal: SignalSpec, gradient: bool = True
+) -> tuple[Outputs, list[str]]:
+    """Returns a method's first weights, embedding, loss and gradient, and the definitions that it is built from.
+
+    An output whose code raises an error is left out: the runs that meet that error will report it.
+    """
+    outputs: Outputs = {}
+    with seeded():
+        method = build_network(method_name, params, signal)
+        weights = [value for value in method.state_dict().values() if isinstance(value, Tensor)]
+        with suppress(Exception):
+            outputs["first weights"] = random_projections(
+                weight for weight in weights if not nn.parameter.is_lazy(weight)
+            )
+        if user_defined_names(method_name, params):
+            with suppress(Exception):
+                outputs["stored arrays"] = _stored_arrays(method)
+        with suppress(Exception), torch.no_grad():
+            embedded = method.eval().embed(_fixed_epochs(2 * method.context, method.signal))
+            outputs["embedding"] = random_projections([method.summarise(embedded.unflatten(0, (2, -1)))])
+        _switch_dropout_off(method.train())
+        if method.trains():
+            with suppress(Exception), torch.no_grad():
+                outputs["loss"] = [method(fixed_batch(method)).item()]
+        if method.trains() and gradient:
+            with suppress(Exception), torch.enable_grad():
+                outputs["gradient"] = _gradient(method)
+    return outputs, _definitions(method)
+
+
+def probe_outputs(params: dict[str, Any]) -> Outputs:
+    """Returns the defaults of a probe's numbers, and if it is frozen, its probabilities for a fixed night.
+
+    Those are left out if it raises an error, as one may that needs more epochs or features than that night has.
+    """
+    rng = np.random.default_rng(0)
+    epoch_numbers = np.arange(100)
+    stage = epoch_numbers // 4 % N_STAGES
+    features = (3 * np.eye(N_STAGES)[stage] + rng.uniform(-2, 2, (len(epoch_numbers), N_STAGES))).astype(np.float32)
+    labels = np.where(epoch_numbers < 60, stage, -1)
+    outputs: Outputs = {}
+    with seeded(), suppress(Exception):
+        probe = make_probe(params | {"probe_steps": 20}, N_STAGES)
+        defaults = {name: getattr(probe.params, name) for name in own_param_names(params["probe"])}
+        outputs |= {f"default {name}": [value] for name, value in defaults.items() if isinstance(value, int | float)}
+        if probe.frozen:
+            probe.fit([Night(probe.scaled(torch.tensor(features)), torch.tensor(epoch_numbers), torch.tensor(labels))])
+            unseen = probe.probabilities(features, epoch_numbers)[60:]
+            outputs["probabilities"] = random_projections([torch.from_numpy(unseen)])
+    return outputs
+
+
+def target_probe_outputs() -> Outputs:
+    """Returns the cross-validated predictions of a class and of a number, for fixed people."""
+    rng = np.random.default_rng(0)
+    pooled = {str(number): rng.normal(size=4) for number in range(20)}
+    numbers = {person: row[0] + rng.normal() for person, row in pooled.items()}
+    classes = {person: float(number > 0) for person, number in numbers.items()}
+    targets = Target("", [], numbers), Target("", ["", ""], classes)
+    predicted = [torch.tensor(cross_validate(target, pooled, list(pooled)).predicted) for target in targets]
+    return {"predictions": random_projections(predicted)}
+
+
+class _Regression(Method):
+    """A linear regression: the smallest method that the training loop can train."""
+
+    def __init__(self, signal: SignalSpec) -> None:
+        super().__init__(ProbeParams(), signal)
+        self.params = TrainingParams(lr=0.05)
+        self.linear = nn.Linear(signal.samples, 1)
+
+    def loss(self, batch: Batch) -> Tensor:
+        return (self.linear(batch.signal / 100) - 1).square().mean()
+
+
+@dataclass
+class _FixedReader(ShardReader):
+    """A reader that returns the same epochs for every shard."""
+
+    night: QuantizedEpochs
+
+    def stream(self, shards: Iterable[Location]) -> Generator[QuantizedEpochs]:
+        return (self.night for _ in shards)
+
+
+def loop_outputs() -> Outputs:
+    """Returns the losses of a few steps of the training loop, with its own batches."""
+    signal = SignalSpec(1, 1)
+    epochs = 24
+    recording = TrainingRecording(Location(""), np.arange(epochs), np.full(epochs, -1), size_bytes=1)
+    with seeded():
+        method = _Regression(signal)
+        reader = _FixedReader(QuantizedEpochs.of(_fixed_epochs(epochs, signal).numpy()))
+        loader = BatchLoader(reader, [recording], method.sampler(), batch_size=8, seed=0)
+        trainer = Trainer(method, loader, WorkerGroup(torch.device("cpu")), budget=6)
+        trainer.train()
+    return {"loss": list(trainer.history.loss.values())}

@@ -1,0 +1,240 @@
+"""Lets a study reuse a network that another study of its workspace has trained.
+
+`WORKSPACE/.networks/CACHE_KEY/` has an index file from each study that holds that network. A study that reuses one
+makes its own copy, so any study can be deleted, and so can the index. Finished networks that a longer training can go
+on from are also listed under a key that leaves out the number of steps.
+"""
+
+import functools
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+
+from methods.registry import method_class
+from methods.signal import SignalSpec
+from reports.metadata import CodeFingerprint
+from reports.runs import RunSpec
+from study.common.errors import StudyError
+from study.common.locations import Location, digest
+from study.identity.code_fingerprint import PROBE, fingerprint_code
+from study.identity.output_comparison import differing_outputs
+from study.identity.source_digest import source_digest
+from study.plans import migrations
+from study.plans.data import StudyData
+from study.probes.registry import probe_params, without_probe_params
+from study.record.checkpoints import load_checkpoint, save_checkpoint
+from study.record.folder import StudyFolder
+from study.shards.manifest import RecordingEntry
+from study.training.worker_group import Hardware
+
+
+def cache_index_folder(study: StudyFolder) -> Location:
+    """Returns the folder that lists the trained networks of a study's workspace."""
+    return study.workspace / ".networks"
+
+
+def signal_identity(signal: SignalSpec) -> str:
+    """Returns the text that stands for the channels and their rate in stored hashes. It must never change."""
+    return (
+        f"SignalSpec(channels={signal.channels}, rate_hz={signal.rate_hz}, names={signal.names}, "
+        f"kinds={signal.kinds}, mirrored={signal.mirrored})"
+    )
+
+
+def _signal_hashes(entries: list[RecordingEntry]) -> list[tuple[str, str]]:
+    """Returns, for each recording in order, a hash of its signal and one of its epochs' times. Labels are left out."""
+    return [(entry.content, digest(entry.epoch_numbers().tolist())) for entry in entries]
+
+
+@functools.cache
+def _training_code_version() -> tuple[str, str, str]:
+    """Returns a digest of the training loop's source, and the versions of torch and NumPy."""
+    loop = source_digest(["study.training.loop.Trainer", "study.training.batch_loader.BatchLoader"], ["study"])
+    return loop.digest, torch.__version__, np.__version__
+
+
+def _training_data_hashes(spec: RunSpec, data: StudyData) -> dict[str, object]:
+    """Returns hashes of all the signals and labels that a run's training reads, and of no others."""
+    method = method_class(spec.network_method)
+    split = data.splits[spec.fold]
+    hashes: dict[str, object] = {}
+    if method.supervised:
+        labels = data.training_labels(spec)
+        entries = [entry for entry in data.cohort.manifest.recordings if entry.name in labels]
+        label_hashes = [(entry.subject, digest(labels[entry.name].tolist())) for entry in entries]
+        hashes["labelled"] = _signal_hashes(entries), label_hashes
+    else:
+        pretext = data.pretext_rows(spec)
+        entries = [entry for entry, _ in pretext]
+        hashes["pretext"] = _signal_hashes(entries)
+        if spec.params.get("pretext_hours"):
+            hashes["rows"] = [digest(rows.tolist()) for _, rows in pretext]
+        if method.reads_labels:
+            hashes["stages"] = [entry.hypnogram for entry in entries + data.cohort.recordings_of(split.validation)]
+    may_stop_early = (
+        spec.params.get("patience") or ":" in spec.network_method
+    )  # a user's method may set its patience in code
+    for group, is_read in (("train", method.fit_epochs), ("validation", may_stop_early)):
+        if is_read:
+            entries = data.cohort.recordings_of(getattr(split, group))
+            hashes[group] = _signal_hashes(entries), [(entry.subject, entry.stage_count > 0) for entry in entries]
+    return hashes
+
+
+def network_cache_key(spec: RunSpec, data: StudyData, hardware: Hardware, code: CodeFingerprint) -> str | None:
+    """Returns a hash of everything that decides a run's trained network, or None if it is never to be reused.
+
+    Of `code`, only the source is in the hash. Its outputs differ by rounding, so they are compared separately.
+    """
+    if not spec.budget or spec.snapshot_steps or "gradient" not in code.outputs:
+        return None
+    params = without_probe_params(spec.params) | {
+        "steps": spec.budget,
+        "pretext_subjects": None,
+        "pretext_cohorts": None,
+    }
+    initial_weights = data.initial_weights.get(spec.params["init"])
+    if initial_weights:
+        params["init"] = initial_weights.origin.digest
+    source = code.source, _training_code_version()
+    training_data = _training_data_hashes(spec, data)
+    return digest(
+        source,
+        spec.network_method,
+        params,
+        spec.seed,
+        spec.steps_per_pass,
+        signal_identity(data.signal),
+        training_data,
+        hardware,
+        length=32,
+    )
+
+
+def _scoring_key(spec: RunSpec, data: StudyData) -> str:
+    """Returns a hash of what a search's early scores depend on, besides the network."""
+    params = migrations.probe_params_for_keys(probe_params(spec.params))
+    parts: list[object] = [
+        params,
+        spec.metric,
+        data.scoring_fingerprint(spec.metric),
+        data.splits[spec.fold].model_dump(),
+    ]
+    if spec.rung_people:
+        parts.append(spec.rung_people)
+    if ":" in params["probe"]:
+        parts.append(fingerprint_code(PROBE, params, data.signal, quick=True, as_imported=True).source)
+    return digest(*parts)
+
+
+class NetworkCache:
+    """Looks up one run's network among those that its workspace has trained, and adds it to them."""
+
+    def __init__(
+        self, study: StudyFolder, spec: RunSpec, data: StudyData, hardware: Hardware, code: CodeFingerprint
+    ) -> None:
+        self.study = study
+        self.spec = spec
+        #: If it is None, nothing is looked up or added.
+        self.cache_key = network_cache_key(spec, data, hardware, code)
+        self._trajectory_key = None
+        if spec.trajectory_key:  # the same hash for any number of steps
+            self._trajectory_key = network_cache_key(spec.replace(budget=-1), data, hardware, code)
+        self._outputs = code.outputs
+        self._index = cache_index_folder(study) / str(self.cache_key)
+        self._scoring_key = _scoring_key(spec, data)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """What the network's checkpoint records of how it was made, under the keys that checkpoints store."""
+        return {
+            "identity": self.cache_key,
+            "judge": self._scoring_key,
+            "outputs": self._outputs,
+            "trajectory": self._trajectory_key,
+        }
+
+    def _is_usable(self, checkpoint: dict[str, Any]) -> bool:
+        """Returns whether a checkpoint is of this network, fully trained, with every score that a search would need."""
+        provenance = checkpoint["label"]
+        if provenance["identity"] != self.cache_key or differing_outputs(provenance["outputs"], self._outputs):
+            return False
+        rung_scores = checkpoint["history"]["rungs"] if provenance["judge"] == self._scoring_key else {}
+        return checkpoint["history"]["done"] and all(step in rung_scores for step in self.spec.rung_steps)
+
+    def find(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Yields the name of each study that holds this network, with its checkpoint. Damaged ones are skipped."""
+        if not self.cache_key:
+            return
+        for file in self._index.children():
+            with suppress(OSError, StudyError, KeyError, TypeError):
+                entry = file.read_json()
+                checkpoint = load_checkpoint(
+                    self.study.workspace / entry["study"] / "checkpoints" / entry["checkpoint"]
+                )
+                if self._is_usable(checkpoint):
+                    yield entry["study"], checkpoint
+
+    def load(self) -> None:
+        """Copies the network's checkpoint into this study, if another study has one and this one does not."""
+        file = self.study.checkpoint_file(self.spec)
+        match = None if file.exists() else next(self.find(), None)
+        if match is None:
+            return
+        study_name, checkpoint = match
+        history = checkpoint["history"]
+        history["rungs"] = {step: history["rungs"][step] for step in self.spec.rung_steps}
+        history["reused_from"] = history.get("reused_from") or study_name
+        save_checkpoint(file, checkpoint | {"label": self.provenance})
+
+    def _shorter_checkpoints(self, from_other_studies: bool) -> Iterator[dict[str, Any]]:
+        """Yields the checkpoints of this training with fewer steps that kept their optimiser's state, longest first."""
+        entries = []
+        for file in (cache_index_folder(self.study) / str(self._trajectory_key)).children():
+            with suppress(OSError, StudyError, KeyError, TypeError):
+                entry = file.read_json()
+                if entry["steps"] < self.spec.budget and (from_other_studies or entry["study"] == self.study.root.name):
+                    entries.append(entry)
+        for entry in sorted(entries, key=lambda entry: -entry["steps"]):
+            with suppress(OSError, StudyError, KeyError, TypeError):
+                checkpoint = load_checkpoint(
+                    self.study.workspace / entry["study"] / "checkpoints" / entry["checkpoint"]
+                )
+                provenance = checkpoint["label"]
+                same_code = not differing_outputs(provenance["outputs"], self._outputs)
+                is_shorter = checkpoint["history"]["steps"] < self.spec.budget
+                if (
+                    provenance["trajectory"] == self._trajectory_key
+                    and same_code
+                    and is_shorter
+                    and checkpoint["optimizer"]
+                ):
+                    yield checkpoint
+
+    def load_shorter(self, from_other_studies: bool) -> None:
+        """Starts this run's checkpoint from the longest finished training that is the same but for having fewer steps.
+
+        It does nothing if there is none, or if the run already has a checkpoint.
+        """
+        file = self.study.checkpoint_file(self.spec)
+        if not self._trajectory_key or file.exists():
+            return
+        checkpoint = next(self._shorter_checkpoints(from_other_studies), None)
+        if checkpoint:
+            checkpoint["history"] |= {"done": False, "reused_from": ""}
+            save_checkpoint(file, checkpoint | {"label": self.provenance})
+
+    def store(self) -> None:
+        """Lists this study's checkpoint of the network in the workspace's index."""
+        entry = {
+            "study": self.study.root.name,
+            "checkpoint": self.study.checkpoint_file(self.spec).name,
+            "steps": self.spec.budget,
+        }
+        for key in filter(None, (self.cache_key, self._trajectory_key)):
+            with suppress(OSError):  # the workspace may be shared with others, whose folder this is
+                (cache_index_folder(self.study) / key / f"{digest(entry)}.json").write(json.dumps(entry))

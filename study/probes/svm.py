@@ -1,0 +1,62 @@
+"""A support vector machine with a Gaussian kernel. scikit-learn fits it, and it is kept as tensors."""
+
+import math
+from itertools import combinations
+
+import torch
+from torch import Tensor
+
+from methods.signal import N_STAGES
+from study.probes.base import EpochProbe
+from study.probes.knn import squared_distances
+from study.probes.logistic import Penalty
+
+#: Fitting takes time with the square of the epochs, so of more than these it sees an even sample.
+MAX_EPOCHS = 20_000
+
+
+class SupportVectorMachine(EpochProbe):
+    """Has a binary classifier for each pair of stages: its `dual` weight on each `support` vector, and its `bias`."""
+
+    title = "a support vector machine with a Gaussian kernel"
+    deterministic = True
+    support: Tensor
+    dual: Tensor
+    bias: Tensor
+    pairs: Tensor
+
+    class Params(EpochProbe.Params):
+        probe_penalty: Penalty = 1.0
+
+    def fit_epochs(self, features: Tensor, stages: Tensor) -> None:
+        """Fits the classifiers, one against one."""
+        from sklearn.svm import SVC
+
+        stride = math.ceil(len(stages) / MAX_EPOCHS)
+        features = features[::stride]
+        stages = stages[::stride]
+        present = stages.unique()
+        if len(present) == 1:
+            self.keep(support=features[:1], dual=torch.zeros(1, 1), bias=torch.ones(1), pairs=present.repeat(1, 2))
+            return
+        model = SVC(C=1 / self.params.probe_penalty, gamma=1 / features.shape[1]).fit(features.numpy(), stages.numpy())
+        pairs = list(combinations(range(len(present)), 2))
+        vector_class = torch.arange(len(present)).repeat_interleave(torch.tensor(model.n_support_))
+        coefficients = torch.tensor(model.dual_coef_)
+        dual = torch.zeros(len(vector_class), len(pairs), dtype=coefficients.dtype)
+        for column, (a, b) in enumerate(pairs):
+            dual[vector_class == a, column] = coefficients[b - 1, vector_class == a]
+            dual[vector_class == b, column] = coefficients[a, vector_class == b]
+        sign = 1 if len(present) > 2 else -1  # with two classes, scikit-learn flips the signs
+        self.keep(
+            support=torch.tensor(model.support_vectors_).float(),
+            dual=sign * dual.float(),
+            bias=sign * torch.tensor(model.intercept_).float(),
+            pairs=present[torch.tensor(pairs)],
+        )
+
+    def classify(self, features: Tensor) -> Tensor:
+        """Returns each stage's share of the classifiers' votes."""
+        kernel = (-squared_distances(features, self.support) / features.shape[1]).exp()
+        winners = torch.where(kernel @ self.dual + self.bias > 0, self.pairs[:, 0], self.pairs[:, 1])
+        return torch.nn.functional.one_hot(winners, N_STAGES).float().mean(1)

@@ -4,23 +4,14 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done)
 BIN := .venv/bin
 
-.PHONY: demo test test-engine test-rest test-faults test-slow test-clusters lint docs bench
+.PHONY: demo test test-faults test-slow test-clusters lint docs bench
 
 demo: .venv/.installed
 	$(BIN)/python -m study.sweep contrawr
 
-# Two halves of about equal length, side by side. All tests that start Ray are in the first.
-WITHOUT_RAY := $(addprefix tests/study/engine/,test_channels.py test_leaks.py test_parameters.py)
-ENGINE := $(filter-out $(WITHOUT_RAY),$(wildcard tests/study/engine/test_*.py)) tests/test_docs.py
-
+# Two processes, each of which takes a file at a time. The tests of one file share a Ray.
 test: .venv/.installed
-	$(MAKE) --jobs 2 --output-sync --keep-going --no-print-directory test-engine test-rest
-
-test-engine: .venv/.installed
-	$(BIN)/python -m pytest $(ENGINE)
-
-test-rest: .venv/.installed
-	$(BIN)/python -m pytest $(addprefix --ignore=,$(ENGINE))
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 test-faults: .venv/.installed
 	$(BIN)/python -m pytest -m faults

@@ -14,6 +14,7 @@ from methods.registry import METHODS, method_class
 from reports.page.references import CITATIONS, works_cited_in
 from reports.page.terms import TERMS
 from study.__main__ import COMMANDS
+from study.probes.registry import PROBES, own_param_names, probe_class
 
 FOLDER = Path(__file__).parent / "reference"
 HEADER = "<!-- Written by `python -m docs.make_reference`. Edit the code, and run that again. -->\n\n"
@@ -118,7 +119,11 @@ def methods_page():
         "Those that train a network have these too. `supervised` and `deepsleepnet` do not pretrain, and so have\n"
         "none that begin with `pretext`. A method's own table shows where its default differs.\n",
         parameter_rows(TrainingParams, training),
+        "## Parameters of the probes\n",
+        "`--set probe=NAME` chooses [the probe](../studies.md#probes-and-metrics). These have their own:\n",
     ]
+    for probe in filter(own_param_names, PROBES):
+        parts += [f"`{probe}`:\n", parameter_rows(probe_class(probe).Params, own_param_names(probe))]
     return "\n".join(parts + [part for name in METHODS for part in method_section(name)])
 
 

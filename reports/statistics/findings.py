@@ -18,6 +18,7 @@ Topic = Literal[
     "control",  # a method against its strongest control
     "addition",  # hand features with an embedding against hand features alone
     "methods",  # one method against another
+    "difference",  # any one arm against another
     "tuning",  # a search's winner against the base setting
     "ablation",  # a method without one of its parts against the whole method
     "scratch",  # pretraining against supervised training from scratch

@@ -1,12 +1,13 @@
-"""Runs an iterator in a background thread, ahead of its consumer."""
+"""Runs an iterator, or a function of its items, in background threads, ahead of the consumer."""
 
 from collections import deque
-from collections.abc import Generator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from typing import TypeVar
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 
 def prefetch(items: Generator[T], depth: int) -> Generator[T]:
@@ -23,3 +24,17 @@ def prefetch(items: Generator[T], depth: int) -> Generator[T]:
                 yield item
         finally:
             thread.shutdown(cancel_futures=True)
+
+
+def map_in_threads(function: Callable[[T], R], items: Iterable[T], threads: int) -> Generator[R]:
+    """Yields `function` of each item in order, with so many under way at a time. One thread is the caller's own."""
+    if threads == 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        under_way: deque[Future[R]] = deque()
+        for item in items:
+            under_way.append(pool.submit(function, item))
+            if len(under_way) > threads:
+                yield under_way.popleft().result()
+        yield from (future.result() for future in under_way)

@@ -1,6 +1,7 @@
 """Runs a study's jobs one after another in this process, without Ray."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from study.cluster.resources import Allocation
 from study.engine.run_queue import Kind, RunQueue
@@ -18,6 +19,8 @@ def run_in_process(
 ) -> None:
     """Runs every job, with the device and the threads that a trial would have. Any error is left to the caller."""
     worker = WorkerGroup(get_device(allocation.gpus), precision=queue.plan.config.precision)
+    if not allocation.gpus:
+        context = replace(context, nights_at_a_time=allocation.parallel)
 
     def report(update: RunUpdate) -> bool:
         pruned = queue.record(update.run)

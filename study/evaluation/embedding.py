@@ -9,6 +9,7 @@ import torch
 from methods.base import Method
 from methods.encoders.folding import folded
 from methods.samplers import neighbours
+from study.common.background import map_in_threads
 from study.common.scratch import empty_matrix
 from study.shards.codec import QuantizedEpochs
 from study.shards.manifest import Cohort, RecordingEntry
@@ -52,12 +53,19 @@ def embed_night(method: Method, epochs: QuantizedEpochs, epoch_numbers: np.ndarr
 
 
 def embed_nights(
-    method: Method, cohort: Cohort, entries: list[RecordingEntry], reader: ShardReader, device: torch.device
+    method: Method,
+    cohort: Cohort,
+    entries: list[RecordingEntry],
+    reader: ShardReader,
+    device: torch.device,
+    at_a_time: int = 1,
 ) -> Generator[np.ndarray]:
-    """Yields the features of each of these recordings in turn."""
+    """Yields the features of each of these recordings in turn. With several `at_a_time`, each has a thread."""
+    nights = zip(entries, reader.stream(map(cohort.shard, entries)), strict=True)
     with folded(method):
-        for entry, epochs in zip(entries, reader.stream(map(cohort.shard, entries)), strict=True):
-            yield embed_night(method, epochs, entry.epoch_numbers(), device)
+        yield from map_in_threads(
+            lambda night: embed_night(method, night[1], night[0].epoch_numbers(), device), nights, at_a_time
+        )
 
 
 def collect(entries: list[RecordingEntry], nights: Iterable[np.ndarray]) -> Features:

@@ -2,11 +2,11 @@
 
 import io
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
+from study.common.background import map_in_threads
 from study.common.locations import Location, digest
 from study.evaluation.embedding import Features, collect
 from study.plans.other_cohorts import OtherCohort
@@ -47,14 +47,7 @@ class FeatureStore:
 
     def store(self, entries: list[RecordingEntry], nights: Iterable[np.ndarray]) -> None:
         """Writes each recording's features in a thread, while the next are computed."""
-        with ThreadPoolExecutor(FILES_AT_A_TIME) as threads:
-            writes = []
-            for entry, features in zip(entries, nights, strict=True):
-                writes.append(threads.submit(self._write, entry, features))
-                if len(writes) > FILES_AT_A_TIME:
-                    writes.pop(0).result()
-            for write in writes:
-                write.result()
+        list(map_in_threads(lambda night: self._write(*night), zip(entries, nights, strict=True), FILES_AT_A_TIME))
 
     def _read(self, entry: RecordingEntry) -> np.ndarray | None:
         """Returns a recording's features, or None if its file is gone or damaged. A damaged one is deleted."""
@@ -71,13 +64,11 @@ class FeatureStore:
     def _nights(self, entries: list[RecordingEntry]) -> Iterator[np.ndarray]:
         """Yields each recording's features. If any is missing it raises, but only once it has checked them all."""
         is_whole = True
-        with ThreadPoolExecutor(FILES_AT_A_TIME) as threads:
-            for start in range(0, len(entries), FILES_AT_A_TIME):
-                for features in threads.map(self._read, entries[start : start + FILES_AT_A_TIME]):
-                    if features is None:
-                        is_whole = False
-                    elif is_whole:
-                        yield features
+        for features in map_in_threads(self._read, entries, FILES_AT_A_TIME if self.folder.remote else 1):
+            if features is None:
+                is_whole = False
+            elif is_whole:
+                yield features
         if not is_whole:
             raise MissingFeaturesError(f"features in {self.folder} are gone or damaged")
 

@@ -29,9 +29,19 @@ def features_of_noise(network: Method, device: torch.device) -> np.ndarray:
     return embed_night(network, QuantizedEpochs.of(noise), np.arange(NOISE_EPOCHS), device)
 
 
-def hash_arrays(*arrays: np.ndarray) -> str:
+def _hash_arrays(*arrays: np.ndarray) -> str:
     """Returns a hash of the exact content of some arrays."""
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+
+
+def key_within_study(network: Method, name: str, params: dict[str, Any], of_noise: np.ndarray) -> str:
+    """Returns the name of a network's folder of features within a study, whose code cannot change.
+
+    Its features of noise stand for its weights. They do not tell which channels it reads.
+    """
+    return digest(
+        name, without_probe_params(params), signal_identity(network.signal), _hash_arrays(of_noise), length=32
+    )
 
 
 def kept_folder(
@@ -55,7 +65,7 @@ def kept_folder(
         return None
     if network.trains():
         settings = {key: value for key, value in settings.items() if find_marker(network.Params, key, ShapesNetwork)}
-    arrays = hash_arrays(of_noise, *(value.cpu().numpy() for value in network.state_dict().values()))
+    arrays = _hash_arrays(of_noise, *(value.cpu().numpy() for value in network.state_dict().values()))
     source = fingerprint_code(name, params, network.signal, quick=True, as_imported=True).source
     folder = (
         workspace / ".features" / digest(name, source, settings, signal_identity(network.signal), arrays, length=32)

@@ -1,6 +1,6 @@
 """Defines what every stage is given, and what it tells the driver."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 from reports.metadata import CodeFingerprint
@@ -21,6 +21,8 @@ class StudyContext:
     reuse: bool
     #: The code that the study was begun with.
     code: list[CodeFingerprint]
+    #: How many nights a built-in network embeds side by side. Unlike more threads for one night, that changes no digit.
+    nights_at_a_time: int = field(default=1, kw_only=True)
 
     def as_seen_by(self, spec: RunSpec) -> Self:
         """Returns the context as if the shards held only the channels that a run reads."""

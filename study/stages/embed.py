@@ -8,9 +8,10 @@ from methods.base import Method
 from reports.runs import FEATURE_METHODS, RunSpec
 from study.evaluation.embedding import embed_nights
 from study.evaluation.feature_store import FeatureStore
-from study.identity.feature_key import features_of_noise, hash_arrays, kept_folder
+from study.identity.feature_key import features_of_noise, kept_folder, key_within_study
 from study.plans.other_cohorts import OtherCohort
 from study.record.checkpoints import save_checkpoint
+from study.record.code_version import user_defined_names
 from study.shards.manifest import RecordingEntry
 from study.stages.context import StudyContext
 from study.training.worker_group import WorkerGroup
@@ -41,18 +42,20 @@ def store_features(
     if context.reuse and spec.role == "control" and not spec.budget:
         folder = kept_folder(study.workspace, network, spec.network_method, spec.params, of_noise, epochs)
     parent = study.features_root if spec.network_method in FEATURE_METHODS else study.features_folder(spec)
-    store = workers.broadcast(FeatureStore(folder or parent / hash_arrays(of_noise)[:32]))
+    folder = folder or parent / key_within_study(network, spec.network_method, spec.params, of_noise)
+    store = workers.broadcast(FeatureStore(folder))
 
     def with_progress(nights: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
         for night in nights:
             yield night
             on_progress()
 
+    at_a_time = 1 if user_defined_names(spec.network_method, spec.params) else context.nights_at_a_time
     for other, entries in recordings:
         missing = workers.broadcast(store.of(other).missing(entries))
         share = missing[workers.rank :: workers.world_size]
         reader = context.reader.of_cohort(other)
-        nights = embed_nights(network, (other or context.data).cohort, share, reader, workers.device)
+        nights = embed_nights(network, (other or context.data).cohort, share, reader, workers.device, at_a_time)
         store.of(other).store(share, with_progress(nights))
     workers.gather(None)  # so that rank zero goes on only once every file is there
     return store, epochs * of_noise[0].nbytes

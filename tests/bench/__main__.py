@@ -158,10 +158,12 @@ class Bench:
         for number in range(2):
             words = [f"start-{number}", "--data", self.shards, "--steps", 1]
             bare_s = timed(lambda: measure("studies.bare_task"))
-            rounds.append([bare_s, self.sweep_s(*words), self.sweep_s(*words, "--set", "sigma=3")])
-        bare_s, new_s, used_s = np.median(rounds, 0)
+            in_process_s = self.sweep_s(f"in-process-{number}", *words[1:], "--in-process")
+            rounds.append([bare_s, self.sweep_s(*words), self.sweep_s(*words, "--set", "sigma=3"), in_process_s])
+        bare_s, new_s, used_s, in_process_s = np.median(rounds, 0)
         show("A one-step sweep, against importing and one task", new_s, bare_s, "s")
         show("  the same in a used workspace", used_s, bare_s, "s")
+        show("  the same in a new workspace, with --in-process", in_process_s, bare_s, "s")
 
     def estimate(self):
         studies = {
@@ -198,6 +200,13 @@ class Bench:
             4 * 3600 / whole_s,
             "trials/h",
         )
+
+    def stages(self):
+        reserved_s, training_s, probes_s = measure(
+            "feeding.share_of_training", self.small, self.folder / "stages", 8, 3000, 45
+        )
+        show("Training, against the time for which the GPU is reserved", training_s, reserved_s, "s")
+        show("  against training and probing in turn", training_s, training_s + probes_s, "s")
 
     def arithmetic(self):
         flops = measure("product.flops_per_epoch", "sleepdpc")
@@ -314,7 +323,7 @@ class Bench:
 
 PARTS = ("gpu", "help", "prepare", "memory", "training", "methods", "data", "sweep", "search")
 PARTS += ("start", "probe", "workers", "queue", "bucket", "reuse")
-PARTS += ("feeding", "streaming", "packing", "estimate", "arithmetic", "hours", "embed")
+PARTS += ("feeding", "streaming", "packing", "stages", "estimate", "arithmetic", "hours", "embed")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import subprocess
 import tempfile
 import time
 from pathlib import Path
@@ -19,6 +20,7 @@ from study.training.network import build_network
 from study.training.reader import ShardReader, StreamingReader
 from study.training.worker_group import WorkerGroup
 from tests.bench.product import _loader
+from tests.support.studies import command, stored
 
 
 def _train(shards, reader, name, batch_size, steps, skip=1):
@@ -101,3 +103,27 @@ def packed_and_whole(shards, workspace, steps):
             call("sweep", *words, "--name", name, *flags, env=joined).check_returncode()
             seconds.append(time.perf_counter() - began)
     return seconds
+
+
+def share_of_training(shards, workspace, trainings, steps, probe_s):
+    """The seconds for which a Ray's one logical GPU is reserved, those of training on it, and those of all probes."""
+    import ray
+
+    from tests.support.processes import ray_head
+
+    words = ["tests.support.stand_ins:Sleeps", "--plan", "grid", "--seeds", 1, "--steps", steps, "--data", shards]
+    words += ["--vary", "lr=" + ",".join(str(number / 100) for number in range(1, trainings + 1))]
+    words += ["--set", "probe=tests.support.probes:Slow", "--set", f"probe_seconds={probe_s}", "--gpus-per-worker", 1]
+    with ray_head("--num-cpus=4", "--num-gpus=1", STUDY_LOGICAL_GPUS="1") as (joined, _):
+        os.environ.update(joined)
+        ray.init()
+        reserved_s, sweep = 0, command("sweep", *words, "--workspace", workspace, "--name", "s")
+        with subprocess.Popen(sweep, stdout=subprocess.DEVNULL) as driver:
+            while driver.poll() is None:
+                began, is_reserved = time.monotonic(), not ray.available_resources().get("GPU")
+                time.sleep(0.2)
+                reserved_s += time.monotonic() - began if is_reserved else 0
+        ray.shutdown()
+    runs = stored(Path(workspace, "s")).read_runs()
+    assert driver.returncode == 0 and {run.status for run in runs} == {"finished"}
+    return reserved_s, sum(run.train_s for run in runs), sum(run.probe_s for run in runs)

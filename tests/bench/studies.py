@@ -65,7 +65,7 @@ def run_queue(shards, count):
     """The driver's mean seconds when a run ends, and the report's seconds, in a grid of about `count` runs."""
     import numpy as np
 
-    from reports.runs import Run, Scores
+    from reports.runs import Scores
     from study.engine.metadata import make_metadata
     from study.engine.run_queue import Kind, RunQueue
     from study.record.folder import StudyFolder
@@ -84,8 +84,8 @@ def run_queue(shards, count):
         queue, seconds = RunQueue(plan, folder, MlflowMirror(None, metadata, plan.config), ""), 0
         while job := queue.next_job(Kind):
             for spec in job:
-                ended = {"status": "finished", "validation": scores(people.validation), "test": scores(people.test)}
-                run = Run.of(spec).replace(**ended)
+                staging = {"validation": scores(people.validation), "test": scores(people.test)}
+                run = spec.replace(status="finished", outcomes={"staging": staging})
                 seconds += timed(lambda: (queue.record(run), queue.progress(1)))  # noqa: B023
             queue.release(job)
         return len(queue.runs), seconds / len(queue.runs), timed(lambda: study.build_report(root))

@@ -29,6 +29,34 @@ class Crashes(SimCLR):
         raise KeyError("a slip of the <user>'s")
 
 
+class CrashesLater(SimCLR):
+    def after_step(self):
+        raise KeyError("a slip of the <user>'s")
+
+
+class CrashesWhenCold(SimCLR):
+    def loss(self, batch):
+        assert self.params.temperature > 0.1
+        return super().loss(batch)
+
+
+class NeedsItsBatchSize(SimCLR):
+    def loss(self, batch):
+        return super().loss(batch) * torch.ones(len(batch.signal)).view(self.params.batch_size).mean()
+
+
+class NeedsAGpu(SimCLR):
+    def loss(self, batch):
+        return super().loss(batch) * torch.ones((), device="cuda")
+
+
+class Breaks(SimCLR):
+    def after_step(self):
+        if not hasattr(self, "stopped"):
+            self.stopped = True
+            breakpoint()
+
+
 class Grows(SimCLR):
     def after_step(self):
         self.register_buffer("history", torch.zeros(1))

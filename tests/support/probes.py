@@ -54,38 +54,32 @@ class Forgetful(Probe):
         return self.shares.expand(len(features), 5)
 
 
-class Slips(Logistic):
-    def fit(self, nights):
-        raise KeyError("a slip in a probe")
-
-
 def mark(name):
     return Path(os.environ["STUDY_CACHE"], name)
 
 
 class Slow(Logistic):
-    """On a network's features of real nights it sleeps, and notes when, and whether it held a GPU."""
+    """It sleeps before it fits the four features of the stand-in methods."""
 
     class Params(Logistic.Params):
         probe_seconds: Annotated[float, Field(ge=0)] = 1
 
     def fit(self, nights):
-        if len(nights) > 1 and self.dimensions == 4 and self.params.probe_scaling == "none":
-            import ray
-
-            started_at = time.time()
+        if self.dimensions == 4 and not self.scales_by_night:
             time.sleep(self.params.probe_seconds)
-            gpus = len(ray.get_gpu_ids()) if ray.is_initialized() else 0
-            with mark("probes.txt").open("a") as file:
-                file.write(f"{started_at} {time.time()} {gpus}\n")
         super().fit(nights)
 
 
 class DiesOnce(Logistic):
-    """The first process that fits it to a network's features is killed."""
+    """The first process that fits it to a stand-in method's features is killed. It notes the GPUs that it holds."""
 
     def fit(self, nights):
-        if len(nights) > 1 and self.dimensions == 4 and not mark("died").exists():
+        if len(nights) > 1:
+            import ray
+
+            with mark("gpus of probes").open("a") as file:
+                file.write(str(len(ray.get_gpu_ids())))
+        if self.dimensions == 4 and not mark("died").exists():
             mark("died").touch()
             os._exit(1)
         super().fit(nights)

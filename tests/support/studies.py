@@ -4,6 +4,7 @@ import contextlib
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 from reports.runs import Run
 from study.common.locations import Location
@@ -31,6 +32,11 @@ def planned(data, methods="contrawr", config=None, **options):
     return plan
 
 
+def one_thread_each():
+    """A second thread would wait for the core that other tests are using."""
+    return mock.patch("study.cluster.resources.MAX_THREADS", 1)
+
+
 def run_study(folder, data, methods="contrawr", config=None, **options):
     """`sweep --in-process`, as far as its last run: without MLflow and the report, which take longer than it does."""
     root = Location.of(folder)
@@ -38,7 +44,8 @@ def run_study(folder, data, methods="contrawr", config=None, **options):
     plan, metadata, study = open_study(make_config(config, settings), root.parent)
     driver = Driver(plan, metadata, study, in_process=True)
     driver.begin()
-    driver.make_runs(MlflowMirror(None, metadata, plan.config)).write_results()
+    with one_thread_each():
+        driver.make_runs(MlflowMirror(None, metadata, plan.config)).write_results()
     return study
 
 

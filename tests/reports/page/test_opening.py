@@ -8,7 +8,7 @@ import pytest
 from matplotlib.text import Text
 
 from reports.page.next_steps import NextSteps
-from reports.page.render import SECTIONS, render
+from reports.page.render import FIRST_SECTIONS, LAST_SECTIONS, render
 from reports.page.sections.base import CaptionedFigure, Report
 from reports.page.sections.best_model import training_section
 from reports.page.sentences import describe_finding, describe_needs
@@ -169,7 +169,8 @@ def test_advice_says_when_the_cohort_has_too_few_people():
 @pytest.mark.parametrize(("plan", "truths"), [("sensitivity", SENSITIVE), ("scale", GROWING), ("labels", LABELS)])
 def test_figures_have_labelled_axes_and_no_text_outside_them(plan, truths):
     report = Report(results(plan, truths))
-    sections = [section for build in SECTIONS if (section := build(report))]
+    builders = (*FIRST_SECTIONS, *report.results.plan.sections, *LAST_SECTIONS)
+    sections = [section for build in builders if (section := build(report))]
     figures = [block.figure for section in sections for block in section.blocks if isinstance(block, CaptionedFigure)]
     assert figures
     for figure in figures:

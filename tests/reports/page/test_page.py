@@ -20,6 +20,7 @@ from reports.statistics.estimates import Estimate
 from reports.statistics.questions import make_findings
 from reports.statistics.sample_size import ExtraSamples
 from study.plans.registry import results_of
+from study.probes.registry import probe_traits
 from tests.calibration import SIZES
 from tests.reports.tables_of_results import BASE, Noise, rescored, results, with_failures
 
@@ -214,11 +215,11 @@ def test_the_methods_paragraph_is_the_records():
 
 
 def test_the_methods_paragraph_tells_the_labels_used_and_what_was_chosen():
-    tuned = {"label_fraction": 0.02, "probe": "finetune", "probe_scaling": "night"}
+    tuned = {"label_fraction": 0.02, "probe": "rectified", "probe_scaling": "night"}
     found = results("grid", [("m", {"sigma": 1}, 0.7), ("m", {"sigma": 3}, 0.6)], Noise(folds=3))
     for index, run in enumerate(found.runs):
         changes = tuned if run.role == "trial" else {"probe": "logistic"}
-        found.runs[index] = run.replace(params=run.params | changes)
+        found.runs[index] = run.replace(params=run.params | changes, probe=probe_traits(run.params | changes))
     paragraph = protocol_section(Report(found)).blocks[0]
     phrases = (
         "100 for fitting the classifier (with the labels of 2 of them)",

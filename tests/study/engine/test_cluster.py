@@ -11,6 +11,7 @@ import yaml
 
 from tests.support.faulty import brake
 from tests.support.files import eeg, staged, write_edf
+from tests.support.probes import mark
 from tests.support.processes import BIN, free_port, ray_head, ray_node, running, until
 from tests.support.studies import ROOT, call, command, stored, tracked
 
@@ -102,7 +103,7 @@ def test_prepare_and_sweep_on_an_s3_server_and_logical_gpus(uneven, tmp_path):
             printed += done.stdout
         keys = requests.get(f"{s3['AWS_ENDPOINT_URL']}/bucket", timeout=10).text
         assert "results.csv" in keys and "tune" not in keys  # Tune's scratch folder needs rights on the bucket itself
-    assert "Up to 2 at a time, each on 1 CPU and 0.5 GPU" in printed
+    assert "Up to 2 at a time, each on 0.5 CPU and 0.5 GPU" in printed
     assert "Report: s3://bucket/runs/s/report.html" in printed
     assert len((tmp_path / "p1.csv").read_text().splitlines()) == 24
 
@@ -112,12 +113,25 @@ def test_small_trials_share_a_gpu_and_one_that_runs_out_of_memory_gets_more(tiny
     with ray_head("--num-cpus=2", "--num-gpus=1", STUDY_LOGICAL_GPUS="1") as (joined, _):
         done = call("sweep", *words, "--steps", 9, "--data", tiny, "--workspace", tmp_path, "--name", "s", env=joined)
     printed = " ".join(done.stdout.split())
-    assert "Up to 2 at a time, each on 1 CPU and 0.5 GPU" in printed, done.stderr
+    assert "Up to 2 at a time, each on 0.5 CPU and 0.5 GPU" in printed, done.stderr
     assert printed.count("ran out of memory on 0.5 GPU, and starts again from its checkpoint on 1.") == 2
     runs = [run for run in stored(tmp_path / "s").read_runs() if run.role == "trial"]
     assert [(run.status, run.steps) for run in runs[:2]] == [("finished", 9)] * 2
     assert (runs[2].status, runs[2].message[:16]) == ("failed", "OutOfMemoryError")
     assert stored(tmp_path / "s").read_config().window_mib == 1024
+
+
+@pytest.mark.faults
+def test_probes_hold_no_gpu_and_one_that_is_killed_starts_again_alone(tiny, tmp_path):
+    words = ["tests.support.stand_ins:Sleeps", "--trials", 2, "--vary", "lr=0.1:1", "--seeds", 1, "--steps", 9]
+    words += ["--set", "probe=tests.support.probes:DiesOnce", "--gpus-per-worker", 1, "--no-reuse"]
+    with ray_head("--num-cpus=2", "--num-gpus=1", STUDY_LOGICAL_GPUS="1") as (joined, _):
+        done = call("sweep", *words, "--data", tiny, "--workspace", tmp_path, "--name", "s", env=joined)
+    assert "Probes run beside them, on 1 CPU" in done.stdout, done.stderr
+    runs = stored(tmp_path / "s").read_runs()
+    assert {run.status for run in runs} == {"finished"}
+    assert mark("died").exists() and set(mark("gpus of probes").read_text()) == {"0"}
+    assert not (tmp_path / "s/features").exists()
 
 
 @pytest.mark.clusters
@@ -161,7 +175,7 @@ def test_the_autoscaler_grows_from_zero_spans_two_nodes_and_shrinks(tiny, tmp_pa
         assert workers() == 0
         options = ["--plan", "grid", "--name", "s", "--workers", 2, "--parallel", 1]
         # No --working-dir: fake nodes would share one copy of it, and the first to leave would delete it.
-        assert "2 × 4 CPU and 1 GPU" in submit(submitting, "contrawr", *options, *QUICK, flags=())
+        assert "2 × 2 CPU and 1 GPU" in submit(submitting, "contrawr", *options, *QUICK, flags=())
         assert len({actor["node_id"] for actor in state("actors") if actor["class_name"] == "RayTrainWorker"}) >= 2
         [home] = [node["node_id"] for node in state("nodes") if node["is_head_node"]]
         assert {actor["node_id"] for actor in state("actors") if actor["state"] == "ALIVE"} == {home}
@@ -179,7 +193,7 @@ def test_a_wait_for_nodes_ends_and_a_node_that_comes_later_is_used(tiny, tmp_pat
     with ray_head("--num-cpus=1") as (joined, _):
         done = call("sweep", *words, "--wait", 0.3, env=joined | {"STUDY_WORKER_NODES": "2:4:1"})
         assert done.returncode == 2
-        assert re.search(r"gave up after .* 4 CPU and 1 GPU\. The autoscaler reports: .*GPU", done.stderr)
+        assert re.search(r"gave up after .* 2 CPU and 1 GPU\. The autoscaler reports: .*GPU", done.stderr)
         brake().touch()
         try:
             with running(command("sweep", *words), env=joined, stdout=subprocess.PIPE, text=True) as driver:

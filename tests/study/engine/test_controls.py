@@ -15,7 +15,6 @@ from study.common.locations import Location
 from study.engine.metadata import make_metadata
 from study.engine.run_queue import Kind, RunQueue
 from study.evaluation.model import load_model, restore_network
-from study.evaluation.staging import Evaluator
 from study.record.folder import StudyFolder
 from study.shards.simulated import simulated_cohort
 from study.tracking.mirror import MlflowMirror
@@ -44,8 +43,8 @@ def test_a_run_that_learns_nothing_is_its_true_start(longer, tmp_path, method, s
             restore_network(load_model(folder, runs[name])).embed(signal) for name in (method, "random-start", "random")
         )
     assert (own - start).norm() < 0.3 * (own - untrained).norm()
-    assert runs["random-start"].test.metrics()["macro_f1"] == pytest.approx(
-        runs[method].test.metrics()["macro_f1"], abs=0.05
+    assert runs["random-start"].staging("test").metrics()["macro_f1"] == pytest.approx(
+        runs[method].staging("test").metrics()["macro_f1"], abs=0.05
     )
 
 
@@ -106,7 +105,12 @@ def test_shares_that_come_to_the_same_people_are_one_amount(tiny, tmp_path):
 def test_sizes_differ_in_nothing_but_size(tiny, tmp_path, monkeypatch):
     monkeypatch.setattr(loop, "MIN_STEPS_PER_PASS", 1)
     pass_ends = []
-    monkeypatch.setattr(loop.Trainer, "_end_pass", lambda self: pass_ends.append((self.history.steps, self.scheduler)))
+
+    def note_pass(trainer):
+        if trainer.checkpoint:  # and so not the loop's own fingerprint
+            pass_ends.append((trainer.history.steps, trainer.scheduler))
+
+    monkeypatch.setattr(loop.Trainer, "_end_pass", note_pass)
     settings = {"encoder": "stft", "width": 0.25, "batch_size": 24, "steps": 11}
     for plan, scheduled in (("grid", True), ("scale", False)):
         pass_ends.clear()
@@ -126,7 +130,7 @@ def test_supervised_is_pruned_on_the_score_that_it_would_end_with(longer, tmp_pa
 
     probed = trained(25, [20])
     assert probed.rung_scores[20] == trained(20, []).validation_score()
-    assert probed.test == trained(25, []).test
+    assert probed.outcomes == trained(25, []).outcomes
 
 
 def test_the_metric_is_what_a_search_optimises_and_findings_test(tiny, tmp_path):
@@ -227,7 +231,7 @@ def test_a_failed_probe_leaves_the_weights_that_other_runs_share(tiny, tmp_path,
         raise loop.DegenerateRunError("the loss was nan")
 
     monkeypatch.setattr(loop, "MIN_STEPS_PER_PASS", 1)
-    monkeypatch.setattr(Evaluator, "_fine_tune", diverge)
+    monkeypatch.setattr("study.probes.head.FineTuning.steps", diverge)
     settings = {"tau_pos": 3, "tau_neg": 8, "patience": 1, "steps": 30, "lr": 1e-12, "batch_size": 64, "width": 0.1}
     plan = planned(tiny, "relative-positioning", plan="grid", seeds=1, set=settings, vary={"probe": "knn,finetune"})
     folder, metadata = StudyFolder(Location.of(tmp_path)), make_metadata(plan, "s")

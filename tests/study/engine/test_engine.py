@@ -1,6 +1,7 @@
 """Real Ray, Tune, Train and MLflow. These tests share one Ray, started as the product starts it."""
 
 import html
+import inspect
 import shlex
 import subprocess
 import sys
@@ -29,15 +30,15 @@ from study.shards.manifest import Cohort
 from study.tracking.links import latest_study_links
 from study.tracking.server import TrackingStore
 from study.training import batch_loader, reader, streaming
-from tests.support.faulty import CacheOfAnyShard
+from tests.support.faulty import CacheOfAnyShard, CrashesLater
 from tests.support.manual import TUTORIAL, commands, shell_lines
 from tests.support.processes import alive, family, free_port, running, until
-from tests.support.studies import CPU, ROOT, SMALL, command, outcome, run_study, stored, tracked
+from tests.support.studies import CPU, ROOT, SMALL, command, one_thread_each, outcome, run_study, stored, tracked
 
 
 @pytest.fixture(scope="module", autouse=True)
 def _ray():
-    with ray_session():
+    with ray_session(), one_thread_each():
         yield
 
 
@@ -106,10 +107,15 @@ def test_a_search_is_tracked_extended_and_guarded(sweep, tmp_path):
 
 
 def test_the_printed_command_adds_seeds_to_open_questions_alone_and_resumes(sweep, capsys):
-    options = {"seeds": 1, "set": {"probe": "mlp", "probe_steps": 3}, "groups": {"validation": 0.15, "test": 0.5}}
+    options = {
+        "seeds": 1,
+        "in_process": True,
+        "set": {"probe": "mlp", "probe_steps": 3},
+        "groups": {"validation": 0.15, "test": 0.5},
+    }
     folder = sweep("random band-power", "open", **options)
     words = next(shlex.split(line) for line in capsys.readouterr().out.splitlines() if "sleepsweep sweep" in line)
-    assert main(words[1:]) == 0
+    assert main([*words[1:], "--in-process"]) == 0
     grown, results = outcome(folder), stored(folder).read_results()
     most = int(words[words.index("--until-decided") + 1])
     assert results.metadata.looks == len(look_schedule(1, most))
@@ -129,7 +135,12 @@ def test_the_tutorial_runs(shortened, tmp_path, monkeypatch, capsys):
         monkeypatch.setattr(practice_recordings, "EPOCHS", 40)
     practice_recordings.write_recordings(tmp_path / "recordings")
     for words in commands(TUTORIAL):
-        assert main(words + (["--steps", "2", "--seeds", "1"] if shortened and words[0] == "sweep" else [])) == 0, words
+        assert (
+            main(
+                words + (["--steps", "2", "--seeds", "1", "--in-process"] if shortened and words[0] == "sweep" else [])
+            )
+            == 0
+        ), words
     assert "How well does ContraWR+ stage sleep?" in capsys.readouterr().out
     assert (tmp_path / "runs/tutorial/figures/overview.svg").exists()
     if not shortened:
@@ -156,13 +167,12 @@ def test_ui_serves_the_workspace_and_leaves_nothing_running(tmp_path):
         until(lambda: not alive(started), 60)
 
 
-def test_tune_ray_train_and_no_ray_give_the_same_run(sweep, tiny, tmp_path, monkeypatch):
-    two = {"seeds": 2, "parallel": 2}  # so that each has one thread
+def test_tune_ray_train_and_no_ray_give_the_same_run(sweep, monkeypatch):
+    two = {"seeds": 2, "parallel": 2}
     in_tune = outcome(sweep("contrawr", "tune", **two))
     monkeypatch.setattr(reader, "CACHE_SHARE", 0)
     assert outcome(sweep("contrawr", "train-streaming", ray_train=True, **two)) == in_tune
-    for key, (_, losses, *_) in outcome(run_study(tmp_path, tiny, plan="grid", seeds=2, set=SMALL).root).items():
-        assert losses == pytest.approx(in_tune[key][1], rel=1e-4)
+    assert outcome(sweep("contrawr", "in-process", in_process=True, **two)) == in_tune
 
 
 @pytest.mark.slow
@@ -217,10 +227,15 @@ def test_a_stream_ends_with_its_consumer_and_names_a_shard_that_is_missing(tiny,
         list(reader.StreamingReader("stops").stream([Location.of(tmp_path / "gone.parquet")]))
 
 
-def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep):
-    folder = sweep(["docs.examples.triplet:Triplet", "tests.support.faulty:Crashes"], "own", vary={"margin": "0.1,0.5"})
+def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep, capsys):
+    folder = sweep(
+        ["docs.examples.triplet:Triplet", "tests.support.faulty:CrashesLater"], "own", vary={"margin": "0.1,0.5"}
+    )
     ended = [(run.title, run.status, run.message[:8]) for run in stored(folder).read_runs() if run.role == "trial"]
-    assert ended == [("Triplet", "finished", "")] * 2 + [("Crashes", "failed", "KeyError")]
+    assert ended == [("Triplet", "finished", "")] * 2 + [("CrashesLater", "failed", "KeyError")]
+    printed = capsys.readouterr().out
+    assert f"faulty.py, line {inspect.getsourcelines(CrashesLater.after_step)[1] + 1})" in printed
+    assert f"The tracebacks are in {folder}/ray.log" in printed
     assert (
         sorted(child.info.status for child in tracked(sweep.workspace, "own")[2]) == ["FAILED"] * 2 + ["FINISHED"] * 7
     )
@@ -238,10 +253,9 @@ def test_a_cuda_error_fails_its_own_run_and_no_later_one(sweep):
 def test_what_stops_a_worker_group_is_in_its_runs_message(sweep, monkeypatch):
     monkeypatch.setattr(run_queue, "MAX_RESTARTS", 0)
     with pytest.raises(study.StudyError, match="no run finished"):
-        sweep("tests.support.faulty:Crashes", "group", workers=2)
-    assert (
-        "KeyError" in next(run for run in stored(sweep.workspace / "group").read_runs() if run.role == "trial").message
-    )
+        sweep("tests.support.faulty:CrashesLater", "group", workers=2)
+    [message] = [run.message for run in stored(sweep.workspace / "group").read_runs() if run.role == "trial"]
+    assert "advancing: KeyError" in message and "faulty.py, line" in message
 
 
 @pytest.mark.slow

@@ -6,12 +6,12 @@ import torch
 from methods.params import ProbeParams
 from methods.registry import METHODS, method_class
 from study.common.locations import Location
-from study.evaluation.staging import Evaluator
 from study.record.folder import StudyFolder
+from study.stages.context import StudyContext
+from study.stages.train import Training
 from study.training import loop
-from study.training.network import build_network
 from study.training.reader import ShardReader
-from tests.support.studies import CPU, SMALL, job_of, planned, run_study
+from tests.support.studies import CPU, SMALL, planned, run_study
 
 BASE = SMALL | {
     "encoder": "stagernet-banville",
@@ -68,10 +68,10 @@ def train(folder, tiny, name, changes):
     own = {key: value for key, value in BASE.items() if key in method_class(name).Params.model_fields}
     plan = planned(tiny, name, plan="grid", seeds=1, set=own | changes)
     run = plan.initial_runs[0]
-    method = build_network(name, run.params, plan.data.signal)
-    job = job_of([run], plan, StudyFolder(Location.of(folder)), lambda run: None)
-    job._train(method, Evaluator(run, plan.data, ShardReader(), CPU))
-    return job.result, torch.cat([weight.flatten() for weight in method.encoder.parameters()])
+    context = StudyContext(plan.data, StudyFolder(Location.of(folder)), ShardReader(), False, [])
+    training = Training(run, context, CPU, lambda *given: False, lambda latest: None)
+    method = training.run()
+    return training.result, torch.cat([weight.flatten() for weight in method.encoder.parameters()])
 
 
 @pytest.mark.parametrize("name", [name for name in METHODS if method_class(name).trains()])

@@ -111,7 +111,7 @@ def test_training_draws_only_from_its_hours(long_nights, tmp_path, monkeypatch):
     assert run.unique_epochs == 60
     plan = planned(long_nights, set=SMALL | {"pretext_hours": 0.25, "pretext_subjects": 2}, **GRID)
     allowed = {(plan.data.cohort.shard(entry).name, row) for entry, rows in plan.data.pretext_rows(run) for row in rows}
-    assert drawn == allowed
+    assert {(shard, row) for shard, row in drawn if shard} == allowed  # the loop's fingerprint has no shard
 
 
 def test_results_give_each_runs_size_and_cost(tiny, tmp_path):

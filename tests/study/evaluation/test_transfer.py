@@ -109,9 +109,10 @@ def test_a_network_is_chosen_by_its_method(everything, capsys, tmp_path):
         study.export_model(everything.root, tmp_path / "m.pt2", method="moco")
 
 
-def test_a_search_on_a_target_never_sees_the_test_peoples_values(cohorts, tmp_path):
+def test_a_search_on_a_target_never_sees_the_test_peoples_values(cohorts, tmp_path, monkeypatch):
+    monkeypatch.setattr("study.plans.search.FIRST_RUNG_STEPS", 1)
     options = {"target": "bmi", "metric": "bmi_mae", "trials": 2, "seeds": 2, "search_lag": 1}
-    options |= {"set": SMALL | {"steps": 40}, "vary": {"sigma": "1:4"}}
+    options |= {"set": SMALL, "vary": {"sigma": "1:4"}}
     first = run_study(tmp_path / "first", cohorts["home"], **options)
     [split] = first.read_splits()
     rows = [line.split("\t") for line in Path(cohorts["home"], "participants.tsv").read_text().splitlines()]

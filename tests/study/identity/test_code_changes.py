@@ -1,10 +1,13 @@
 """Edited code never gives old numbers, and a comment or a rename costs nothing."""
 
+import itertools
 import json
 import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -15,12 +18,18 @@ from methods.signal import SignalSpec
 from reports.metadata import CodeFingerprint
 from study.common.locations import Location
 from study.engine.metadata import make_metadata
+from study.engine.resume import open_study
+from study.evaluation import target_probe
+from study.identity import code_fingerprint
 from study.identity.code_changes import check_worker_code, with_code_fingerprints
 from study.identity.code_fingerprint import fingerprint_code
 from study.identity.output_comparison import differing_outputs
+from study.plans.config_loading import make_config
 from study.plans.migrations import RELEASED_OUTPUTS, RELEASED_SIGNAL
 from study.probes import logistic
+from study.probes.head import FineTuning
 from study.record.folder import StudyFolder
+from study.shards.simulated import simulated_cohort
 from study.training.loop import Trainer
 from tests.support.studies import ROOT, SMALL, command, interrupt, job_of, outcome, planned, run_study
 
@@ -81,7 +90,10 @@ def edit(tmp_path, monkeypatch):
 
 
 def go_on(folder, data, **options):
-    return study.run_sweep(data=data, workspace=folder.parent, name=folder.name, dry_run=True, **options)
+    """What `sweep` does before it trains."""
+    accept_edit = options.pop("accept_edit", False)
+    config = make_config(None, {"data": data, "name": folder.name, "reuse": False} | options)
+    return open_study(config, Location.of(folder.parent), accept_edit=accept_edit)
 
 
 def test_an_edited_encoder_is_not_mixed_with_what_the_old_one_made(edit, tiny, tmp_path):
@@ -183,6 +195,107 @@ def test_code_that_draws_from_an_unseeded_generator_goes_on(edit, tiny, tmp_path
     edit(("GAIN * signal", "(1 + __import__('numpy').random.default_rng().random() * self.training) * signal"))
     run_study(tmp_path / "s", tiny, **OWN)
     assert go_on(tmp_path / "s", tiny, **OWN)
+
+
+def test_code_that_seldom_draws_something_else_goes_on(edit, tiny, tmp_path):
+    """Its fingerprint draws one thing, and the next six draw another."""
+    gain = "(1 + self.training * DRAWN[0])"
+    edit(("GAIN * signal", f"{gain} * signal"), ("DECAY = 1", "DECAY = 1\nDRAWN = [0]"))
+    run_study(tmp_path / "s", tiny, **OWN)
+    module, draws = sys.modules["lab_net"], itertools.cycle([1] * 6 + [0])
+    original = code_fingerprint.method_outputs
+
+    def drawing(*given):
+        module.DRAWN[0] = next(draws) if given[0] == OWN["methods"] else 0
+        return original(*given)
+
+    with mock.patch.object(code_fingerprint, "method_outputs", drawing):
+        assert go_on(tmp_path / "s", tiny, **OWN)
+
+
+PROBE = """
+from study.probes.logistic import Logistic
+
+
+class Mine(Logistic):
+    def fit(self, nights):
+        super().fit(nights[:99])
+
+
+def classifier():
+    from sklearn.tree import DecisionTreeClassifier
+
+    return DecisionTreeClassifier(max_depth=99)
+"""
+
+
+@pytest.mark.parametrize("name", ["Mine", "classifier"])
+def test_an_edited_probe_of_the_users_is_refused_unless_it_has_scored_nothing(name, edit, tiny, tmp_path, monkeypatch):
+    def write(text):
+        (tmp_path / "lab_probe.py").write_text(text)
+        monkeypatch.delitem(sys.modules, "lab_probe", raising=False)
+
+    options = {"methods": "simclr", **ONCE, "set": SMALL | {"probe": f"lab_probe:{name}"}}
+    write(PROBE.replace("[:99]", "[:0]").replace("=99", "=-1"))
+    with pytest.raises((ValueError, RuntimeError)):
+        run_study(tmp_path / "s", tiny, **options)
+    write(PROBE)
+    folder = run_study(tmp_path / "s", tiny, **options)
+    write(PROBE.replace("99", "98"))
+    with pytest.raises(study.StudyError, match=f"probe lab_probe:{name} has other source"):
+        go_on(tmp_path / "s", tiny, **options)
+    with pytest.raises(study.StudyError, match="not the code that the study started with"):
+        check_worker_code(
+            folder.read_metadata().code, code_fingerprint.PROBE, folder.read_runs()[0], SignalSpec(2, 100)
+        )
+    sys.modules.pop("lab_probe")
+
+
+@pytest.fixture(scope="module")
+def fine_tuned(tmp_path_factory):
+    root = tmp_path_factory.mktemp("fine-tuned")
+    data = simulated_cohort(Location.of(root / "shards"), people=10, epochs=8).folder.uri
+    options = {"methods": "random", **ONCE, "set": {"width": 0.1, "probe_steps": 1}, "target": "age"}
+    options["vary"] = {"probe": "logistic,finetune"}
+    options["groups"] = {"validation": 0.2, "test": 0.3}
+    run_study(root / "s", data, **options)
+    return root / "s", data, options
+
+
+@pytest.mark.parametrize(
+    ("module", "old", "new", "said"),
+    [
+        ("study.probes.head", "] = 3e-4", "] = 0.3", "probe finetune"),
+        ("methods.supervised", "self.head = head", "self.head = nn.Sequential(head, nn.Tanh())", "probe finetune"),
+        ("study.probes.base", "MIN_STEPS = 300", "MIN_STEPS = 30", "probe finetune"),
+        ("study.evaluation.target_probe", "rows.std(0)]", "rows.max(0)]", "probe of targets"),
+    ],
+)
+def test_an_edit_to_the_source_of_fine_tuning_or_of_the_targets_probe_is_refused(
+    module, old, new, said, fine_tuned, monkeypatch
+):
+    folder, data, options = fine_tuned
+    file, read_bytes = ROOT / f"{module.replace('.', '/')}.py", Path.read_bytes
+    assert old in file.read_text()
+    edited = file.read_text().replace(old, new).encode()
+    monkeypatch.setattr(Path, "read_bytes", lambda path: edited if path == file else read_bytes(path))
+    with pytest.raises(study.StudyError, match=f"{said} has other source after your edit of {module}"):
+        go_on(folder, data, **options)
+
+
+def test_an_edit_that_changes_what_those_probes_give_cannot_be_accepted(fine_tuned, monkeypatch):
+    class Faster(FineTuning.Params):
+        probe_lr: float = 0.3
+
+    folder, data, options = fine_tuned
+    edits = {
+        "finetune no longer computes the same default probe_lr": (FineTuning, "Params", Faster),
+        "targets no longer computes the same predictions": (target_probe, "FOLDS", 4),
+    }
+    for said, replacement in edits.items():
+        with monkeypatch.context() as patch, pytest.raises(study.StudyError, match=said):
+            patch.setattr(*replacement)
+            go_on(folder, data, accept_edit=True, **options)
 
 
 def test_an_edited_default_probe_or_loop_is_noticed(tiny, tmp_path, monkeypatch):

@@ -102,7 +102,8 @@ def search(tiny, reverse):
         right = round(900 - 150 * abs(np.log(run.params.get("sigma", 1))))
         matrix = [[right, 1000 - right, 0, 0, 0], *[[0] * 5] * 4]
         test = Scores(subjects=["t"], confusion=[[[1000 - right, right, 0, 0, 0], *[[0] * 5] * 4]])
-        update = {"status": "finished", "validation": Scores(subjects=["v"], confusion=[matrix]), "test": test}
+        validation = Scores(subjects=["v"], confusion=[matrix])
+        update = {"status": "finished", "outcomes": {"staging": {"validation": validation, "test": test}}}
         runs[run.key] = Run.of(run).replace(**update, rung_scores=dict.fromkeys(run.prune_below, right / 1000))
     return runs
 

@@ -7,9 +7,10 @@ import study
 from tests.support.studies import SMALL, run_study
 
 
-def test_a_search_becomes_an_optuna_study(tiny, tmp_path):
+def test_a_search_becomes_an_optuna_study(tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr("study.plans.search.FIRST_RUNG_STEPS", 1)
     settings = {
-        "set": SMALL | {"steps": 40, "encoder": "stagernet-banville"},
+        "set": SMALL | {"steps": 2, "lr": 0.1},
         "vary": {"sigma": "3:9:log", "probe": "knn,logistic"},
     }
     folder, storage = run_study(tmp_path / "s", tiny, trials=7, seeds=1, **settings), f"sqlite:///{tmp_path}/o.db"

@@ -4,7 +4,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done)
 BIN := .venv/bin
 
-.PHONY: demo test test-faults test-slow test-clusters lint docs bench
+.PHONY: demo test test-long test-faults test-slow test-clusters lint docs bench
 
 demo: .venv/.installed
 	$(BIN)/python -m study.sweep contrawr
@@ -12,6 +12,9 @@ demo: .venv/.installed
 # Two processes, each of which takes a file at a time. The tests of one file share a Ray.
 test: .venv/.installed
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+test-long: .venv/.installed
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'long and not slow'
 
 test-faults: .venv/.installed
 	$(BIN)/python -m pytest -m faults

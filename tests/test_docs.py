@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -24,6 +25,7 @@ TESTED_ELSEWHERE = (TUTORIAL, ROOT / "docs/reference/methods.md")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if commands(page) and page not in TESTED_ELSEWHERE], ids=lambda page: page.name
 )
+@pytest.mark.long
 def test_the_commands_run(page, tmp_path, monkeypatch, request):
     for person in "abcdefghij":
         signals = [(name, eeg(person + name, 300)) for name in ("Fpz-Cz", "Pz-Oz", "EOG horizontal", "EMG submental")]
@@ -111,3 +113,4 @@ def test_the_example_of_a_reader_gives_the_stages(tmp_path, monkeypatch):
     assert (
         study.prepare_cohort(tmp_path / "raw", tmp_path / "out", reader="lab:read").recordings[0].hypnogram == "W123R2"
     )
+    del sys.modules["lab"]

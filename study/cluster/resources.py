@@ -73,6 +73,14 @@ class Cluster:
         """Returns whether a running node is large enough for one worker."""
         return _capacity(self.running, allocation.cpus, allocation.gpus) > 0
 
+    def with_spare_cpus(self, allocation: "Allocation") -> "Allocation":
+        """Returns an allocation with the CPUs that its trials leave on the running nodes."""
+        workers = min(
+            allocation.parallel * allocation.workers, _capacity(self.running, allocation.cpus, allocation.gpus)
+        )
+        cpus = sum(node.count * node.cpus for node in self.running)
+        return replace(allocation, spare_cpus=cpus - workers * allocation.reserved_cpus)
+
     def memory_per_worker(self, allocation: "Allocation") -> float:
         """Returns the least memory that a worker has on any running node, when that is as full as it will be."""
         shares = []
@@ -281,6 +289,5 @@ def allocate(request: ResourceRequest, cluster: Cluster, network_count: int) -> 
         cpus = min(cpus, _threads_per_worker(cluster.running, 1, gpus))
     if cpus > 1:
         parallel = min(parallel, _capacity(nodes, cpus, gpus) // request.workers)
-    allocation = Allocation(request.workers, cpus, gpus, parallel, request.ray_train or request.workers > 1)
-    reserved = min(parallel * request.workers, _capacity(cluster.running, cpus, gpus)) * allocation.reserved_cpus
-    return replace(allocation, spare_cpus=sum(node.count * node.cpus for node in cluster.running) - reserved)
+    ray_train = request.ray_train or request.workers > 1
+    return cluster.with_spare_cpus(Allocation(request.workers, cpus, gpus, parallel, ray_train))

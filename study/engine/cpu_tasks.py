@@ -46,12 +46,11 @@ class CpuTasks:
 
     def start(self, job: list[Run], allocation: Allocation, now_s: float) -> None:
         """Starts a job. It asks for no more CPUs than a node is sure to have beside its trials."""
-        cpus = min(probe_class(job[0].params["probe"]).cpus, allocation.reserved_cpus, allocation.spare_cpus)
-        if not allocation.gpus:  # trials on CPUs may leave each node only one, or none
-            cpus = min(cpus, 1)
-        options = {"num_cpus": math.floor(cpus) or cpus, "name": f"{job[0].label}, seed {job[0].seed}"}
-        result = self._remote.options(**options).remote(job, self._context, max(1, math.floor(cpus)))
-        self.running[result] = _Task(job, options["num_cpus"], now_s)  # type: ignore[arg-type]
+        run = job[0]
+        room = allocation.reserved_cpus if allocation.gpus else min(1, math.floor(allocation.spare_cpus))
+        cpus = min(probe_class(run.params["probe"]).cpus, room)
+        task = self._remote.options(num_cpus=cpus, name=f"{run.label}, seed {run.seed}")
+        self.running[task.remote(job, self._context, math.ceil(cpus) or 1)] = _Task(job, cpus, now_s)
 
     def pop_ended(self, timeout_s: float = 0) -> Iterator[EndedTask]:
         """Yields the tasks that have ended, after waiting so long for the first."""

@@ -122,8 +122,8 @@ class Dispatcher:
     @property
     def _probes_are_behind(self) -> bool:
         """Whether so many features wait that no more are to be made."""
-        too_many = self.queue.count_networks_awaiting_probes() > self.allocation.parallel
-        return too_many or self.queue.feature_bytes > self.max_feature_bytes
+        too_many = len(self.queue.stored_features(being_probed=False)) > self.allocation.parallel
+        return too_many or sum(self.queue.stored_features(being_probed=True).values()) > self.max_feature_bytes
 
     def next_trial(self, trial_id: str) -> TrialSpec | None:
         """Assigns the next job that fits on the cluster to this Tune trial. None is no job."""

@@ -92,6 +92,7 @@ class Placement:
         if gpu_shares:
             request = _resource_request(plan, gpu_shares)
             allocation = allocate(request, cluster_nodes(), network_count)
+        allocation = cluster_nodes().with_spare_cpus(allocation)  # those of the node that was waited for
         return cls(request, network_count, allocation, gpu_shares)
 
     def reallocate(self, avoided: tuple[str, ...]) -> Allocation:

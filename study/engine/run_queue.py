@@ -91,9 +91,8 @@ class RunQueue:
         #: The jobs by their keys.
         self._waiting: dict[Kind, OrderedDict[str, list[Run]]] = {kind: OrderedDict() for kind in Kind}
         self._in_flight: dict[str, list[Run]] = {}
-        #: By network key, how many of its runs have not ended, and the size of the features that they are probed on.
+        #: By network key, how many of its runs have not ended.
         self._open_runs: Counter[str] = Counter()
-        self._feature_bytes: dict[str, int] = {}
         self._errors_shown: set[str] = set()
         #: By job key, the furthest step that a job has reached, and how often it has restarted since then.
         self._furthest_step: Counter[str] = Counter()
@@ -117,19 +116,15 @@ class RunQueue:
         """Whether a job that trains a method is waiting, or a search has more to come."""
         return bool(self._waiting[Kind.TRAINING] or self.plan.future_budgets())
 
-    @property
-    def feature_bytes(self) -> int:
-        """The size of the networks' features that are being probed, or wait for that."""
-        return sum(self._feature_bytes.values())
-
     def has_waiting(self, kinds: Iterable[Kind]) -> bool:
         """Returns whether a job of any of these kinds is waiting."""
         return any(self._waiting[kind] for kind in kinds)
 
-    def count_networks_awaiting_probes(self) -> int:
-        """Returns how many networks have a run whose features are stored, and whose probe has not started."""
-        jobs = [*self._waiting[Kind.PROBE].values(), *self._waiting[Kind.GPU_PROBE].values()]
-        return len({job[0].network_key for job in jobs})
+    def stored_features(self, *, being_probed: bool) -> dict[str, int]:
+        """Returns, by network key, the bytes of the features whose probes wait, and perhaps of those `being_probed`."""
+        queues = [self._waiting[Kind.PROBE], self._waiting[Kind.GPU_PROBE], self._in_flight if being_probed else {}]
+        runs = (job[0] for queue in queues for job in queue.values() if kind_of(job) in (Kind.PROBE, Kind.GPU_PROBE))
+        return {run.network_key: run.feature_bytes for run in runs}
 
     def _store(self, run: Run) -> None:
         """Keeps a run as its latest state, and writes it to the study's folder."""
@@ -167,8 +162,6 @@ class RunQueue:
         jobs: dict[str, list[Run]] = {}
         for run in runs:
             jobs.setdefault(_job_key(run), []).append(run)
-            if run.features and run.network_method not in FEATURE_METHODS:
-                self._feature_bytes[run.network_key] = run.feature_bytes
         for job in _shortest_first(jobs.values()):
             queue = self._waiting[kind_of(job)]
             key = _job_key(job[0])
@@ -280,7 +273,6 @@ class RunQueue:
                 for run in unfinished:
                     self.record(run.replace(status="failed", retry=True, message=message))
         if not self._open_runs[job[0].network_key]:
-            self._feature_bytes.pop(job[0].network_key, None)
             self.study.features_folder(job[0]).delete()
 
     def delete_unplanned_runs(self) -> None:

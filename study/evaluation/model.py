@@ -30,7 +30,6 @@ SUSTAINED_SLEEP_EPOCHS = 20
 #: The keys under which a model has a reference output of its network, and a user's probe's input and output.
 REFERENCE_OUTPUT = "witness"
 PROBE_REFERENCE = "probe_witness"
-REFERENCE_EPOCHS = 32
 #: By how much of its size a reference output may move. Another instruction set moves it far less.
 REFERENCE_TOLERANCE = 1e-3
 
@@ -118,7 +117,7 @@ def model_content(
         "method": weights,
     }
     if probe and ":" in spec.params["probe"]:
-        features = torch.tensor(night[:REFERENCE_EPOCHS])
+        features = torch.tensor(night)
         content[PROBE_REFERENCE] = features, _probe_output(probe, features)
     with suppress(StudyError):  # a network that cannot be built again still has its scores
         content[REFERENCE_OUTPUT] = _reference_output(restore_network(content))

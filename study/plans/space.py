@@ -75,7 +75,7 @@ class ParameterSpace:
         given = config.set | {key.removeprefix(f"{name}."): value for key, value in config.set.items() if "." in key}
         listed = (config.vary | config.tune).get("probe")
         probes = [given.get("probe", self.fields["probe"].default), *(self._axis("probe", listed) if listed else ())]  # type: ignore[misc]
-        for probe in dict.fromkeys(probes):
+        for probe in dict.fromkeys(map(str, probes)):
             self.fields |= self._probe_fields(probe)
         self.pinned = self._own_params(given)
         defaults = self._simulated_defaults() if simulated else {}
@@ -95,7 +95,7 @@ class ParameterSpace:
     def _probe_fields(self, probe: str) -> dict[str, FieldInfo]:
         """Returns the declarations of a probe's own parameters. Raises StudyError if it cannot be used."""
         try:
-            declared = probe_class(str(probe)).Params.model_fields
+            declared = probe_class(probe).Params.model_fields
         except ValueError as error:
             raise StudyError(f"{self.name}: {error}") from error
         for name in own_param_names(probe):
@@ -163,7 +163,9 @@ class ParameterSpace:
 
     def overrides(self, params: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
         """Returns those of these parameters that differ from the base setting, had that the same probe."""
-        base = self.params_with({"probe": params["probe"]}) | {"probe": self.base["probe"]}
+        base = self.base
+        if params["probe"] != base["probe"]:
+            base = self.params_with({"probe": params["probe"]}) | {"probe": base["probe"]}
         return {name: params[name] for name in names if params[name] != base[name]}
 
     def key_params(self, params: dict[str, Any]) -> dict[str, Any]:

@@ -26,7 +26,7 @@ class Head(Probe):
     @classmethod
     def check_suits(cls, method: type[Method]) -> None:
         """Raises ValueError if the method has no head."""
-        if not method.supervised:
+        if method.classify is Method.classify:
             raise ValueError("has no head of its own")
 
     def attach(self, network: Method) -> Method:

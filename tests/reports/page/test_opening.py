@@ -210,3 +210,13 @@ def test_a_question_that_the_cohort_can_settle_is_offered_when_the_main_one_is_o
     first, second = what_to_do_next(summary, NextSteps(report.results, report.findings, "/w/s"))
     assert not first.command
     assert "--groups" in second.command
+
+
+def test_a_leader_that_the_folds_would_not_all_choose_is_said_to_be_flattered():
+    def answer(truths, noise):
+        report = Report(results("grid", truths, noise))
+        return " ".join(make_summary(report.results, report.findings).answer.sentences)
+
+    alike = [(name, {}, 0.7) for name in "abcd"]
+    assert "each fold chooses for itself" in answer(alike, Noise(folds=5, suits=0.05))
+    assert "flattered" not in answer(alike, Noise(suits=0.05)) + answer([*alike, ("e", {}, 0.9)], Noise(folds=5))

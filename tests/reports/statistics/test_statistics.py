@@ -44,6 +44,7 @@ def test_holm():
 
 
 @pytest.mark.parametrize("world", WORLDS)
+@pytest.mark.long
 def test_findings_are_right_as_often_as_they_claim(world):
     """A quick part of `python -m tests.calibration`, with room for the chance in so few studies."""
     studies, (least, most) = 25 if "advice" in world or "until" in world else 100, WORLDS[world][1]

@@ -69,3 +69,12 @@ def test_embed_takes_every_cpu_or_gpu_that_is_there():
     assert pool_size(nodes(NodeType(0, 0), NodeType(96, 8, count=8)), None, 5000) == (128, 128, 0.5)
     assert pool_size(nodes(NodeType(0, 0), possible=[NodeType(8, 1, count=64)]), 40, 5000) == (1, 40, 0.5)
     assert pool_size(nodes(NodeType(64, 0)), None, 3) == (3, 3, 0)
+
+
+@pytest.mark.parametrize(
+    ("nodes", "reserved", "spare"),
+    [([NodeType(4, 1, 8)], 2, 16), ([NodeType(1, 1)], 0.5, 0.5), ([NodeType(96, 8), NodeType(32, 0)], 4, 96)],
+)
+def test_trials_on_gpus_leave_cpus_to_the_probes(nodes, reserved, spare):
+    allocation = allocate(ResourceRequest(), Cluster(nodes, nodes), 100)
+    assert (allocation.per_worker, allocation.spare_cpus) == ({"CPU": reserved, "GPU": 1}, spare)

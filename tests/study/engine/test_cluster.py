@@ -25,6 +25,7 @@ def submit(environment, *words, flags=("--working-dir", ".")):
     return done.stdout
 
 
+@pytest.mark.long
 def test_a_submitted_job_with_its_own_encoder_outlives_its_folder_on_one_cpu(tiny):
     with ray_head("--num-cpus=1", STUDY_WORKSPACE="", STUDY_DATA=tiny) as (_, submitting):
         own = ["--set", "encoder=tests.support.encoders:build"]
@@ -108,6 +109,7 @@ def test_prepare_and_sweep_on_an_s3_server_and_logical_gpus(uneven, tmp_path):
     assert len((tmp_path / "p1.csv").read_text().splitlines()) == 24
 
 
+@pytest.mark.long
 def test_small_trials_share_a_gpu_and_one_that_runs_out_of_memory_gets_more(tiny, tmp_path):
     words = ["tests.support.stand_ins:NeedsAWholeGpu", "--plan", "grid", "--vary", "lr=0.1,0.6,0.9", "--seeds", 1]
     with ray_head("--num-cpus=2", "--num-gpus=1", STUDY_LOGICAL_GPUS="1") as (joined, _):

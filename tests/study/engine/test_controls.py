@@ -31,6 +31,7 @@ def longer(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("method", "steps"), [("single-view", 40), ("simclr", 3), ("supervised", 25)])
+@pytest.mark.long
 def test_a_run_that_learns_nothing_is_its_true_start(longer, tmp_path, method, steps):
     settings = {"lr": 1e-12, "steps": steps, "batch_size": 8, "width": 0.25, "probe": "logistic"}
     folder = run_study(tmp_path, longer, method, plan="grid", seeds=1, set=settings)

@@ -54,6 +54,7 @@ def sweep(tmp_path_factory, tiny):
     return run
 
 
+@pytest.mark.long
 def test_a_search_is_tracked_extended_and_guarded(sweep, tmp_path):
     settings = {"plan": "search", "set": SMALL | {"steps": 40}}
     folder = sweep("contrawr", "search", trials=5, **settings)
@@ -149,6 +150,7 @@ def test_the_tutorial_runs(shortened, tmp_path, monkeypatch, capsys):
         assert gain.verdict == "yes" and gain.estimate > 0
 
 
+@pytest.mark.long
 def test_waiting_for_a_node_survives_many_requests_and_gives_their_room_back():
     allocation = Allocation(workers=1, cpus=1, gpus=0, parallel=1, ray_train=False)
     nodes = {wait_for_worker_node(allocation, WaitTimer(1), trials) for trials in [1, 8] * 20}
@@ -156,6 +158,7 @@ def test_waiting_for_a_node_survives_many_requests_and_gives_their_room_back():
     until(lambda: ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"], 60)
 
 
+@pytest.mark.long
 def test_ui_serves_the_workspace_and_leaves_nothing_running(tmp_path):
     TrackingStore.of(Location.of(tmp_path)).client().create_experiment("served")
     port = free_port()
@@ -167,6 +170,7 @@ def test_ui_serves_the_workspace_and_leaves_nothing_running(tmp_path):
         until(lambda: not alive(started), 60)
 
 
+@pytest.mark.long
 def test_tune_ray_train_and_no_ray_give_the_same_run(sweep, monkeypatch):
     two = {"seeds": 2, "parallel": 2}
     in_tune = outcome(sweep("contrawr", "tune", **two))
@@ -241,6 +245,7 @@ def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep, capsys):
     )
 
 
+@pytest.mark.long
 def test_a_cuda_error_fails_its_own_run_and_no_later_one(sweep):
     folder = sweep("tests.support.faulty:Poisons", "poison", vary={"temperature": "5,6,7"}, parallel=1)
     assert [run.status for run in stored(folder).read_runs() if run.role == "trial"] == [
@@ -250,6 +255,7 @@ def test_a_cuda_error_fails_its_own_run_and_no_later_one(sweep):
     ]
 
 
+@pytest.mark.long
 def test_what_stops_a_worker_group_is_in_its_runs_message(sweep, monkeypatch):
     monkeypatch.setattr(run_queue, "MAX_RESTARTS", 0)
     with pytest.raises(study.StudyError, match="no run finished"):
@@ -268,6 +274,7 @@ def test_tune_prunes_under_ray_train_as_it_does_on_one_worker(sweep):
     until(lambda: ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"], 30)
 
 
+@pytest.mark.long
 def test_embed_gives_the_encoders_values_and_goes_on_where_it_stopped(tiny, tmp_path):
     folder = run_study(tmp_path / "study", tiny, plan="grid", seeds=1, set=SMALL | {"channels": "Pz-Oz"}).root.uri
     out = tmp_path / "out"

@@ -167,9 +167,9 @@ def with_targets(tmp_path_factory):
 CHOICES = {
     "methods": {"methods": "band-power psd log-spectrum"},
     "methods, labels": {"methods": "band-power psd", "plan": "labels", "vary": {"label_fraction": "1"}},
-    "settings": {"methods": "hand-features", "vary": {"highest_hz": "20,30,40"}},
-    "tune": {"methods": "hand-features", "tune": {"highest_hz": "20,30,40"}},
-    "search": {"methods": "hand-features", "plan": "search", "trials": 3, "vary": {"highest_hz": "20:40"}},
+    "settings": {"methods": "hand-features", "vary": {"highest_hz": "30,40,45"}},
+    "tune": {"methods": "hand-features", "tune": {"highest_hz": "30,40,45"}},
+    "search": {"methods": "hand-features", "plan": "search", "trials": 3, "vary": {"highest_hz": "30:45"}},
 }
 
 

@@ -1,10 +1,13 @@
 """Every declared parameter must change what is learned, along the path that a study takes."""
 
+from unittest import mock
+
 import pytest
 import torch
 
 from methods.params import ProbeParams
 from methods.registry import METHODS, method_class
+from reports.metadata import CodeFingerprint
 from study.common.locations import Location
 from study.record.folder import StudyFolder
 from study.stages.context import StudyContext
@@ -64,17 +67,24 @@ OTHER = {
 }
 
 
+NO_CODE = CodeFingerprint(network_method="", params={}, outputs={})
+
+
 def train(folder, tiny, name, changes):
     own = {key: value for key, value in BASE.items() if key in method_class(name).Params.model_fields}
     plan = planned(tiny, name, plan="grid", seeds=1, set=own | changes)
     run = plan.initial_runs[0]
     context = StudyContext(plan.data, StudyFolder(Location.of(folder)), ShardReader(), False, [])
     training = Training(run, context, CPU, lambda *given: False, lambda latest: None)
-    method = training.run()
+    with mock.patch.multiple(
+        "study.stages.train", fingerprint_code=lambda *a, **k: NO_CODE, flops_per_step=lambda *a: 0
+    ):
+        method = training.run()
     return training.result, torch.cat([weight.flatten() for weight in method.encoder.parameters()])
 
 
 @pytest.mark.parametrize("name", [name for name in METHODS if method_class(name).trains()])
+@pytest.mark.long
 def test_each_parameter_changes_the_weights(tmp_path, tiny, name):
     _, base = train(tmp_path / "base", tiny, name, {})
     assert torch.equal(base, train(tmp_path / "again", tiny, name, {})[1])
@@ -88,6 +98,7 @@ def test_each_parameter_changes_the_weights(tmp_path, tiny, name):
 
 
 @pytest.mark.parametrize("name", ["relative-positioning", "temporal-shuffling"])
+@pytest.mark.long
 def test_patience_stops_training(tmp_path, tiny, name, monkeypatch):
     monkeypatch.setattr(loop, "MIN_STEPS_PER_PASS", 1)
     stalled = {"steps": 12, "lr": 1e-12, "batch_size": 64, "width": 0.1}

@@ -317,6 +317,7 @@ def test_an_edited_default_probe_or_loop_is_noticed(tiny, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("version", ["v1", "v2", "v3"])
+@pytest.mark.long
 def test_a_negated_built_in_loss_is_refused_by_a_study_of_any_format(version, tmp_path):
     shutil.copytree(ROOT / "tests/formats" / version, tmp_path / "kept")
     loss = shutil.copytree(ROOT / "methods", tmp_path / "methods") / "contrawr.py"
@@ -327,6 +328,7 @@ def test_a_negated_built_in_loss_is_refused_by_a_study_of_any_format(version, tm
     assert "contrawr no longer computes" in " ".join(done.stderr.split())
 
 
+@pytest.mark.long
 def test_every_built_in_method_computes_what_it_did_when_released_and_on_another_instruction_set():
     """The stored outputs are from the released code. The subprocess has no vector instructions and other kernels."""
     plain = {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "SSE41", "MKL_CBWR": "COMPATIBLE"}

@@ -31,6 +31,7 @@ def night(tiny):
 
 @pytest.mark.parametrize("kind", [".pt2", ".onnx"])
 @pytest.mark.parametrize("name", ENCODERS)
+@pytest.mark.long
 def test_each_encoder(name, kind, night, tmp_path):
     torch.manual_seed(0)
     encoder, file = build_encoder(name, SignalSpec(2, 100), 0.25), tmp_path / f"model{kind}"

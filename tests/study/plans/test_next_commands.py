@@ -96,6 +96,7 @@ PLANS = {
 
 
 @pytest.mark.parametrize("plan", PLANS)
+@pytest.mark.long
 def test_every_command_of_every_plan_runs_as_printed(plan, tiny, tmp_path, monkeypatch, capsys):
     folder = tmp_path / "my runs" / "it is"
     study = run_study(folder, tiny, **({"plan": plan, "seeds": 1, "set": SMALL, "name": "it is"} | PLANS[plan]))

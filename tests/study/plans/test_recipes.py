@@ -106,6 +106,7 @@ def test_every_recipe_passes_a_dry_run(recipe, capsys, monkeypatch):
 @pytest.mark.parametrize(
     "recipe", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in recipe_names()]
 )
+@pytest.mark.long
 def test_every_recipe_runs_at_a_tiny_budget(recipe, tmp_path_factory, tmp_path):
     data = simulated_cohort(Location.of(tmp_path_factory.getbasetemp() / "twenty"), people=20, epochs=10).folder.uri
     small = (

@@ -65,6 +65,7 @@ def _worker(rank, folder):
     dist.destroy_process_group()
 
 
+@pytest.mark.long
 def test_the_gradient_on_two_workers_equals_that_on_one(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     torch.multiprocessing.spawn(_worker, (tmp_path,), nprocs=2)
@@ -94,6 +95,7 @@ def _with_a_slow_leader_and_lagging_storage(rank, folder, data):
     torch.save((steps, workers.broadcast(rank)), folder / f"{rank}.pt")
 
 
+@pytest.mark.long
 def test_workers_start_from_the_leaders_checkpoint_and_outwait_its_probe(tiny, tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     torch.multiprocessing.spawn(_with_a_slow_leader_and_lagging_storage, (tmp_path, tiny), nprocs=2)

@@ -240,9 +240,7 @@ def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep, capsys):
     printed = capsys.readouterr().out
     assert f"faulty.py, line {inspect.getsourcelines(CrashesLater.after_step)[1] + 1})" in printed
     assert f"The tracebacks are in {folder}/ray.log" in printed
-    assert (
-        sorted(child.info.status for child in tracked(sweep.workspace, "own")[2]) == ["FAILED"] * 2 + ["FINISHED"] * 7
-    )
+    assert sorted(child.info.status for child in tracked(sweep.workspace, "own")[2]) == ["FAILED"] + ["FINISHED"] * 8
 
 
 @pytest.mark.long

@@ -1,5 +1,6 @@
 """Each stage is done once, whatever stops a study, and what waits between two stages is bounded."""
 
+import itertools
 import shutil
 from collections import Counter
 from pathlib import Path
@@ -34,15 +35,15 @@ def undisturbed(tiny, tmp_path_factory):
 
 def kill(monkeypatch, owner, name, calls, folder, tiny):
     """Runs the study until this function has been called so many times."""
-    original, made = getattr(owner, name), []
+    original, made = getattr(owner, name), itertools.count()
 
     def dying(*given):
-        made.append(1)
-        if len(made) > calls:
+        if next(made) >= calls:
             raise KeyboardInterrupt
         return original(*given)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("study.cluster.resources.usable_cores", lambda: 1)  # so that nights are embedded in order
         patch.setattr(owner, name, dying)
         run_study(folder, tiny, **ONCE)
 
@@ -67,11 +68,11 @@ def test_a_killed_study_does_again_only_what_it_must(
 ):
     kill(monkeypatch, owner, name, calls, tmp_path / "s", tiny)
     then(tmp_path / "s")
-    work, step, embed_night = Counter(), Trainer.step, embedding.embed_night
+    work, step, embed_night = [], Trainer.step, embedding.embed_night
 
     def counting(kind, function, applies):
         def counted(*given):
-            work[kind] += applies(*given)
+            work.append(applies(*given) and kind)
             return function(*given)
 
         return counted
@@ -83,7 +84,7 @@ def test_a_killed_study_does_again_only_what_it_must(
     monkeypatch.setattr(Trainer, "step", counting("steps", step, lambda trainer, batch: trainer.checkpoint is not None))
     monkeypatch.setattr(embedding, "embed_night", counting("nights", embed_night, is_open))
     assert outcome(run_study(tmp_path / "s", tiny, **ONCE).root) == undisturbed
-    assert (work["steps"], work["nights"]) == (0, nights)
+    assert (work.count("steps"), work.count("nights")) == (0, nights)
     assert not (tmp_path / "s/features").exists()
 
 

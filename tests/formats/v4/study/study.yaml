@@ -1,0 +1,24 @@
+format_version: 4
+name: study
+about: ''
+methods: [contrawr]
+data: ../shards
+prepare: {}
+plan: grid
+seeds: 1
+looks_at: []
+seed: 0
+metric: macro_f1
+negligible: 0.01
+set: {steps: 6, batch_size: 4, width: 0.25}
+vary: {}
+tune: {}
+starts: {}
+figures: []
+prune: true
+reuse: true
+precision: float32
+workers: 1
+ray_train: false
+sync_batch_norm: true
+window_mib: 1024

@@ -7,7 +7,7 @@ on from are also listed under a key that leaves out the number of steps.
 
 import functools
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -145,7 +145,6 @@ class NetworkCache:
         if spec.trajectory_key:  # the same hash for any number of steps
             self._trajectory_key = network_cache_key(spec.replace(budget=-1), data, hardware, code)
         self._outputs = code.outputs
-        self._index = cache_index_folder(study) / str(self.cache_key)
         self._scoring_key = _scoring_key(spec, data)
 
     @property
@@ -158,26 +157,33 @@ class NetworkCache:
             "trajectory": self._trajectory_key,
         }
 
-    def _is_usable(self, checkpoint: dict[str, Any]) -> bool:
-        """Returns whether a checkpoint is of this network, fully trained, with every score that a search would need."""
-        provenance = checkpoint["label"]
-        if provenance["identity"] != self.cache_key or differing_outputs(provenance["outputs"], self._outputs):
-            return False
-        rung_scores = checkpoint["history"]["rungs"] if provenance["judge"] == self._scoring_key else {}
-        return checkpoint["history"]["done"] and all(step in rung_scores for step in self.spec.rung_steps)
+    def _listed(
+        self, key: str | None, wanted: Callable[[dict[str, Any]], bool]
+    ) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Yields the study and the checkpoint of each wanted entry under a key of the index, the longest first.
 
-    def find(self) -> Iterator[tuple[str, dict[str, Any]]]:
-        """Yields the name of each study that holds this network, with its checkpoint. Damaged ones are skipped."""
-        if not self.cache_key:
-            return
-        for file in self._index.children():
+        Those that are damaged, or were made by code with other outputs, are skipped.
+        """
+        entries: list[dict[str, Any]] = []
+        for file in (cache_index_folder(self.study) / key).children() if key else ():
             with suppress(OSError, StudyError, KeyError, TypeError):
-                entry = file.read_json()
+                entries += filter(wanted, [file.read_json()])
+        for entry in sorted(entries, key=lambda entry: -entry.get("steps", 0)):
+            with suppress(OSError, StudyError, KeyError, TypeError):
                 checkpoint = load_checkpoint(
                     self.study.workspace / entry["study"] / "checkpoints" / entry["checkpoint"]
                 )
-                if self._is_usable(checkpoint):
+                if not differing_outputs(checkpoint["label"]["outputs"], self._outputs):
                     yield entry["study"], checkpoint
+
+    def find(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Yields each study that holds this network, with its checkpoint, if that has every score a search needs."""
+        for name, checkpoint in self._listed(self.cache_key, lambda entry: "study" in entry):
+            provenance = checkpoint["label"]
+            rung_scores = checkpoint["history"]["rungs"] if provenance["judge"] == self._scoring_key else {}
+            is_whole = checkpoint["history"]["done"] and all(step in rung_scores for step in self.spec.rung_steps)
+            if provenance["identity"] == self.cache_key and is_whole:
+                yield name, checkpoint
 
     def load(self) -> None:
         """Copies the network's checkpoint into this study, if another study has one and this one does not."""
@@ -191,30 +197,6 @@ class NetworkCache:
         history["reused_from"] = history.get("reused_from") or study_name
         save_checkpoint(file, checkpoint | {"label": self.provenance})
 
-    def _shorter_checkpoints(self, from_other_studies: bool) -> Iterator[dict[str, Any]]:
-        """Yields the checkpoints of this training with fewer steps that kept their optimiser's state, longest first."""
-        entries = []
-        for file in (cache_index_folder(self.study) / str(self._trajectory_key)).children():
-            with suppress(OSError, StudyError, KeyError, TypeError):
-                entry = file.read_json()
-                if entry["steps"] < self.spec.budget and (from_other_studies or entry["study"] == self.study.root.name):
-                    entries.append(entry)
-        for entry in sorted(entries, key=lambda entry: -entry["steps"]):
-            with suppress(OSError, StudyError, KeyError, TypeError):
-                checkpoint = load_checkpoint(
-                    self.study.workspace / entry["study"] / "checkpoints" / entry["checkpoint"]
-                )
-                provenance = checkpoint["label"]
-                same_code = not differing_outputs(provenance["outputs"], self._outputs)
-                is_shorter = checkpoint["history"]["steps"] < self.spec.budget
-                if (
-                    provenance["trajectory"] == self._trajectory_key
-                    and same_code
-                    and is_shorter
-                    and checkpoint["optimizer"]
-                ):
-                    yield checkpoint
-
     def load_shorter(self, from_other_studies: bool) -> None:
         """Starts this run's checkpoint from the longest finished training that is the same but for having fewer steps.
 
@@ -223,10 +205,21 @@ class NetworkCache:
         file = self.study.checkpoint_file(self.spec)
         if not self._trajectory_key or file.exists():
             return
-        checkpoint = next(self._shorter_checkpoints(from_other_studies), None)
-        if checkpoint:
-            checkpoint["history"] |= {"done": False, "reused_from": ""}
-            save_checkpoint(file, checkpoint | {"label": self.provenance})
+        budget = self.spec.budget
+
+        def is_wanted(entry: dict[str, Any]) -> bool:
+            return entry["steps"] < budget and (from_other_studies or entry["study"] == self.study.root.name)
+
+        for _, checkpoint in self._listed(self._trajectory_key, is_wanted):
+            is_shorter = checkpoint["history"]["steps"] < budget
+            if (
+                checkpoint["label"].get("trajectory") == self._trajectory_key
+                and is_shorter
+                and checkpoint.get("optimizer")
+            ):
+                checkpoint["history"] |= {"done": False, "reused_from": ""}
+                save_checkpoint(file, checkpoint | {"label": self.provenance})
+                return
 
     def store(self) -> None:
         """Lists this study's checkpoint of the network in the workspace's index."""

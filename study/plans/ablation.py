@@ -12,7 +12,6 @@ from reports.page.answers import (
 )
 from reports.page.phrases import describe_ablation
 from reports.page.sections.ablation import ablation_section
-from reports.runs import RunSpec
 from reports.statistics.findings import Finding, compare
 from reports.statistics.study_results import StudyResults
 from study.plans.channels import chosen_channels, select_channels
@@ -24,6 +23,7 @@ from study.plans.space import ParameterSpace
 class Ablation(Plan):
     """Leaves out one part at a time."""
 
+    reports_base_setting = True
     sections = (ablation_section,)
 
     def settings(self, space: ParameterSpace) -> Settings:
@@ -36,10 +36,6 @@ class Ablation(Plan):
                 select_channels(self.data.signal, chosen_channels(space.method.Params, space.base))
             ),
         ]
-
-    def may_represent(self, space: ParameterSpace, spec: RunSpec) -> bool:
-        """Returns whether a run has the base setting, but for what is tuned."""
-        return spec.overrides.keys() <= space.tuned.keys()
 
     @classmethod
     def findings(cls, results: StudyResults) -> Iterator[Finding]:

@@ -48,6 +48,8 @@ class Plan(Questions):
     needs_validation: ClassVar[bool] = False
     #: Whether it asks for the effects of parameters, which are measured on the validation people.
     measures_effects: ClassVar[bool] = False
+    #: Whether only the base setting is compared with the controls, and so needs the further probes.
+    reports_base_setting: ClassVar[bool] = False
     #: Whether training from scratch is among the controls.
     compares_with_scratch: ClassVar[bool] = False
     #: Replaces the methods' own defaults, so that its comparisons are fair.
@@ -112,7 +114,7 @@ class Plan(Questions):
 
     def may_represent(self, space: ParameterSpace, spec: RunSpec) -> bool:
         """Returns whether a run's setting may be the `representative_arm`. Only such runs get the further probes."""
-        return True
+        return not self.reports_base_setting or spec.overrides.keys() <= space.tuned.keys()
 
     def _check_hours_differ(self, settings: list[dict[str, Any]]) -> None:
         """Raises StudyError if two of the settings' values of `pretext_hours` both mean all the data."""

@@ -7,7 +7,6 @@ from reports.page.answers import (
     answer_effects,
 )
 from reports.page.sections.sensitivity import sensitivity_section
-from reports.runs import RunSpec
 from reports.statistics.findings import Finding
 from reports.statistics.questions import effect_findings
 from reports.statistics.study_results import StudyResults
@@ -21,16 +20,13 @@ class Sensitivity(Plan):
 
     measures_effects = True
     needs_validation = True
+    reports_base_setting = True
     sections = (sensitivity_section,)
 
     def settings(self, space: ParameterSpace) -> Settings:
         """Returns the base setting, and then those that change one parameter at a time."""
         levels = {name: space.levels(name, axis, include_base=True) for name, axis in space.axes_to_explore().items()}
         return [{}, *one_at_a_time(levels)]
-
-    def may_represent(self, space: ParameterSpace, spec: RunSpec) -> bool:
-        """Returns whether a run has the base setting, but for what is tuned."""
-        return spec.overrides.keys() <= space.tuned.keys()
 
     @classmethod
     def findings(cls, results: StudyResults) -> Iterator[Finding]:

@@ -10,6 +10,7 @@ import pytest
 import study
 from study.cluster.resources import Allocation
 from study.common.locations import Location
+from study.engine import tuner
 from study.engine.dispatch import Dispatcher
 from study.engine.metadata import make_metadata
 from study.engine.run_queue import MAX_RESTARTS, Kind, RunQueue
@@ -140,6 +141,12 @@ def test_no_probe_and_no_fixed_features_take_a_gpu(dispatcher):
             pass
     assert {(run.method, run.features) for run in on_gpus} == {("contrawr", ""), ("random", ""), ("random-start", "")}
     assert not dispatcher.expects_trials and dispatcher.queue.has_waiting([Kind.FEATURES])
+
+
+def test_tune_is_told_a_trainings_own_parameters(dispatcher):
+    config = tuner._Searcher(dispatcher).suggest("trial")
+    assert {"method": "contrawr", "seed": 0, "sigma": 2, "batch_size": 4}.items() <= config.items()
+    assert "probe" not in config
 
 
 def test_a_probe_that_loses_its_worker_starts_again_alone_and_in_the_end_fails_alone(dispatcher):

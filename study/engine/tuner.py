@@ -32,9 +32,10 @@ TUNE_ENVIRONMENT = {
 class _WithDispatcher:
     """The base of our searcher, scheduler, stopper and callback, which all pass Tune's calls on to the dispatcher."""
 
-    def __init__(self, dispatcher: Dispatcher) -> None:
+    def __init__(self, dispatcher: Dispatcher, poll: Callable[[], None] = lambda: None) -> None:
         super().__init__()
         self.dispatcher = dispatcher
+        self.poll = poll
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickles nothing. Tune saves these objects for a restore, but a study resumes from its own folder."""
@@ -55,6 +56,8 @@ class _Searcher(_WithDispatcher, tune.search.Searcher):
     def suggest(self, trial_id: str) -> Any:
         """Returns the next trial's configuration, or None to be asked again later, or FINISHED when all have ended."""
         with self.stopping_on_error():
+            if not self.dispatcher.active:  # Tune then does nothing but ask here, and calls no callback
+                self.poll()
             trial = None if self.dispatcher.fatal_error else self.dispatcher.next_trial(trial_id)
             if trial:
                 run = trial.runs[0]
@@ -93,21 +96,15 @@ class _Stopper(_WithDispatcher, tune.Stopper):
 class _Callback(_WithDispatcher, tune.Callback):
     """Tells the dispatcher of trials that end, kills those that hang, and moves the progress bar."""
 
-    def __init__(self, dispatcher: Dispatcher, on_poll: Callable[[], None]) -> None:
-        super().__init__(dispatcher)
-        self.on_poll = on_poll
-
     def on_step_end(self, iteration: int, trials: list[Any], **info: Any) -> None:
-        """Five times a second, checks the cluster's size, kills trials that hang, and updates the progress bar."""
+        """Five times a second, polls the cluster and the tasks, and kills trials that hang."""
         if time.monotonic() <= self.dispatcher.polled_at + POLL_S:
             return
         with self.stopping_on_error():
-            self.dispatcher.poll_cluster()
-            self.dispatcher.poll_tasks()
+            self.poll()
             for trial_id in self.dispatcher.find_stalled_trials():
                 trial = next(trial for trial in trials if trial.trial_id == trial_id)
                 ray.kill(trial.temporary_state.ray_actor)  # Tune's own stop would wait for it to answer
-            self.on_poll()
 
     def on_trial_result(self, iteration: int, trials: list[Any], trial: Any, result: Any, **info: Any) -> None:
         """Drops our message from a trial's result, since Tune would keep each trial's last one in memory."""
@@ -150,30 +147,34 @@ def _stop_on_signals(dispatcher: Dispatcher) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _run_tune(dispatcher: Dispatcher, context: WorkerContext, on_poll: Callable[[], None]) -> None:
+def _run_tune(dispatcher: Dispatcher, context: WorkerContext, poll: Callable[[], None]) -> None:
     """Runs Tune for as long as the dispatcher expects trials. Nothing is restored from its files, which are deleted."""
     tune_config = tune.TuneConfig(
-        search_alg=_Searcher(dispatcher),
+        search_alg=_Searcher(dispatcher, poll),
         scheduler=_Scheduler(dispatcher),
         num_samples=-1,
         reuse_actors=True,
         trial_dirname_creator=lambda trial: trial.trial_id,
     )
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        callback = _Callback(dispatcher, on_poll)
+        callback = _Callback(dispatcher, poll)
         run_config = tune.RunConfig("tune", scratch, callbacks=[callback], stop=_Stopper(dispatcher), verbose=0)
         tune.Tuner(make_trainable(context), tune_config=tune_config, run_config=run_config).fit()
 
 
 def run_jobs(dispatcher: Dispatcher, context: WorkerContext, on_poll: Callable[[], None]) -> None:
     """Runs the dispatcher's jobs until there are none left, and raises any error that stopped them."""
+
+    def poll(timeout_s: float = 0) -> None:
+        dispatcher.poll_cluster()
+        dispatcher.poll_tasks(timeout_s)
+        on_poll()
+
     with temporary_environment(TUNE_ENVIRONMENT), _stop_on_signals(dispatcher):
         while not dispatcher.fatal_error:
-            dispatcher.poll_tasks(POLL_S)
             if dispatcher.expects_trials:
-                _run_tune(dispatcher, context, on_poll)
-            elif not dispatcher.tasks.running:
+                _run_tune(dispatcher, context, poll)
+            poll(POLL_S)
+            if not (dispatcher.fatal_error or dispatcher.expects_trials or dispatcher.tasks.running):
                 return
-            dispatcher.poll_cluster()
-            on_poll()
     raise dispatcher.fatal_error

@@ -203,6 +203,8 @@ class RunResult(FrozenModel):
     #: The commonest stage among its training labels.
     majority_stage: int = Field(default=0, alias="majority")
     outcomes: Outcomes = {}
+    #: Whether its stored probe gives what the fitted one did. One of the user's may not.
+    can_be_restored: bool = True
     #: While it waits for its probe: the folder with its network's features, and their size.
     features: str = ""
     feature_bytes: int = 0

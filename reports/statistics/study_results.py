@@ -72,6 +72,7 @@ class StudyResults:
         )
         #: The significance level. A study that tests its results several times divides it among those tests.
         self.alpha = ALPHA / metadata.looks
+        self._controls: dict[Arm, dict[str, Arm]] = {}
         self._arms_by_method: dict[str, list[Arm]] = defaultdict(list)
         for arm in self.arms.values():
             if not arm.is_control:
@@ -143,23 +144,37 @@ class StudyResults:
         """Returns the plan's keys of the settings behind an arm. For a tuned arm, all that it was chosen from."""
         return {key for run in arm.runs for key in self._tuning_candidates.get(run.arm, [run.arm])}
 
-    def controls_of(self, arm: Arm) -> dict[str, Arm]:
-        """Returns an arm's controls that have results, by method.
+    def _tuned_like(self, arm: Arm, control: Arm) -> list[Arm]:
+        """Returns the controls that differ from one of an arm's only in the tuned parameters of the probe."""
+        tuned = self.metadata.tuned.get(arm.first_run.method, {})
+        free = {name for name in tuned if name.startswith("probe_")} - {"probe_steps", "probe_scaling"}
 
-        If the arm has different settings in different folds, each fold brings the controls of its own setting.
-        """
-        keys_by_fold = {run.fold: run.control_arms for run in arm.runs}
-        controls = {}
-        for method in arm.first_run.control_arms:
-            by_fold = {fold: self.arms.get(keys.get(method, "")) for fold, keys in keys_by_fold.items()}
-            parts = [control.in_fold(fold) for fold, control in by_fold.items() if control]
-            if len(parts) < len(by_fold):
-                continue
-            distinct = set(by_fold.values())
-            control = distinct.pop() if len(distinct) == 1 else join_folds(parts)
-            if control:
-                controls[method] = control
-        return controls
+        def setting(run: Run) -> tuple[object, ...]:
+            return run.role, run.title, {name: value for name, value in run.params.items() if name not in free}
+
+        others = self.arms.values() if free else [control]
+        return [other for other in others if setting(other.first_run) == setting(control.first_run)]
+
+    def _control_of(self, arm: Arm, method: str) -> Arm | None:
+        """Returns one of an arm's controls. Each fold brings that of its own setting, with its own best probe."""
+        by_fold = {}
+        for fold, key in {run.fold: run.control_arms.get(method, "") for run in arm.runs}.items():
+            if key not in self.arms:
+                return None
+            candidates = {other.in_fold(fold): other for other in self._tuned_like(arm, self.arms[key])}
+            best = best_on_validation(list(candidates))
+            by_fold[fold] = candidates[best] if best else self.arms[key]
+        distinct = set(by_fold.values())
+        return (
+            distinct.pop() if len(distinct) == 1 else join_folds([one.in_fold(fold) for fold, one in by_fold.items()])
+        )
+
+    def controls_of(self, arm: Arm) -> dict[str, Arm]:
+        """Returns an arm's controls that have results, by method."""
+        if arm not in self._controls:
+            found = {method: self._control_of(arm, method) for method in arm.first_run.control_arms}
+            self._controls[arm] = {method: control for method, control in found.items() if control}
+        return dict(self._controls[arm])
 
     @cached_property
     def main_arms(self) -> list[Arm]:

@@ -114,6 +114,8 @@ def _print_run_counts(results: StudyResults, study: StudyFolder) -> None:
     reasons = dict.fromkeys(run.message for run in runs if run.status == "failed")
     if reasons:
         print_line(f"Failed: {join_names(reasons, 3)}", "red")
+    for run in {run.params["probe"]: run for run in runs if not run.can_be_restored}.values():
+        print_line(f"{run.label}: {run.message}", "yellow")
     if results.interrupted_runs:
         print_line(f"The tracebacks are in {study.log_file}. To debug them, add --in-process.", "red")
 

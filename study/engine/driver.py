@@ -11,7 +11,7 @@ from study.cluster.session import ray_is_running, ray_session, redirect_output
 from study.common.errors import StudyError
 from study.common.terminal import print_line, progress_bar
 from study.engine.display import print_outcome
-from study.engine.first_batch import check_first_batches
+from study.engine.first_batch import check_first_batches, warn_of_failing_probes
 from study.engine.in_process import run_in_process
 from study.engine.node_checks import NodeRequirements, check_other_nodes, installed_versions
 from study.engine.placement import Placement, allocate_here
@@ -200,6 +200,7 @@ class Driver:
         with lock_study(study.root), nullcontext() if self.in_process else redirect_output(study.log_file):
             if not self.in_process:  # there the first batch itself shows the error, with its traceback
                 check_first_batches(self.plan, study)
+                warn_of_failing_probes(self.plan)
             self.begin()
             mirror = MlflowMirror(tracking, self.metadata, self.plan.config)
             with _mirroring(study, mirror):

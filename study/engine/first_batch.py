@@ -1,4 +1,4 @@
-"""Tries each method on one batch before a study starts, so that a slip in its code shows in seconds."""
+"""Tries each method and probe before a study starts, so that a slip in its code shows in seconds."""
 
 import re
 import traceback
@@ -7,9 +7,10 @@ import torch
 
 from reports.runs import RunSpec
 from study.common.errors import StudyError, describe_exception
+from study.common.terminal import print_line
 from study.engine.measurement import noise_batch
 from study.identity.feature_key import features_of_noise
-from study.identity.fixed_outputs import EXAMPLES
+from study.identity.fixed_outputs import EXAMPLES, fit_fixed_night
 from study.plans.plan import Plan
 from study.record.code_version import user_modules_of
 from study.record.folder import StudyFolder
@@ -53,3 +54,16 @@ def check_first_batches(plan: Plan, study: StudyFolder) -> None:
                 f"{method} failed on its first batch: {describe_exception(error, modules)}. The "
                 f"traceback is in {study.log_file}. To debug it, add --in-process."
             ) from error
+
+
+def warn_of_failing_probes(plan: Plan) -> None:
+    """Warns of each probe of the user's that fails on a made-up night. It may yet work on the study's own."""
+    for name, spec in {spec.params["probe"]: spec for spec in plan.initial_runs if ":" in spec.params["probe"]}.items():
+        try:
+            fit_fixed_night(spec.params)
+        except Exception as error:  # a user's probe can fail in any way
+            print_line(
+                f"The probe {name} failed on a made-up night of 100 epochs and 5 features, and may fail on yours: "
+                f"{describe_exception(error, user_modules_of(spec))}.",
+                "yellow",
+            )

@@ -22,7 +22,7 @@ from study.common.locations import Location
 from study.evaluation.target_probe import cross_validate
 from study.plans.targets import Target
 from study.probes.base import Night
-from study.probes.registry import make_probe, own_param_names
+from study.probes.registry import make_probe, own_param_names, probe_class
 from study.record.code_version import user_defined_names
 from study.shards.codec import QuantizedEpochs
 from study.training.batch_loader import BatchLoader, TrainingRecording
@@ -152,25 +152,32 @@ def method_outputs(
     return outputs, _definitions(method)
 
 
-def probe_outputs(params: dict[str, Any]) -> Outputs:
-    """Returns the defaults of a probe's numbers, and if it is frozen, its probabilities for a fixed night.
-
-    Those are left out if it raises an error, as one may that needs more epochs or features than that night has.
-    """
+def fit_fixed_night(params: dict[str, Any]) -> np.ndarray:
+    """Fits a frozen probe to the start of a fixed night of 100 epochs, and returns its probabilities for the rest."""
     rng = np.random.default_rng(0)
     epoch_numbers = np.arange(100)
     stage = epoch_numbers // 4 % N_STAGES
     features = (3 * np.eye(N_STAGES)[stage] + rng.uniform(-2, 2, (len(epoch_numbers), N_STAGES))).astype(np.float32)
     labels = np.where(epoch_numbers < 60, stage, -1)
-    outputs: Outputs = {}
-    with seeded(), suppress(Exception):
+    with seeded():
         probe = make_probe(params | {"probe_steps": 20}, N_STAGES)
-        defaults = {name: getattr(probe.params, name) for name in own_param_names(params["probe"])}
-        outputs |= {f"default {name}": [value] for name, value in defaults.items() if isinstance(value, int | float)}
-        if probe.frozen:
-            probe.fit([Night(probe.scaled(torch.tensor(features)), torch.tensor(epoch_numbers), torch.tensor(labels))])
-            unseen = probe.probabilities(features, epoch_numbers)[60:]
-            outputs["probabilities"] = random_projections([torch.from_numpy(unseen)])
+        probe.fit([Night(probe.scaled(torch.tensor(features)), torch.tensor(epoch_numbers), torch.tensor(labels))])
+        return probe.probabilities(features, epoch_numbers)[60:]
+
+
+def probe_outputs(params: dict[str, Any]) -> Outputs:
+    """Returns the defaults of a probe's numbers, and if it is frozen, its probabilities for a fixed night.
+
+    Those are left out if it raises an error, as one may that needs more epochs or features than that night has.
+    """
+    kind = probe_class(params["probe"])
+    defaults = kind.Params().model_dump(include=set(own_param_names(params["probe"])))
+    outputs: Outputs = {
+        f"default {name}": [value] for name, value in defaults.items() if isinstance(value, int | float)
+    }
+    if kind.frozen:
+        with suppress(Exception):
+            outputs["probabilities"] = random_projections([torch.from_numpy(fit_fixed_night(params))])
     return outputs
 
 

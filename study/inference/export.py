@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from reports.metrics import STAGES
-from study.common.errors import StudyError
+from study.common.errors import StudyError, describe_exception
 from study.common.locations import Location
 from study.common.terminal import print_line
 from study.evaluation.model import Stager, load_model, restore_network, restore_stager
@@ -89,10 +89,12 @@ def convert(module: nn.Module, shape: tuple[int, int], suffix: str, description:
             content, runner = (_serialise_onnx if suffix == ".onnx" else _serialise_pt2)(program, description)
             pairs = [(runner(part), module(part)) for part in (signal, signal[:1])]
     except Exception as error:  # a user's network can hold anything
-        cause = (str(error).strip().splitlines() or [""])[0][:300]
+        probe = ""
+        if isinstance(module, Stager):
+            probe = " If it works without --stager, the probe is the cause: torch exports no GRU or LSTM over a night."
         raise StudyError(
-            f"this network cannot be written as {suffix} for any size of batch ({type(error).__name__}: {cause}). "
-            "Use `x.shape[0]` for `len(x)` in code of your own, or try the other format, or study.load_encoder."
+            f"this network cannot be written as {suffix} for any size of batch ({describe_exception(error)}). "
+            "Use `x.shape[0]` for `len(x)` in code of your own, or try the other format, or study.load_encoder." + probe
         ) from error
     # One epoch on the edge between two neighbours, or two votes, may fall either way.
     errors = torch.cat(

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
-from methods.params import Explore
+from methods.params import Explore, ProbeParams
 from methods.registry import method_class
 from reports.metadata import SearchRange
 from study.common.errors import StudyError, describe_validation_error
@@ -98,6 +98,9 @@ class ParameterSpace:
             declared = probe_class(probe).Params.model_fields
         except ValueError as error:
             raise StudyError(f"{self.name}: {error}") from error
+        for name, common in ProbeParams.model_fields.items():
+            if declared[name].default != common.default:
+                raise StudyError(f"the probe {probe} declares {name}, which every study has already. Rename it.")
         for name in own_param_names(probe):
             if not name.startswith("probe_") or declared[name].is_required():
                 raise StudyError(

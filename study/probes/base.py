@@ -112,7 +112,7 @@ class Probe(nn.Module):
 
     @torch.no_grad()
     def probabilities(self, features: np.ndarray, epoch_numbers: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        """Scales and stages one night. Raises ValueError unless `forward` gives five finite numbers for each epoch."""
+        """Scales and stages one night. Raises ValueError unless `forward` gives each epoch five probabilities."""
         scaled = self.scaled(torch.tensor(features, device=self.device), rows)
         found = torch.as_tensor(self.eval()(scaled, torch.tensor(epoch_numbers, device=self.device).long()))
         if found.shape != (len(features), N_STAGES):
@@ -120,8 +120,11 @@ class Probe(nn.Module):
                 f"{type(self).__name__}.forward returned the shape {tuple(found.shape)}, and it should be "
                 f"({len(features)}, {N_STAGES}): for each epoch, the probability of each stage"
             )
-        if not found.isfinite().all():
-            raise ValueError(f"{type(self).__name__}.forward returned probabilities that are not finite")
+        if not ((found >= 0).all() and ((found.sum(1) - 1).abs() < 0.01).all()):
+            raise ValueError(
+                f"{type(self).__name__}.forward must return probabilities: five finite numbers from 0 to 1 for each "
+                "epoch, which add up to 1, as `logits.softmax(1)` does"
+            )
         return found.float().cpu().numpy()
 
 

@@ -89,15 +89,16 @@ def _staging_outcomes(fitted: Fitted, store: FeatureStore, evaluator: Evaluator,
     return outcomes
 
 
-def _remarks(run: Run, model: dict[str, object]) -> str:
-    """Returns a finished run's message: what its training remarked, and what its evaluation has shown since."""
+def _with_remarks(run: Run, model: dict[str, object]) -> Run:
+    """Returns a finished run with its message: what its training remarked, and what its evaluation has shown since."""
     remarks = ["the embedding nearly collapsed, to one direction" if run.nearly_collapsed else "", run.message]
     if ":" in run.params["probe"] and run.staging("test"):
         try:
             restore_stager(model)
         except StudyError as error:
+            run = run.replace(can_be_restored=False)
             remarks.append(f"its scores hold, but `predict` cannot use it: {error}")
-    return "; ".join(filter(None, remarks))
+    return run.replace(message="; ".join(filter(None, remarks)))
 
 
 def evaluate(run: Run, context: StudyContext, worker: WorkerGroup, on_progress: Callable[[], None]) -> Run:
@@ -135,5 +136,5 @@ def evaluate(run: Run, context: StudyContext, worker: WorkerGroup, on_progress: 
     _save_figure_sample(probe, features, evaluator, study)
     model = model_content(run, data, weights, probe, next(iter(features.values())))
     save_checkpoint(study.model_file(run), model)
-    message = _remarks(run, model | {"method": weights})
-    return run.replace(message=message, probe_s=run.probe_s + time.monotonic() - started_at)
+    run = _with_remarks(run, model | {"method": weights})
+    return run.replace(probe_s=run.probe_s + time.monotonic() - started_at)

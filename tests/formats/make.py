@@ -44,7 +44,9 @@ def half_trained(plan):
 def main(folder):
     shards = simulated_cohort(Location.of(folder / "shards"), people=3, epochs=8).folder.uri
     with tempfile.TemporaryDirectory() as workspace:
-        made = study.run_sweep("contrawr", data=shards, workspace=workspace, name="study", seeds=1, **SETTINGS)
+        made = study.run_sweep(
+            "contrawr", data=shards, workspace=workspace, name="study", seeds=1, in_process=True, **SETTINGS
+        )
         rebuilt = shutil.ignore_patterns("report.html", "figures", "tables", "ray.log", ".*")
         shutil.copytree(made, folder / "study", ignore=rebuilt)
     config = folder / "study/study.yaml"

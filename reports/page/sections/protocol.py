@@ -118,7 +118,8 @@ def _method_sentences(report: Report, method: str) -> Iterator[str]:
     for name, values in report.metadata.tuned.get(method, {}).items():
         yield f"At every setting we chose {name} from {_describe_values(set(values))} on the validation people."
     if report.metadata.has_stages:
-        yield f"It was evaluated by {_describe_probes(finished)}."
+        chosen = [run for arm in report.results.arms_of(method) for run in arm.runs]
+        yield f"It was evaluated by {_describe_probes(chosen if report.metadata.tuned and chosen else finished)}."
 
 
 def _transfer_sentences(report: Report) -> Iterator[str]:

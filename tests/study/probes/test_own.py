@@ -8,6 +8,7 @@ import torch
 
 import study
 from study import sweep
+from study.engine.first_batch import warn_of_failing_probes
 from study.evaluation.model import load_model, restore_stager
 from study.probes.base import Probe
 from tests.support import probes
@@ -68,19 +69,48 @@ def test_a_probe_sees_whole_nights_in_order_and_only_the_labels_that_it_may(tiny
 def test_a_probe_that_cannot_be_restored_says_so_and_stages_no_night(tiny, tmp_path):
     folder = run_study(tmp_path / "s", tiny, "random", **ONCE, set={"probe": "tests.support.probes:Forgetful"})
     run = folder.read_results().best_run
-    assert "`predict` cannot use it" in run.message
+    assert "`predict` cannot use it" in run.message and not run.can_be_restored
     with pytest.raises(study.StudyError, match="not all in buffers"):
         restore_stager(load_model(folder, run))
     assert study.load_encoder(folder.root)
 
 
 @pytest.mark.parametrize(
-    ("returned", "said"), [(torch.ones(24), r"shape \(24,\)"), (torch.full((24, 5), torch.nan), "not finite")]
+    ("returned", "said"),
+    [
+        (torch.ones(24), r"shape \(24,\)"),
+        (torch.full((24, 5), torch.nan), "must return prob"),
+        (torch.full((24, 5), 1 / 24), "add up to 1"),
+        (torch.tensor([2.0, -1, 0, 0, 0]).expand(24, 5), "from 0 to 1"),
+    ],
 )
 def test_what_is_no_probabilities_is_not_scored(returned, said, tiny, tmp_path, monkeypatch):
     monkeypatch.setattr(probes.Forgetful, "forward", lambda *given: returned)
     with pytest.raises(ValueError, match=said):
         run_study(tmp_path / "s", tiny, "band-power", **ONCE, set={"probe": "tests.support.probes:Forgetful"})
+
+
+def test_a_probe_that_fails_on_a_made_up_night_is_warned_of_before_ray_starts(tiny, capsys):
+    warn_of_failing_probes(planned(tiny, **ONCE, vary={"probe": f"{CENTROIDS},study.probes.base:Probe"}))
+    [warning] = capsys.readouterr().out.splitlines()
+    assert "Probe must define fit" in warning and "base.py, line" in warning
+
+
+def test_each_control_tunes_a_probes_parameter_for_itself_and_is_listed_once(tiny, tmp_path):
+    options = {**ONCE, "set": {"probe": "knn"}, "tune": {"probe_k": "1,10,60"}, "folds": 2}
+    results = run_study(tmp_path / "s", tiny, "psd", **options).read_results()
+    chosen = set()
+    for method, control in results.controls_of(results.representative_arms[0]).items():
+        for run in control.runs:
+            rivals = [one for one in results.runs if (one.method, one.fold) == (method, run.fold)]
+            assert len(rivals) == 3 and run.validation_score() == max(one.validation_score() for one in rivals)
+            chosen.add(run.params["probe_k"])
+    assert len(chosen) > 1 and len(results.main_arms) == 5
+
+
+class TakesAName(Probe):
+    class Params(Probe.Params):
+        probe_steps: int = 7
 
 
 class Unprefixed(Probe):
@@ -95,6 +125,7 @@ class Unprefixed(Probe):
         ({"set": {"probe": "no_such_module:Probe"}}, "cannot load probe.*No module named"),
         ({"set": {"probe": "tests.support.probes:regressor"}}, "returned Ridge, which is no classifier"),
         ({"set": {"probe": f"{__name__}:Unprefixed"}}, "depth.*must begin with probe_"),
+        ({"set": {"probe": f"{__name__}:TakesAName"}}, "declares probe_steps, which every study has"),
         ({"set": {"probe": "head"}}, "has no head of its own"),
         ({"set": {"probe_k": 3}}, "belongs to the probe knn"),
         ({"set": {"probe": "knn", "probe_k": 0}}, "probe_k=0: should be greater"),

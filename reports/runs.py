@@ -181,8 +181,12 @@ class RunResult(FrozenModel):
     #: The study that trained its network, if that was not done again.
     reused_from: str = ""
     steps: int = 0
-    #: The epochs that it trained on: with their repeats, and without.
+    #: The epochs that it trained on, with their repeats.
     epochs_seen: int = 0
+    #: The people and the different epochs that it was given, and those that its steps drew. 0 is not known.
+    subjects_given: int = 0
+    epochs_given: int = 0
+    subjects_seen: int = 0
     unique_epochs: int = 0
     #: The number of its encoder's weights, and the floating-point operations of its training.
     parameters: int = 0
@@ -260,14 +264,8 @@ class RunResult(FrozenModel):
     def metrics(self) -> dict[str, float]:
         """Returns every finite number that the run has produced, by its name in `results.csv` and MLflow."""
         metrics = {"steps": self.steps, **self.diagnostics}
-        if self.parameters:
-            metrics["parameters"] = self.parameters
-        if self.epochs_seen:
-            metrics["epochs_seen"] = self.epochs_seen
-        if self.unique_epochs:
-            metrics["unique_epochs"] = self.unique_epochs
-        if self.flops:
-            metrics["flops"] = self.flops
+        sizes = ("parameters", "epochs_seen", "unique_epochs", "subjects_seen", "flops")
+        metrics |= {name: getattr(self, name) for name in sizes if getattr(self, name)}
         if self.train_s:
             metrics["epochs_per_second"] = self.epochs_seen / self.train_s
             metrics["train_s"] = self.train_s

@@ -43,11 +43,23 @@ OBSTACLES = {
     ),
     "no law": ObstacleText("the scaling law failed its test", "a law that holds"),
     "unequal labels": ObstacleText("supervised pretraining had every label", "a method that pretrains without labels"),
+    "data not drawn": ObstacleText("the runs ended before they had drawn on the data that they were given", ""),
+    "data not counted": ObstacleText(
+        "it is not recorded how much of their data these short runs drew",
+        "the study's command run again, which counts that and trains nothing",
+    ),
 }
 
 
 def describe_needs(finding: Finding) -> str:
     """Returns what would settle an undecided finding, or nothing."""
+    short = finding.shortfall
+    if short and finding.obstacle == "data not drawn":
+        unit = "people" if short.parameter == "pretext_subjects" else "epochs"
+        return (
+            f"about {short.steps_needed:,} steps, since {short.steps:,.0f} drew on only {short.drawn:,.0f} of the "
+            f"{short.given:,.0f} {unit}"
+        )
     if finding.obstacle:
         return OBSTACLES[finding.obstacle].needs
     if finding.needs and finding.has_training_problem:

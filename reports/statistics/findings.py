@@ -5,6 +5,7 @@ from dataclasses import astuple, dataclass, field, replace
 from typing import Literal
 
 from reports.statistics.arms import Arm
+from reports.statistics.data_drawn import Shortfall
 from reports.statistics.effects import Effect, ParameterCurve
 from reports.statistics.estimates import Estimate
 from reports.statistics.interactions import TwoWayTable
@@ -33,7 +34,16 @@ Topic = Literal[
     "drop",  # a method on another cohort against itself on the study's test people
 ]
 #: Why a question can have no verdict, whatever its figures are.
-Obstacle = Literal["incomplete", "failed control", "failed runs", "unequal scaling", "unequal labels", "no law"]
+Obstacle = Literal[
+    "incomplete",
+    "failed control",
+    "failed runs",
+    "unequal scaling",
+    "unequal labels",
+    "no law",
+    "data not drawn",
+    "data not counted",
+]
 
 
 @dataclass
@@ -67,6 +77,8 @@ class Finding:
     #: For a finding about the strongest control, all the controls.
     controls: list[Arm] = field(default_factory=list)
     obstacle: Obstacle | None = None
+    #: For a question about an amount of data: how its runs fell short of drawing theirs, if they did.
+    shortfall: Shortfall | None = None
     #: A difference takes only the seeds and people that both arms have. Their scores on those, if they have others.
     paired_scores: tuple[float, float] | None = None
     #: Whether it is about another metric than the study's own, or another cohort.
@@ -124,6 +136,13 @@ class Finding:
     def failure_count(self) -> int:
         """The number of runs that diverged or collapsed, in all the arms that it rests on."""
         return sum(arm.failure_count for arm in self.all_arms)
+
+    @property
+    def obstacle_from_shortfall(self) -> Obstacle | None:
+        """Why its `shortfall` forbids its provisional verdict. A difference between amounts that did differ stands."""
+        if not self.shortfall or (self.verdict == "yes" and self.shortfall.still_differ):
+            return None
+        return "data not drawn" if self.shortfall.drawn else "data not counted"
 
     @property
     def kind(self) -> str:

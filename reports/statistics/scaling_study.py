@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from reports.statistics.arms import Arm
+from reports.statistics.data_drawn import EQUAL_DATA, shortfall
 from reports.statistics.estimates import ALPHA, Estimate
 from reports.statistics.findings import Finding, compare
 from reports.statistics.jackknife import JackknifeStatistic, difference, mean, on_shared_seeds
@@ -21,8 +22,6 @@ from reports.statistics.scaling_law import Curve, Sizes, fit_law
 from reports.statistics.study_results import StudyResults
 
 AXES = ("pretext_subjects", "pretext_hours", "width", "steps")
-#: Two settings have equal data if their numbers of epochs are within this factor of each other.
-EQUAL_DATA = 1.2
 #: The law is refitted without each person. More people than this are left out in so many blocks.
 MAX_BLOCKS = 10
 #: No advice goes beyond this multiple of the largest size that was run.
@@ -238,7 +237,8 @@ def _people_against_hours(arms: list[Arm], largest: Arm, alpha: float) -> Findin
         b = fewer.first_run.params
         epochs = sorted(np.mean([run.unique_epochs for run in arm.runs]) for arm in pair)
         is_trade = a["pretext_subjects"] > b["pretext_subjects"] and a["pretext_hours"] < b["pretext_hours"]
-        if is_trade and a["width"] == b["width"] and epochs[1] <= EQUAL_DATA * epochs[0]:
+        is_equal = a["width"] == b["width"] and 0 < epochs[1] <= EQUAL_DATA * epochs[0]
+        if is_trade and is_equal and not shortfall([more, fewer], "pretext_subjects"):
             pairs.append((more, fewer))
     if not pairs:
         return None
@@ -268,10 +268,13 @@ def scaling_law_findings(results: StudyResults, method: str) -> Iterator[Finding
         last_step = compare("doubling", largest, smaller, results.alpha)
         yield replace(last_step, about=f"{axis}: {largest.label} vs {smaller.label}", parameter=axis)
         forecast = Finding("forecast", method, axis, Estimate(math.nan), [largest], parameter=axis)
+        forecast.shortfall = shortfall(last_step.arms, axis)
         if not results.allows_verdicts:
             forecast.obstacle = "incomplete"
         elif any(arm.failure_count for arm in arms):
             forecast.obstacle = "failed runs"
+        elif forecast.shortfall:
+            forecast.obstacle = forecast.obstacle_from_shortfall
         elif isinstance(law, str) or not law.law.holds:
             forecast.obstacle = "no law"
         else:

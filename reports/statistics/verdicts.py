@@ -3,6 +3,7 @@
 import math
 
 from reports.metadata import StudyMetadata
+from reports.statistics.data_drawn import shortfall
 from reports.statistics.estimates import ALPHA
 from reports.statistics.findings import Finding, Obstacle
 from reports.statistics.sample_size import extra_samples_needed
@@ -84,10 +85,12 @@ def assign_verdicts(questions: list[Finding], metadata: StudyMetadata, looks: in
             question.verdict = "yes"
         else:
             question.verdict = "undecided"
+        question.shortfall = shortfall(question.arms, question.parameter)
         question.obstacle = (
             question.obstacle
             or _obstacle_from_unequal_treatment(question, metadata)
             or _obstacle_from_failures(question)
+            or question.obstacle_from_shortfall
         )
         if question.obstacle:
             question.p_value = math.nan

@@ -18,7 +18,14 @@ from study.common.errors import StudyError, check_format_version, join_names
 from study.common.locations import Location, digest
 from study.common.terminal import print_line, progress_bar
 from study.evaluation.model import load_model, restore_network
-from study.inference.embedding_files import DESCRIPTION, FORMAT_VERSION, EmbeddingTask, ShardEmbedder, encode_task
+from study.inference.embedding_files import (
+    DESCRIPTION,
+    FORMAT_VERSION,
+    INCOMPLETE,
+    EmbeddingTask,
+    ShardEmbedder,
+    encode_task,
+)
 from study.inference.selection import describe_run, select_run
 from study.ingest.epochs import Montage
 from study.plans.other_cohorts import match_channels
@@ -56,7 +63,7 @@ def _waiting_tasks(tasks: list[EmbeddingTask], out: Location) -> list[EmbeddingT
     if (out / DESCRIPTION).exists():
         check_format_version((out / DESCRIPTION).read_json(), FORMAT_VERSION, str(out / DESCRIPTION))
     present = {file for file in out.children() if not file.name.startswith(("_", "."))}
-    others = present - {task.out for task in tasks}
+    others = present - {out / INCOMPLETE, *(task.out for task in tasks)}
     if others:
         raise StudyError(
             f"--out {out} holds files that are not this network's embeddings of this data: "
@@ -121,7 +128,7 @@ def embed_cohort(
     """Writes an embedding for every epoch of a cohort, as a folder of Parquet files that `pandas.read_parquet` reads.
 
     The columns are `subject`, `recording`, `epoch`, `stage` and `embedding`. Recordings that are done are skipped, so
-    an interrupted call can be repeated.
+    an interrupted call can be repeated. Until one has ended, the folder holds a file that keeps it from being read.
 
     Args:
         study: The study's folder. Its best network on validation is used.
@@ -173,9 +180,13 @@ def embed_cohort(
         description = {"format_version": FORMAT_VERSION, "model": describe_run(run, folder), "run_id": run.run_id}
         description |= {"channels": [cohort.manifest.channels[index] for index in channels], "rate_hz": montage.rate_hz}
         description["simulated"] = model["simulated"] or cohort.manifest.simulated
+        (out_folder / INCOMPLETE).write(
+            "Some recordings are not embedded yet. Run the same `embed` again.\n", durable=True
+        )
         (out_folder / DESCRIPTION).write(json.dumps(description, indent=1))
         with redirect_output(out_folder / LOG), ray_session():
             run_tasks(waiting, folder, run, channels, parallel)
+    (out_folder / INCOMPLETE).delete()
     epochs = sum(task.entry.epochs for task in tasks)
     took = f" in {format_duration(time.monotonic() - started_at)}" if waiting else ""
     print_line(f"{epochs:,} epochs of {len(tasks)} recordings{took}: {out_folder}")

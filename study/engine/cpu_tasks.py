@@ -15,11 +15,13 @@ from study.stages.context import RunUpdate
 
 
 class _Task(NamedTuple):
-    """A task under way. Its start is by the dispatcher's clock."""
+    """A task under way."""
 
     job: list[Run]
     cpus: float
-    started_at: float
+    #: When it was last known to advance, by the dispatcher's clock, and what its progress file held then.
+    advanced_at: float
+    progress: bytes = b""
 
 
 class EndedTask(NamedTuple):
@@ -34,6 +36,7 @@ class CpuTasks:
     """The tasks that a study has under way."""
 
     def __init__(self, context: WorkerContext) -> None:
+        self._study = context.study
         self._context = ray.put(context)
         self._remote = ray.remote(max_retries=0)(run_on_cpus)  # the queue restarts a job, and counts how often
         self.running: dict[Any, _Task] = {}
@@ -61,6 +64,14 @@ class CpuTasks:
                 yield EndedTask(job, ray.get(ready[0]))
             except ray.exceptions.RayError as error:
                 yield EndedTask(job, [], describe_exception(error))
+
+    def has_advanced(self, result: Any, now_s: float) -> bool:
+        """Returns whether a task has noted any progress since this was last asked."""
+        task = self.running[result]
+        file = self._study.progress_file(task.job[0])
+        progress = file.read() if file.exists() else b""
+        self.running[result] = task._replace(advanced_at=now_s, progress=progress)
+        return progress != task.progress
 
     def cancel(self, result: Any) -> list[Run]:
         """Kills a task that hangs, and returns its job."""

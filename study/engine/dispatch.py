@@ -22,7 +22,7 @@ REALLOCATE_INTERVAL_S = 3
 #: A trial that trains may be silent for so long, and for `STALL_FACTOR` times its longest silence so far.
 STALL_S = 600
 STALL_FACTOR = 10
-#: One that reads or probes cannot say how far it has come, so it may be silent for this many times as long.
+#: One that reads or probes may be inside a library that reports nothing. It may be silent this many times as long.
 PROBING_FACTOR = 12
 #: If this many nodes cannot use their GPUs before any has worked, the fault is in what all nodes are made from.
 MAX_UNUSABLE_NODES = 3
@@ -152,7 +152,7 @@ class Dispatcher:
             self.queue.release(job, error or "its features were gone")
         for result, task in list(self.tasks.running.items()):
             limit_s = PROBING_FACTOR * self.stall_s * 2 ** self.queue.restart_count(task.job)
-            if self.clock_s > task.started_at + limit_s:
+            if self.clock_s > task.advanced_at + limit_s and not self.tasks.has_advanced(result, self.clock_s):
                 self.queue.release(self.tasks.cancel(result), self._announce_stall(task.job[0], limit_s))
         while self.allocation.probes_apart and self.tasks.has_room(self.allocation):
             runs = self.queue.next_job([Kind.PROBE, Kind.FEATURES])

@@ -169,6 +169,8 @@ class Driver:
     def begin(self) -> None:
         """Stores the study's settings, and what its report shows of the signals."""
         stored = self.study.read_metadata() if self.study.exists() else None
+        for run in self.plan.with_data_counted(self.study.read_runs()):
+            self.study.save_run(run)
         save_augmented_epochs(self.plan, self.study)
         self._save_study(
             study_id=stored.study_id if stored else uuid.uuid4().hex,

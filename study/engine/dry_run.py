@@ -91,8 +91,11 @@ def _print_resources_and_duration(plan: Plan, allocation: Allocation, waiting: l
         print_line(f"A step of {name} failed, as its runs are likely to: {error}", "yellow")
     if not errors:
         measured = {kind: one for kind, one in zip(by_kind, measurements, strict=True) if isinstance(one, Measurement)}
-        seconds = DurationEstimate(plan, allocation, measured).total_s(waiting, reused)
+        estimate = DurationEstimate(plan, allocation, measured)
+        seconds = estimate.total_s(waiting, reused)
         print_line(f"It will take about {round_duration(seconds)} here, going by a few timed steps.")
+        for probe in sorted(estimate.unpriced):
+            print_line(f"That leaves out the probe {probe}, which does not say what it costs.", "yellow")
 
 
 def print_dry_run(plan: Plan, study: StudyFolder) -> None:

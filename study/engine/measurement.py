@@ -80,7 +80,7 @@ def noise_batch(method: Method, size: int, device: torch.device) -> Batch:
 
 def bare_trainer(method: Method, workers: WorkerGroup) -> Trainer:
     """Returns a trainer without data or a checkpoint, whose `step` is given its batches."""
-    return Trainer(method.train(), BatchLoader(ShardReader(), [], method.sampler(), 1, 0), workers, 1)
+    return Trainer(method.train(), BatchLoader.of(method, ShardReader(), [], seed=0), workers, 1)
 
 
 def _time_training(method: Method, workers: WorkerGroup) -> tuple[float, int]:

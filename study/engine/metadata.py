@@ -36,6 +36,21 @@ def _parameter_descriptions(plan: Plan) -> dict[str, str]:
     return {name: text for name, text in descriptions.items() if text}
 
 
+def _probes_that_sample(plan: Plan) -> Iterator[str]:
+    """Yields a remark for each probe that will be fitted on only some of the labelled epochs."""
+    labelled = sum(int(plan.data.cohort.subjects[person].sum()) for person in plan.data.splits[0].train)
+    limits = {
+        spec.params["probe"]: limit
+        for spec in plan.initial_runs
+        if (limit := spec.params.get("probe_max_epochs")) and limit < labelled * spec.params["label_fraction"]
+    }
+    for probe, limit in limits.items():
+        yield (
+            f"The probe {probe} is fitted on {limit:,} of the {labelled:,} labelled epochs, taken evenly, to bound its "
+            "time. `--set probe_max_epochs=all` takes every one."
+        )
+
+
 def _warnings(plan: Plan) -> Iterator[str]:
     """Yields what a reader should know about a study's cohorts and settings before it runs."""
     manifest = plan.data.cohort.manifest
@@ -56,7 +71,9 @@ def _warnings(plan: Plan) -> Iterator[str]:
                 f"Scaling within a night assumes a whole one. Of {len(scored)} scored recordings, {len(fragments)} "
                 f"are naps or fragments, with under three hours or three stages: {join_names(fragments, 3)}."
             )
+    yield from _probes_that_sample(plan)
     yield from plan.warnings()
+    yield from plan.too_few_steps()
     yield from plan.notes
 
 

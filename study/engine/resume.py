@@ -110,6 +110,10 @@ def find_study(config: StudyConfig, workspace: Location, download: bool) -> tupl
 
     config.data = config.data or migrations.default_data_of_stored_study(config, workspace, is_stored)
     new_plan, study = _plan_and_folder(config, workspace, download)
+    earlier = not (named or study.exists()) and migrations.format_of_stored_study(config, workspace, is_stored)
+    if earlier:
+        config.name, config.format_version = None, earlier
+        new_plan, study = _plan_and_folder(config, workspace, download)
     if not study.exists():
         new_plan.check_equal_labels()
         return new_plan, study

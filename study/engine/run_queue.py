@@ -41,12 +41,10 @@ class Kind(Enum):
 def kind_of(job: Sequence[Run]) -> Kind:
     """Returns a job's kind."""
     first = job[0]
-    if first.features and probe_class(first.params["probe"]).uses_gpu:
-        return Kind.GPU_PROBE
     if first.network_method in FEATURE_METHODS:
         return Kind.FEATURES
     if first.features:
-        return Kind.PROBE
+        return Kind.GPU_PROBE if probe_class(first.params["probe"]).uses_gpu else Kind.PROBE
     return Kind.TRAINING if any(run.budget and run.role != "control" for run in job) else Kind.NETWORK
 
 

@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -32,6 +33,7 @@ from study.training.device import (
 )
 from study.training.worker_group import WorkerGroup
 
+PROGRESS_INTERVAL_S = 2
 #: The key of a trial's config that has its `TrialSpec`. The others are its run's parameters.
 JOB = "job"
 #: The keys of what a trial reports to Tune: an update or an error, and the placement group of its Ray Train workers.
@@ -120,10 +122,19 @@ def run_on_cpus(runs: list[Run], context: WorkerContext, threads: int) -> list[R
     """Runs one stage of a job in a Ray task, and returns each run's last update, or an error for the driver."""
     configure_process(threads)
     updates: dict[str, RunUpdate] = {}
+    noted_at = time.monotonic()
+
+    def report(update: RunUpdate) -> None:
+        nonlocal noted_at
+        updates[update.run.key] = update
+        if time.monotonic() > noted_at + PROGRESS_INTERVAL_S:  # a task can send nothing until it ends
+            noted_at = time.monotonic()
+            context.study.progress_file(runs[0]).write(str(time.time()))
+
     try:
         context.requirements.check()
         worker = WorkerGroup(torch.device("cpu"), precision=context.precision)
-        _run_job(runs, context, worker, lambda update: updates.update({update.run.key: update}), lambda run: False)
+        _run_job(runs, context, worker, report, lambda run: False)
     except (OSError, StudyError) as error:
         return [_for_driver(error)]
     return list(updates.values())

@@ -11,7 +11,7 @@ from methods.encoders.folding import folded
 from methods.samplers import neighbours
 from study.common.background import map_in_threads
 from study.common.scratch import empty_matrix
-from study.shards.codec import QuantizedEpochs
+from study.shards.codec import QuantizedEpochs, ShardRows
 from study.shards.manifest import Cohort, RecordingEntry
 from study.training.loop import DegenerateRunError
 from study.training.reader import ShardReader
@@ -61,7 +61,9 @@ def embed_nights(
     at_a_time: int = 1,
 ) -> Generator[np.ndarray]:
     """Yields the features of each of these recordings in turn. With several `at_a_time`, each has a thread."""
-    nights = zip(entries, reader.stream(map(cohort.shard, entries)), strict=True)
+    nights = zip(
+        entries, reader.stream(ShardRows.whole(cohort.shard(entry), entry.epochs) for entry in entries), strict=True
+    )
     with folded(method):
         yield from map_in_threads(
             lambda night: embed_night(method, night[1], night[0].epoch_numbers(), device), nights, at_a_time

@@ -10,6 +10,7 @@ from methods.base import Method
 from methods.signal import N_STAGES
 from reports.runs import RunSpec, Scores
 from study.evaluation.embedding import Features, check_not_degenerate, embed_recordings
+from study.plans.batch_order import TrainingRecording
 from study.plans.data import StudyData
 from study.plans.other_cohorts import OtherCohort
 from study.plans.splits import nested_sample
@@ -17,7 +18,7 @@ from study.probes.base import Night, Probe
 from study.probes.head import FineTuning, Head
 from study.probes.registry import make_probe
 from study.shards.manifest import RecordingEntry
-from study.training.batch_loader import BatchLoader, TrainingRecording
+from study.training.batch_loader import BatchLoader
 from study.training.loop import Trainer
 from study.training.network import StateDict, build_network, load_state, seeded
 from study.training.reader import ShardReader
@@ -31,6 +32,7 @@ def confusion_by_person(probe: Probe, features: Features, entries: list[Recordin
     """Stages these recordings, and returns a confusion matrix for each of their people, or None if there are none."""
     confusions: dict[str, np.ndarray] = {}
     for entry in entries:
+        probe.on_progress()
         true = entry.stages()
         predicted = probe.probabilities(features[entry.name], entry.epoch_numbers()).argmax(1)
         confusion = confusions.setdefault(entry.subject, np.zeros((N_STAGES, N_STAGES), int))
@@ -55,6 +57,7 @@ class _Nights(Sequence[Night]):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return [self[one] for one in range(len(self))[index]]
+        self.probe.on_progress()
         entry = self.entries[index]
         arrays = self.features[entry.name], entry.epoch_numbers(), self.labels[entry.name]
         features, epoch_numbers, stages = (torch.tensor(array, device=self.probe.device) for array in arrays)
@@ -122,10 +125,7 @@ class Evaluator:
         recordings = [
             TrainingRecording.of(cohort, entry, self.labels[entry.name]) for entry in self.labelled_recordings
         ]
-        params = method.params
-        return BatchLoader(
-            self.reader, recordings, method.sampler(), params.batch_size, self.spec.seed, params.recordings_per_batch
-        )
+        return BatchLoader.of(method, self.reader, recordings, self.spec.seed, self.data.is_read_in_parts)
 
     def embed(self, network: Method, entries: list[RecordingEntry], other: OtherCohort | None = None) -> Features:
         """Returns a network's features of some recordings: of an `other` cohort, or for None of the study's own."""
@@ -136,6 +136,7 @@ class Evaluator:
         """Fits the probe that `params` name to the labelled nights' features."""
         with seeded(self.spec.seed):
             probe = make_probe(params, next(iter(features.values())).shape[1], self.worker.device)
+            probe.on_progress = self.on_progress
             probe.fit(_Nights(probe, features, self))
         return probe
 

@@ -20,12 +20,13 @@ from methods.signal import N_STAGES, Batch, SignalSpec
 from reports.metadata import Outputs
 from study.common.locations import Location
 from study.evaluation.target_probe import cross_validate
+from study.plans.batch_order import BatchOrder, TrainingRecording
 from study.plans.targets import Target
 from study.probes.base import Night
 from study.probes.registry import make_probe, own_param_names, probe_class
 from study.record.code_version import user_defined_names
-from study.shards.codec import QuantizedEpochs
-from study.training.batch_loader import BatchLoader, TrainingRecording
+from study.shards.codec import QuantizedEpochs, ShardRows
+from study.training.batch_loader import BatchLoader
 from study.training.loop import Trainer
 from study.training.network import build_network, seeded
 from study.training.reader import ShardReader
@@ -210,19 +211,21 @@ class _FixedReader(ShardReader):
 
     night: QuantizedEpochs
 
-    def stream(self, shards: Iterable[Location]) -> Generator[QuantizedEpochs]:
-        return (self.night for _ in shards)
+    def stream(self, reads: Iterable[ShardRows]) -> Generator[QuantizedEpochs]:
+        return (self.night for _ in reads)
 
 
 def loop_outputs() -> Outputs:
     """Returns the losses of a few steps of the training loop, with its own batches."""
     signal = SignalSpec(1, 1)
     epochs = 24
-    recording = TrainingRecording(Location(""), np.arange(epochs), np.full(epochs, -1), size_bytes=1)
+    recording = TrainingRecording(
+        Location(""), "", np.arange(epochs), np.arange(epochs), np.full(epochs, -1), epochs, 1
+    )
     with seeded():
         method = _Regression(signal)
         reader = _FixedReader(QuantizedEpochs.of(_fixed_epochs(epochs, signal).numpy()))
-        loader = BatchLoader(reader, [recording], method.sampler(), batch_size=8, seed=0)
+        loader = BatchLoader(reader, BatchOrder([recording], method.sampler(), batch_size=8, seed=0, window_mib=1))
         trainer = Trainer(method, loader, WorkerGroup(torch.device("cpu")), budget=6)
         trainer.train()
     return {"loss": list(trainer.history.loss.values())}

@@ -68,16 +68,17 @@ def _training_data_hashes(spec: RunSpec, data: StudyData) -> dict[str, object]:
         label_hashes = [(entry.subject, digest(labels[entry.name].tolist())) for entry in entries]
         hashes["labelled"] = _signal_hashes(entries), label_hashes
     else:
-        pretext = data.pretext_rows(spec)
+        pretext = list(data.pretext_rows(spec))
         entries = [entry for entry, _ in pretext]
         hashes["pretext"] = _signal_hashes(entries)
         if spec.params.get("pretext_hours"):
             hashes["rows"] = [digest(rows.tolist()) for _, rows in pretext]
         if method.reads_labels:
             hashes["stages"] = [entry.hypnogram for entry in entries + data.cohort.recordings_of(split.validation)]
-    may_stop_early = (
-        spec.params.get("patience") or ":" in spec.network_method
-    )  # a user's method may set its patience in code
+    if data.is_read_in_parts:
+        hashes["in parts"] = True
+    # A user's method may set its patience in code.
+    may_stop_early = spec.params.get("patience") or ":" in spec.network_method
     for group, is_read in (("train", method.fit_epochs), ("validation", may_stop_early)):
         if is_read:
             entries = data.cohort.recordings_of(getattr(split, group))

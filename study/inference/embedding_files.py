@@ -14,13 +14,15 @@ from study.common.locations import Location
 from study.evaluation.embedding import batch_rows
 from study.evaluation.model import load_model, restore_network
 from study.record.folder import StudyFolder
-from study.shards.codec import read_epochs
+from study.shards.codec import ShardRows, read_rows
 from study.shards.manifest import RecordingEntry
 from study.training.device import configure_process, get_device
 from study.training.transfer import to_microvolts
 
 #: The file in the output folder that says what it holds. Parquet readers skip names that begin with `_`.
 DESCRIPTION = "_embeddings.json"
+#: Lies there until every recording is done. It is no Parquet file, so that reading the folder fails, and names it.
+INCOMPLETE = "INCOMPLETE-run-embed-again.parquet"
 FORMAT_VERSION = 1
 
 
@@ -72,7 +74,7 @@ class ShardEmbedder:
         """Embeds one recording and writes its file, whole or not at all."""
         if not (task.out.parent / DESCRIPTION).exists():
             raise StudyError(f"a worker cannot see {task.out.parent}. Give an --out that all nodes share, or a bucket.")
-        epochs = read_epochs(task.shard)
+        epochs = read_rows(ShardRows.whole(task.shard, task.entry.epochs))
         if self.channels != list(range(epochs.codes.shape[1])):
             epochs = epochs.with_channels(self.channels)
         batches = batch_rows(task.entry.epochs, self.device)

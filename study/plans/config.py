@@ -290,6 +290,8 @@ class StudyConfig(BaseModel):
     def identity(self) -> dict[str, Any]:
         """Returns the settings that must stay the same for a study to be resumed. `1e-3` and `0.001` are the same."""
         identity = self.model_dump(exclude=FREE_ON_RESUME)
+        if self.groups:
+            identity["groups"] = self.groups.identity
         # These are left out at their defaults, so that adding such a setting changes no stored study's name.
         if self.figures:
             identity["figures"] = sorted(self.figures)

@@ -1,6 +1,6 @@
 """Holds a study's data, and says which recordings and labels each run may see."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from reports.runs import RunSpec
 from study.common.channels import mirrored_channels
 from study.common.errors import StudyError
 from study.common.locations import digest
+from study.plans.batch_order import TrainingRecording
 from study.plans.channels import channel_indices, chosen_channels
 from study.plans.other_cohorts import OtherCohort
 from study.plans.pooled_cohort import PooledCohort, cohort_of, nested_sample_across
@@ -73,6 +74,8 @@ class StudyData:
     initial_weights: dict[str, InitialWeights] = field(default_factory=dict)
     #: If not, every channel is treated as EEG, as it was when the study began.
     knows_kinds: bool = True
+    #: If not, training takes whole recordings at a time, as it did when the study began.
+    is_read_in_parts: bool = True
     #: If not, the cohort has too few hypnograms, and only its targets are scored.
     has_stages: bool = True
     targets: list[Target] = field(default_factory=list)
@@ -210,21 +213,29 @@ class StudyData:
             epochs[entry.subject] += entry.epochs
         return {person: count * EPOCH_S / 3600 for person, count in epochs.items()}
 
-    def pretext_rows(self, spec: RunSpec) -> list[tuple[RecordingEntry, np.ndarray]]:
-        """Returns each recording that a run pretrains on, with the rows of its epochs that the run may use."""
+    def pretext_rows(self, spec: RunSpec) -> Iterator[tuple[RecordingEntry, np.ndarray]]:
+        """Yields each recording that a run pretrains on, with the rows of its epochs that the run may use."""
         cohorts = spec.params.get("pretext_cohorts", ALL_COHORTS)
         people = self.pretext_people(spec.fold, spec.params["pretext_subjects"], spec.seed, cohorts)
-        entries = self.pretext_cohort.recordings_of(people)
+        cohort = self.pretext_cohort
         hours = spec.params.get("pretext_hours")
-        if hours is None:
-            return [(entry, np.arange(entry.epochs)) for entry in entries]
-        by_person: dict[str, list[RecordingEntry]] = {}
-        for entry in entries:
-            by_person.setdefault(entry.subject, []).append(entry)
-        rows: dict[str, np.ndarray] = {}
-        for of_person in by_person.values():
-            rows |= sample_hours(of_person, hours, spec.seed)
-        return [(entry, rows[entry.name]) for entry in entries if entry.name in rows]
+        by_person: dict[str, dict[str, np.ndarray]] = {}
+        for entry in cohort.recordings_of(people):
+            if hours is None:
+                yield entry, np.arange(entry.epochs)
+                continue
+            if entry.subject not in by_person:
+                by_person[entry.subject] = sample_hours(cohort.recordings_of([entry.subject]), hours, spec.seed)
+            if entry.name in by_person[entry.subject]:
+                yield entry, by_person[entry.subject][entry.name]
+
+    def pretext_recordings(self, spec: RunSpec) -> list[TrainingRecording]:
+        """Returns what a run pretrains on, with labels only if its method reads them."""
+        reads_labels = method_class(spec.network_method).reads_labels
+        return [
+            TrainingRecording.of(self.pretext_cohort, entry, entry.stages() if reads_labels else None, rows)
+            for entry, rows in self.pretext_rows(spec)
+        ]
 
     def training_labels(self, spec: RunSpec) -> dict[str, np.ndarray]:
         """Returns the stage of each epoch that a run may learn from, by recording. Withheld labels are −1."""

@@ -1,6 +1,7 @@
 """The plan `labels`: does pretraining save labels?"""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 from reports.page.answers import (
     Answer,
@@ -46,6 +47,7 @@ class Labels(Plan):
 
     compares_with_scratch = True
     needs_several_settings = False
+    method_defaults: ClassVar = {"probe_max_epochs": None}  # a limit would make several amounts of labels the same
     sections = (labels_section,)
 
     def fill_defaults(self) -> None:

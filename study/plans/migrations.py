@@ -110,6 +110,16 @@ def knows_channel_kinds(format_version: int) -> bool:
     return format_version >= 3
 
 
+def reads_recordings_in_parts(format_version: int) -> bool:
+    """Returns whether training may take part of a recording at a time. Before format 4 it took whole ones."""
+    return format_version >= 4
+
+
+def shares_lift_every_limit(format_version: int) -> bool:
+    """Returns whether a share for one group lifts the limit on the size of all three, as it did before format 4."""
+    return format_version < 4
+
+
 def samples_people_at_rungs(format_version: int) -> bool:
     """Returns whether a search's early scores may rest on a sample. Before format 4 they took everyone."""
     return format_version >= 4
@@ -135,11 +145,30 @@ def _outcomes(run: dict[str, Any]) -> dict[str, Any]:
     return {task: by_group for task, by_group in scored.items() if by_group}
 
 
+def _data_drawn(run: dict[str, Any]) -> dict[str, int]:
+    """Returns what can be told of the data that a run from before format 4 drew, with 0 for what cannot.
+
+    Its `unique_epochs` were those that it was given. A pass repeats no example, and takes no epoch more than three
+    times on average.
+    """
+    given, seen = run.get("unique_epochs", 0), run.get("epochs_seen", 0)
+    epochs_per_example = seen / max(1, run.get("steps", 0) * run["params"].get("batch_size", 0))
+    people = run["params"].get("pretext_subjects") or 0
+    is_whole = seen >= min(epochs_per_example, 3) * given > 0
+    return {
+        "subjects_given": people,
+        "epochs_given": given,
+        "subjects_seen": people if is_whole else 0,
+        "unique_epochs": given if is_whole else min(seen, given) if epochs_per_example == 1 else 0,
+    }
+
+
 def upgrade_run(stored: dict[str, Any]) -> dict[str, Any]:
     """Returns the content of a run's file as the present format would have recorded it."""
     if stored["format_version"] >= 4:
         return stored
     run: dict[str, Any] = stored | {"outcomes": _outcomes(stored), "probe": probe_traits(stored["params"])}
+    run |= _data_drawn(stored)
     run["message"] = run.get("message", "").partition(" by step")[0]
     # Format 2 always scaled this control, and its label did not say so.
     if (run["method"], run["role"], run["params"].get("probe_scaling")) == ("hand-features", "control", "night"):
@@ -189,6 +218,32 @@ def default_data_of_stored_study(
         with suppress(StudyError):
             if is_stored(config.model_copy(update={"data": "simulated"}, deep=True)):
                 return "simulated"
+    return None
+
+
+def format_of_stored_study(
+    config: StudyConfig, workspace: Location, is_stored: Callable[[StudyConfig], bool]
+) -> int | None:
+    """Returns the format of a study that this command began under other rules for its split, if there is one.
+
+    An automatic name is a hash of the split too, so the present rules would not find that study.
+
+    Args:
+        config: The settings of the command, with the automatic name that they have now.
+        workspace: The folder that holds the studies.
+        is_stored: Tells whether a study with the given settings is in the workspace, under its automatic name.
+    """
+    stem = str(config.name).rpartition("-")[0]
+    versions = set()
+    for folder in workspace.children():
+        if folder.name.rpartition("-")[0] == stem:
+            with suppress(OSError, StudyError):
+                stored = make_config((folder / "study.yaml").uri, {})
+                if stored.format_version < config.format_version and stored.identity() == config.identity():
+                    versions.add(stored.format_version)
+    for version in sorted(versions, reverse=True):
+        if is_stored(config.model_copy(update={"name": None, "format_version": version}, deep=True)):
+            return version
     return None
 
 

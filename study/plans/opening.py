@@ -23,7 +23,16 @@ from study.plans.other_cohorts import (
 )
 from study.plans.pooled_cohort import PooledCohort, pool_cohorts
 from study.plans.sources import absolute_source, cohort_names, data_source, open_cohort, open_cohort_like
-from study.plans.splits import MIN_SCORED_PEOPLE, GroupShares, Split, StageCounts, check_split, draw_split, make_folds
+from study.plans.splits import (
+    MAX_GROUP_SIZE,
+    MIN_SCORED_PEOPLE,
+    GroupShares,
+    Split,
+    StageCounts,
+    check_split,
+    draw_split,
+    make_folds,
+)
 from study.plans.targets import Target, TooFewValuesError, read_target, target_in_other_cohort
 from study.shards.manifest import Cohort
 
@@ -77,7 +86,8 @@ def _chooses_by(config: StudyConfig) -> Literal["target", "stages", None]:
 def _first_split(config: StudyConfig, people: StageCounts, main_target: Target | None, has_stages: bool) -> Split:
     """Draws the split. It is even in sleep stages, unless its test group then cannot score the chosen target."""
     shares = config.groups or (DEMO_SHARES if config.on_demo_cohort and not config.folds else None)
-    split = draw_split(people, shares, config.seed)
+    max_size = len(people) if shares and migrations.shares_lift_every_limit(config.format_version) else MAX_GROUP_SIZE
+    split = draw_split(people, shares, config.seed, max_size)
     if (
         main_target
         and has_stages
@@ -85,7 +95,7 @@ def _first_split(config: StudyConfig, people: StageCounts, main_target: Target |
         and not config.folds
         and not main_target.can_score(split.test)
     ):
-        return draw_split(_by_target(main_target, people, needs_stages=True), shares, config.seed)
+        return draw_split(_by_target(main_target, people, needs_stages=True), shares, config.seed, max_size)
     return split
 
 

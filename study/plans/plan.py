@@ -1,12 +1,15 @@
 """Defines a plan, which says what runs a study is to make. It does not make them."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import product
 from typing import Any, ClassVar
 
 from reports.metadata import SearchRange
+from reports.page.phrases import SIZE_NAMES
 from reports.runs import Role, Run, RunSpec
+from reports.statistics.data_drawn import DATA_AXES
 from reports.statistics.sequential_testing import look_schedule
 from reports.statistics.study_results import Questions
 from study.common.errors import StudyError
@@ -18,6 +21,9 @@ from study.plans.data import StudyData
 from study.plans.run_factory import RunFactory
 from study.plans.settings import Settings, all_combinations, check_run_count
 from study.plans.space import ParameterSpace, make_spaces
+
+#: A plan warns if its run with the most data will draw less than this share of it.
+WARN_BELOW_SHARE = 0.95
 
 
 def unique_runs(specs: Iterable[RunSpec]) -> list[RunSpec]:
@@ -57,7 +63,11 @@ class Plan(Questions):
 
     def __init__(self, config: StudyConfig, data: StudyData) -> None:
         self.config = config
-        self.data = data = replace(data, knows_kinds=migrations.knows_channel_kinds(config.format_version))
+        self.data = data = replace(
+            data,
+            knows_kinds=migrations.knows_channel_kinds(config.format_version),
+            is_read_in_parts=migrations.reads_recordings_in_parts(config.format_version),
+        )
         self.fill_defaults()
         if config.until_decided:
             config.looks_at = sorted({*config.looks_at, *look_schedule(config.seeds, config.until_decided)})
@@ -195,6 +205,38 @@ class Plan(Questions):
     def warnings(self) -> Iterator[str]:
         """Yields what a reader should know about the plan's own settings."""
         return iter(())
+
+    def _varying_data(self) -> list[ParameterSpace]:
+        """Returns the methods whose amount of pretraining data is varied."""
+        return [space for space in self.spaces if self.axes[space.name].keys() & DATA_AXES]
+
+    def too_few_steps(self) -> Iterator[str]:
+        """Yields a warning for each amount of data that is varied, if the run with the most ends before drawing it."""
+        for space in self._varying_data():
+            runs = [spec for spec in self.initial_runs if spec.method == space.name and spec.role != "control"]
+            for name in sorted(self.axes[space.name].keys() & DATA_AXES, reverse=True):
+                amounts = [name, *(DATA_AXES.keys() - {name})]
+                most = max(runs, key=lambda spec: (*(spec.params[one] or math.inf for one in amounts), spec.budget))
+                order = self.factory.batch_order(space, most)
+                of_people = name == "pretext_subjects"
+                needed = order.steps_to_reach_everyone() if of_people else order.steps_per_pass
+                if not 0 < most.budget < needed:
+                    continue
+                drawn = order.data_drawn(most.budget)
+                given, seen = (getattr(drawn, field) for field in DATA_AXES[name])
+                if seen < WARN_BELOW_SHARE * given:
+                    yield (
+                        f"{space.title}: whether more {SIZE_NAMES[name]} help takes about {needed:,} steps to tell. In "
+                        f"{most.budget:,}, a run draws on only {seen:,} of its {given:,} "
+                        f"{'people' if of_people else 'epochs'}, so there may be no verdict. Give --steps {needed}."
+                    )
+
+    def with_data_counted(self, runs: Iterable[Run]) -> Iterator[Run]:
+        """Yields those runs of an earlier release that a question about data needs, with what they drew counted."""
+        spaces = {space.name: space for space in self._varying_data()}
+        for run in runs:
+            if run.status == "finished" and run.steps and run.method in spaces and not run.subjects_seen:
+                yield run.replace(**self.factory.batch_order(spaces[run.method], run).data_drawn(run.steps)._asdict())
 
     def newly_known_runs(self, stored: Mapping[str, Run]) -> list[RunSpec]:
         """Returns the runs whose settings have become known since this or `known_runs` was last called."""

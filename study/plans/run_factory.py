@@ -1,6 +1,8 @@
 """Turns one setting into the specification of a run, and works out which runs share a trained network."""
 
+import functools
 import math
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +14,9 @@ from reports.runs import Role, RunSpec
 from study.common.errors import StudyError
 from study.common.locations import digest
 from study.plans import migrations
+from study.plans.batch_order import BatchOrder
 from study.plans.channels import chosen_channels, select_channels
-from study.plans.config import StudyConfig
+from study.plans.config import DEFAULT_WINDOW_MIB, StudyConfig
 from study.plans.data import StudyData
 from study.plans.space import ParameterSpace
 from study.probes.registry import method_params, probe_class, probe_traits, without_probe_params
@@ -36,6 +39,16 @@ def embeds_with_encoder_alone(method: type[Method]) -> bool:
     return method.embed is Method.embed and method.summarise is Method.summarise
 
 
+def _example_counts(
+    sampler: Sampler, rows_by_recording: Iterable[tuple[RecordingEntry, np.ndarray]], with_labels: bool
+) -> Iterator[int]:
+    """Yields the number of examples that a sampler draws in one pass over these rows of each recording."""
+    rng = np.random.default_rng(0)
+    for entry, rows in rows_by_recording:
+        stages = entry.stages()[rows] if with_labels else np.full(len(rows), -1, np.int8)
+        yield len(sampler.draw(entry.epoch_numbers()[rows], stages, rng).rows)
+
+
 class RunFactory:
     """Makes the specifications of a study's runs."""
 
@@ -43,7 +56,8 @@ class RunFactory:
         self.config = config
         self.data = data
         self._instance_infos: dict[str, _InstanceInfo] = {}
-        self._example_counts: dict[tuple[str, str, bool, int], int] = {}
+        self._example_counts: dict[tuple[object, ...], int] = {}
+        self._pretext_people = functools.cache(data.pretext_people)
 
     def _instance_info(self, space: ParameterSpace, params: dict[str, Any]) -> _InstanceInfo:
         """Builds the method once, and returns its sampler, and whether it stops early or has a scheduler.
@@ -63,18 +77,24 @@ class RunFactory:
                 raise StudyError(f"{space.name} cannot be built for this data: {error}.") from error
         return self._instance_infos[key]
 
-    def _count_in_rows(self, sampler: Sampler, entry: RecordingEntry, rows: np.ndarray, with_labels: bool) -> int:
-        """Returns how many training examples a sampler draws in one pass over these rows of a recording."""
-        key = (repr(sampler), entry.name, with_labels, hash(rows.tobytes()))
+    def _count_examples(
+        self, sampler: Sampler, rows: Iterable[tuple[RecordingEntry, np.ndarray]], with_labels: bool, key: object
+    ) -> int:
+        """Returns how many examples a sampler draws from these rows in a pass. `key` names them, to count but once."""
+        key = (repr(sampler), with_labels, key)
         if key not in self._example_counts:
-            stages = entry.stages()[rows] if with_labels else np.full(len(rows), -1, np.int8)
-            examples = sampler.draw(entry.epoch_numbers()[rows], stages, np.random.default_rng(0))
-            self._example_counts[key] = len(examples.rows)
+            self._example_counts[key] = sum(_example_counts(sampler, rows, with_labels))
         return self._example_counts[key]
 
-    def _count_examples(self, sampler: Sampler, entries: list[RecordingEntry], with_labels: bool) -> int:
-        """Returns how many training examples a sampler draws from these whole recordings in one pass."""
-        return sum(self._count_in_rows(sampler, entry, np.arange(entry.epochs), with_labels) for entry in entries)
+    def _count_in_group(self, sampler: Sampler, fold: int, group: str, with_labels: bool) -> int:
+        """Returns how many examples a sampler draws in one pass over the `train` or the `pretext` group of a fold."""
+
+        def whole_recordings() -> Iterator[tuple[RecordingEntry, np.ndarray]]:
+            cohort = self.data.pretext_cohort if group == "pretext" else self.data.cohort
+            for entry in cohort.recordings_of(getattr(self.data.splits[fold], group)):
+                yield entry, np.arange(entry.epochs)
+
+        return self._count_examples(sampler, whole_recordings(), with_labels, (fold, group))
 
     def _examples_per_pass(self, space: ParameterSpace, spec: RunSpec, sampler: Sampler) -> int:
         """Returns the number of examples in the pass by which a run's length is measured.
@@ -83,12 +103,11 @@ class RunFactory:
         does not also mean fewer steps.
         """
         data = self.data
-        split = data.splits[spec.fold]
         over_own_data = self.config.passes is not None
         if space.method.supervised:
             if over_own_data:
                 return sum(int((stages >= 0).sum()) for stages in data.training_labels(spec).values())
-            return self._count_examples(sampler, data.cohort.recordings_of(split.train), with_labels=True)
+            return self._count_in_group(sampler, spec.fold, "train", with_labels=True)
         wanted_people = spec.params["pretext_subjects"]
         pool = data.pretext_pool(spec.fold, spec.params["pretext_cohorts"])
         if (wanted_people or 1) > len(pool):
@@ -97,11 +116,14 @@ class RunFactory:
                 f"but the pretext group has {len(pool)} people."
             )
         with_labels = space.method.reads_labels
-        if over_own_data or spec.params["pretext_hours"]:
-            own = sum(self._count_in_rows(sampler, entry, rows, with_labels) for entry, rows in data.pretext_rows(spec))
-            if over_own_data or not own:
-                return own
-        return self._count_examples(sampler, data.pretext_cohort.recordings_of(split.pretext), with_labels)
+        hours = spec.params["pretext_hours"]
+        if over_own_data:
+            own_data = (spec.fold, spec.params["pretext_cohorts"], wanted_people, hours)
+            seed = spec.seed if wanted_people or hours else None
+            return self._count_examples(sampler, data.pretext_rows(spec), with_labels, (own_data, seed))
+        if hours and not any(_example_counts(sampler, data.pretext_rows(spec), with_labels)):
+            return 0
+        return self._count_in_group(sampler, spec.fold, "pretext", with_labels)
 
     def _budget(self, space: ParameterSpace, spec: RunSpec) -> int:
         """Returns the number of steps that a run trains for. Raises StudyError if it cannot train on this data."""
@@ -146,8 +168,21 @@ class RunFactory:
         needed = (info.stops_early or has_scheduler) and (has_less or has_some_cohorts)
         if not migrations.uses_whole_group_pass_in_format(self.config.format_version, needed, params, has_scheduler):
             return 0
-        entries = self.data.pretext_cohort.recordings_of(everyone)
-        return max(1, self._count_examples(info.sampler, entries, space.method.reads_labels) // params["batch_size"])
+        examples = self._count_in_group(info.sampler, spec.fold, "pretext", space.method.reads_labels)
+        return max(1, examples // params["batch_size"])
+
+    def batch_order(self, space: ParameterSpace, spec: RunSpec) -> BatchOrder:
+        """Returns the order in which a run that pretrains takes its examples."""
+        params = spec.params
+        return BatchOrder(
+            self.data.as_seen_by(spec).pretext_recordings(spec),
+            self._instance_info(space, params).sampler,
+            params["batch_size"],
+            spec.seed,
+            self.config.window_mib or DEFAULT_WINDOW_MIB,
+            params.get("recordings_per_batch"),
+            self.data.is_read_in_parts,
+        )
 
     def _network_key(self, space: ParameterSpace, spec: RunSpec) -> str:
         """Returns a hash that runs share if, and only if, they train the same network on the same people."""
@@ -158,7 +193,7 @@ class RunFactory:
         if method.trains():
             training["steps"] = spec.budget
             cohorts = training.pop("pretext_cohorts", ALL_COHORTS)
-            people = self.data.pretext_people(spec.fold, training.pop("pretext_subjects", None), spec.seed, cohorts)
+            people = self._pretext_people(spec.fold, training.pop("pretext_subjects", None), spec.seed, cohorts)
         if spec.steps_per_pass:
             training["review_steps"] = spec.steps_per_pass
         # Early stopping reads the fold's validation people, whom another fold tests. Patience may be set in code.

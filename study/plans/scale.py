@@ -17,6 +17,7 @@ from reports.page.phrases import SIZE_NAMES
 from reports.page.sections.scale import scale_section
 from reports.page.sentences import describe_finding
 from reports.statistics.arms import Arm
+from reports.statistics.data_drawn import shortfall
 from reports.statistics.effects import ParameterCurve
 from reports.statistics.estimates import Estimate
 from reports.statistics.findings import Finding, compare
@@ -78,10 +79,13 @@ class Scale(SizePlan):
             forecast = Finding(
                 "forecast", method, parameter, Estimate(math.nan), arms, curve=curve, parameter=parameter
             )
+            forecast.shortfall = shortfall(arms[-2:], parameter)
             if not results.allows_verdicts:
                 forecast.obstacle = "incomplete"
             elif forecast.failure_count:
                 forecast.obstacle = "failed runs"
+            elif forecast.shortfall:
+                forecast.obstacle = forecast.obstacle_from_shortfall
             else:
                 forecast.estimate = forecast_doubling(list(curve.levels), curve.mean_scores("test"), results.alpha)
             yield forecast

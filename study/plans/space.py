@@ -79,7 +79,9 @@ class ParameterSpace:
             self.fields |= self._probe_fields(probe)
         self.pinned = self._own_params(given)
         defaults = self._simulated_defaults() if simulated else {}
-        defaults |= migrations.defaults_of_format(config.format_version, self.method.Params, self._plan_defaults())
+        of_probes: list[type[ProbeParams]] = [probe_class(str(probe)).Params for probe in probes]
+        for declared in [*of_probes, self.method.Params]:
+            defaults |= migrations.defaults_of_format(config.format_version, declared, self._plan_defaults())
         self._fixed = self._own_params(defaults) | self.pinned
         self.base = self.params_with({})
         self.varied = {key: self._axis(key, given) for key, given in self._own_params(config.vary).items()}

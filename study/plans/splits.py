@@ -54,13 +54,22 @@ class Split(BaseModel):
 
 
 class GroupShares(BaseModel):
-    """Each group's share of the scored people. Given `train`, the pretext group is everyone else, as in the papers."""
+    """The shares of the scored people that are given. With `train`, the pretext group is everyone else."""
 
     model_config = ConfigDict(extra="forbid")
 
     train: Share | None = None
-    validation: Share = HELD_OUT_SHARE
-    test: Share = HELD_OUT_SHARE
+    validation: Share | None = None
+    test: Share | None = None
+
+    @property
+    def identity(self) -> dict[str, float | None]:
+        """What stands for it in stored hashes. It must never change."""
+        return {
+            "train": self.train,
+            "validation": self.validation or HELD_OUT_SHARE,
+            "test": self.test or HELD_OUT_SHARE,
+        }
 
 
 def read_split(path: Path) -> Split:
@@ -99,13 +108,14 @@ def _stage_imbalance(groups: list[np.ndarray]) -> tuple[float, ...]:
     return (*(shares < overall / 4).sum(1), np.abs(shares - overall).sum())
 
 
-def draw_split(people: StageCounts, shares: GroupShares | None, seed: int) -> Split:
+def draw_split(people: StageCounts, shares: GroupShares | None, seed: int, max_size: int = MAX_GROUP_SIZE) -> Split:
     """Draws many random splits, and returns the one whose groups have the most similar mix of sleep stages.
 
     Args:
         people: By person, the number of their epochs in each stage. People without any can only be pretrained on.
-        shares: The groups' sizes. Without them, validation and test get a fifth each, and no group over 100 people.
+        shares: The groups' sizes. Without one, validation and test get a fifth each, and the train group the rest.
         seed: The seed of the draws.
+        max_size: The most people in a group whose share is not given.
 
     Raises:
         StudyError: If there are too few scored people.
@@ -117,14 +127,14 @@ def draw_split(people: StageCounts, shares: GroupShares | None, seed: int) -> Sp
             f"{len(scored)}. Add recordings or hypnograms, or tell people apart with `prepare --subject-pattern`. "
             "Without hypnograms, give a --target."
         )
-    size_limit = len(scored) if shares else MAX_GROUP_SIZE
     shares = shares or GroupShares()
 
-    def size(share: float) -> int:
-        return min(size_limit, max(1, round(share * len(scored))))
+    def size(given: float | None, default: float) -> int:
+        count = max(1, round((given or default) * len(scored)))
+        return count if given else min(count, max_size)
 
-    held_out_sizes = [size(shares.test), size(shares.validation)]
-    train_size = min(size(shares.train or 1), len(scored) - sum(held_out_sizes))
+    held_out_sizes = [size(shares.test, HELD_OUT_SHARE), size(shares.validation, HELD_OUT_SHARE)]
+    train_size = min(size(shares.train, 1), len(scored) - sum(held_out_sizes))
     if train_size < 1:
         raise StudyError(f"--groups leaves none of the {len(scored)} scored people to train on; lower its shares.")
     counts = np.array([people[name] for name in scored])

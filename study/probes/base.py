@@ -1,15 +1,16 @@
 """Defines what a study asks of a probe."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
+from pydantic import BeforeValidator, Field
 from torch import Tensor, nn
 
 from methods.base import Method
-from methods.params import ProbeParams
+from methods.params import Earlier, ProbeParams
 from methods.signal import N_STAGES
 from study.common import scratch
 
@@ -20,6 +21,15 @@ PASSES = 10
 MIN_STEPS = 300
 #: So many epochs are classified at a time, since some probes compare each with thousands of others.
 CHUNK_EPOCHS = 256
+#: What one core does in a second, roughly: operations in a product of large matrices, and numbers read from memory.
+FLOPS = 5e10
+NUMBERS_PER_S = 1e9
+MaxEpochs = Annotated[
+    Annotated[int, Field(ge=10)] | None,
+    BeforeValidator(lambda value: None if value == "all" else value),
+    Field(description="the most labelled epochs that the probe is fitted on, taken evenly from all; or `all`"),
+    Earlier(None, until=3),
+]
 
 
 class Night(NamedTuple):
@@ -88,10 +98,16 @@ class Probe(nn.Module):
         super().__init__()
         self.params = params
         self.dimensions = dimensions
+        #: A long `fit` calls this now and then, so that the study does not take it to hang.
+        self.on_progress: Callable[[], None] = lambda: None
 
     @classmethod
     def check_suits(cls, method: type[Method]) -> None:
         """Raises ValueError, with a clause about the method, if it cannot probe that method."""
+
+    def seconds(self, labelled: int, scored: int) -> float | None:
+        """Returns about how long one core takes to fit it and then to stage so many epochs, or None if not known."""
+        return None
 
     def fit(self, nights: Sequence[Night]) -> None:
         """Learns from the training people's nights. Torch's, NumPy's and Python's generators have the run's seed."""
@@ -134,6 +150,13 @@ class EpochProbe(Probe):
     mean: Tensor
     scale: Tensor
 
+    class Params(Probe.Params):
+        probe_max_epochs: MaxEpochs = 250_000
+
+    def sample_size(self, labelled: int) -> int:
+        """Returns how many of so many labelled epochs it is fitted on."""
+        return min(labelled, self.params.probe_max_epochs or labelled)
+
     def fit_epochs(self, features: Tensor, stages: Tensor) -> None:
         """Learns from the labelled epochs' features, (epochs, dimensions), and their stages."""
         raise NotImplementedError
@@ -153,16 +176,21 @@ class EpochProbe(Probe):
     def keep(self, **tensors: Tensor) -> None:
         """Stores what was learned, as buffers of these names."""
         for name, tensor in tensors.items():
-            self.register_buffer(name, tensor)
+            self.register_buffer(name, tensor.to(self.device))
 
     def fit(self, nights: Sequence[Night]) -> None:
-        """Gathers the labelled epochs in one matrix, which is on disk if it is large, and fits to that."""
-        stages = torch.cat([night.stages[night.stages >= 0] for night in nights])
+        """Gathers its sample of the labelled epochs in one matrix, on disk if it is large, and fits to that."""
+        labels = [night.stages[night.stages >= 0] for night in nights]
+        stages = torch.cat(labels)
+        size = self.sample_size(len(stages))
+        is_taken = torch.zeros_like(stages, dtype=torch.bool)
+        is_taken[torch.arange(size) * len(stages) // size] = True
+        stages = stages[is_taken]
         width = self.inputs(nights[0].features, nights[0].epoch_numbers).shape[1]
-        features = torch.from_numpy(scratch.empty_matrix(len(stages), width))
+        features = torch.from_numpy(scratch.empty_matrix(size, width))
         filled = 0
-        for night in nights:
-            rows = self.inputs(night.features, night.epoch_numbers)[night.stages >= 0]
+        for night, taken in zip(nights, is_taken.split([len(one) for one in labels]), strict=True):
+            rows = self.inputs(night.features, night.epoch_numbers)[(night.stages >= 0).nonzero()[taken, 0]]
             features[filled : filled + len(rows)] = rows
             filled += len(rows)
         mean, scale = self.fit_scaling(features)
@@ -171,7 +199,7 @@ class EpochProbe(Probe):
 
     def forward(self, features: Tensor, epoch_numbers: Tensor) -> Tensor:
         """Standardises and classifies a night's epochs."""
-        rows = (self.inputs(features, epoch_numbers) - self.mean.to(self.device)) / self.scale.to(self.device)
+        rows = (self.inputs(features, epoch_numbers) - self.mean) / self.scale
         if torch.compiler.is_exporting():  # a loop over chunks would fix the night's length
             return self.classify(rows)
         return torch.cat([self.classify(chunk) for chunk in rows.split(CHUNK_EPOCHS)])

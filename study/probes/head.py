@@ -29,6 +29,10 @@ class Head(Probe):
         if method.classify is Method.classify:
             raise ValueError("has no head of its own")
 
+    def seconds(self, labelled: int, scored: int) -> float:
+        """Returns 0, since what takes time is the network."""
+        return 0
+
     def attach(self, network: Method) -> Method:
         """Takes the head from a network, and returns the network whose features it reads."""
         self.classify = network.classify

@@ -1,6 +1,8 @@
 """Multinomial logistic regression, as the papers fit it."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -12,11 +14,18 @@ from torch.nn import functional as F
 from methods.params import Earlier
 from methods.signal import N_STAGES
 from study.common import scratch
-from study.probes.base import EpochProbe
+from study.probes.base import NUMBERS_PER_S, EpochProbe
 
 #: The paper's limit.
 ITERATIONS = 500
-CHUNK_ROWS = 4096
+#: What a fit takes on embeddings, as `fit_in_memory` makes it and as `fit_in_chunks` does.
+USUAL_ITERATIONS = 300
+USUAL_WHITENED_ITERATIONS = 80
+CHUNK_ROWS = 1024
+#: The features' covariance is estimated from so many rows for each feature.
+ROWS_PER_FEATURE = 10
+#: The loss's usual second derivative by a logit.
+CURVATURE = 0.05
 _IMPOSSIBLE_LOGIT = -1e9
 Penalty = Annotated[
     float,
@@ -44,19 +53,32 @@ def fit_in_memory(features: Tensor, label: Tensor, penalty: float) -> tuple[Tens
     return torch.tensor(model.coef_).float(), torch.tensor(model.intercept_).float()
 
 
-def fit_in_chunks(features: Tensor, label: Tensor, penalty: float) -> tuple[Tensor, Tensor]:
-    """Fits the same logistic regression as scikit-learn, by L-BFGS, but reads the features a chunk at a time.
+def _whitening(features: Tensor, penalty: float) -> Tensor:
+    """Returns a matrix by which to multiply the coefficients, so that the loss is about as curved along each."""
+    sample = F.pad(features[:: max(1, len(features) // (ROWS_PER_FEATURE * features.shape[1]))], (0, 1), value=1.0)
+    variances, directions = torch.linalg.eigh(sample.T @ sample / len(sample))
+    return directions.double().T / (CURVATURE * variances.double().clamp(0) + penalty / len(features)).sqrt()[:, None]
 
-    So its memory does not grow with the data. It takes and returns what `fit_in_memory` does.
+
+def fit_in_chunks(
+    features: Tensor, label: Tensor, penalty: float, on_progress: Callable[[], None] = lambda: None
+) -> tuple[Tensor, Tensor]:
+    """Minimises the same loss as scikit-learn, by L-BFGS, but reads the features a chunk at a time.
+
+    So its memory does not grow with the data. It searches in whitened coordinates, which on correlated features takes
+    a fraction of the iterations. It takes and returns what `fit_in_memory` does.
     """
     from scipy.optimize import minimize
 
     classes = int(label.max()) + 1
     fitted_classes = classes if classes > 2 else 1
 
+    whitening = _whitening(features, penalty)
+
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
         """Returns the mean cross-entropy with an L2 penalty, and its gradient, at these flattened coefficients."""
-        coefficients = torch.from_numpy(flat).view(fitted_classes, -1)
+        on_progress()
+        coefficients = torch.from_numpy(flat).view(fitted_classes, -1) @ whitening
         weight = coefficients[:, :-1].float()
         bias = coefficients[:, -1].float()
         gradient = penalty * F.pad(coefficients[:, :-1], (0, 1))
@@ -69,13 +91,13 @@ def fit_in_chunks(features: Tensor, label: Tensor, penalty: float) -> tuple[Tens
             error = (log_probabilities.exp() - F.one_hot(truth, classes))[:, -fitted_classes:]
             gradient[:, :-1] += error.float().T @ rows
             gradient[:, -1] += error.sum(0)
-        return loss / len(label), gradient.flatten().numpy() / len(label)
+        return loss / len(label), (gradient @ whitening.T).flatten().numpy() / len(label)
 
     options = {"maxiter": ITERATIONS, "maxls": 50, "gtol": 1e-4, "ftol": 64 * np.finfo(float).eps}
     best = minimize(
         objective, np.zeros(fitted_classes * (features.shape[1] + 1)), jac=True, method="L-BFGS-B", options=options
     )
-    coefficients = torch.from_numpy(best.x).view(fitted_classes, -1).float()
+    coefficients = (torch.from_numpy(best.x).view(fitted_classes, -1) @ whitening).float()
     return coefficients[:, :-1], coefficients[:, -1]
 
 
@@ -90,13 +112,21 @@ class Logistic(EpochProbe):
     class Params(EpochProbe.Params):
         probe_penalty: Penalty = 1.0
 
+    def seconds(self, labelled: int, scored: int) -> float:
+        """Counts that each iteration reads the features."""
+        width = self.inputs(torch.zeros(1, self.dimensions), torch.zeros(1)).shape[1]
+        rows = self.sample_size(labelled)
+        iterations = USUAL_WHITENED_ITERATIONS if 4 * rows * width > scratch.MEMORY_BYTES else USUAL_ITERATIONS
+        return (iterations * rows + 5 * scored) * width / NUMBERS_PER_S
+
     def fit_epochs(self, features: Tensor, stages: Tensor) -> None:
         """Fits a weight and a bias for each stage."""
         present = torch.bincount(stages).nonzero()[:, 0]
         self.keep(weight=torch.zeros(N_STAGES, features.shape[1]), bias=torch.full((N_STAGES,), _IMPOSSIBLE_LOGIT))
         self.bias[present] = 0
         if len(present) > 1:
-            fit = fit_in_chunks if features.nbytes > scratch.MEMORY_BYTES else fit_in_memory
+            is_large = features.nbytes > scratch.MEMORY_BYTES
+            fit = partial(fit_in_chunks, on_progress=self.on_progress) if is_large else fit_in_memory
             weight, bias = fit(features, torch.searchsorted(present, stages), self.params.probe_penalty)
             rows = present[-len(weight) :]  # of two classes, only the second has a row
             self.weight[rows] = weight

@@ -102,6 +102,10 @@ class StudyFolder:
         """Returns the folder with what the runs of one network are evaluated from. It is deleted when they end."""
         return self.features_root / f"network-{spec.network_key}"
 
+    def progress_file(self, spec: RunSpec) -> Location:
+        """Returns a file whose content changes for as long as a run's task on a CPU advances."""
+        return self.features_root / f"progress-{spec.key}"
+
     def weights_file(self, spec: RunSpec) -> Location:
         """Returns the file with the weights of a run's network, until the run has ended."""
         return self.checkpoint_file(spec) if spec.budget else self.features_folder(spec) / "weights.pt"

@@ -18,7 +18,7 @@ _LAST_FIELDS = (
     *("fold", "trial", "budget", "labelled_epochs", "labelled_people"),
     *("device", "precision", "message", "reused_from"),
 )
-_SIZE_COLUMNS = ("parameters", "flops", "unique_epochs", "epochs_seen")
+_SIZE_COLUMNS = ("parameters", "flops", "subjects_seen", "unique_epochs", "epochs_seen")
 _SCORE_COLUMNS = tuple(f"{group}_{name}" for group in ("val", "test") for name in METRICS)
 
 

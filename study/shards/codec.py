@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +17,45 @@ from study.shards.manifest import FORMAT_VERSION, RecordingEntry
 
 LEVELS = 65535
 SIGNAL_COLUMNS = ["signal", "scale", "offset"]
+#: The epochs in a Parquet row group, which is the least that can be read. Earlier releases wrote one for the night.
+ROW_GROUP_EPOCHS = 64
+T = TypeVar("T")
+
+
+class ShardRows(NamedTuple):
+    """Some consecutive rows of a shard, which by its manifest has `shard_epochs`."""
+
+    shard: Location
+    shard_epochs: int
+    start: int
+    stop: int
+    #: Whether a node that caches shards takes this occasion to copy the whole one.
+    fills_cache: bool = True
+
+    @classmethod
+    def whole(cls, shard: Location, epochs: int) -> ShardRows:
+        """Returns all the rows of a shard that has so many."""
+        return cls(shard, epochs, 0, epochs)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether they are all its rows."""
+        return self.stop - self.start == self.shard_epochs
+
+    def check_length(self, epochs: int) -> None:
+        """Raises StudyError unless the shard, which was found to have so many epochs, has those of its manifest."""
+        if epochs != self.shard_epochs:
+            raise _unreadable(self.shard, f"it has {epochs} epochs, and its manifest says {self.shard_epochs}")
+
+    def taken_from(self, night: QuantizedEpochs) -> QuantizedEpochs:
+        """Returns a view of these rows of the whole shard. Raises StudyError if that has another length."""
+        self.check_length(len(night.codes))
+        return night.sliced(self.start, self.stop)
+
+
+def _unreadable(file: Location, cause: str) -> StudyError:
+    """Returns the error for a shard that is damaged."""
+    return StudyError(f"cannot read the shard {file}: {cause}. Delete it and run `prepare` again.")
 
 
 @dataclass(frozen=True)
@@ -65,6 +107,14 @@ class QuantizedEpochs:
         codes = np.frombuffer(signal.buffers()[1], "<i2", rows * width // 2, signal.offset * width)
         return cls(codes.reshape(*scale.shape, -1), scale, offset)
 
+    def sliced(self, start: int, stop: int) -> QuantizedEpochs:
+        """Returns a view of some consecutive epochs."""
+        return QuantizedEpochs(self.codes[start:stop], self.scale[start:stop], self.offset[start:stop])
+
+    def copy(self) -> QuantizedEpochs:
+        """Returns epochs that keep no larger array alive."""
+        return QuantizedEpochs(self.codes.copy(), self.scale.copy(), self.offset.copy())
+
     def with_channels(self, indices: list[int]) -> QuantizedEpochs:
         """Returns a copy with only the channels at these positions."""
         return QuantizedEpochs(*(array.take(indices, 1) for array in (self.codes, self.scale, self.offset)))
@@ -92,32 +142,68 @@ def write_shard(file: Location, entry: RecordingEntry, epochs: QuantizedEpochs) 
     sink = pa.BufferOutputStream()
     options = {"compression": "none", "use_dictionary": ["subject", "recording"], "write_statistics": False}
     with pq.ParquetWriter(sink, table.schema, write_page_checksum=True, write_batch_size=64, **options) as writer:
-        writer.write_table(table)
+        writer.write_table(table, row_group_size=ROW_GROUP_EPOCHS)
         writer.add_key_value_metadata({"format_version": str(FORMAT_VERSION), "entry": entry.model_dump_json()})
     file.write(memoryview(sink.getvalue()))
 
 
-def read_table(file: Location) -> pa.Table:
-    """Returns a shard's signal columns, with their checksums verified. Raises StudyError if it cannot be read."""
+def _reading(file: Location, read: Callable[[pq.ParquetFile], T], is_whole: bool = False) -> T:
+    """Returns what `read` makes of an open shard, whose checksums are verified. Raises StudyError if it fails."""
+
+    def read_once() -> T:
+        # A bucket answers one request for the whole file sooner than one for each row group.
+        with file.filesystem.open_input_file(file.path) as opened:
+            source = pa.BufferReader(opened.read_buffer()) if is_whole and file.remote else opened
+            return read(pq.ParquetFile(source, page_checksum_verification=True, pre_buffer=file.remote))
+
     try:
-        source = pa.BufferReader(file.read()) if file.remote else file.path
-        with pq.ParquetFile(source, page_checksum_verification=True) as shard:
-            return shard.read(SIGNAL_COLUMNS, use_threads=False).combine_chunks()
-    except (OSError, pa.ArrowException) as error:
-        raise StudyError(f"cannot read the shard {file}: {error}. Delete it and run `prepare` again.") from error
+        return file.with_retries(read_once)
+    except PermissionError as error:
+        raise StudyError(f"cannot read the shard {file}: permission is denied. Ask its owner for it.") from error
+    except (OSError, LookupError, pa.ArrowException) as error:
+        raise _unreadable(file, " ".join(str(error).split()).rstrip(".")) from error
 
 
-def read_named_shard(batch: pa.Table) -> pa.Table:
-    """Maps a Ray Data batch that holds one shard's address to that shard's signal columns.
+def _signal_columns(shard: pq.ParquetFile, row_groups: range) -> pa.Table:
+    """Reads these row groups of the signal's columns. Raises LookupError if the file lacks one of those."""
+    table = shard.read_row_groups(row_groups, SIGNAL_COLUMNS, use_threads=False)
+    if table.num_columns < len(SIGNAL_COLUMNS):
+        raise LookupError("it is a Parquet file without a signal")
+    return table.combine_chunks()
 
-    Each of Ray Data's read workers imports this module, so it must not import torch, which takes seconds.
-    """
-    return read_table(Location(batch["item"][0].as_py()))
+
+def read_table(file: Location) -> pa.Table:
+    """Returns a shard's signal columns. Raises StudyError if it cannot be read."""
+    return _reading(file, lambda shard: _signal_columns(shard, range(shard.num_row_groups)), is_whole=True)
 
 
 def read_epochs(file: Location) -> QuantizedEpochs:
     """Returns a shard's epochs. Raises StudyError if it cannot be read."""
     return QuantizedEpochs.from_table(read_table(file))
+
+
+def read_rows(wanted: ShardRows) -> QuantizedEpochs:
+    """Returns some epochs of a shard, and reads only their row groups. Raises StudyError if it cannot."""
+    start, stop = wanted.start, wanted.stop
+    if wanted.is_whole:
+        return wanted.taken_from(read_epochs(wanted.shard))
+
+    def read(shard: pq.ParquetFile) -> QuantizedEpochs:
+        metadata = shard.metadata
+        wanted.check_length(metadata.num_rows)
+        starts = np.cumsum([0, *(metadata.row_group(index).num_rows for index in range(shard.num_row_groups))])
+        first, last = np.searchsorted(starts, [start, stop - 1], side="right") - 1
+        epochs = QuantizedEpochs.from_table(_signal_columns(shard, range(first, last + 1)))
+        is_exact = len(epochs.codes) == stop - start
+        return epochs if is_exact else epochs.sliced(start - starts[first], stop - starts[first]).copy()
+
+    return _reading(wanted.shard, read)
+
+
+@functools.cache
+def can_be_read_in_parts(file: Location) -> bool:
+    """Returns whether a shard has short row groups. Raises StudyError if it cannot be read."""
+    return bool(_reading(file, lambda shard: shard.metadata.row_group(0).num_rows <= ROW_GROUP_EPOCHS))
 
 
 def read_entry(file: Location) -> RecordingEntry | None:

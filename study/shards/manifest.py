@@ -178,10 +178,18 @@ class Cohort:
         entries = sorted((e.name, e.subject, e.content, e.hypnogram) for e in self.manifest.recordings)
         return digest(self.manifest.channels, self.manifest.rate_hz, entries)
 
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        """By person, where their recordings are in the manifest."""
+        positions: dict[str, list[int]] = {}
+        for position, entry in enumerate(self.manifest.recordings):
+            positions.setdefault(entry.subject, []).append(position)
+        return positions
+
     def recordings_of(self, subjects: list[str]) -> list[RecordingEntry]:
         """Returns these people's recordings, in the manifest's order."""
-        wanted = set(subjects)
-        return [entry for entry in self.manifest.recordings if entry.subject in wanted]
+        positions = sorted(position for subject in set(subjects) for position in self._positions.get(subject, ()))
+        return [self.manifest.recordings[position] for position in positions]
 
     @property
     def shard_folder(self) -> Location:

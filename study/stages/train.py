@@ -19,10 +19,12 @@ from study.evaluation.target_probe import cross_validate
 from study.evaluation.targets import pool_people, sample_people
 from study.identity.code_fingerprint import fingerprint_code
 from study.identity.network_cache import NetworkCache
-from study.shards.manifest import Cohort, RecordingEntry
+from study.plans.batch_order import TrainingRecording
+from study.shards.codec import ShardRows
+from study.shards.manifest import RecordingEntry
 from study.stages.context import RunUpdate, StudyContext
 from study.stages.cost import count_parameters, flops_per_step
-from study.training.batch_loader import BatchLoader, TrainingRecording
+from study.training.batch_loader import BatchLoader
 from study.training.batch_norm_stats import warm_up_batch_norm
 from study.training.loop import DegenerateRunError, History, Trainer
 from study.training.network import build_network
@@ -103,39 +105,21 @@ class Training:
     def _fit_closed_form(self, method: Method, entries: list[RecordingEntry]) -> None:
         """Fits a method that needs no gradient descent, such as PCA, to epochs spread evenly over these recordings."""
         stride = max(1, math.ceil(sum(entry.epochs for entry in entries) / method.fit_epochs))
-        nights = self.context.reader.stream(self.data.cohort.shard(entry) for entry in entries)
+        nights = self.context.reader.stream(
+            ShardRows.whole(self.data.cohort.shard(entry), entry.epochs) for entry in entries
+        )
         signal = np.concatenate([night.microvolts(slice(None, None, stride)) for night in nights])
         method.fit(torch.from_numpy(signal).to(self.workers.device))
 
-    def _pretext_loader(
-        self, method: Method, cohort: Cohort, rows_by_recording: list[tuple[RecordingEntry, np.ndarray]]
-    ) -> BatchLoader:
-        """Returns a loader of a method's pretext task on these rows, with labels only if it reads them."""
-        recordings = [
-            TrainingRecording.of(cohort, entry, entry.stages() if method.reads_labels else None).restricted_to(rows)
-            for entry, rows in rows_by_recording
-        ]
-        batch_size = self.spec.params["batch_size"]
-        return BatchLoader(
-            self.context.reader,
-            recordings,
-            method.sampler(),
-            batch_size,
-            self.spec.seed,
-            method.params.recordings_per_batch,
-        )
+    def _loader(self, method: Method, recordings: list[TrainingRecording]) -> BatchLoader:
+        """Returns a loader of a method's pretext task on these recordings."""
+        return BatchLoader.of(method, self.context.reader, recordings, self.spec.seed, self.data.is_read_in_parts)
 
     def _training_loader(self, method: Method) -> BatchLoader:
         """Returns the training batches' loader: labelled ones for a supervised method, else the pretext group's."""
         if method.supervised:
             return self.evaluator.labelled_loader(method)
-        return self._pretext_loader(method, self.data.pretext_cohort, self.data.pretext_rows(self.spec))
-
-    def _count_unique_epochs(self, method: Method) -> int:
-        """Counts the different epochs that the network may train on: labelled ones, or the pretext group's."""
-        if method.supervised:
-            return int(self.evaluator.label_counts.sum())
-        return sum(len(rows) for _, rows in self.data.pretext_rows(self.spec))
+        return self._loader(method, self.data.pretext_recordings(self.spec))
 
     def _on_pause(self, method: Method, history: History) -> bool:
         """Stores a sample of the embeddings, or scores the network for a search. Returns whether training goes on."""
@@ -201,21 +185,22 @@ class Training:
             cache.load()
         if self.workers.is_rank_zero:
             cache.load_shorter(from_other_studies=self.context.reuse)
-        validation = self.evaluator.recordings("validation") if method.patience else []
-        validation_rows = [(entry, np.arange(entry.epochs)) for entry in validation]
+        validation = [
+            TrainingRecording.of(self.data.cohort, entry, entry.stages() if method.reads_labels else None)
+            for entry in (self.evaluator.recordings("validation") if method.patience else [])
+        ]
         trainer = Trainer(
             method,
             self._training_loader(method),
             self.workers,
             spec.budget,
             checkpoint=self.context.study.checkpoint_file(spec),
-            validation_loader=self._pretext_loader(method, self.data.cohort, validation_rows),
+            validation_loader=self._loader(method, validation),
             on_progress=self.on_progress,
             steps_per_pass=spec.steps_per_pass,
             provenance=cache.provenance,
             keep_optimizer=bool(spec.trajectory_key),
         )
-        self.result = self.result.replace(unique_epochs=self._count_unique_epochs(method))
         if trainer.history.done and self._is_pruned_on_stored_scores(trainer.history.rung_scores):
             return False
         self._copy_history(trainer.history)
@@ -226,8 +211,9 @@ class Training:
         finally:
             self._copy_history(trainer.history)
         if completed and self.workers.is_rank_zero:
+            drawn = trainer.loader.order.data_drawn(trainer.history.steps)
             cache.store()
-            self.result = self.result.replace(message=self._remarks(method), outcomes={})
+            self.result = self.result.replace(**drawn._asdict(), message=self._remarks(method), outcomes={})
             self._report()
         return completed
 

@@ -24,7 +24,7 @@ def _seeded_batches(method: Method, loader: BatchLoader, workers: WorkerGroup, s
     if not _batch_norms(method):
         return
     for step, batch in enumerate(loader.batches(0, steps, workers)):
-        workers.seed_step(loader.seed, step)
+        workers.seed_step(loader.order.seed, step)
         yield batch
 
 

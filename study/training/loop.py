@@ -87,7 +87,7 @@ class Trainer:
         self.validation_loader = validation_loader
         self.on_progress = on_progress
         self.keep_optimizer = keep_optimizer
-        self.steps_per_pass = max(steps_per_pass or loader.steps_per_pass, MIN_STEPS_PER_PASS)
+        self.steps_per_pass = max(steps_per_pass or loader.order.steps_per_pass, MIN_STEPS_PER_PASS)
 
         stored = self._read_checkpoint()
         self.history = History(**stored.get("history", {}))
@@ -136,7 +136,7 @@ class Trainer:
 
     def step(self, batch: Batch) -> torch.Tensor:
         """Takes one optimiser step, and returns its loss without waiting for the device."""
-        self.workers.seed_step(self.loader.seed, self.history.steps)
+        self.workers.seed_step(self.loader.order.seed, self.history.steps)
         self.optimizer.zero_grad()
         loss = self.model(batch)
         self.scaler.scale(loss).backward()
@@ -237,10 +237,10 @@ class Trainer:
             recent = [loss for step, loss in history.loss.items() if step > history.steps - self.steps_per_pass]
             self.scheduler.step(sum(recent) / len(recent))
         loader = self.validation_loader
-        if not (self.method.patience and loader and loader.recordings):
+        if not (self.method.patience and loader and loader.order.recordings):
             return False
         self.workers.broadcast_buffers(self.method.eval())
-        steps = min(loader.steps_per_pass, math.ceil(VALIDATION_EXAMPLES / loader.batch_size))
+        steps = min(loader.order.steps_per_pass, math.ceil(VALIDATION_EXAMPLES / loader.order.batch_size))
         with torch.no_grad():
             scores = [self.method.pretext_score(batch) for batch in loader.batches(0, steps, self.workers)]
         history.pretext_scores.append(self.workers.all_reduce_mean(torch.stack(scores).mean()))

@@ -1,8 +1,10 @@
 """Caches decoded shards on the node's own disk. They are memory-mapped, so all trials of a node share one copy."""
 
+import json
 import os
 import shutil
-from collections.abc import Callable
+import time
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,12 +13,16 @@ from filelock import FileLock
 
 from study.common.locations import Location, digest
 from study.common.scratch import node_folder
-from study.shards.codec import QuantizedEpochs
+from study.shards.codec import QuantizedEpochs, ShardRows, can_be_read_in_parts, read_rows
 
 DEFAULT_GIB = 200
 #: The cache leaves this share of the disk free, since Ray spills objects there.
 FREE_DISK_SHARE = 0.1
 READ_BYTES = 2**22
+#: The cache keeps a count of its bytes. It looks at its files again after so long, as someone may have deleted them.
+RECOUNT_S = 60
+#: When it evicts, it frees this share of other data's bytes at least, so that it need not look at every file each time.
+EVICTED_SHARE = 0.1
 
 
 def _to_structured_array(epochs: QuantizedEpochs) -> np.ndarray:
@@ -47,6 +53,8 @@ class NodeCache:
         self.folder.mkdir(exist_ok=True)
         self.prefix = digest(fingerprint)
         self.limit_bytes = float(os.environ.get("STUDY_NODE_CACHE_GIB", DEFAULT_GIB)) * 2**30
+        #: When it last had no room for a shard.
+        self._full_at = -np.inf
 
     def _file(self, shard: Location) -> Path:
         """Returns the path of a shard's copy in the cache."""
@@ -58,39 +66,76 @@ class NodeCache:
             return shard.remote or Path(shard).stat().st_dev != self.folder.stat().st_dev
         return False
 
-    def _map(self, shard: Location) -> np.ndarray | None:
-        """Returns a shard's copy as a memory-mapped array, or None if the cache has no whole one."""
-        with suppress(OSError, ValueError, EOFError):
-            return np.asarray(np.load(self._file(shard), mmap_mode="r"))
-        return None
-
     def has(self, shard: Location) -> bool:
-        """Returns whether the cache has a whole copy of a shard."""
-        return self._map(shard) is not None
+        """Returns whether the cache has a copy of a shard."""
+        return self._file(shard).exists()
 
-    def load(self, shard: Location) -> QuantizedEpochs | None:
-        """Returns a shard's epochs, or None if the cache lacks them.
+    def load(self, wanted: ShardRows) -> QuantizedEpochs | None:
+        """Returns some of a shard's epochs, or None if the cache lacks them. A damaged copy is deleted.
 
-        Mapping a file reads nothing. So this reads it first, and whoever takes epochs need not wait for the disk.
+        A whole shard is mapped, after reading it once so that whoever takes epochs need not wait for the disk. A part
+        is copied, since each mapping keeps a file open, and a window has hundreds of parts.
         """
-        with suppress(OSError):
-            read_into_page_cache(self._file(shard))
-        records = self._map(shard)
-        if records is None:
+        file = self._file(wanted.shard)
+        try:
+            mapped = np.load(file, mmap_mode="r")
+            records = np.asarray(mapped)[wanted.start : wanted.stop]
+            if wanted.is_whole:
+                read_into_page_cache(file)
+            else:
+                records = np.fromfile(
+                    file, mapped.dtype, len(records), offset=mapped.offset + wanted.start * mapped.itemsize
+                )
+        except (ValueError, EOFError):
+            file.unlink(missing_ok=True)
+            return None
+        except OSError:
             return None
         return QuantizedEpochs(records["codes"], records["scale"], records["offset"])
 
-    def _make_room(self, size_bytes: int) -> bool:
-        """Evicts other data's shards, oldest first, until so many bytes fit. Returns whether they do."""
-        stats = {file: file.stat() for pattern in ("*.npy", "*.part") for file in self.folder.glob(pattern)}
-        disk = shutil.disk_usage(self.folder)
-        used = sum(stat.st_size for stat in stats.values())
-        room = min(self.limit_bytes - used, disk.free - FREE_DISK_SHARE * disk.total)
-        for file in sorted(stats, key=lambda file: stats[file].st_mtime):
-            if room < size_bytes and not file.name.startswith(self.prefix):
+    def _stats(self) -> dict[Path, os.stat_result]:
+        """Looks at every file of the cache, which takes a quarter of a second for 15,000."""
+        return {file: file.stat() for pattern in ("*.npy", "*.part") for file in self.folder.glob(pattern)}
+
+    def _evict(self, size_bytes: float) -> None:
+        """Deletes other data's shards, oldest first, until so many bytes are free or none is left."""
+        others = [(stat, file) for file, stat in self._stats().items() if not file.name.startswith(self.prefix)]
+        for stat, file in sorted(others, key=lambda other: other[0].st_mtime):
+            if size_bytes > 0:
                 file.unlink()
-                room += stats[file].st_size
-        return room >= size_bytes
+                size_bytes -= stat.st_size
+
+    def _count_bytes(self) -> tuple[Counter[str], float]:
+        """Returns the bytes that each data's shards take, by their prefix, and the time."""
+        used: Counter[str] = Counter()
+        for file, stat in self._stats().items():
+            used[file.name.partition("-")[0]] += stat.st_size
+        return used, time.time()
+
+    def _room(self, used: Counter[str]) -> float:
+        """Returns how many more bytes the cache may take."""
+        disk = shutil.disk_usage(self.folder)
+        return min(self.limit_bytes - used.total(), disk.free - FREE_DISK_SHARE * disk.total)
+
+    def _claim(self, size_bytes: int) -> bool:
+        """Counts so many bytes as taken, and evicts for them if need be. Returns False if they do not fit."""
+        count_file = self.folder / "used.json"
+        try:
+            stored, counted_at = json.loads(count_file.read_text())
+        except (OSError, ValueError):
+            stored, counted_at = {}, 0
+        used: Counter[str] = Counter(stored)
+        if abs(time.time() - counted_at) > RECOUNT_S:
+            used, counted_at = self._count_bytes()
+        others = used.total() - used[self.prefix]
+        if self._room(used) < size_bytes and others:
+            self._evict(max(size_bytes - self._room(used), EVICTED_SHARE * others))
+            used, counted_at = self._count_bytes()
+        fits = self._room(used) >= size_bytes
+        if fits:
+            used[self.prefix] += size_bytes
+        count_file.write_text(json.dumps([used, counted_at]))
+        return fits
 
     def _store(self, shard: Location, epochs: QuantizedEpochs) -> None:
         """Writes a shard's epochs to the cache if there is room. A failure to write is ignored.
@@ -104,7 +149,8 @@ class NodeCache:
             try:
                 with room_lock:
                     part.unlink(missing_ok=True)  # of a process that was killed while writing
-                    if not self._make_room(records.nbytes):
+                    if not self._claim(records.nbytes):
+                        self._full_at = time.monotonic()
                         return
                     part.touch()
                     os.truncate(part, records.nbytes)
@@ -118,17 +164,29 @@ class NodeCache:
                 with room_lock:
                     part.unlink(missing_ok=True)
 
-    def fetch(self, shard: Location, read: Callable[[Location], QuantizedEpochs]) -> QuantizedEpochs | None:
-        """Puts a shard into the cache and returns None, or returns its epochs if they are not to be kept there.
+    def _should_copy(self, wanted: ShardRows) -> bool:
+        """Returns whether to read the whole shard now and keep it. One with a single row group is read whole anyway."""
+        is_part = not wanted.is_whole
+        if is_part and time.monotonic() < self._full_at + RECOUNT_S:
+            return False
+        if wanted.fills_cache and self._is_worth_caching(wanted.shard):
+            return True
+        return is_part and not can_be_read_in_parts(wanted.shard)
 
-        If several workers of the node want a shard at once, only one calls `read`.
+    def fetch(self, wanted: ShardRows) -> QuantizedEpochs | None:
+        """Returns some of a shard's epochs from where it is stored, or None if the cache now has that shard.
+
+        If several workers of the node want to copy a shard at once, only one reads it.
         """
-        if not self._is_worth_caching(shard):
-            return read(shard)
+        shard = wanted.shard
+        if self.has(shard):
+            return None
+        if not self._should_copy(wanted):
+            return read_rows(wanted)
         # Locks go by the end of a file's name, so that they stay few.
         with FileLock(self.folder / f"{self._file(shard).stem[-2:]}.lock"):
             if self.has(shard):
                 return None
-            epochs = read(shard)
+            epochs = read_rows(ShardRows.whole(shard, wanted.shard_epochs))
             self._store(shard, epochs)
-        return None if self.has(shard) else epochs
+        return None if self.has(shard) else wanted.taken_from(epochs)

@@ -13,9 +13,9 @@ from study.common.terminal import print_line
 from study.plans.config import DEFAULT_WINDOW_MIB
 from study.plans.data import StudyData
 from study.plans.other_cohorts import OtherCohort
-from study.shards.codec import QuantizedEpochs, read_epochs, read_named_shard
+from study.shards.codec import QuantizedEpochs, ShardRows, read_rows
 from study.training.node_cache import NodeCache
-from study.training.streaming import dataset_of, map_on_this_node, stream_shards
+from study.training.streaming import dataset_of, error_in, map_on_this_node, read_named_shard, stream_shards
 
 #: Data that takes up to this share of the object store is read once and kept there.
 CACHE_SHARE = 0.5
@@ -24,6 +24,7 @@ BYTES_PER_READ_TASK = 2**28
 #: A streaming trial holds two windows. Each may take this share of the memory that it has to spare.
 WINDOW_SHARE = 1 / 3
 MIN_WINDOW_MIB = 128
+MAX_NAMED_SHARDS = 5
 
 
 @dataclass
@@ -33,9 +34,9 @@ class ShardReader:
     #: The most signal that training shuffles together.
     window_mib: int = field(default=DEFAULT_WINDOW_MIB, kw_only=True)
 
-    def stream(self, shards: Iterable[Location]) -> Generator[QuantizedEpochs]:
-        """Yields each shard's epochs, in the order given."""
-        yield from map(read_epochs, shards)
+    def stream(self, reads: Iterable[ShardRows]) -> Generator[QuantizedEpochs]:
+        """Yields each read's epochs, in the order given."""
+        yield from map(read_rows, reads)
 
     def of_cohort(self, other: OtherCohort | None) -> "ShardReader":
         """Returns a reader of the channels that the study takes from another cohort, or for None this one."""
@@ -50,9 +51,9 @@ class StreamingReader(ShardReader):
     #: A hash of the data, so that a node's copy of a shard is never taken for that of later data at the same address.
     fingerprint: str
 
-    def stream(self, shards: Iterable[Location]) -> Generator[QuantizedEpochs]:
-        """Yields each shard's epochs in the order given, while a thread reads the next."""
-        return prefetch(stream_shards(list(shards), NodeCache(self.fingerprint)), 1)
+    def stream(self, reads: Iterable[ShardRows]) -> Generator[QuantizedEpochs]:
+        """Yields each read's epochs in the order given, while a thread reads the next."""
+        return prefetch(stream_shards(reads, NodeCache(self.fingerprint)), 1)
 
 
 @dataclass
@@ -64,17 +65,33 @@ class CachedReader(ShardReader):
 
     @classmethod
     def load(cls, shards: list[Location], read_tasks: int) -> "CachedReader":
-        """Reads all these shards into the object store, with so many Ray Data tasks at a time."""
+        """Reads all these shards into the object store, with so many Ray Data tasks at a time.
+
+        Raises:
+            StudyError: If any cannot be read. It names the first few.
+        """
+        import ray
+
         addresses = dataset_of([shard.uri for shard in shards])
         addresses.context.target_max_block_size = None
         blocks = map_on_this_node(addresses, read_named_shard, read_tasks).to_arrow_refs()
+        errors = [error for block in blocks if (error := error_in(ray.get(block)))]
+        if errors:
+            rest = (
+                [f"{len(errors) - MAX_NAMED_SHARDS} more shards cannot be read."] if errors[MAX_NAMED_SHARDS:] else []
+            )
+            raise StudyError("\n".join(errors[:MAX_NAMED_SHARDS] + rest))
         return cls(dict(zip(shards, blocks, strict=True)))
 
-    def stream(self, shards: Iterable[Location]) -> Generator[QuantizedEpochs]:
-        """Yields each shard's epochs in the order given, without copying them."""
+    def stream(self, reads: Iterable[ShardRows]) -> Generator[QuantizedEpochs]:
+        """Yields each read's epochs in the order given, without copying them."""
         import ray
 
-        return (QuantizedEpochs.from_table(ray.get(self.blocks[shard])) for shard in shards)
+        nights: dict[Location, QuantizedEpochs] = {}
+        for wanted in reads:
+            if wanted.shard not in nights:
+                nights[wanted.shard] = QuantizedEpochs.from_table(ray.get(self.blocks[wanted.shard]))
+            yield wanted.taken_from(nights[wanted.shard])
 
 
 @dataclass
@@ -84,9 +101,9 @@ class ChannelReader(ShardReader):
     source: ShardReader
     indices: list[int]
 
-    def stream(self, shards: Iterable[Location]) -> Generator[QuantizedEpochs]:
-        """Yields each shard's epochs in the order given, with the chosen channels alone."""
-        with closing(self.source.stream(shards)) as nights:
+    def stream(self, reads: Iterable[ShardRows]) -> Generator[QuantizedEpochs]:
+        """Yields each read's epochs in the order given, with the chosen channels alone."""
+        with closing(self.source.stream(reads)) as nights:
             yield from (night.with_channels(self.indices) for night in nights)
 
 
@@ -124,18 +141,13 @@ def open_reader(data: StudyData, object_store_bytes: float, spare_bytes: float, 
         spare_bytes: The memory that each trial has for signals.
         window_mib: The size of a window, if that is settled already.
     """
-    import ray
-
     sizes = _shard_sizes(data)
     total_bytes = sum(sizes.values())
     fits = total_bytes <= CACHE_SHARE * object_store_bytes
-    try:
-        # A stream reads one shard here too. Ray Data starts its long-lived helper actors on the first node that
-        # reads, and that must not be a spot node.
-        tasks = min(usable_cores(), 8, 1 + total_bytes // BYTES_PER_READ_TASK)
-        cached = CachedReader.load(list(sizes) if fits else [next(iter(sizes))], tasks)
-    except ray.exceptions.RayTaskError as error:
-        raise StudyError(str(error.cause.__cause__ or error.cause).splitlines()[-1]) from error
+    # A stream reads one shard here too. Ray Data starts its long-lived helper actors on the first node that reads, and
+    # that must not be a spot node.
+    tasks = min(usable_cores(), 8, 1 + total_bytes // BYTES_PER_READ_TASK)
+    cached = CachedReader.load(list(sizes) if fits else [next(iter(sizes))], tasks)
     if fits:
         return CachedReader(cached.blocks, window_mib=window_mib or DEFAULT_WINDOW_MIB)
     print_line(f"The shards take {total_bytes / 2**30:.1f} GiB, so they are streamed.")

@@ -5,9 +5,10 @@ Ray Data's read workers import this module, so it must not import torch, which t
 
 import time
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,16 @@ import pyarrow as pa
 from study.cluster.session import current_node_id, pinned_to_node
 from study.common.errors import StudyError
 from study.common.locations import Location
-from study.shards.codec import QuantizedEpochs, read_epochs
+from study.shards.codec import QuantizedEpochs, ShardRows, read_rows, read_table
 from study.training.node_cache import NodeCache
 
-#: The shards that one stream reads at once. A bucket gives each connection under 100 MB/s.
+#: The reads that one stream has under way. A bucket takes some 50 ms to answer, and gives each under 100 MB/s.
 READ_THREADS = 4
+BUCKET_READ_THREADS = 16
+#: One execution makes so many reads. A block of it holds as many as these, but little more than so many bytes.
+READS_PER_EXECUTION = 2**14
+READS_PER_BLOCK = 16
+BLOCK_BYTES = 2**23
 #: How far a stream may run ahead in the object store.
 BYTES_AHEAD = 2**27
 #: Ray Data's executor is a thread of the training process. It rests for so long after each round of its loop.
@@ -58,24 +64,45 @@ def map_on_this_node(dataset: Any, function: Any, tasks: int) -> Any:
     )
 
 
-def _to_row(epochs: QuantizedEpochs | None) -> pa.Table:
-    """Returns a table with one row that holds a shard's epochs, so that Ray Data cannot split it. None is no epochs."""
-    arrays = {name: getattr(epochs, name) if epochs else np.empty(0, dtype) for name, dtype in _DTYPES.items()}
-    columns = {name: pa.LargeListArray.from_arrays([0, array.size], array.ravel()) for name, array in arrays.items()}
-    return pa.table(columns | {"shape": [arrays["codes"].shape]})
+def read_named_shard(batch: pa.Table) -> pa.Table:
+    """Maps a Ray Data batch that holds one shard's address to that shard's signal columns, or to why it has none."""
+    try:
+        return read_table(Location(batch["item"][0].as_py()))
+    except StudyError as error:
+        return pa.table({"error": [str(error)]})
 
 
-def _from_row(table: pa.Table) -> QuantizedEpochs | None:
-    """Undoes `_to_row`. It returns a copy, so that the object store can free its own."""
-    codes, scale, offset = (table[name][0].values.to_numpy().copy() for name in _DTYPES)
-    if not codes.size:
-        return None
-    shape = table["shape"][0].as_py()
-    return QuantizedEpochs(codes.reshape(shape), scale.reshape(shape[:2]), offset.reshape(shape[:2]))
+def error_in(block: pa.Table) -> str | None:
+    """Returns why a block's shard could not be read, if so. Ray Data would not pass on an exception's text."""
+    return block["error"][0].as_py() if "error" in block.column_names else None
 
 
-def _fetch_in_order(shards: list[Location], cache: NodeCache) -> Iterator[QuantizedEpochs | None]:
-    """Yields each shard's epochs, or None once the node's cache has them. Later turns of such a shard are left out."""
+def _to_block(reads: list[QuantizedEpochs | None]) -> pa.Table:
+    """Returns a table with one row that holds all these reads, so that Ray Data cannot split it. None is no epochs."""
+    found = [epochs for epochs in reads if epochs]
+    columns = {}
+    for name, dtype in _DTYPES.items():
+        values = np.concatenate([np.empty(0, dtype), *(getattr(epochs, name).ravel() for epochs in found)])
+        columns[name] = pa.LargeListArray.from_arrays([0, values.size], values)
+    return pa.table(columns | {"shapes": [[epochs.codes.shape if epochs else (0, 0, 0) for epochs in reads]]})
+
+
+def _from_block(block: pa.Table) -> Iterator[QuantizedEpochs | None]:
+    """Undoes `_to_block`. It makes a copy, so that the object store can free its own."""
+    error = error_in(block)
+    if error:
+        raise StudyError(error)
+    codes, scale, offset = (block[name][0].values.to_numpy().copy() for name in _DTYPES)
+    for epochs, channels, samples in block["shapes"][0].as_py():
+        size = epochs * channels
+        shaped = codes[: size * samples].reshape(epochs, channels, samples)
+        found = QuantizedEpochs(shaped, scale[:size].reshape(epochs, channels), offset[:size].reshape(epochs, channels))
+        yield found if size else None
+        codes, scale, offset = codes[size * samples :], scale[size:], offset[size:]
+
+
+def _fetch_in_order(reads: list[ShardRows], cache: NodeCache) -> Iterator[QuantizedEpochs | None]:
+    """Yields the epochs of each read, or None once the node's cache has its shard. Later reads of that are left out."""
     cached: set[Location] = set()
     pending: deque[tuple[Location, Future[QuantizedEpochs | None]]] = deque()
 
@@ -87,17 +114,33 @@ def _fetch_in_order(shards: list[Location], cache: NodeCache) -> Iterator[Quanti
                 cached.add(shard)
             yield epochs
 
-    with ThreadPoolExecutor(READ_THREADS) as threads:
-        for shard in shards:
-            if shard not in cached:
-                pending.append((shard, threads.submit(cache.fetch, shard, read_epochs)))
-            if len(pending) >= READ_THREADS:
+    thread_count = BUCKET_READ_THREADS if reads[0].shard.remote else READ_THREADS
+    with ThreadPoolExecutor(thread_count) as threads:
+        for wanted in reads:
+            if wanted.shard not in cached:
+                pending.append((wanted.shard, threads.submit(cache.fetch, wanted)))
+            if len(pending) >= thread_count:
                 yield from finish_oldest()
         while pending:
             yield from finish_oldest()
 
 
-def _read_through_ray(shards: list[Location], cache: NodeCache) -> Generator[QuantizedEpochs | None]:
+def _in_blocks(fetched: Iterator[QuantizedEpochs | None]) -> Iterator[pa.Table]:
+    """Yields these reads a few at a time, and if one fails, a block that says why."""
+    held: list[QuantizedEpochs | None] = []
+    try:
+        for epochs in fetched:
+            held.append(epochs)
+            if len(held) == READS_PER_BLOCK or sum(one.codes.nbytes for one in held if one) >= BLOCK_BYTES:
+                yield _to_block(held)
+                held = []
+    except StudyError as error:
+        yield pa.table({"error": [str(error)]})
+    else:
+        yield from [_to_block(held)] if held else []
+
+
+def _read_through_ray(reads: list[ShardRows], cache: NodeCache) -> Generator[QuantizedEpochs | None]:
     """Yields what `_fetch_in_order` does, from a Ray Data task that runs ahead of the caller."""
     import ray.data
     from ray.data._internal.execution.execution_callback import ExecutionCallback
@@ -108,39 +151,32 @@ def _read_through_ray(shards: list[Location], cache: NodeCache) -> Generator[Qua
         def on_execution_step(self, executor: Any) -> None:
             time.sleep(EXECUTOR_REST_S)
 
-    numbers = {shard: number for number, shard in enumerate(dict.fromkeys(shards))}
-    order = np.array([numbers[shard] for shard in shards], np.int32)
-
     def read_shards(block: pa.Table) -> Iterator[pa.Table]:
-        distinct = list(numbers)
-        yield from map(_to_row, _fetch_in_order([distinct[number] for number in order], cache))
+        yield from _in_blocks(_fetch_in_order(reads, cache))
 
     dataset = dataset_of([0])
     context = dataset.context
-    context.target_max_block_size = 1  # so that each shard is passed on at once
+    context.target_max_block_size = 1  # so that each block is passed on at once
     context.execution_no_progress_timeout_s = -1  # training may pause for a probe of any length
     context.execution_options.resource_limits = ray.data.ExecutionResources.for_limits(object_store_memory=BYTES_AHEAD)
     context.custom_execution_callback_classes = [Rest]
-    tables = map_on_this_node(dataset, read_shards, 1).iter_batches(
+    blocks = map_on_this_node(dataset, read_shards, 1).iter_batches(
         batch_size=None, batch_format="pyarrow", prefetch_batches=0
     )
-    try:
-        with closing(iter(tables)) as iterator:
-            yield from map(_from_row, iterator)
-    except ray.exceptions.RayTaskError as error:
-        cause = error.cause.__cause__ or error.cause
-        if isinstance(cause, StudyError):
-            raise StudyError(str(cause)) from error
-        raise
+    with closing(iter(blocks)) as iterator:
+        for block in iterator:
+            yield from _from_block(block)
 
 
-def stream_shards(shards: list[Location], cache: NodeCache) -> Generator[QuantizedEpochs]:
-    """Yields each shard's epochs in this order: from the node's cache, or else through Ray Data, which fills it."""
-    uncached = {shard for shard in set(shards) if not cache.has(shard)}
-    with closing(_read_through_ray([shard for shard in shards if shard in uncached], cache)) as fetched:
-        for shard in shards:
-            epochs = next(fetched) if shard in uncached else None
-            if epochs is None:
-                uncached.discard(shard)
-                epochs = cache.load(shard) or read_epochs(shard)  # another study may have evicted it
-            yield epochs
+def stream_shards(reads: Iterable[ShardRows], cache: NodeCache) -> Generator[QuantizedEpochs]:
+    """Yields each read's epochs in this order: from the node's cache, or else through Ray Data, which fills it."""
+    remaining = iter(reads)
+    while some := list(islice(remaining, READS_PER_EXECUTION)):
+        uncached = {shard for shard in {wanted.shard for wanted in some} if not cache.has(shard)}
+        with closing(_read_through_ray([wanted for wanted in some if wanted.shard in uncached], cache)) as fetched:
+            for wanted in some:
+                epochs = next(fetched) if wanted.shard in uncached else None
+                if epochs is None:
+                    uncached.discard(wanted.shard)
+                    epochs = cache.load(wanted) or read_rows(wanted)  # another study may have evicted it
+                yield epochs

@@ -25,6 +25,8 @@ from tests.bench.studies import timed
 from tests.support.files import eeg, staged, write_edf
 from tests.support.studies import ROOT, call
 
+COHORT_SIZES = (500, 5000, 15_000)
+
 
 def start(function, *arguments):
     module, name = function.split(".")
@@ -208,6 +210,32 @@ class Bench:
         show("Training, against the time for which the GPU is reserved", training_s, reserved_s, "s")
         show("  against training and probing in turn", training_s, training_s + probes_s, "s")
 
+    def planning(self):
+        from study.plans.registry import PLANS
+
+        for people in COHORT_SIZES:
+            shards = measure("cohort_size.make_cohort", self.folder / f"nights-{people}", people, 1000)
+            found = {plan: measure("cohort_size.dry_run", shards, self.folder / "planning", plan) for plan in PLANS}
+            times = ", ".join(f"{plan} {seconds:.0f} s" for plan, (seconds, _) in found.items())
+            memory = max(size for _, size in found.values())
+            print(f"--dry-run for {people:,} people: {times}; at most {memory / 1e6:.0f} MB", flush=True)
+
+    def cohorts(self):
+        for people in COHORT_SIZES:
+            shards = measure("cohort_size.make_cohort", self.folder / f"naps-{people}", people, 10)
+            caching_ms = 1000 * measure("cohort_size.caching", shards)
+            print(f"{people:,} people of 10 epochs: caching {caching_ms:.1f} ms a shard")
+            each_s, report_s, memory = measure(
+                "cohort_size.evaluating_and_reporting", shards, self.folder / f"s{people}"
+            )
+            print(f"  embedding and evaluating {each_s:.0f} s a run; report {report_s:.0f} s; {memory / 1e6:.0f} MB")
+            print(f"  a target at 768 dimensions {measure('cohort_size.target', people, 768):.0f} s a run", flush=True)
+
+    def probes(self):
+        for name in ("logistic", "logistic-unscaled", "rectified", "context", "mlp", "knn", "svm"):
+            seconds, stated_s, size, accuracy = measure("cohort_size.probe", name, 768)
+            show(f"{name}, {size / 1e6:.1f} MB, {accuracy:.1%} right; against what it states", seconds, stated_s, "s")
+
     def arithmetic(self):
         flops = measure("product.flops_per_epoch", "sleepdpc")
         matmul = sum(map(result, [start("product.matmul_rate") for _ in range(usable_cores())]))
@@ -324,6 +352,7 @@ class Bench:
 PARTS = ("gpu", "help", "prepare", "memory", "training", "methods", "data", "sweep", "search")
 PARTS += ("start", "probe", "workers", "queue", "bucket", "reuse")
 PARTS += ("feeding", "streaming", "packing", "stages", "estimate", "arithmetic", "hours", "embed")
+PARTS += ("planning", "cohorts", "probes")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -13,6 +13,7 @@ from methods.signal import SignalSpec
 from study.cluster.session import ray_session
 from study.common.locations import Location
 from study.engine.speed_check import disk_read_rate, drop_from_page_cache
+from study.shards.codec import ShardRows
 from study.shards.simulated import simulated_cohort
 from study.training.device import configure_process
 from study.training.loop import Trainer
@@ -74,7 +75,9 @@ def streamed_pass(nights):
         found = {"disk": disk_read_rate()}
         with ray_session():
             reader = StreamingReader("bench")
-            list(reader.stream([Location.of(shards / "epochs/0.parquet")]))  # starts Ray Data's helpers
+            list(
+                reader.stream([ShardRows.whole(Location.of(shards / "epochs/0.parquet"), 1000)])
+            )  # starts Ray Data's helpers
             found["no cache"] = _train(shards, reader, "Sleeps", 256, steps)
             if Path("/dev/shm").is_dir():  # another file system, so that the node's cache is used
                 with tempfile.TemporaryDirectory(dir="/dev/shm") as elsewhere:

@@ -8,16 +8,12 @@ import psutil
 
 import study
 from study.common.locations import Location
-from study.shards.manifest import Cohort
 
 
 def _loader(shards, reader, sampler, batch_size):
-    from study.training.batch_loader import BatchLoader, TrainingRecording
+    from tests.support.studies import loader_of
 
-    cohort = Cohort.open(Location.of(shards))
-    return BatchLoader(
-        reader, [TrainingRecording.of(cohort, entry) for entry in cohort.manifest.recordings], sampler, batch_size, 0
-    )
+    return loader_of(shards, sampler, batch_size, reader)
 
 
 def warm_up_steps(device):

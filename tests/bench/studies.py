@@ -127,14 +127,14 @@ def _stream(rank, workers, passes):
     import torch
 
     from methods.samplers import Epochs
-    from study.training import batch_loader
+    from study.plans import batch_order
     from study.training.reader import StreamingReader
     from study.training.worker_group import WorkerGroup
     from tests.bench.product import _loader
 
-    batch_loader.WINDOW_RECORDINGS = 4
+    batch_order.WINDOW_RECORDINGS = 4
     batches = _loader("s3://bucket", StreamingReader("bench"), Epochs(), 16 * workers)
-    for _ in batches.batches(0, passes * batches.steps_per_pass, WorkerGroup(torch.device("cpu"), rank, workers)):
+    for _ in batches.batches(0, passes * batches.order.steps_per_pass, WorkerGroup(torch.device("cpu"), rank, workers)):
         pass
 
 

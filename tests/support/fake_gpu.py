@@ -101,9 +101,7 @@ class _FusedStep:
 def step_on_fake_gpu(method, batch_size):
     """Takes two steps of the product's loop, and returns the second's work. It fails if that makes the host wait."""
     batch = noise_batch(method, batch_size, FAKE_GPU)
-    trainer = Trainer(
-        method, BatchLoader(ShardReader(), [], method.sampler(), 1, 0), WorkerGroup(torch.device("cpu")), 2
-    )
+    trainer = Trainer(method, BatchLoader.of(method, ShardReader(), [], seed=0), WorkerGroup(torch.device("cpu")), 2)
     method.to(FAKE_GPU)
     trainer.optimizer = _FusedStep(method)
     trainer.step(batch)

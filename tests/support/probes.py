@@ -83,3 +83,14 @@ class DiesOnce(Logistic):
             mark("died").touch()
             os._exit(1)
         super().fit(nights)
+
+
+class LongButAlive(Slow):
+    """It says that it advances while it takes its time."""
+
+    def fit(self, nights):
+        if self.dimensions == 4 and not self.scales_by_night:
+            for _ in range(round(self.params.probe_seconds)):
+                time.sleep(1)
+                self.on_progress()
+        Logistic.fit(self, nights)

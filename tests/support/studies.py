@@ -6,18 +6,22 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+from methods.samplers import Epochs
 from reports.runs import Run
 from study.common.locations import Location
 from study.engine.driver import Driver
 from study.engine.resume import open_study
 from study.inference.pretrained import load_initial_weights
+from study.plans.batch_order import BatchOrder, TrainingRecording
 from study.plans.config_loading import make_config
 from study.plans.opening import open_data
 from study.record.folder import StudyFolder
+from study.shards.manifest import Cohort
 from study.stages.context import StudyContext
 from study.stages.job import Job
 from study.tracking.mirror import MlflowMirror
 from study.tracking.server import TrackingStore
+from study.training.batch_loader import BatchLoader
 from study.training.reader import ShardReader
 from study.training.worker_group import CPU
 
@@ -91,3 +95,10 @@ def command(name, *words):
 
 def call(name, *words, **options):
     return subprocess.run(command(name, *words), capture_output=True, text=True, cwd=ROOT, timeout=600, **options)
+
+
+def loader_of(shards, sampler=None, batch_size=8, reader=None, **options):
+    """A loader of every recording in a folder of shards."""
+    cohort, reader = Cohort.open(Location.of(shards)), reader or ShardReader()
+    recordings = [TrainingRecording.of(cohort, entry) for entry in cohort.manifest.recordings]
+    return BatchLoader(reader, BatchOrder(recordings, sampler or Epochs(), batch_size, 0, reader.window_mib, **options))

@@ -89,9 +89,16 @@ def _data_sentences(report: Report) -> Iterator[str]:
     yield f"{opening} and test people were in no other group, and {choice}."
 
 
+def _describe_probe(run: Run) -> str:
+    """Returns a run's classifier, with the size of its sample if it was not fitted on every labelled epoch."""
+    limit = run.params.get("probe_max_epochs") or run.labelled_epochs
+    sample = f" (fitted on {limit:,} evenly spaced labelled epochs)" if limit < run.labelled_epochs else ""
+    return run.probe.title + sample
+
+
 def _describe_probes(runs: list[Run]) -> str:
     """Returns the classifiers that these runs were evaluated by, and whether their inputs were standardised."""
-    probes = join_words(dict.fromkeys(run.probe.title for run in runs))
+    probes = join_words(dict.fromkeys(map(_describe_probe, runs)))
     scaled = [run.scales_by_night for run in runs]
     if not any(scaled):
         return probes

@@ -136,6 +136,15 @@ def test_probes_hold_no_gpu_and_one_that_is_killed_starts_again_alone(tiny, tmp_
     assert not (tmp_path / "s/features").exists()
 
 
+@pytest.mark.faults
+def test_a_probe_that_says_it_advances_may_outlast_the_limit_for_a_hang(tiny, tmp_path):
+    words = ["tests.support.stand_ins:Sleeps", "--plan", "grid", "--seeds", 1, "--steps", 2, "--gpus-per-worker", 1]
+    words += ["--set", "probe=tests.support.probes:LongButAlive", "--set", "probe_seconds=30", "--data", tiny]
+    with ray_head("--num-cpus=4", "--num-gpus=1", STUDY_LOGICAL_GPUS="1") as (joined, _):
+        done = call("sweep", *words, "--workspace", tmp_path, env=joined | {"STUDY_STALL_SECONDS": "2"})
+    assert done.returncode == 0 and "did not advance" not in done.stdout, done.stdout
+
+
 @pytest.mark.clusters
 def test_the_autoscaler_grows_from_zero_spans_two_nodes_and_shrinks(tiny, tmp_path):
     aws = yaml.safe_load((ROOT / "clusters/aws.yaml").read_text())

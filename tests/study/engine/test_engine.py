@@ -3,10 +3,12 @@
 import html
 import inspect
 import shlex
+import shutil
 import subprocess
 import sys
 import threading
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -25,15 +27,28 @@ from study.cluster.session import ray_session
 from study.cluster.waiting import WaitTimer, wait_for_worker_node
 from study.common.locations import Location
 from study.engine import run_queue
+from study.plans import batch_order
 from study.record.lock import lock_study
+from study.shards.codec import ShardRows
 from study.shards.manifest import Cohort
 from study.tracking.links import latest_study_links
 from study.tracking.server import TrackingStore
-from study.training import batch_loader, reader, streaming
+from study.training import reader, streaming
 from tests.support.faulty import CacheOfAnyShard, CrashesLater
 from tests.support.manual import TUTORIAL, commands, shell_lines
 from tests.support.processes import alive, family, free_port, running, until
-from tests.support.studies import CPU, ROOT, SMALL, command, one_thread_each, outcome, run_study, stored, tracked
+from tests.support.studies import (
+    CPU,
+    ROOT,
+    SMALL,
+    command,
+    loader_of,
+    one_thread_each,
+    outcome,
+    run_study,
+    stored,
+    tracked,
+)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -195,7 +210,8 @@ def test_a_second_study_says_what_it_reuses_and_scores_the_same(sweep, capsys):
 @pytest.mark.parametrize("cache_gib", [0, 0.002, 1])
 def test_cached_and_streamed_batches_are_the_plain_ones(tiny, cache_gib, tmp_path, monkeypatch):
     """With none, some or all of the shards in the node's cache, three passes take one Ray Data execution."""
-    monkeypatch.setattr(batch_loader, "WINDOW_RECORDINGS", 4)
+    monkeypatch.setattr(batch_order, "WINDOW_RECORDINGS", 4)
+    monkeypatch.setattr(batch_order, "ROW_GROUP_EPOCHS", 8)
     monkeypatch.setenv("STUDY_NODE_DISK", str(tmp_path))
     monkeypatch.setenv("STUDY_NODE_CACHE_GIB", str(cache_gib))
     monkeypatch.setattr(reader, "NodeCache", CacheOfAnyShard)
@@ -203,15 +219,13 @@ def test_cached_and_streamed_batches_are_the_plain_ones(tiny, cache_gib, tmp_pat
     dataset_of = streaming.dataset_of
     monkeypatch.setattr(streaming, "dataset_of", lambda items: executions.append(items) or dataset_of(items))
     cohort = Cohort.open(Location.of(tiny))
-    recordings = [batch_loader.TrainingRecording.of(cohort, entry) for entry in cohort.manifest.recordings]
     readers = [
         reader.ShardReader(),
         reader.StreamingReader(cohort.fingerprint),
-        reader.CachedReader.load([recording.shard for recording in recordings], 2),
+        reader.CachedReader.load(list(map(cohort.shard, cohort.manifest.recordings)), 2),
     ]
     plain, *others = (
-        torch.cat([b.signal for b in batch_loader.BatchLoader(one, recordings, Epochs(), 16, 0).batches(0, 60, CPU)])
-        for one in readers
+        torch.cat([b.signal for b in loader_of(tiny, Epochs(), 16, one).batches(0, 60, CPU)]) for one in readers
     )
     assert all(torch.equal(plain, other) for other in others)
     assert (len(executions), len(list(tmp_path.rglob("*.npy")))) == (1, {0: 0, 0.002: 7, 1: 14}[cache_gib])
@@ -221,14 +235,28 @@ def test_a_stream_ends_with_its_consumer_and_names_a_shard_that_is_missing(tiny,
     def executors():
         return [thread for thread in threading.enumerate() if thread.name.startswith("StreamingExecutor")]
 
-    shards = (Location.of(tiny) / "epochs").children()
+    cohort = Cohort.open(Location.of(tiny))
+    shards = [ShardRows.whole(cohort.shard(entry), entry.epochs) for entry in cohort.manifest.recordings]
     stream = reader.StreamingReader("stops").stream(shards * 10_000)
     next(stream)
     assert executors()
     stream.close()
     until(lambda: not executors(), 30)
     with pytest.raises(study.StudyError, match=r"cannot read the shard .*gone\.parquet"):
-        list(reader.StreamingReader("stops").stream([Location.of(tmp_path / "gone.parquet")]))
+        list(reader.StreamingReader("stops").stream([ShardRows.whole(Location.of(tmp_path / "gone.parquet"), 1)]))
+
+
+@pytest.mark.parametrize("way", ["cached", "streamed"])
+def test_a_bad_shard_among_good_ones_is_named_with_its_cause_and_remedy(tiny, tmp_path, way):
+    shutil.copytree(tiny, tmp_path / "shards")
+    cohort = Cohort.open(Location.of(tmp_path / "shards"))
+    shards = list(map(cohort.shard, cohort.manifest.recordings))
+    content = bytearray(shards[9].read())
+    content[len(content) // 2] ^= 1
+    shards[9].write(content)
+    with pytest.raises(study.StudyError, match=rf"^cannot read the shard {shards[9]}: .*checksum.*`prepare` again\.$"):
+        one = reader.CachedReader.load(shards, 2) if way == "cached" else reader.StreamingReader("bad")
+        list(loader_of(tmp_path / "shards", reader=one).batches(0, 1, CPU))
 
 
 def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep, capsys):
@@ -273,13 +301,18 @@ def test_tune_prunes_under_ray_train_as_it_does_on_one_worker(sweep):
 
 
 @pytest.mark.long
-def test_embed_gives_the_encoders_values_and_goes_on_where_it_stopped(tiny, tmp_path):
+def test_embed_gives_the_encoders_values_and_goes_on_where_it_stopped(tiny, tmp_path, monkeypatch):
     folder = run_study(tmp_path / "study", tiny, plan="grid", seeds=1, set=SMALL | {"channels": "Pz-Oz"}).root.uri
     out = tmp_path / "out"
     assert main(["embed", folder, tiny, "--out", str(out), "--method", "contrawr"]) == 0
     lost, *kept = sorted(out.glob("*.parquet"))
     written_at = [file.stat().st_mtime_ns for file in kept]
     lost.rename(out / ".0123.part")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("study.engine.batch_inference.run_tasks", Mock(side_effect=KeyboardInterrupt))
+        study.embed_cohort(folder, tiny, out)
+    with pytest.raises(ValueError, match="INCOMPLETE-run-embed-again"):
+        pd.read_parquet(out)
     study.embed_cohort(folder, tiny, out)
     assert [file.stat().st_mtime_ns for file in kept] == written_at
 

@@ -66,8 +66,9 @@ def test_running_out_of_memory_doubles_one_jobs_share_and_is_no_failure(dispatch
 
 
 def test_an_estimate_adds_up_steps_and_leaves_out_networks_that_are_reused(tiny, monkeypatch):
-    for name in ("FIXED_S", "PROBE_S", "PROBE_S_PER_FEATURE", "FORWARD_SHARE"):
+    for name in ("FIXED_S", "EVALUATION_S", "FORWARD_SHARE"):
         monkeypatch.setattr(duration, name, 0)
+    monkeypatch.setattr("study.probes.logistic.Logistic.seconds", lambda *_: 0)
     plan = planned(tiny, plan="grid", seeds=2, set={"steps": 1000}, vary={"batch_size": [10, 30]})
     costs = dict.fromkeys(duration.settings_to_time(plan.initial_runs), measured(example_s=0.001))
 
@@ -80,12 +81,29 @@ def test_an_estimate_adds_up_steps_and_leaves_out_networks_that_are_reused(tiny,
 
 
 def test_an_estimate_counts_the_trials_that_a_search_has_yet_to_choose(tiny, monkeypatch):
-    for name in ("FIXED_S", "PROBE_S", "PROBE_S_PER_FEATURE", "FORWARD_SHARE"):
+    for name in ("FIXED_S", "EVALUATION_S", "FORWARD_SHARE"):
         monkeypatch.setattr(duration, name, 0)
+    monkeypatch.setattr("study.probes.logistic.Logistic.seconds", lambda *_: 0)
     plan = planned(tiny, trials=8, seeds=1, prune=False, set={"steps": 1000, "batch_size": 10})
     costs = dict.fromkeys(duration.settings_to_time(plan.initial_runs), measured(example_s=0.001))
     estimate = duration.DurationEstimate(plan, Allocation(1, 1, 0, 1, False), costs)
     assert estimate.total_s(plan.known_runs({}), set()) == pytest.approx(10 * (8 + 2))
+
+
+def test_an_estimate_takes_each_probes_own_cost_and_names_one_that_states_none(tiny, monkeypatch):
+    monkeypatch.setattr("study.probes.mlp.Perceptron.seconds", lambda *_: 1000)
+
+    def estimate(probe, allocation):
+        plan = planned(tiny, plan="grid", seeds=1, set={"steps": 1, "probe": probe})
+        costs = dict.fromkeys(duration.settings_to_time(plan.initial_runs), measured(example_s=0.001))
+        found = duration.DurationEstimate(plan, allocation, costs)
+        return found.total_s(
+            [run for run in plan.initial_runs if run.method == "band-power"] * 8, set()
+        ), found.unpriced
+
+    one_cpu = Allocation(1, 1, 0, 1, False)
+    assert estimate("mlp", one_cpu)[0] > 8000 > 100 > estimate("logistic", one_cpu)[0]
+    assert estimate("tests.support.probes:forest", one_cpu)[1] == {"tests.support.probes:forest"}
 
 
 def test_a_dry_run_gives_a_time_that_grows_with_the_steps_or_says_why_not(tiny, tmp_path, capsys):

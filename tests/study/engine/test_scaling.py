@@ -11,10 +11,10 @@ import study
 from methods.registry import method_class
 from methods.signal import Batch
 from study.common.locations import Location
+from study.plans.batch_order import TrainingRecording
 from study.plans.data import sample_hours
 from study.plans.plan import longest_trainings
 from study.shards.simulated import simulated_cohort
-from study.training.batch_loader import TrainingRecording
 from study.training.loop import Trainer
 from study.training.network import build_network
 from tests.support.studies import SMALL, planned, run_study
@@ -108,7 +108,7 @@ def test_training_draws_only_from_its_hours(long_nights, tmp_path, monkeypatch):
     monkeypatch.setattr(TrainingRecording, "draw", recording_draw)
     folder = run_study(tmp_path / "s", long_nights, set=SMALL | {"pretext_hours": 0.25, "pretext_subjects": 2}, **GRID)
     [run] = trials(folder).values()
-    assert run.unique_epochs == 60
+    assert (run.epochs_given, run.unique_epochs) == (60, 8)
     plan = planned(long_nights, set=SMALL | {"pretext_hours": 0.25, "pretext_subjects": 2}, **GRID)
     allowed = {(plan.data.cohort.shard(entry).name, row) for entry, rows in plan.data.pretext_rows(run) for row in rows}
     assert {(shard, row) for shard, row in drawn if shard} == allowed  # the loop's fingerprint has no shard
@@ -123,8 +123,8 @@ def test_results_give_each_runs_size_and_cost(tiny, tmp_path):
         method(Batch(torch.randn(8, data.signal.channels, data.signal.samples), torch.zeros(8))).backward()
     assert row.flops == pytest.approx(3 * counter.get_total_flops(), rel=0.01)
     assert row.parameters == sum(weight.numel() for weight in method.encoder.parameters())
-    assert row.unique_epochs == sum(entry.epochs for entry in data.cohort.recordings_of(data.splits[0].pretext))
-    assert row.epochs_seen == 24
+    assert row.unique_epochs == row.epochs_seen == 24
+    assert row.subjects_seen == len(data.splits[0].pretext)
 
 
 def test_the_design_spends_its_runs_where_they_are_cheap(long_nights):

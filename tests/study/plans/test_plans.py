@@ -9,10 +9,11 @@ from reports.runs import Run, Scores
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.engine.metadata import make_metadata
-from study.engine.resume import find_study
+from study.engine.resume import find_study, open_study
 from study.plans.config_loading import make_config
-from study.plans.splits import draw_split, make_folds
+from study.plans.splits import GroupShares, draw_split, make_folds
 from study.shards.simulated import simulated_cohort
+from tests.support.cohorts import dialect_cohort
 from tests.support.studies import planned, run_study
 
 
@@ -38,6 +39,31 @@ def test_the_only_two_people_with_every_stage_go_to_train_and_test(seed):
     people = {f"p{i}": np.array([200, 0, 0, 100, 0]) for i in range(18)} | dict.fromkeys("ab", np.full(5, 100))
     split = draw_split(people, None, seed)
     assert len({"a", "b"} & set(split.train)) == len({"a", "b"} & set(split.test)) == 1
+
+
+@pytest.mark.parametrize(
+    ("shares", "sizes"),
+    [({"test": 0.25}, [100, 100, 250]), ({"validation": 0.2}, [100, 200, 100]), ({"train": 0.5}, [500, 100, 100])],
+)
+def test_a_share_changes_the_size_of_its_own_group_alone(shares, sizes):
+    split = draw_split({f"p{i}": np.arange(5) + i % 7 for i in range(1000)}, GroupShares(**shares), 0)
+    assert [len(group) for group in (split.train, split.validation, split.test)] == sizes
+
+
+def test_a_study_that_began_when_a_share_lifted_every_limit_is_found_with_its_split(tmp_path, monkeypatch):
+    shards = dialect_cohort(tmp_path / "shards", 200, 1, epochs=5)
+
+    def opened(**options):
+        config = make_config(None, {"methods": "band-power", "plan": "grid", "data": shards} | options)
+        return open_study(config, Location.of(tmp_path))
+
+    with monkeypatch.context() as patch:
+        patch.setattr("study.engine.resume.FORMAT_VERSION", 3)
+        plan, metadata, old = opened(groups={"validation": 0.2, "test": 0.1})  # as `--groups test=0.1` was stored
+        old.save(plan.config, metadata, plan.data.splits)
+    again, _, found = opened(groups={"test": 0.1})
+    assert (found.root, again.config.format_version, len(again.data.splits[0].train)) == (old.root, 3, 140)
+    assert len(opened(groups={"test": 0.1}, name="new")[0].data.splits[0].train) == 100
 
 
 def test_a_split_that_leaks_is_refused(tmp_path, tiny):

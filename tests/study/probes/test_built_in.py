@@ -1,5 +1,7 @@
 """The built-in probes, against scikit-learn where it has the same."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -9,11 +11,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
+import study
 from methods.samplers import neighbours
 from study.common import scratch
+from study.probes.base import Night
 from study.probes.registry import PROBES, make_probe, own_param_names, probe_class
 from tests.support.probes import fitted
-from tests.support.studies import run_study
+from tests.support.studies import planned, run_study
 
 
 @pytest.mark.parametrize("probe", ["logistic", "mlp", "knn"])
@@ -41,7 +45,9 @@ def test_a_probe_fitted_in_pieces_is_scikit_learns(present, penalty, monkeypatch
 
 
 @pytest.mark.parametrize("present", [[0, 1, 2, 3, 4], [1, 2, 4], [0, 3]])
-def test_the_svm_votes_as_scikit_learns(present):
+@pytest.mark.parametrize("precomputed", [range(0), range(1000)])
+def test_the_svm_votes_as_scikit_learns(present, precomputed, monkeypatch):
+    monkeypatch.setattr("study.probes.svm.PRECOMPUTED_EPOCHS", precomputed)
     rng = np.random.default_rng(0)
     stages = rng.choice(present, 300)
     features = (rng.normal(size=(300, 6)) + np.eye(6)[stages] * 1.5).astype(np.float32)
@@ -77,7 +83,10 @@ def test_context_stops_at_a_gap_as_the_samplers_do(count):
 @pytest.mark.parametrize("name", ["mlp", "finetune"])
 def test_each_parameter_of_a_trained_probe_changes_what_it_learns(name, tiny, tmp_path):
     defaults = probe_class(name).Params().model_dump()
-    vary = {key: [defaults[key] * 2] for key in own_param_names(name)} | {"probe_weight_decay": [10]}
+    vary = {key: [defaults[key] * 2] for key in own_param_names(name)} | {
+        "probe_weight_decay": [10],
+        "probe_max_epochs": [20],
+    }
     vary = {key: vary[key] for key in own_param_names(name)}
     settings = {"plan": "sensitivity", "seeds": 1, "set": {"probe": name, "probe_steps": 2, "width": 0.1}}
     folder = run_study(tmp_path / "s", tiny, "random", vary=vary, **settings)
@@ -96,3 +105,26 @@ def test_a_probe_has_a_title_and_describes_its_parameters(name):
     kind = probe_class(name)
     assert vars(kind)["title"]
     assert all(kind.Params.model_fields[key].description for key in own_param_names(name))
+
+
+def test_a_probe_takes_an_even_sample_of_the_labelled_epochs_and_says_that_it_advances():
+    rows = torch.arange(300.0).view(3, 100, 1)
+    nights = [Night(night, torch.arange(100), torch.arange(100) % 2 * 3 - 1) for night in rows]
+    probe = make_probe({"probe": "knn", "probe_max_epochs": 15}, 1)
+    probe.fit(nights)
+    assert (probe.known * probe.scale + probe.mean).flatten().round().tolist() == list(range(1, 300, 20))
+    assert make_probe({"probe": "knn", "probe_max_epochs": "all"}, 1).sample_size(10**6) == 10**6
+    calls = []
+    probe = make_probe({"probe": "mlp", "probe_steps": 7}, 1)
+    probe.on_progress = lambda: calls.append(1)
+    probe.fit(nights)
+    assert len(calls) == 7
+
+
+def test_a_sample_is_stated_and_is_not_taken_where_labels_are_counted_or_by_an_earlier_study(tiny, tmp_path):
+    folder = run_study(tmp_path / "s", tiny, "band-power", plan="grid", seeds=1, set={"probe_max_epochs": 12})
+    assert any("is fitted on 12 of the" in note for note in folder.read_metadata().notes)
+    assert "fitted on 12 evenly spaced labelled epochs" in Path(study.build_report(folder.root)).read_text()
+    for options, limit in (({"plan": "grid"}, 8000), ({"plan": "labels"}, None), ({"format_version": 3}, None)):
+        runs = planned(tiny, set={"probe": "knn"}, **options).initial_runs
+        assert {run.params["probe_max_epochs"] for run in runs if run.params["probe"] == "knn"} == {limit}

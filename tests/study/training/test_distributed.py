@@ -8,14 +8,11 @@ import torch.distributed as dist
 from methods.gather import on_this_worker_alone
 from methods.signal import Batch
 from study.common.locations import Location
-from study.shards.manifest import Cohort
-from study.training.batch_loader import BatchLoader, TrainingRecording
 from study.training.loop import Trainer
 from study.training.network import build_network
-from study.training.reader import ShardReader
 from study.training.worker_group import WorkerGroup
 from tests.methods.test_methods import TWO, batch_for
-from tests.support.studies import CPU
+from tests.support.studies import CPU, loader_of
 
 
 def gradients(workers):
@@ -81,10 +78,8 @@ def _with_a_slow_leader_and_lagging_storage(rank, folder, data):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
     workers = WorkerGroup.from_process_group(CPU.device)
-    cohort, method = Cohort.open(Location.of(data)), build_network("simclr", {"width": 0.25}, TWO)
-    loader = BatchLoader(
-        ShardReader(), [TrainingRecording.of(cohort, cohort.manifest.recordings[0])], method.sampler(), 4, 0
-    )
+    method = build_network("simclr", {"width": 0.25}, TWO)
+    loader = loader_of(data, batch_size=4)
     checkpoint = Location.of(folder / str(rank) / "network.pt")
     if workers.is_rank_zero:
         with on_this_worker_alone():

@@ -1,3 +1,4 @@
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 
 from study.common.locations import Location
-from study.shards.codec import QuantizedEpochs
+from study.shards.codec import QuantizedEpochs, ShardRows
 from study.training.node_cache import NodeCache
 
 SHARDS = [Location(f"s3://bucket/{number}") for number in range(6)]
@@ -22,19 +23,23 @@ def read(tmp_path, monkeypatch):
     monkeypatch.setenv("STUDY_NODE_DISK", str(tmp_path))
     monkeypatch.setattr("study.training.node_cache.FREE_DISK_SHARE", 0)
 
+    fetched = threading.local()
+
+    def fetch(wanted):
+        time.sleep(0.02 if wanted.shard in SHARDS else 0)
+        fetched.shards.append(wanted.shard)
+        return packed(wanted.shard)
+
+    monkeypatch.setattr("study.training.node_cache.read_rows", fetch)
+
     def read(shards, fingerprint="data"):
-        fetched = []
-
-        def fetch(shard):
-            time.sleep(0.02)
-            fetched.append(shard)
-            return packed(shard)
-
+        fetched.shards = []
         cache = NodeCache(fingerprint)
         for shard in shards:
-            found = cache.fetch(shard, fetch) or cache.load(shard)
+            wanted = ShardRows.whole(shard, 8)
+            found = cache.fetch(wanted) or cache.load(wanted) or cache.fetch(wanted) or cache.load(wanted)
             np.testing.assert_array_equal(found.microvolts(), packed(shard).microvolts())
-        return fetched
+        return fetched.shards
 
     return read
 
@@ -68,5 +73,25 @@ def test_loading_reads_the_file_so_that_taking_epochs_need_not(read):
 
     read(SHARDS[:1])
     before = bytes_read()
-    epochs = NodeCache("data").load(SHARDS[0])
+    epochs = NodeCache("data").load(ShardRows.whole(SHARDS[0], 8))
     assert bytes_read() - before >= epochs.codes.nbytes
+
+
+def test_storing_does_not_look_at_every_file_each_time(read, monkeypatch):
+    looks, stats = [], NodeCache._stats
+    monkeypatch.setattr(NodeCache, "_stats", lambda self: looks.append(1) or stats(self))
+    monkeypatch.setenv("STUDY_NODE_CACHE_GIB", str(200 * 96_500 / 2**30))
+    many = [Location(f"s3://bucket/{number}") for number in range(10, 230)]
+    read(many, "old")
+    assert len(looks) == 1
+    read(many[:100], "new")
+    assert len(looks) < 20 and read(many[:100], "new") == []
+
+
+def test_room_is_found_again_after_someone_empties_the_cache(read, tmp_path, monkeypatch):
+    monkeypatch.setenv("STUDY_NODE_CACHE_GIB", str(400_000 / 2**30))
+    read(SHARDS)
+    for file in tmp_path.rglob("*.npy"):
+        file.unlink()
+    monkeypatch.setattr("study.training.node_cache.RECOUNT_S", 0)
+    assert [read(SHARDS[:4]) for _ in range(2)] == [SHARDS[:4], []]

@@ -3,11 +3,10 @@
 import subprocess
 import sys
 
-from study.shards.codec import read_named_shard
 from tests.support.studies import ROOT
 
 
 def test_the_workers_that_read_shards_need_not_import_torch():
     """Ray Data starts such workers again and again, and each would take seconds."""
-    code = f"import sys, study.training.streaming, {read_named_shard.__module__}; sys.exit('torch' in sys.modules)"
+    code = "import sys, study.training.streaming; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0

@@ -7,31 +7,19 @@ import torch
 
 import study
 from methods.encoders import ENCODERS
-from methods.samplers import Epochs, Pairs
+from methods.samplers import Pairs
 from methods.signal import Batch
 from study.common.errors import StudyError
 from study.common.locations import Location
+from study.plans import batch_order
 from study.record.checkpoints import load_checkpoint, save_checkpoint
-from study.shards.manifest import Cohort
-from study.training import batch_loader, reader, transfer
-from study.training.batch_loader import BatchLoader, TrainingRecording
+from study.training import reader, transfer
 from study.training.loop import Trainer
 from study.training.network import build_network
 from study.training.reader import ShardReader
 from study.training.worker_group import WorkerGroup
 from tests.methods.test_methods import TWO
-from tests.support.studies import CPU, SMALL, run_study
-
-
-def make_loader(tiny, sampler=None, batch_size=8):
-    cohort = Cohort.open(Location.of(tiny))
-    return BatchLoader(
-        ShardReader(),
-        [TrainingRecording.of(cohort, e) for e in cohort.manifest.recordings],
-        sampler or Epochs(),
-        batch_size,
-        0,
-    )
+from tests.support.studies import CPU, SMALL, loader_of, run_study
 
 
 def signals(loader, start, stop, workers=CPU):
@@ -40,17 +28,17 @@ def signals(loader, start, stop, workers=CPU):
 
 @pytest.mark.parametrize("window", [2, 32])
 def test_a_pass_shows_each_epoch_once_and_the_next_is_shuffled_anew(tiny, window, monkeypatch):
-    monkeypatch.setattr(batch_loader, "WINDOW_RECORDINGS", window)
-    loader = make_loader(tiny)
-    first, second = signals(loader, 0, 2 * loader.steps_per_pass).flatten(0, 1)[:, 0, 0].chunk(2)
+    monkeypatch.setattr(batch_order, "WINDOW_RECORDINGS", window)
+    loader = loader_of(tiny)
+    first, second = signals(loader, 0, 2 * loader.order.steps_per_pass).flatten(0, 1)[:, 0, 0].chunk(2)
     np.testing.assert_allclose(first.sort().values, np.sort(study.load_epochs(tiny).signal[:, 0, 0]), atol=1e-4)
     assert torch.equal(first.sort().values, second.sort().values)
     assert not torch.equal(first, second)
 
 
 def test_batches_depend_on_the_step_alone(tiny, monkeypatch):
-    monkeypatch.setattr(batch_loader, "WINDOW_RECORDINGS", 3)
-    loader = make_loader(tiny, Pairs(2, 8))
+    monkeypatch.setattr(batch_order, "WINDOW_RECORDINGS", 3)
+    loader = loader_of(tiny, Pairs(2, 8))
     whole = signals(loader, 0, 50)
     assert torch.equal(signals(loader, 37, 50), whole[37:])
     assert torch.equal(
@@ -65,14 +53,13 @@ def test_the_training_thread_neither_reads_nor_gathers(tiny, monkeypatch):
         return lambda *arguments: threads.add(threading.get_ident()) or function(*arguments)
 
     monkeypatch.setattr(transfer, "collate", noting_thread(transfer.collate))
-    monkeypatch.setattr(reader, "read_epochs", noting_thread(reader.read_epochs))
-    signals(make_loader(tiny), 0, 3)
+    monkeypatch.setattr(reader, "read_rows", noting_thread(reader.read_rows))
+    signals(loader_of(tiny), 0, 3)
     assert len(threads - {threading.get_ident()}) == len(threads) == 2
 
 
 def test_the_readers_window_limits_what_is_shuffled_together(tiny):
-    recordings = make_loader(tiny).recordings
-    windows = [BatchLoader(ShardReader(window_mib=mib), recordings, Epochs(), 8, 0).windows_per_pass for mib in (1, 4)]
+    windows = [loader_of(tiny, reader=ShardReader(window_mib=mib)).order.windows_per_pass for mib in (1, 4)]
     assert windows == [4, 1]
 
 
@@ -92,7 +79,7 @@ def test_a_resumed_run_ends_exactly_as_an_undisturbed_one(tiny, tmp_path, name, 
     file = Location.of(tmp_path / "checkpoint.pt")
 
     def training(checkpoint):
-        return Trainer(build_network(name, SMALL, TWO), make_loader(tiny, batch_size=4), CPU, 6, checkpoint)
+        return Trainer(build_network(name, SMALL, TWO), loader_of(tiny, batch_size=4), CPU, 6, checkpoint)
 
     plain = training(None)
     plain.train()
@@ -117,7 +104,7 @@ def test_bfloat16_follows_float32(tiny, encoder):
         method.encoder.register_forward_hook(lambda _, __, out: outputs.append(out.detach()))
         for layer in method.encoder.layers.modules() if rounded else []:
             layer.register_forward_hook(lambda _, __, out: out.bfloat16().float() if torch.is_tensor(out) else out)
-        training = Trainer(method, make_loader(tiny), WorkerGroup(CPU.device, precision=precision), 1)
+        training = Trainer(method, loader_of(tiny), WorkerGroup(CPU.device, precision=precision), 1)
         training.step(Batch(signals(training.loader, 0, 1)[0, :, None], torch.arange(8) % 5))
         gradient = torch.cat([weight.grad.flatten() for weight in method.encoder.parameters()])
         return (outputs[0] - outputs[0].mean(0)).flatten(), gradient  # what tells the epochs apart
@@ -158,9 +145,8 @@ def test_a_diverged_or_collapsed_run_is_reported_and_the_rest_go_on(tmp_path, ti
 
 @pytest.mark.parametrize("nights", [1, 3])
 def test_a_batch_comes_from_so_many_recordings_and_repeats_no_epoch(tiny, nights):
-    epochs, cohort = study.load_epochs(tiny), Cohort.open(Location.of(tiny))
-    recordings, owners, seen = [TrainingRecording.of(cohort, entry) for entry in cohort.manifest.recordings], set(), 0
-    for batch in BatchLoader(ShardReader(), recordings, Epochs(), 12, 0, nights).batches(0, 80, CPU):
+    epochs, owners, seen = study.load_epochs(tiny), set(), 0
+    for batch in loader_of(tiny, batch_size=12, recordings_per_batch=nights).batches(0, 80, CPU):
         rows = torch.cdist(batch.signal[:, 0, :20], torch.from_numpy(epochs.signal[:, 0, :20])).argmin(1).numpy()
         assert len(set(rows)) == 12
         assert np.unique(epochs.recording[rows], return_counts=True)[1].tolist() == [12 // nights] * nights

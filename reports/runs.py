@@ -66,7 +66,8 @@ class Scores(BaseModel):
 
     def metrics(self) -> dict[str, float]:
         """Returns every metric, computed over all people's epochs together."""
-        return {name: float(metric(self.pooled())) for name, metric in METRICS.items()}
+        pooled = self.pooled()
+        return {name: float(metric(pooled)) for name, metric in METRICS.items()}
 
 
 #: By task and then by group, the scores of each person. A group is `validation`, `test` or another cohort's name.

@@ -11,7 +11,9 @@ from reports.formatting import format_duration
 from reports.metadata import StudyMetadata
 from reports.page.phrases import describe_extra_samples
 from reports.page.remedies import choose_remedies
+from reports.page.sentences import describe_needs
 from reports.runs import Run
+from reports.statistics.data_drawn import Shortfall
 from reports.statistics.diagnosis import diagnose
 from reports.statistics.findings import Finding
 from reports.statistics.sample_size import ExtraSamples
@@ -154,10 +156,12 @@ class NextSteps:
         return steps
 
     def to_settle(self, finding: Finding) -> NextStep | None:
-        """Returns the step that adds the seeds or people which a finding needs.
+        """Returns the step that adds the seeds, people or steps which a finding needs.
 
         Returns None if it needs none, or if its training should be mended first.
         """
+        if finding.shortfall and finding.obstacle == "data not drawn":
+            return self._longer_study(finding, finding.shortfall)
         needs = finding.needs
         if not (needs and finding.contrast) or finding.has_training_problem:
             return None
@@ -179,6 +183,18 @@ class NextSteps:
             cost = f"{cost[:-1]}, and up to {format_duration(longest_s)} if it or other questions stay undecided:"
         advice += f" This command adds seeds until it is decided, up to {max_seeds}."
         return NextStep(advice, cost, self._command(self.name, *seed_flags))
+
+    def _longer_study(self, finding: Finding, shortfall: Shortfall) -> NextStep:
+        """Returns the step that trains for long enough to draw on all the data."""
+        advice = f"That needs {describe_needs(finding)}."
+        if self._settings.get("passes") or "steps" in {
+            *self._settings.get("vary", {}),
+            *self._settings.get("tune", {}),
+        }:
+            return NextStep(advice)
+        seconds = self._training_s * shortfall.given / shortfall.drawn + self._probing_s
+        command = self._command(f"{self.name[:90]}-all-data", "--steps", str(shortfall.steps_needed))
+        return NextStep(advice, _describe_cost(seconds), command)
 
     def _larger_study(self, group: str, needs: ExtraSamples, seed_factor: float, seed_flags: list[str]) -> NextStep:
         """Returns the step that scores more people in `group`, or uses more folds, as far as the cohort allows.

@@ -93,10 +93,15 @@ def make_summary(results: StudyResults, findings: list[Finding]) -> Summary:
 
 
 def _settling_steps(findings: list[Finding], next_steps: NextSteps) -> list[NextStep]:
-    """Returns at most two steps for these findings: one that adds seeds, and the easiest that needs more people."""
+    """Returns the step that trains for longer, or else one that adds seeds and the easiest that needs more people."""
     options = [(one, one.needs, step) for one in findings if one.needs and (step := next_steps.to_settle(one))]
     by_seeds = [option for option in options if not (option[1].people or option[1].folds)]
     by_people = [option for option in options if option[1].people or option[1].folds]
+    short = [
+        (one.shortfall.steps_needed, one) for one in findings if one.shortfall and one.obstacle == "data not drawn"
+    ]
+    if short:  # more seeds or people would not help before that is mended
+        return list(filter(None, [next_steps.to_settle(max(short, key=lambda pair: pair[0])[1])]))
     chosen = []
     if by_seeds:  # the limit that the hardest of them needs does for all
         chosen.append(max(by_seeds, key=lambda option: option[1].seeds))

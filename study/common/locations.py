@@ -28,6 +28,7 @@ _THROTTLED = re.compile(
     re.IGNORECASE,
 )
 _UNREACHABLE = re.compile("NETWORK_CONNECTION|curlCode|timed? ?out|connection|DEADLINE", re.IGNORECASE)
+_LOCAL = fs.LocalFileSystem()
 _reached_buckets: set[str] = set()
 
 
@@ -98,7 +99,7 @@ class Location:
     def filesystem(self) -> fs.FileSystem:
         """The pyarrow file system that it is on."""
         if not self.remote:
-            return fs.LocalFileSystem()
+            return _LOCAL
         return _object_store(self.uri.split("://")[0], self.path.split("/")[0])
 
     def with_retries(self, action: Callable[[], T]) -> T:

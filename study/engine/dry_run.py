@@ -7,9 +7,11 @@ import torch
 from reports.formatting import format_flops
 from reports.metadata import CodeFingerprint
 from reports.runs import RunSpec
+from reports.statistics.data_drawn import DATA_AXES
 from study.cluster.machine import cluster_address
 from study.cluster.resources import Allocation, has_free_room
 from study.cluster.session import ray_session
+from study.common.locations import digest
 from study.common.terminal import print_line
 from study.engine.display import print_planned_runs
 from study.engine.duration import DurationEstimate, round_duration, settings_to_time
@@ -41,17 +43,18 @@ def _reusable_networks(plan: Plan, study: StudyFolder, allocation: Allocation) -
     if not config.reuse or not cache_index_folder(study).children():
         return {}
     holders = {}
-    code_by_arm: dict[str, CodeFingerprint] = {}
+    code_by_setting: dict[str, CodeFingerprint] = {}
     for spec in {spec.network_key: spec for spec in plan.known_runs({}) if spec.budget}.values():
-        if spec.arm not in code_by_arm:
-            code_by_arm[spec.arm] = fingerprint_code(spec.network_method, spec.params, plan.data.signal)
+        setting = digest(spec.network_method, spec.params | dict.fromkeys([*DATA_AXES, "steps"]))
+        if setting not in code_by_setting:
+            code_by_setting[setting] = fingerprint_code(spec.network_method, spec.params, plan.data.signal)
         world_size = 1 if spec.role == "control" else config.workers
         for precision in _possible_precisions(config.precision, allocation):
             syncs = config.sync_batch_norm and world_size > 1 and allocation.gpus > 0
             window_mib = config.window_mib or DEFAULT_WINDOW_MIB
             hardware = Hardware(precision, "cuda" if allocation.gpus else "cpu", world_size, syncs, window_mib)
             match = next(
-                NetworkCache(study, spec, plan.data.as_seen_by(spec), hardware, code_by_arm[spec.arm]).find(), None
+                NetworkCache(study, spec, plan.data.as_seen_by(spec), hardware, code_by_setting[setting]).find(), None
             )
             if match:
                 holders[spec.network_key] = match[0]

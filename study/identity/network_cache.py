@@ -24,6 +24,7 @@ from study.identity.code_fingerprint import PROBE, fingerprint_code
 from study.identity.output_comparison import differing_outputs
 from study.identity.source_digest import source_digest
 from study.plans import migrations
+from study.plans.batch_order import count_windows
 from study.plans.data import StudyData
 from study.probes.registry import probe_params, without_probe_params
 from study.record.checkpoints import load_checkpoint, save_checkpoint
@@ -45,19 +46,26 @@ def signal_identity(signal: SignalSpec) -> str:
     )
 
 
+_times_by_hypnogram: dict[str, str] = {}
+
+
 def _signal_hashes(entries: list[RecordingEntry]) -> list[tuple[str, str]]:
     """Returns, for each recording in order, a hash of its signal and one of its epochs' times. Labels are left out."""
-    return [(entry.content, digest(entry.epoch_numbers().tolist())) for entry in entries]
+    for entry in entries:
+        if entry.hypnogram not in _times_by_hypnogram:
+            _times_by_hypnogram[entry.hypnogram] = digest(entry.epoch_numbers().tolist())
+    return [(entry.content, _times_by_hypnogram[entry.hypnogram]) for entry in entries]
 
 
 @functools.cache
 def _training_code_version() -> tuple[str, str, str]:
     """Returns a digest of the training loop's source, and the versions of torch and NumPy."""
-    loop = source_digest(["study.training.loop.Trainer", "study.training.batch_loader.BatchLoader"], ["study"])
+    roots = ["study.training.loop.Trainer", "study.training.batch_loader.BatchLoader", "study.plans.data.sample_hours"]
+    loop = source_digest(roots, ["study"])
     return loop.digest, torch.__version__, np.__version__
 
 
-def _training_data_hashes(spec: RunSpec, data: StudyData) -> dict[str, object]:
+def _training_data_hashes(spec: RunSpec, data: StudyData, window_mib: int) -> dict[str, object]:
     """Returns hashes of all the signals and labels that a run's training reads, and of no others."""
     method = method_class(spec.network_method)
     split = data.splits[spec.fold]
@@ -68,14 +76,13 @@ def _training_data_hashes(spec: RunSpec, data: StudyData) -> dict[str, object]:
         label_hashes = [(entry.subject, digest(labels[entry.name].tolist())) for entry in entries]
         hashes["labelled"] = _signal_hashes(entries), label_hashes
     else:
-        pretext = list(data.pretext_rows(spec))
-        entries = [entry for entry, _ in pretext]
+        entries = data.pretext_entries(spec)
         hashes["pretext"] = _signal_hashes(entries)
         if spec.params.get("pretext_hours"):
-            hashes["rows"] = [digest(rows.tolist()) for _, rows in pretext]
+            hashes["people"] = [entry.subject for entry in entries]  # each one's hours are drawn by their name
         if method.reads_labels:
             hashes["stages"] = [entry.hypnogram for entry in entries + data.cohort.recordings_of(split.validation)]
-    if data.is_read_in_parts:
+    if data.is_read_in_parts and count_windows(len(entries), data.cohort.size_bytes(entries), window_mib) > 1:
         hashes["in parts"] = True
     # A user's method may set its patience in code.
     may_stop_early = spec.params.get("patience") or ":" in spec.network_method
@@ -102,7 +109,7 @@ def network_cache_key(spec: RunSpec, data: StudyData, hardware: Hardware, code: 
     if initial_weights:
         params["init"] = initial_weights.origin.digest
     source = code.source, _training_code_version()
-    training_data = _training_data_hashes(spec, data)
+    training_data = _training_data_hashes(spec, data, hardware.window_mib)
     return digest(
         source,
         spec.network_method,
@@ -142,11 +149,21 @@ class NetworkCache:
         self.spec = spec
         #: If it is None, nothing is looked up or added.
         self.cache_key = network_cache_key(spec, data, hardware, code)
-        self._trajectory_key = None
-        if spec.trajectory_key:  # the same hash for any number of steps
-            self._trajectory_key = network_cache_key(spec.replace(budget=-1), data, hardware, code)
+        self._data = data
+        self._hardware = hardware
+        self._code = code
         self._outputs = code.outputs
-        self._scoring_key = _scoring_key(spec, data)
+
+    @functools.cached_property
+    def _trajectory_key(self) -> str | None:
+        """The same hash for any number of steps, if the run may go on from a shorter one."""
+        if not self.spec.trajectory_key:
+            return None
+        return network_cache_key(self.spec.replace(budget=-1), self._data, self._hardware, self._code)
+
+    @functools.cached_property
+    def _scoring_key(self) -> str:
+        return _scoring_key(self.spec, self._data)
 
     @property
     def provenance(self) -> dict[str, Any]:

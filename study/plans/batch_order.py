@@ -1,6 +1,6 @@
 """Says which examples each training step takes, as a pure function of the seed and the step. It reads no signal.
 
-A pass cuts each recording's examples into *parts*, takes the parts a few hundred at a time, and shuffles the examples
+A pass cuts each recording's examples into *parts*, takes the parts a hundred or so at a time, and shuffles the examples
 within each such *window*. So a run sees the same batches cached or streamed, on one worker or many, before or after a
 resume, and whatever its budget.
 """
@@ -20,6 +20,9 @@ from study.shards.manifest import Cohort, RecordingEntry
 
 #: A window has the examples of at most so many recordings, and at most the bytes that it is allowed.
 WINDOW_RECORDINGS = 32
+#: Parts mix well in a smaller window, which each trial copies. It is this much smaller, if it fills so many steps.
+WINDOW_DIVISOR = 4
+MIN_WINDOW_STEPS = 32
 #: The epochs of an example may lie hours apart, and a part is read with all that is between them. A recording is cut
 #: into so few parts that a pass reads it at most this many times over.
 MAX_READS = 4
@@ -56,6 +59,11 @@ class TrainingRecording:
         """Returns one pass of a sampler's examples from this recording, as rows of its shard."""
         rows, target = sampler.draw(self.epoch_numbers, self.stages, rng)
         return Examples(self.rows[rows], target)
+
+
+def count_windows(recordings: int, size_bytes: int, window_mib: int) -> int:
+    """Returns the fewest windows that hold so many recordings, of this size in all."""
+    return max(math.ceil(recordings / WINDOW_RECORDINGS), math.ceil(size_bytes / (window_mib * 2**20)))
 
 
 def _cut(rows: np.ndarray, shard_epochs: int) -> tuple[np.ndarray, int]:
@@ -145,7 +153,7 @@ class BatchOrder:
 
         def windows_for(epochs_read: list[int]) -> int:
             size = sum(epochs * one.epoch_bytes for epochs, one in zip(epochs_read, self.recordings, strict=True))
-            return max(math.ceil(len(counts) / WINDOW_RECORDINGS), math.ceil(size / (window_mib * 2**20)))
+            return count_windows(len(counts), size, window_mib)
 
         windows = windows_for([recording.shard_epochs for recording in self.recordings])
         self.in_parts = in_parts and windows > 1 and not recordings_per_batch
@@ -158,6 +166,7 @@ class BatchOrder:
         self._first = np.concatenate([np.empty(0, int), *(one.cumsum() - one for one in sizes)])
         if self.in_parts:
             windows = max(2, windows_for([read for _, read in cuts]))
+            windows = max(windows, min(WINDOW_DIVISOR * windows, self.steps_per_pass // MIN_WINDOW_STEPS))
         self.windows_per_pass = min(windows, len(self._size))
 
     def _parts_in_order(self, pass_number: int) -> np.ndarray:

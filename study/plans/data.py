@@ -33,13 +33,15 @@ def sample_hours(entries: list[RecordingEntry], hours: float, seed: int) -> dict
     They are stretches of 20 minutes from anywhere in the nights, since a night's first hours have other stages than
     its last. For one seed, each smaller sample lies within each larger one.
     """
+    wanted = max(1, round(hours * 3600 / EPOCH_S))
+    if wanted >= sum(entry.epochs for entry in entries):
+        return {entry.name: np.arange(entry.epochs) for entry in entries}
     stretches = [
         (entry.name, np.arange(start, min(start + STRETCH_EPOCHS, entry.epochs)))
         for entry in entries
         for start in range(0, entry.epochs, STRETCH_EPOCHS)
     ]
     rng = np.random.default_rng([seed, 7, int(digest(entries[0].subject), 16)])
-    wanted = max(1, round(hours * 3600 / EPOCH_S))
     chosen: dict[str, list[np.ndarray]] = {}
     for index in rng.permutation(len(stretches)):
         name, rows = stretches[index]
@@ -213,14 +215,18 @@ class StudyData:
             epochs[entry.subject] += entry.epochs
         return {person: count * EPOCH_S / 3600 for person, count in epochs.items()}
 
-    def pretext_rows(self, spec: RunSpec) -> Iterator[tuple[RecordingEntry, np.ndarray]]:
-        """Yields each recording that a run pretrains on, with the rows of its epochs that the run may use."""
+    def pretext_entries(self, spec: RunSpec) -> list[RecordingEntry]:
+        """Returns the recordings of the people whom a run pretrains on."""
         cohorts = spec.params.get("pretext_cohorts", ALL_COHORTS)
         people = self.pretext_people(spec.fold, spec.params["pretext_subjects"], spec.seed, cohorts)
+        return self.pretext_cohort.recordings_of(people)
+
+    def pretext_rows(self, spec: RunSpec) -> Iterator[tuple[RecordingEntry, np.ndarray]]:
+        """Yields each recording that a run pretrains on, with the rows of its epochs that the run may use."""
         cohort = self.pretext_cohort
         hours = spec.params.get("pretext_hours")
         by_person: dict[str, dict[str, np.ndarray]] = {}
-        for entry in cohort.recordings_of(people):
+        for entry in self.pretext_entries(spec):
             if hours is None:
                 yield entry, np.arange(entry.epochs)
                 continue

@@ -14,6 +14,7 @@ from reports.statistics.sequential_testing import look_schedule
 from reports.statistics.study_results import Questions
 from study.common.errors import StudyError
 from study.plans import migrations
+from study.plans.batch_order import BatchOrder
 from study.plans.channels import channel_indices, chosen_channels
 from study.plans.config import StudyConfig
 from study.plans.controls import ControlFactory, with_further_probes
@@ -214,10 +215,11 @@ class Plan(Questions):
         """Yields a warning for each amount of data that is varied, if the run with the most ends before drawing it."""
         for space in self._varying_data():
             runs = [spec for spec in self.initial_runs if spec.method == space.name and spec.role != "control"]
+            orders: dict[str, BatchOrder] = {}
             for name in sorted(self.axes[space.name].keys() & DATA_AXES, reverse=True):
                 amounts = [name, *(DATA_AXES.keys() - {name})]
                 most = max(runs, key=lambda spec: (*(spec.params[one] or math.inf for one in amounts), spec.budget))
-                order = self.factory.batch_order(space, most)
+                order = orders[most.key] = orders.get(most.key) or self.factory.batch_order(space, most)
                 of_people = name == "pretext_subjects"
                 needed = order.steps_to_reach_everyone() if of_people else order.steps_per_pass
                 if not 0 < most.budget < needed:

@@ -57,6 +57,7 @@ class RunFactory:
         self.data = data
         self._instance_infos: dict[str, _InstanceInfo] = {}
         self._example_counts: dict[tuple[object, ...], int] = {}
+        self._giving_examples: set[object] = set()
         self._pretext_people = functools.cache(data.pretext_people)
 
     def _instance_info(self, space: ParameterSpace, params: dict[str, Any]) -> _InstanceInfo:
@@ -117,12 +118,14 @@ class RunFactory:
             )
         with_labels = space.method.reads_labels
         hours = spec.params["pretext_hours"]
+        seed = spec.seed if wanted_people or hours else None
+        own_data = (spec.fold, spec.params["pretext_cohorts"], wanted_people, hours, seed)
         if over_own_data:
-            own_data = (spec.fold, spec.params["pretext_cohorts"], wanted_people, hours)
-            seed = spec.seed if wanted_people or hours else None
-            return self._count_examples(sampler, data.pretext_rows(spec), with_labels, (own_data, seed))
-        if hours and not any(_example_counts(sampler, data.pretext_rows(spec), with_labels)):
-            return 0
+            return self._count_examples(sampler, data.pretext_rows(spec), with_labels, own_data)
+        if hours and (repr(sampler), own_data) not in self._giving_examples:
+            if not any(_example_counts(sampler, data.pretext_rows(spec), with_labels)):
+                return 0
+            self._giving_examples.add((repr(sampler), own_data))
         return self._count_in_group(sampler, spec.fold, "pretext", with_labels)
 
     def _budget(self, space: ParameterSpace, spec: RunSpec) -> int:

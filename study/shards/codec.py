@@ -107,6 +107,11 @@ class QuantizedEpochs:
         codes = np.frombuffer(signal.buffers()[1], "<i2", rows * width // 2, signal.offset * width)
         return cls(codes.reshape(*scale.shape, -1), scale, offset)
 
+    @classmethod
+    def joined(cls, parts: list[QuantizedEpochs]) -> QuantizedEpochs:
+        """Returns a copy of these epochs, one part after the other."""
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in ("codes", "scale", "offset")))
+
     def sliced(self, start: int, stop: int) -> QuantizedEpochs:
         """Returns a view of some consecutive epochs."""
         return QuantizedEpochs(self.codes[start:stop], self.scale[start:stop], self.offset[start:stop])

@@ -17,6 +17,16 @@ from study.training.transfer import BatchRows, prefetch_to_device
 from study.training.worker_group import WorkerGroup
 
 
+def _joined(steps: Steps, signals: list[QuantizedEpochs]) -> tuple[Steps, list[QuantizedEpochs]]:
+    """Returns a window with all its parts in one array.
+
+    A batch is then gathered in one call. A call for each part would take the GIL from the training thread as often.
+    """
+    starts = np.cumsum([0, *(len(signal.codes) for signal in signals)])
+    rows = (steps.rows.T + starts[steps.part]).T
+    return steps._replace(part=np.zeros_like(steps.part), rows=rows), [QuantizedEpochs.joined(signals)]
+
+
 @dataclass
 class BatchLoader:
     """Yields the batches of any range of training steps."""
@@ -53,11 +63,12 @@ class BatchLoader:
         wanted = chain.from_iterable(map(order.rows_to_read, order.windows(start, stop)))
         with closing(self.reader.stream(wanted)) as stream:
             for window in order.windows(start, stop):
-                yield order.steps(window, start, stop), list(islice(stream, len(window.parts)))
+                found = order.steps(window, start, stop), list(islice(stream, len(window.parts)))
+                yield _joined(*found) if order.in_parts else found
 
     def _batch_rows(self, start: int, stop: int, workers: WorkerGroup) -> Generator[BatchRows]:
         """Yields where this worker's examples are, for each step. A thread reads the next window meanwhile."""
-        with closing(prefetch(self._windows(start, stop), 1)) as windows:
+        with closing(prefetch(self._windows(start, stop), 2 if self.order.in_parts else 1)) as windows:
             for steps, signals in windows:
                 for whole_batch in steps.batches:
                     share = np.split(whole_batch, workers.world_size)[workers.rank]

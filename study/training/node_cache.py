@@ -53,6 +53,8 @@ class NodeCache:
         self.folder.mkdir(exist_ok=True)
         self.prefix = digest(fingerprint)
         self.limit_bytes = float(os.environ.get("STUDY_NODE_CACHE_GIB", DEFAULT_GIB)) * 2**30
+        #: By shard, its copy's file, the dtype of an epoch there, and where the first begins.
+        self._layouts: dict[Location, tuple[Path, np.dtype, int]] = {}
         #: When it last had no room for a shard.
         self._full_at = -np.inf
 
@@ -70,24 +72,35 @@ class NodeCache:
         """Returns whether the cache has a copy of a shard."""
         return self._file(shard).exists()
 
+    def _map(self, shard: Location) -> np.ndarray:
+        """Returns a shard's copy as a memory-mapped array."""
+        read_into_page_cache(self._file(shard))
+        return np.asarray(np.load(self._file(shard), mmap_mode="r"))
+
+    def _read_part(self, wanted: ShardRows) -> np.ndarray:
+        """Returns some rows of a shard's copy. Its header is parsed once, which takes longer than reading the rows."""
+        if wanted.shard not in self._layouts:
+            mapped = np.load(self._file(wanted.shard), mmap_mode="r")
+            self._layouts[wanted.shard] = mapped.filename, mapped.dtype, mapped.offset
+        file, dtype, offset = self._layouts[wanted.shard]
+        descriptor = os.open(file, os.O_RDONLY)
+        try:
+            count = wanted.stop - wanted.start
+            content = os.pread(descriptor, count * dtype.itemsize, offset + wanted.start * dtype.itemsize)
+        finally:
+            os.close(descriptor)
+        return np.frombuffer(content, dtype, count)
+
     def load(self, wanted: ShardRows) -> QuantizedEpochs | None:
         """Returns some of a shard's epochs, or None if the cache lacks them. A damaged copy is deleted.
 
         A whole shard is mapped, after reading it once so that whoever takes epochs need not wait for the disk. A part
         is copied, since each mapping keeps a file open, and a window has hundreds of parts.
         """
-        file = self._file(wanted.shard)
         try:
-            mapped = np.load(file, mmap_mode="r")
-            records = np.asarray(mapped)[wanted.start : wanted.stop]
-            if wanted.is_whole:
-                read_into_page_cache(file)
-            else:
-                records = np.fromfile(
-                    file, mapped.dtype, len(records), offset=mapped.offset + wanted.start * mapped.itemsize
-                )
+            records = self._map(wanted.shard) if wanted.is_whole else self._read_part(wanted)
         except (ValueError, EOFError):
-            file.unlink(missing_ok=True)
+            self._file(wanted.shard).unlink(missing_ok=True)
             return None
         except OSError:
             return None

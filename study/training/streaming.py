@@ -23,10 +23,12 @@ from study.training.node_cache import NodeCache
 #: The reads that one stream has under way. A bucket takes some 50 ms to answer, and gives each under 100 MB/s.
 READ_THREADS = 4
 BUCKET_READ_THREADS = 16
+#: Reads are begun about a night ahead for each thread, so that a part need not wait for another shard's copy.
+EPOCHS_PER_THREAD = 1000
 #: One execution makes so many reads. A block of it holds as many as these, but little more than so many bytes.
 READS_PER_EXECUTION = 2**14
-READS_PER_BLOCK = 16
-BLOCK_BYTES = 2**23
+READS_PER_BLOCK = 32
+BLOCK_BYTES = 2**24
 #: How far a stream may run ahead in the object store.
 BYTES_AHEAD = 2**27
 #: Ray Data's executor is a thread of the training process. It rests for so long after each round of its loop.
@@ -104,10 +106,10 @@ def _from_block(block: pa.Table) -> Iterator[QuantizedEpochs | None]:
 def _fetch_in_order(reads: list[ShardRows], cache: NodeCache) -> Iterator[QuantizedEpochs | None]:
     """Yields the epochs of each read, or None once the node's cache has its shard. Later reads of that are left out."""
     cached: set[Location] = set()
-    pending: deque[tuple[Location, Future[QuantizedEpochs | None]]] = deque()
+    pending: deque[tuple[ShardRows, Future[QuantizedEpochs | None]]] = deque()
 
     def finish_oldest() -> Iterator[QuantizedEpochs | None]:
-        shard, future = pending.popleft()
+        (shard, *_), future = pending.popleft()
         if shard not in cached:
             epochs = future.result()
             if epochs is None:
@@ -118,8 +120,8 @@ def _fetch_in_order(reads: list[ShardRows], cache: NodeCache) -> Iterator[Quanti
     with ThreadPoolExecutor(thread_count) as threads:
         for wanted in reads:
             if wanted.shard not in cached:
-                pending.append((wanted.shard, threads.submit(cache.fetch, wanted)))
-            if len(pending) >= thread_count:
+                pending.append((wanted, threads.submit(cache.fetch, wanted)))
+            if sum(one.stop - one.start for one, _ in pending) >= thread_count * EPOCHS_PER_THREAD:
                 yield from finish_oldest()
         while pending:
             yield from finish_oldest()

@@ -60,11 +60,14 @@ def to_microvolts(epochs: QuantizedEpochs, rows: slice | np.ndarray, device: tor
 def collate(batch: BatchRows, device: torch.device) -> Batch:
     """Gathers a batch's epochs, and returns them on the device in µV, of shape (*rows.shape, channels, samples)."""
     buffer = _host_tensor((*batch.rows.shape, *batch.signals[0].codes.shape[1:]), torch.int16, device)
-    indices = np.repeat(batch.recording, batch.rows[0].size).tolist()
-    epochs = [(batch.signals[index], row) for index, row in zip(indices, batch.rows.ravel().tolist(), strict=True)]
-    np.concatenate([signal.codes[row] for signal, row in epochs], out=buffer.numpy().reshape(-1, buffer.shape[-1]))
-    scale = np.concatenate([signal.scale[row] for signal, row in epochs]).reshape(buffer.shape[:-1])
-    offset = np.concatenate([signal.offset[row] for signal, row in epochs]).reshape(buffer.shape[:-1])
+    codes = buffer.numpy()
+    scale, offset = np.empty((2, *codes.shape[:-1]), np.float32)
+    for index in np.unique(batch.recording):
+        examples = np.flatnonzero(batch.recording == index)
+        rows = batch.rows[examples]
+        codes[examples] = batch.signals[index].codes[rows]
+        scale[examples] = batch.signals[index].scale[rows]
+        offset[examples] = batch.signals[index].offset[rows]
     signal = _dequantize(buffer.to(device, non_blocking=True), scale, offset, device)
     return Batch(signal, to_device(batch.target, device))
 

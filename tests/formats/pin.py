@@ -19,6 +19,8 @@ from study.engine.resume import find_study
 from study.identity import network_cache
 from study.identity.network_cache import network_cache_key
 from study.plans.config_loading import make_config
+from study.plans.plan import Plan
+from study.plans.scale import SizePlan
 from study.shards.simulated import simulated_cohort
 from study.training.worker_group import Hardware
 from tests.support.studies import SMALL, run_study
@@ -92,7 +94,12 @@ def observe(name, workspace, tiny):
     if name == "target":  # that takes ten people
         tiny = simulated_cohort(Location.of(workspace / "shards"), people=12, epochs=8).folder.uri
     if name in STUDIES:
-        return results(run_study(workspace / "study", tiny, **NEW | STUDIES[name]))
+        # A new study's keys also hold its limit on a probe's epochs, which these few do not reach.
+        with (
+            patch.dict(Plan.method_defaults, probe_max_epochs=None),
+            patch.dict(SizePlan.method_defaults, probe_max_epochs=None),
+        ):
+            return results(run_study(workspace / "study", tiny, **NEW | STUDIES[name]))
     return resumed(name, workspace)
 
 

@@ -8,7 +8,7 @@ import torch
 from methods.params import TrainingParams
 from study.common.locations import Location
 from study.shards.codec import write_shard
-from study.shards.manifest import Manifest
+from study.shards.manifest import READER_VERSION, Manifest
 from study.shards.night import Night
 from tests.support.stand_ins import Sleeps
 
@@ -34,7 +34,9 @@ def linked_cohort(folder, people, nights, rate_hz=100):
     rows = [f"{entry.subject}\t{rng.choice(['patient', 'control'])}" for entry in entries]
     (folder / "participants.tsv").write_text("\n".join(["participant_id\tdiagnosis", *rows]))
     channels = ["Fpz-Cz", "Pz-Oz"][: nights[0].signal_uv.shape[1]]
-    Manifest(cohort="linked", channels=channels, rate_hz=rate_hz, recordings=entries).save(Location.of(folder))
+    Manifest(cohort="linked", channels=channels, rate_hz=rate_hz, recordings=entries, reader=READER_VERSION).save(
+        Location.of(folder)
+    )
     return str(folder)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import study
+from reports.statistics.questions import make_findings
 from study.plans import migrations
 from tests.support.cohorts import dialect_cohort
 from tests.support.studies import run_study
@@ -21,7 +22,7 @@ def scale_study(folder, shards, sizes, steps, **options):
 
 
 def size_findings(folder):
-    return {one.topic: one for one in folder.read_results().findings if one.topic in ("size", "forecast")}
+    return {one.topic: one for one in make_findings(folder.read_results()) if one.topic in ("size", "forecast")}
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +56,8 @@ def test_sizes_that_drew_the_same_give_no_verdict_and_the_plan_says_what_it_woul
     [warning] = [note for note in folder.read_metadata().notes if "steps to tell" in note]
     needed = int(warning.rstrip(".").rpartition(" ")[2])
     assert 900 * 64 / 256 <= needed < 300
-    assert "of the 900 people" in Path(study.build_report(folder.root)).read_text()
+    page = Path(study.build_report(folder.root)).read_text()
+    assert "of the 900 people" in page and "s-all-data --steps" in page
     assert size_findings(scale_study(tmp_path / "long", one_dialect, "300,900", needed))["size"].verdict == "no"
 
 

@@ -191,7 +191,7 @@ class TrainingParams(NetworkParams):
     ] = ALL_COHORTS
     recordings_per_batch: Annotated[
         int | None,
-        Field(ge=1, le=32, description="the most recordings that a batch draws from; by default 32"),
+        Field(ge=1, le=32, description="the most recordings that a batch draws from; by default any"),
         BeforeValidator(lambda value: None if value == "all" else value),
         Earlier(None),
     ] = None

@@ -112,7 +112,8 @@ def find_study(config: StudyConfig, workspace: Location, download: bool) -> tupl
     new_plan, study = _plan_and_folder(config, workspace, download)
     earlier = not (named or study.exists()) and migrations.format_of_stored_study(config, workspace, is_stored)
     if earlier:
-        config.name, config.format_version = None, earlier
+        config.name = None
+        config.format_version = earlier
         new_plan, study = _plan_and_folder(config, workspace, download)
     if not study.exists():
         new_plan.check_equal_labels()

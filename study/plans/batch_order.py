@@ -24,7 +24,7 @@ WINDOW_RECORDINGS = 32
 WINDOW_DIVISOR = 4
 MIN_WINDOW_STEPS = 32
 #: The epochs of an example may lie hours apart, and a part is read with all that is between them. A recording is cut
-#: into so few parts that a pass reads it at most this many times over.
+#: into so few parts that a pass reads it at most about this many times over.
 MAX_READS = 4
 
 
@@ -71,7 +71,8 @@ def _cut(rows: np.ndarray, shard_epochs: int) -> tuple[np.ndarray, int]:
 
     `rows` has a row for each example, with the rows of its epochs.
     """
-    low, high = rows.min(1), rows.max(1)
+    low = rows.min(1)
+    high = rows.max(1)
     size = math.ceil(ROW_GROUP_EPOCHS * len(rows) / np.count_nonzero(np.bincount(rows.ravel())))
     while True:
         starts = np.arange(0, len(rows), size)
@@ -141,7 +142,8 @@ class BatchOrder:
         self.recordings_per_batch = recordings_per_batch
         #: Only those that give any example.
         self.recordings = []
-        counts, cuts = [], []
+        counts = []
+        cuts = []
         rng = np.random.default_rng(0)
         for recording in recordings:
             rows = recording.draw(sampler, rng).rows

@@ -151,7 +151,8 @@ def _data_drawn(run: dict[str, Any]) -> dict[str, int]:
     Its `unique_epochs` were those that it was given. A pass repeats no example, and takes no epoch more than three
     times on average.
     """
-    given, seen = run.get("unique_epochs", 0), run.get("epochs_seen", 0)
+    given = run.get("unique_epochs", 0)
+    seen = run.get("epochs_seen", 0)
     epochs_per_example = seen / max(1, run.get("steps", 0) * run["params"].get("batch_size", 0))
     people = run["params"].get("pretext_subjects") or 0
     is_whole = seen >= min(epochs_per_example, 3) * given > 0

@@ -189,7 +189,7 @@ def read_epochs(file: Location) -> QuantizedEpochs:
 
 def read_rows(wanted: ShardRows) -> QuantizedEpochs:
     """Returns some epochs of a shard, and reads only their row groups. Raises StudyError if it cannot."""
-    start, stop = wanted.start, wanted.stop
+    _, _, start, stop, _ = wanted
     if wanted.is_whole:
         return wanted.taken_from(read_epochs(wanted.shard))
 

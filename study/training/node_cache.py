@@ -133,11 +133,11 @@ class NodeCache:
     def _claim(self, size_bytes: int) -> bool:
         """Counts so many bytes as taken, and evicts for them if need be. Returns False if they do not fit."""
         count_file = self.folder / "used.json"
-        try:
+        used: Counter[str] = Counter()
+        counted_at = 0.0
+        with suppress(OSError, ValueError):
             stored, counted_at = json.loads(count_file.read_text())
-        except (OSError, ValueError):
-            stored, counted_at = {}, 0
-        used: Counter[str] = Counter(stored)
+            used.update(stored)
         if abs(time.time() - counted_at) > RECOUNT_S:
             used, counted_at = self._count_bytes()
         others = used.total() - used[self.prefix]

@@ -95,12 +95,16 @@ def _from_block(block: pa.Table) -> Iterator[QuantizedEpochs | None]:
     if error:
         raise StudyError(error)
     codes, scale, offset = (block[name][0].values.to_numpy().copy() for name in _DTYPES)
+    start = 0
     for epochs, channels, samples in block["shapes"][0].as_py():
-        size = epochs * channels
-        shaped = codes[: size * samples].reshape(epochs, channels, samples)
-        found = QuantizedEpochs(shaped, scale[:size].reshape(epochs, channels), offset[:size].reshape(epochs, channels))
-        yield found if size else None
-        codes, scale, offset = codes[size * samples :], scale[size:], offset[size:]
+        stop = start + epochs * channels
+        found = QuantizedEpochs(
+            codes[start * samples : stop * samples].reshape(epochs, channels, samples),
+            scale[start:stop].reshape(epochs, channels),
+            offset[start:stop].reshape(epochs, channels),
+        )
+        yield found if epochs else None
+        start = stop
 
 
 def _fetch_in_order(reads: list[ShardRows], cache: NodeCache) -> Iterator[QuantizedEpochs | None]:

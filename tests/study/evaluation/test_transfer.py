@@ -251,5 +251,5 @@ def test_pretraining_draws_nested_sets_across_cohorts_and_can_vary_the_mix(cohor
 
     mixes = {"pretext_cohorts": "clinic,unscored+clinic"}
     made = run_study(tmp_path, cohorts["home"], pretext_data=pool, vary=mixes, **GRID | {"seeds": 1})
-    epochs = {run.params["pretext_cohorts"]: run.unique_epochs for run in made.read_runs() if run.method == "contrawr"}
+    epochs = {run.params["pretext_cohorts"]: run.epochs_given for run in made.read_runs() if run.method == "contrawr"}
     assert epochs == {"clinic": 12 * 16, "clinic+unscored": 42 * 16}

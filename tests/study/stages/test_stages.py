@@ -103,7 +103,7 @@ def test_a_networks_features_go_when_its_last_run_ends(tiny, tmp_path, monkeypat
 
 @pytest.fixture
 def dispatcher(tiny, tmp_path):
-    plan = planned(tiny, plan="grid", seeds=6, set=SMALL, vary={"probe": "logistic,knn"})
+    plan = planned(tiny, plan="grid", seeds=6, set=SMALL, vary={"probe": "logistic,mlp"})
     queue = RunQueue(
         plan, StudyFolder(Location.of(tmp_path)), MlflowMirror(None, make_metadata(plan, "s"), plan.config), ""
     )

@@ -10,15 +10,17 @@ from methods.gather import gather
 from methods.params import Explore, Weight
 from methods.siamese import Siamese, SiameseParams
 from methods.signal import Batch, SignalSpec
+from methods.training_state import Log
 
 
-def barlow_loss(first: Tensor, second: Tensor, redundancy: float) -> Tensor:
+def barlow_loss(first: Tensor, second: Tensor, redundancy: float, log: Log = lambda *_: None) -> Tensor:
     """Returns the Barlow Twins loss (Zbontar et al. 2021): how far two views' cross-correlation is from the identity.
 
     Args:
         first: The projections of each epoch's first view, B × D.
         second: The projections of each epoch's second view, B × D.
         redundancy: The weight of the off-diagonal entries, λ in the paper.
+        log: Is given each term before it is weighted.
 
     Returns:
         The weighted sum of squared differences from the identity matrix, a scalar.
@@ -26,7 +28,11 @@ def barlow_loss(first: Tensor, second: Tensor, redundancy: float) -> Tensor:
     first, second = ((view - view.mean(0)) / (view.var(0, correction=0) + 1e-5).sqrt() for view in (first, second))
     correlation = first.T @ second / len(first)
     diagonal = correlation.diagonal()
-    return (1 - diagonal).square().sum() + redundancy * (correlation - diagonal.diag()).square().sum()
+    on_diagonal = (1 - diagonal).square().sum()
+    off_diagonal = (correlation - diagonal.diag()).square().sum()
+    log("invariance_loss", on_diagonal)
+    log("redundancy_loss", off_diagonal)
+    return on_diagonal + redundancy * off_diagonal
 
 
 class BarlowTwins(Siamese):
@@ -59,4 +65,6 @@ class BarlowTwins(Siamese):
         Returns:
             The loss, a scalar.
         """
-        return barlow_loss(gather(self.project(batch)), gather(self.project(batch)), self.params.lambda_redundancy)
+        return barlow_loss(
+            gather(self.project(batch)), gather(self.project(batch)), self.params.lambda_redundancy, self.log
+        )

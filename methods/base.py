@@ -6,13 +6,15 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from methods.encoders import build_encoder
 from methods.encoders.base import Encoder
 from methods.params import NetworkParams, ProbeParams, TrainingParams
+from methods.recipe import Recipe
 from methods.samplers import Epochs, Sampler
 from methods.signal import Batch, SignalSpec
+from methods.training_state import TrainingState
 
 #: Called on a method's encoder as soon as that is built, and so before any copy of it is made.
 ENCODER_HOOK: ContextVar[Callable[[Encoder], None]] = ContextVar("ENCODER_HOOK", default=lambda encoder: None)
@@ -24,7 +26,8 @@ class Method(nn.Module):
     In the shapes below, B is the batch, C the channels, N the samples of an epoch, and D the size of the embedding.
 
     Args:
-        params: An instance of the class's `Params`. If that names an encoder, it is built as `self.encoder`.
+        params: An instance of the class's `Params`. If that names an encoder, it is built as `self.encoder`. Its
+            `steps` is the run's budget, and `self.training_state.step` the steps taken so far.
         signal: The channels and the sampling rate of the data.
 
     Raises:
@@ -54,6 +57,7 @@ class Method(nn.Module):
         super().__init__()
         self.params = params
         self.signal = signal
+        self.training_state = TrainingState()
         # Built first, so that for one seed every method starts from the `random` control's weights.
         if isinstance(params, NetworkParams):
             self.encoder = build_encoder(params.encoder, signal, params.width)
@@ -92,20 +96,31 @@ class Method(nn.Module):
         """Returns `loss(batch)`, since DistributedDataParallel must be called through `forward`."""
         return self.loss(batch)
 
+    def log(self, name: str, value: Tensor | float) -> None:
+        """Records a scalar for MLflow and the report, which show its mean over some steps. It does not wait for a GPU.
+
+        Raises:
+            ValueError: If the value is no scalar, or the name is one that cannot be used.
+        """
+        self.training_state.log(name, value)
+
     def optimizer(self) -> torch.optim.Optimizer:
-        """Returns a new optimiser of the method's weights. By default that is Adam."""
+        """Returns a new optimiser of the method's weights. By default that is the one that its parameters name."""
         return self.adam()
 
     def adam(self, **options: Any) -> torch.optim.Optimizer:
-        """Returns Adam over the trainable weights, with the method's `lr` and `weight_decay` and any other options."""
-        weights = [weight for weight in self.parameters() if weight.requires_grad]
-        return torch.optim.Adam(
-            weights, lr=self.params.lr, weight_decay=self.params.weight_decay, fused=True, **options
-        )
+        """Returns the optimiser that the parameter `optimizer` names. Adam and AdamW get these options."""
+        params = self.params
+        return Recipe.of(params).make_optimizer([(self.parameters(), params.lr)], params.weight_decay, **options)
 
-    def scheduler(self, optimizer: torch.optim.Optimizer) -> ReduceLROnPlateau | None:
-        """Returns a learning-rate scheduler, which is given the mean training loss after each pass, or None."""
-        return None
+    def scheduler(self, optimizer: torch.optim.Optimizer) -> LRScheduler | None:
+        """Returns any torch scheduler of the learning rate, or None. Warm-up, `cosine` and `wsd` act on top of it.
+
+        It is stepped after each optimiser step. One whose `step` needs a loss, as `ReduceLROnPlateau`'s does, is
+        instead given the mean training loss after each pass.
+        """
+        is_on_plateau = Recipe.of(self.params).schedule == "plateau"
+        return ReduceLROnPlateau(optimizer, factor=0.2, patience=5) if is_on_plateau else None
 
     def after_step(self) -> None:
         """Is called after each optimiser step, for work such as updating a moving average of the weights."""

@@ -149,4 +149,7 @@ class Masked(Method):
         hidden = gather(hidden.to(spectra.dtype))
         # A probe reads an epoch with nothing hidden, so the tokens of visible seconds need a loss of their own.
         visible_loss = masked_loss(reconstructed, spectra, 1 - hidden)
-        return masked_loss(reconstructed, spectra, hidden) + self.params.lambda_visible * visible_loss
+        hidden_loss = masked_loss(reconstructed, spectra, hidden)
+        self.log("hidden_loss", hidden_loss)
+        self.log("visible_loss", visible_loss)
+        return hidden_loss + self.params.lambda_visible * visible_loss

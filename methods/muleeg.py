@@ -6,7 +6,6 @@ from typing import Annotated, Any, ClassVar
 import torch
 from pydantic import Field
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from methods.augmentations.muleeg import FAMILIES, TRANSFORMS, two_views
 from methods.base import Method
@@ -14,6 +13,8 @@ from methods.encoders import build_encoder
 from methods.gather import gather
 from methods.losses.contrastive import diverse_loss, nt_xent
 from methods.params import (
+    Beta2,
+    Earlier,
     EncoderName,
     Explore,
     LearningRate,
@@ -34,6 +35,7 @@ class ViewParams(TrainingParams):
     lr: LearningRate = 3e-4
     weight_decay: WeightDecay = 3e-5
     temperature: Temperature = 1
+    beta2: Annotated[Beta2, Earlier(0.99, until=3)] = 0.99
     schedule: Schedule = "plateau"
     augmentations: Annotated[
         str, subset_of(*TRANSFORMS), Field(description="the random changes made to each epoch, joined by +")
@@ -54,7 +56,7 @@ class Heads(nn.ModuleList):
 
 
 class _TwoViews(Method):
-    """Serves as the base of mulEEG and its baselines, which share two augmented views and an optimiser."""
+    """Serves as the base of mulEEG and its baselines, which share two augmented views."""
 
     Params: ClassVar[type[ViewParams]] = ViewParams
     passes = 140
@@ -64,14 +66,6 @@ class _TwoViews(Method):
     def ablations(cls, signal: SignalSpec) -> list[dict[str, Any]]:
         """Returns the settings to compare with the default: each augmentation left out in turn."""
         return [{"augmentations": "+".join(name for name in TRANSFORMS if name != omitted)} for omitted in TRANSFORMS]
-
-    def optimizer(self) -> torch.optim.Optimizer:
-        """Returns Adam with the betas of the authors' code."""
-        return self.adam(betas=(0.9, 0.99))
-
-    def scheduler(self, optimizer: torch.optim.Optimizer) -> ReduceLROnPlateau | None:
-        """Returns a schedule that divides the learning rate by 5 when the loss stalls, or None for a constant rate."""
-        return ReduceLROnPlateau(optimizer, factor=0.2, patience=5) if self.params.schedule == "plateau" else None
 
     def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
         """Returns the enabled augmentations by name."""
@@ -235,7 +229,10 @@ class MulEEG(SimpleFusion):
         time1, time2 = self.time_heads(time)
         spectrum1, spectrum2 = self.spectrum_heads(spectrum)
         fusion = self.fusion_loss(time, spectrum)
-        per_encoder = nt_xent(time1, time2, params.temperature) + nt_xent(spectrum1, spectrum2, params.temperature)
+        of_time = nt_xent(time1, time2, params.temperature)
+        of_spectrum = nt_xent(spectrum1, spectrum2, params.temperature)
         diverse = diverse_loss(time1, time2, spectrum1, spectrum2, params.diverse_temperature)
-        contrastive = params.lambda_contrastive * (per_encoder + params.lambda_fusion * fusion)
+        for name, term in {"time": of_time, "spectrogram": of_spectrum, "fusion": fusion, "diverse": diverse}.items():
+            self.log(f"{name}_loss", term)
+        contrastive = params.lambda_contrastive * (of_time + of_spectrum + params.lambda_fusion * fusion)
         return contrastive + params.lambda_diverse * diverse

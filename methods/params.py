@@ -39,6 +39,11 @@ class SelectsChannels:
 
 
 @dataclass(frozen=True)
+class InRecipe:
+    """Marks a parameter that the training loop acts on, to tell it from one of that name in a user's method."""
+
+
+@dataclass(frozen=True)
 class Earlier:
     """Marks a parameter that earlier studies did not have, and gives the value that they in effect ran with."""
 
@@ -108,10 +113,39 @@ Temperature = Annotated[
     Field(gt=0, description="how evenly the loss weighs other epochs; lower stresses the most similar"),
     Explore(0.05, 10, log=True),
 ]
-Schedule = Annotated[
-    Literal["plateau", "constant"],
-    Field(description="whether the learning rate is cut when the loss stalls"),
-    Earlier("plateau"),
+OptimizerName = Annotated[
+    Literal["adam", "adamw", "sgd"],
+    Field(description="Adam; AdamW, whose decay spares biases and norms; or SGD with a momentum of 0.9"),
+    InRecipe(),
+]
+Beta2 = Annotated[
+    float, Field(gt=0, lt=1, description="how slowly Adam's average of squared gradients moves"), InRecipe()
+]
+ScheduleName = Annotated[
+    Literal["constant", "plateau", "cosine", "wsd"],
+    Field(description="how the learning rate falls: never, when the loss stalls, as a cosine, or in a last cooldown"),
+    InRecipe(),
+]
+#: For a method whose paper cuts the rate when the loss stalls.
+Schedule = Annotated[ScheduleName, Earlier("plateau")]
+WarmupSteps = Annotated[
+    int, Field(ge=0, description="the first steps, over which the learning rate rises linearly"), InRecipe()
+]
+Cooldown = Annotated[
+    float,
+    Field(ge=0, le=1, description="the last share of the steps, over which the schedule wsd falls linearly to 0"),
+    InRecipe(),
+]
+ClipGradNorm = Annotated[
+    float,
+    BeforeValidator(lambda value: 0 if value in (None, "none") else value),
+    Field(ge=0, description="the largest norm of the gradient, to which a larger one is scaled down; 0 is no limit"),
+    InRecipe(),
+]
+Accumulate = Annotated[
+    int,
+    Field(ge=1, le=1024, description="the batches whose gradients a step averages; a batch's negatives stay its own"),
+    InRecipe(),
 ]
 Weight = Annotated[float, Field(ge=0)]
 
@@ -171,6 +205,13 @@ class TrainingParams(NetworkParams):
     lr: LearningRate = 2e-4
     weight_decay: WeightDecay = 1e-4
     batch_size: BatchSize = 256
+    optimizer: Annotated[OptimizerName, Earlier("adam", until=3)] = "adam"
+    beta2: Annotated[Beta2, Earlier(0.999, until=3)] = 0.999
+    schedule: Annotated[ScheduleName, Earlier("constant", until=3)] = "constant"
+    warmup_steps: Annotated[WarmupSteps, Earlier(0, until=3)] = 0
+    cooldown: Annotated[Cooldown, Earlier(0.2, until=3)] = 0.2
+    clip_grad_norm: Annotated[ClipGradNorm, Earlier(0.0, until=3)] = 0
+    accumulate: Annotated[Accumulate, Earlier(1, until=3)] = 1
     steps: Annotated[
         int | None, Field(ge=0, description="how many steps to train for; by default as long as the paper")
     ] = None

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import difflib
 import importlib
-from typing import TYPE_CHECKING
+import importlib.util
+from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
     from methods.base import Method
@@ -41,6 +42,21 @@ METHODS = {
 }
 
 
+#: Stands in place of the module of a class that cannot be imported, since it is from a notebook or a script.
+INTERACTIVE = "interactive"
+
+
+class InteractiveMethod(NamedTuple):
+    """A class that cannot be imported, with a hash of its code."""
+
+    kind: type[Method]
+    digest: str
+
+
+#: Those that this process has been given, by their names.
+INTERACTIVE_METHODS: dict[str, InteractiveMethod] = {}
+
+
 def locate(name: str) -> str:
     """Returns the `module:Class` path for a built-in method's name, or the name itself if it is such a path.
 
@@ -64,7 +80,14 @@ def method_class(name: str) -> type[Method]:
     Raises:
         ValueError: If it cannot be imported, or is not a subclass of `Method`.
     """
+    if name in INTERACTIVE_METHODS:
+        return INTERACTIVE_METHODS[name].kind
     module, _, attribute = locate(name).partition(":")
+    if module == INTERACTIVE and not importlib.util.find_spec(module):
+        raise ValueError(
+            f"the method {attribute} was defined in a notebook or a script, and this process does not have it. Define "
+            "it here and give it to `run_sweep` again, which trains nothing that is done."
+        )
     from methods.base import Method
 
     try:

@@ -1,6 +1,7 @@
 """The base classes of ContraWR and its baselines: two augmented views, a projector and perhaps a target network."""
 
 import copy
+import math
 from collections.abc import Callable
 from itertools import combinations
 from typing import Annotated, Any, ClassVar, Literal
@@ -11,7 +12,8 @@ from torch import Tensor, nn
 
 from methods.augmentations.contrawr import TRANSFORMS, OneOfFour, usable_transforms
 from methods.base import Method, mlp
-from methods.params import TrainingParams, subset_of
+from methods.params import Earlier, InRecipe, TrainingParams, subset_of
+from methods.recipe import is_in_recipe
 from methods.signal import Batch, SignalSpec
 
 
@@ -33,6 +35,12 @@ class MomentumParams(SiameseParams):
     ema: Annotated[
         float, Field(ge=0, le=1, description="how slowly the network's averaged copy follows it; 1 is never")
     ] = 0.9995
+    ema_schedule: Annotated[
+        Literal["constant", "linear", "cosine"],
+        Field(description="how ema rises to 1 by the last step, if it does"),
+        InRecipe(),
+        Earlier("constant", until=3),
+    ] = "constant"
 
 
 class Siamese(Method):
@@ -74,6 +82,17 @@ class Momentum(Siamese):
     def __init__(self, params: MomentumParams, signal: SignalSpec) -> None:
         super().__init__(params, signal)
         self.target = copy.deepcopy(nn.Sequential(self.encoder, self.projector)).requires_grad_(False)
+        self._ema_ramp = params.ema_schedule if is_in_recipe(type(params), "ema_schedule") else "constant"
+        self._ema_ramp_steps = 0 if self._ema_ramp == "constant" else params.steps
+
+    def _ema_step_size(self) -> float:
+        """Returns 1 − `ema` for the step that has just been taken."""
+        if not self._ema_ramp_steps:
+            return 1 - self.params.ema
+        share = (self.training_state.step - 1) / self._ema_ramp_steps
+        left = 1 - share if self._ema_ramp == "linear" else (1 + math.cos(math.pi * share)) / 2
+        self.log("ema", 1 - left * (1 - self.params.ema))
+        return left * (1 - self.params.ema)
 
     @torch.no_grad()
     def project_target(self, batch: Batch) -> Tensor:
@@ -84,4 +103,4 @@ class Momentum(Siamese):
     def after_step(self) -> None:
         """Moves the target network's weights a fraction 1 − `ema` of the way towards the online network's."""
         online: list[Tensor] = [*self.encoder.parameters(), *self.projector.parameters()]
-        torch._foreach_lerp_(list(self.target.parameters()), online, 1 - self.params.ema)
+        torch._foreach_lerp_(list(self.target.parameters()), online, self._ema_step_size())

@@ -9,7 +9,17 @@ from torch import Tensor, nn
 from methods.base import Method, mlp
 from methods.gather import gather
 from methods.losses.predictive import discriminative_loss, predictive_loss
-from methods.params import BatchSize, EncoderName, Explore, LearningRate, ShapesNetwork, TrainingParams, Weight
+from methods.params import (
+    BatchSize,
+    Beta2,
+    Earlier,
+    EncoderName,
+    Explore,
+    LearningRate,
+    ShapesNetwork,
+    TrainingParams,
+    Weight,
+)
 from methods.samplers import Segments
 from methods.signal import Batch, SignalSpec
 
@@ -29,6 +39,7 @@ class SleepDPC(Method):
         encoder: EncoderName = "sleepdpc"
         lr: LearningRate = 1e-3
         batch_size: BatchSize = 64
+        beta2: Annotated[Beta2, Earlier(0.98, until=3)] = 0.98
         lambda_dcc: Annotated[
             Weight, Field(description="weight of the discriminative loss"), Explore(0.1, 10, log=True)
         ] = 1
@@ -66,8 +77,8 @@ class SleepDPC(Method):
         return Segments(self.params.segment_length)
 
     def optimizer(self) -> torch.optim.Optimizer:
-        """Returns Adam with the betas of the authors' code."""
-        return self.adam(betas=(0.9, 0.98), eps=1e-9, amsgrad=True)
+        """Returns the optimiser, with the options for Adam that the authors' code has."""
+        return self.adam(eps=1e-9, amsgrad=True)
 
     def loss(self, batch: Batch) -> Tensor:
         """Returns SleepDPC's loss (Xiao et al. 2021): the predictive loss plus the weighted discriminative loss.
@@ -88,7 +99,10 @@ class SleepDPC(Method):
             predicted.append(inputs)
         embedded = gather(embedded)
         predictive = predictive_loss(gather(torch.cat(predicted, 1)), embedded)
-        return predictive + self.params.lambda_dcc * discriminative_loss(embedded)
+        discriminative = discriminative_loss(embedded)
+        self.log("predictive_loss", predictive)
+        self.log("discriminative_loss", discriminative)
+        return predictive + self.params.lambda_dcc * discriminative
 
     def summarise(self, embeddings: Tensor) -> Tensor:
         """Returns the GRU's last output, B × D, after it reads the B × context × D embeddings of consecutive epochs."""

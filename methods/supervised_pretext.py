@@ -2,14 +2,12 @@
 
 from typing import Annotated, Any, ClassVar
 
-import torch
 from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional as F
-from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from methods.base import Method
-from methods.params import EncoderName, LearningRate, Schedule, TrainingParams, WeightDecay
+from methods.params import Beta2, Earlier, EncoderName, LearningRate, Schedule, TrainingParams, WeightDecay
 from methods.samplers import Labelled
 from methods.signal import N_STAGES, Batch, SignalSpec
 
@@ -29,6 +27,7 @@ class SupervisedPretext(Method):
         encoder: EncoderName = "muleeg-time"
         lr: LearningRate = 3e-4
         weight_decay: WeightDecay = 3e-5
+        beta2: Annotated[Beta2, Earlier(0.99, until=3)] = 0.99
         schedule: Schedule = "plateau"
         patience: Annotated[int, Field(ge=0, description="passes without progress before stopping; 0 is never")] = 10
 
@@ -40,14 +39,6 @@ class SupervisedPretext(Method):
     def sampler(self) -> Labelled:
         """Returns a sampler that draws each scored epoch once, with its stage."""
         return Labelled()
-
-    def optimizer(self) -> torch.optim.Optimizer:
-        """Returns Adam with the betas of mulEEG's code."""
-        return self.adam(betas=(0.9, 0.99))
-
-    def scheduler(self, optimizer: torch.optim.Optimizer) -> ReduceLROnPlateau | None:
-        """Returns a schedule that divides the learning rate by 5 when the loss stalls, or None for a constant rate."""
-        return ReduceLROnPlateau(optimizer, factor=0.2, patience=5) if self.params.schedule == "plateau" else None
 
     def logits(self, batch: Batch) -> Tensor:
         """Returns B × 5 sleep stage logits for a batch whose signal is B × 1 × C × N."""

@@ -15,6 +15,7 @@ from methods.gather import gather
 from methods.losses.contrastive import nt_xent
 from methods.params import (
     BatchSize,
+    Beta2,
     Earlier,
     EncoderName,
     Explore,
@@ -128,6 +129,7 @@ class TSTCC(Method):
         weight_decay: WeightDecay = 3e-4
         batch_size: BatchSize = 128
         temperature: Temperature = 0.2
+        beta2: Annotated[Beta2, Earlier(0.99, until=3)] = 0.99
         lambda_context: Annotated[
             Weight, Field(description="weight of the contextual loss"), Explore(0.1, 10, log=True)
         ] = 0.7
@@ -163,10 +165,6 @@ class TSTCC(Method):
     def ablations(cls, signal: SignalSpec) -> list[dict[str, Any]]:
         """Returns the settings to compare with the default: no contextual loss, and each view's transforms alone."""
         return [{"lambda_context": 0}, {"augmentations": "scale"}, {"augmentations": "permute+jitter"}]
-
-    def optimizer(self) -> torch.optim.Optimizer:
-        """Returns Adam with the betas of the authors' code."""
-        return self.adam(betas=(0.9, 0.99))
 
     def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
         """Returns the enabled augmentations by name, in the order in which they are applied."""
@@ -220,4 +218,7 @@ class TSTCC(Method):
         weak_to_strong, weak_context = self.predict_future(weak, strong)
         strong_to_weak, strong_context = self.predict_future(strong, weak)
         temporal = weak_to_strong + strong_to_weak
-        return temporal + self.params.lambda_context * nt_xent(weak_context, strong_context, self.params.temperature)
+        contextual = nt_xent(weak_context, strong_context, self.params.temperature)
+        self.log("temporal_loss", temporal)
+        self.log("context_loss", contextual)
+        return temporal + self.params.lambda_context * contextual

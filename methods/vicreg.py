@@ -11,9 +11,12 @@ from methods.gather import gather
 from methods.params import Explore, Weight
 from methods.siamese import Siamese, SiameseParams
 from methods.signal import Batch, SignalSpec
+from methods.training_state import Log
 
 
-def vicreg_loss(first: Tensor, second: Tensor, invariance: float, variance: float, covariance: float) -> Tensor:
+def vicreg_loss(
+    first: Tensor, second: Tensor, invariance: float, variance: float, covariance: float, log: Log = lambda *_: None
+) -> Tensor:
     """Returns VICReg's variance-invariance-covariance loss (Bardes, Ponce and LeCun 2022).
 
     Args:
@@ -22,17 +25,24 @@ def vicreg_loss(first: Tensor, second: Tensor, invariance: float, variance: floa
         invariance: The weight of the mean squared error between the views.
         variance: The weight of the hinge that keeps each feature's standard deviation at 1 or more.
         covariance: The weight of the squared covariances between different features.
+        log: Is given each term before it is weighted. The last two come once for each view.
 
     Returns:
         The weighted sum of the three terms, a scalar.
     """
-    loss = invariance * F.mse_loss(first, second)
+    distance = F.mse_loss(first, second)
+    log("invariance_loss", distance)
+    loss = invariance * distance
     for view in (first, second):
         centred = view - view.mean(0)
         covariances = centred.T @ centred / (len(view) - 1)
         variances = covariances.diagonal()
-        loss = loss + variance * (1 - (variances + 1e-4).sqrt()).relu().mean() / 2
-        loss = loss + covariance * (covariances - variances.diag()).square().sum() / len(covariances)
+        hinge = (1 - (variances + 1e-4).sqrt()).relu().mean()
+        off_diagonal = (covariances - variances.diag()).square().sum()
+        log("variance_loss", hinge)
+        log("covariance_loss", off_diagonal / len(covariances))
+        loss = loss + variance * hinge / 2
+        loss = loss + covariance * off_diagonal / len(covariances)
     return loss
 
 
@@ -73,4 +83,4 @@ class VICReg(Siamese):
             The loss, a scalar.
         """
         weights = self.params.lambda_invariance, self.params.lambda_variance, self.params.lambda_covariance
-        return vicreg_loss(gather(self.project(batch)), gather(self.project(batch)), *weights)
+        return vicreg_loss(gather(self.project(batch)), gather(self.project(batch)), *weights, self.log)

@@ -114,6 +114,12 @@ class RunSpec(FrozenModel):
     trial: int | None = None
     #: The number of optimiser steps to train for.
     budget: int = 0
+    #: The batches in each of those steps.
+    accumulate: int = 1
+    #: The steps before a cooldown, or all if it has none. A run with the same `trajectory_key` can go on from there.
+    stable_steps: int = 0
+    #: What its method is told as `steps`: its budget, or a control's method's. Before format 4 it was told nothing.
+    told_steps: int = 0
     #: For a control that is not trained: the number of batches that its batch norm sees, with the weights frozen.
     batch_norm_steps: int = Field(default=0, alias="still_steps")
     #: The steps that schedules and early stopping count as a pass. With 0, that is a pass over the run's own data.
@@ -144,6 +150,11 @@ class RunSpec(FrozenModel):
             return self.params
         used = {*UNTRAINED_PARAMS, *self.overrides}
         return {name: value for name, value in self.params.items() if name in used or name.startswith("probe_")}
+
+    @property
+    def network_params(self) -> dict[str, Any]:
+        """The parameters that its network is built with."""
+        return self.params | {"steps": self.told_steps} if self.told_steps else self.params
 
     @property
     def label(self) -> str:
@@ -201,6 +212,8 @@ class RunResult(FrozenModel):
     precision: str = ""
     #: By step, the mean training loss since the step before it in this dict.
     loss: dict[int, float] = {}
+    #: By name and step: `lr` and `grad_norm` in that step, and the mean since the last of what its method logged.
+    curves: dict[str, dict[int, float]] = {}
     #: By step, the validation score at each rung of a search.
     rung_scores: dict[int, float] = Field(default={}, alias="rungs")
     labelled_epochs: int = 0

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from reports.runs import Run
 from reports.statistics.arms import Arm
 from reports.statistics.findings import Finding
 from reports.statistics.study_results import StudyResults
@@ -13,6 +14,8 @@ Problem = Literal["failed", "collapsed", "loss falling", "no gain"]
 #: A loss that falls with the logarithm of the steps has 15 %, and one that has gone 99 % of its way has 6 %.
 LATE_SHARE = 0.08
 MIN_LOSS_POINTS = 8
+#: A learning rate has not begun to fall while it is this share of its highest.
+FULL_RATE = 0.95
 #: Training that raises the score by less than this is no better than none.
 MIN_GAIN = 0.02
 
@@ -24,14 +27,35 @@ class Diagnosis(NamedTuple):
     problems: list[Problem]
 
 
+def _steps_at_full_rate(run: Run) -> int:
+    """Returns the last step before a run's learning rate fell. After that its loss falls, however long it trains."""
+    rates = run.curves.get("lr")
+    if not rates:
+        return run.steps
+    highest = max(rates.values())
+    return max(step for step, rate in rates.items() if rate >= FULL_RATE * highest)
+
+
 def loss_is_falling(arm: Arm) -> bool:
-    """Returns whether an arm's mean loss was still falling at the end, by more than twice its standard error."""
+    """Returns whether an arm's mean loss was still falling, by more than twice its standard error, while its rate held.
+
+    Under a schedule that lowers the rate in the first half of training, that cannot be told.
+    """
     runs = [run for run in arm.finished_runs if run.steps == run.budget]  # an early stop has found its end
-    steps = sorted(set.intersection(*(set(run.loss) for run in runs))) if runs else []
-    if len(steps) < MIN_LOSS_POINTS:
+    end = min(map(_steps_at_full_rate, runs), default=0)
+    if not runs or any(2 * end < run.steps for run in runs):
         return False
-    curve = np.mean([[run.loss[step] for step in steps] for run in runs], axis=0)
-    first, _, third, last = np.array_split(curve, 4)
+    # A run that went on from a shorter one has its first points closer together, so all are put on one even grid.
+    widest = max(np.diff([0, *run.loss]).max(initial=1) for run in runs)
+    edges = np.arange(end % widest, end + 1, widest)
+    if len(edges) <= MIN_LOSS_POINTS:
+        return False
+    curves = []
+    for run in runs:
+        steps = np.array([0, *run.loss])
+        total = np.cumsum([0, *np.diff(steps) * list(run.loss.values())])
+        curves.append(np.diff(np.interp(edges, steps, total)) / widest)
+    first, _, third, last = np.array_split(np.mean(curves, axis=0), 4)
     late_drop = third.mean() - last.mean()
     whole_drop = first.mean() - last.mean()
     # Second differences take out the trend, and have six times the variance of the noise.

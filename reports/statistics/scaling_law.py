@@ -9,6 +9,7 @@ error rise again when a large network repeats little data very often. It sets in
 levels off.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, spatial, special
 
-from reports.statistics.estimates import ALPHA
+from reports.statistics.estimates import ALPHA, Estimate
 
 MIN_SETTINGS = 10
 MAX_RUNS = 20_000
@@ -51,6 +52,7 @@ _BOUNDS = {
     "gamma": (0, 2),
 }
 _COEFFICIENTS_WITHOUT_REPEATS = 5
+EXPONENT_INDICES = [2, 4]
 #: Starting values of the last five coefficients: repeats soon lose their worth; they keep it; there is no overfitting.
 _STARTS_FOR_REPEATED_DATA: list[tuple[float, ...]] = [(1, -3, 4, 2, 1), (3, -3, 4, 2, 1), (3, -12, 6, 2, 0.5)]
 
@@ -268,7 +270,30 @@ class ScalingLaw:
     @property
     def exponents(self) -> dict[str, float]:
         """How fast the error above the floor falls with the `parameters`, and with the `data`."""
-        return {"parameters": float(self.curve.coefficients[2]), "data": float(self.curve.coefficients[4])}
+        return dict(zip(("parameters", "data"), self.curve.coefficients[EXPONENT_INDICES].tolist(), strict=True))
+
+    def exponent_intervals(self, other_variances: Sequence[float] = (0, 0)) -> dict[str, Estimate]:
+        """Returns the `exponents` with 95 % intervals, within the range that a fit may give them.
+
+        Each variance is the larger of the bootstrap's and that of the linearised fit. The former alone is too small
+        where the runs hardly fix an exponent, since its fits then stay near their start.
+
+        Args:
+            other_variances: A further variance of each, such as that between samples of seeds and people.
+        """
+        jacobian = self.curve.jacobian(self.sizes)
+        dof = max(len(self.residuals) - jacobian.shape[1], 2)
+        noise = float(_robust_deviation(self.residuals)) ** 2 * len(self.residuals) / dof
+        widths = np.ptp(np.array(list(_BOUNDS.values()))[: jacobian.shape[1]], axis=1)
+        # No coefficient is less certain than its bounds are wide. A robust fit has π/2 times a plain one's variance.
+        precision = jacobian.T @ jacobian / max(noise * np.pi / 2, 1e-12) + np.diag(widths**-2.0)
+        linearised = np.linalg.inv(precision).diagonal()
+        of_bootstrap = np.var([curve.coefficients for curve in self.resampled], axis=0, ddof=1)
+        intervals = {}
+        for (name, value), index, other in zip(self.exponents.items(), EXPONENT_INDICES, other_variances, strict=True):
+            margin = special.stdtrit(dof, 1 - ALPHA / 2) * np.sqrt(max(linearised[index], of_bootstrap[index]) + other)
+            intervals[name] = Estimate(value, float(value - margin), float(value + margin)).clipped(*_BOUNDS["alpha"])
+        return intervals
 
     @property
     def holds(self) -> bool:

@@ -18,7 +18,7 @@ from reports.statistics.data_drawn import EQUAL_DATA, shortfall
 from reports.statistics.estimates import ALPHA, Estimate
 from reports.statistics.findings import Finding, compare
 from reports.statistics.jackknife import JackknifeStatistic, difference, mean, on_shared_seeds
-from reports.statistics.scaling_law import Curve, Sizes, fit_law
+from reports.statistics.scaling_law import EXPONENT_INDICES, Curve, Sizes, fit_law
 from reports.statistics.study_results import StudyResults
 
 AXES = ("pretext_subjects", "pretext_hours", "width", "steps")
@@ -107,6 +107,17 @@ class StudyLaw:
             on_all = self.law.curve.refitted(self.sizes, errors[:, 0], delta=0.03)
             replicates.append([on_all, *(on_all.refitted(self.sizes, column, 0.03, 20) for column in errors.T[1:])])
         return replicates
+
+    def exponents(self) -> dict[str, Estimate]:
+        """Returns the law's exponents, with 95 % intervals that also allow for other seeds and people."""
+        variances = []
+        for index in EXPONENT_INDICES:
+            table = np.array([[curve.coefficients[index] for curve in curves] for curves in self._replicates])
+            spread = JackknifeStatistic(tuple(range(len(table))), table[:, 0], table[:, 1:]).estimate(self.alpha)
+            variances.append(((spread.high - spread.value) / 2) ** 2)
+        if any(map(math.isnan, variances)):
+            return {name: Estimate(value) for name, value in self.law.exponents.items()}
+        return self.law.exponent_intervals(variances)
 
     def gain(self, sizes: Sizes) -> Estimate:
         """Returns by how much the law expects one run of these sizes to beat the largest, with a 95 % interval.

@@ -17,6 +17,7 @@ from study.cluster.session import ray_session, redirect_output
 from study.common.errors import StudyError, check_format_version, join_names
 from study.common.locations import Location, digest
 from study.common.terminal import print_line, progress_bar
+from study.engine.given_classes import InteractiveMethods
 from study.evaluation.model import load_model, restore_network
 from study.inference.embedding_files import (
     DESCRIPTION,
@@ -72,6 +73,13 @@ def _waiting_tasks(tasks: list[EmbeddingTask], out: Location) -> list[EmbeddingT
     return [task for task in tasks if task.out not in present]
 
 
+class _Embedder(ShardEmbedder):
+    """Is also sent its method's class, if that is from a notebook."""
+
+    def __init__(self, _: InteractiveMethods, *arguments: Any) -> None:
+        super().__init__(*arguments)
+
+
 def pool_size(cluster: Cluster, parallel: int | None, task_count: int) -> tuple[int, int, float]:
     """Returns how many workers start at once, how many there may be as the cluster grows, and each one's GPUs."""
     gpus = GPUS_PER_WORKER if any(node.gpus and node.cpus for node in cluster.running + cluster.possible) else 0
@@ -95,8 +103,14 @@ def run_tasks(
     dataset.context.execution_options.preserve_order = False
     dataset.context.execution_no_progress_timeout_s = -1  # a node may take minutes to start
     results = dataset.map_batches(
-        ShardEmbedder,
-        fn_constructor_args=(study, RunSpec.model_validate(dict(run)), channels, gpus),
+        _Embedder,
+        fn_constructor_args=(
+            InteractiveMethods([run.network_method]),
+            study,
+            RunSpec.model_validate(dict(run)),
+            channels,
+            gpus,
+        ),
         batch_size=None,
         compute=ray.data.ActorPoolStrategy(min_size=1, initial_size=at_first, max_size=most),
         num_cpus=1,

@@ -17,7 +17,7 @@ from reports.statistics.questions import make_findings
 from reports.statistics.study_results import StudyResults
 from study.common.errors import join_names
 from study.common.terminal import print_line, print_table
-from study.plans.plan import Plan, longest_trainings
+from study.plans.plan import Plan, steps_to_train
 from study.plans.split_advice import split_warnings
 from study.record.folder import StudyFolder
 
@@ -56,7 +56,7 @@ def print_plan(plan: Plan, metadata: StudyMetadata) -> None:
         print_line(f"{line}. Changed from the paper: {' '.join(changes)}" if changes else line)
     for note in [*metadata.notes, *split_warnings(plan.config, plan.data)]:
         print_line(note, "yellow")
-    steps = sum(spec.budget for spec in longest_trainings(plan.initial_runs)) + sum(plan.future_budgets())
+    steps = sum(steps_to_train(plan.initial_runs).values()) + sum(plan.future_budgets())
     bound = "Up to " if plan.is_search else ""
     controls = sum(spec.role == "control" for spec in plan.initial_runs)
     print_line(

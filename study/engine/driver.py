@@ -12,6 +12,7 @@ from study.common.errors import StudyError
 from study.common.terminal import print_line, progress_bar
 from study.engine.display import print_outcome
 from study.engine.first_batch import check_first_batches, warn_of_failing_probes
+from study.engine.given_classes import InteractiveMethods
 from study.engine.in_process import run_in_process
 from study.engine.node_checks import NodeRequirements, check_other_nodes, installed_versions
 from study.engine.placement import Placement, allocate_here
@@ -114,6 +115,7 @@ class Driver:
         context = WorkerContext(
             **vars(self._context(reader)),
             requirements=requirements,
+            interactive_methods=InteractiveMethods(config.methods),
             precision=config.precision,
             sync_batch_norm=config.sync_batch_norm,
             packs_gpus=placement.gpu_shares is not None,

@@ -1,5 +1,6 @@
 """Shows what a study would run, and on what, without training anything."""
 
+from collections import Counter
 from contextlib import nullcontext
 
 import torch
@@ -22,7 +23,7 @@ from study.engine.run_queue import load_runs_for_resume
 from study.identity.code_fingerprint import fingerprint_code
 from study.identity.network_cache import NetworkCache, cache_index_folder
 from study.plans.config import DEFAULT_WINDOW_MIB
-from study.plans.plan import Plan, longest_trainings
+from study.plans.plan import Plan, steps_to_train
 from study.record.folder import StudyFolder
 from study.stages.cost import flops_per_step
 from study.training.worker_group import Hardware, WorkerGroup
@@ -47,7 +48,7 @@ def _reusable_networks(plan: Plan, study: StudyFolder, allocation: Allocation) -
     for spec in {spec.network_key: spec for spec in plan.known_runs({}) if spec.budget}.values():
         setting = digest(spec.network_method, spec.params | dict.fromkeys([*DATA_AXES, "steps"]))
         if setting not in code_by_setting:
-            code_by_setting[setting] = fingerprint_code(spec.network_method, spec.params, plan.data.signal)
+            code_by_setting[setting] = fingerprint_code(spec.network_method, spec.network_params, plan.data.signal)
         world_size = 1 if spec.role == "control" else config.workers
         for precision in _possible_precisions(config.precision, allocation):
             syncs = config.sync_batch_norm and world_size > 1 and allocation.gpus > 0
@@ -63,11 +64,15 @@ def _reusable_networks(plan: Plan, study: StudyFolder, allocation: Allocation) -
 
 def _print_cost(plan: Plan) -> None:
     """Prints the floating-point operations that a plan's trainings take, in all and for the costliest one."""
-    trainings = longest_trainings(plan.initial_runs)
-    flops = [spec.budget * flops_per_step(spec.network_method, spec.params, plan.data.signal) for spec in trainings]
+    steps = steps_to_train(plan.initial_runs)
+    by_training: Counter[str] = Counter()
+    for spec in {spec.network_key: spec for spec in plan.initial_runs if spec.budget}.values():
+        of_step = spec.accumulate * flops_per_step(spec.network_method, spec.params, plan.data.signal)
+        by_training[spec.trajectory_key or spec.network_key] += round(steps[spec.network_key] * of_step)
+    flops = list(by_training.values())
     if any(flops):
         print_line(
-            f"The {len(trainings)} trainings take {format_flops(sum(flops))} (floating-point operations), "
+            f"The {len(flops)} trainings take {format_flops(sum(flops))} (floating-point operations), "
             f"if none is reused. The costliest takes {max(flops) / sum(flops):.0%} of that. For a smaller study, give "
             "--vary fewer or smaller values of pretext_subjects (people), pretext_hours (from each), width or steps."
         )

@@ -15,7 +15,7 @@ from study.engine.measurement import Measurement
 from study.engine.packing import Setting
 from study.engine.run_queue import Kind, kind_of
 from study.evaluation.staging import GROUPS
-from study.plans.plan import Plan, longest_trainings
+from study.plans.plan import Plan, steps_to_train
 from study.plans.search import PRUNING
 from study.probes.head import FineTuning
 from study.probes.registry import make_probe
@@ -28,7 +28,7 @@ EVALUATION_S = 0.4
 #: How many cores a GPU is worth to a probe that uses one. It has not been measured.
 CORES_PER_GPU = 50
 #: A target's cross-validations, for each person and each squared feature.
-TARGET_S = 3e-9
+TARGET_S = 5e-9
 #: The share of their steps that a search's trials take when it prunes them. See docs/speed.md.
 PRUNED_SHARE = 0.6
 #: The share of a training step that its forward pass takes.
@@ -49,7 +49,7 @@ def network_kind(spec: RunSpec) -> str:
 
 def settings_to_time(specs: list[RunSpec]) -> dict[str, Setting]:
     """Returns one setting for each kind of network among these runs."""
-    return {network_kind(spec): (spec.network_method, spec.params) for spec in reversed(specs)}
+    return {network_kind(spec): (spec.network_method, spec.network_params) for spec in reversed(specs)}
 
 
 def round_duration(seconds: float) -> str:
@@ -154,7 +154,7 @@ class DurationEstimate:
             rung_steps = PRUNING[self.plan.config.pruner_name].steps(spec.budget)
             share = PRUNED_SHARE if rung_steps else 1
             reached = rung_steps[: math.ceil(share * len(rung_steps))]
-            seconds.append(self._job_s([spec.replace(rung_steps=reached)], share * spec.budget))
+            seconds.append(self._job_s([spec.replace(rung_steps=reached)], share * spec.budget * spec.accumulate))
         in_trial_s, apart_s = np.mean(seconds, 0)
         return [(in_trial_s, apart_s)] * len(self.plan.future_budgets())
 
@@ -168,8 +168,8 @@ class DurationEstimate:
         jobs: dict[str, list[RunSpec]] = {}
         for spec in specs:
             jobs.setdefault(spec.network_key, []).append(spec)
-        to_train = {spec.network_key for spec in longest_trainings(specs)} - reused
-        seconds = [self._job_s(job, job[0].budget if key in to_train else 0) for key, job in jobs.items()]
+        steps = steps_to_train(spec for spec in specs if spec.network_key not in reused)
+        seconds = [self._job_s(job, steps.get(key, 0) * job[0].accumulate) for key, job in jobs.items()]
         seconds += self._search_trials_s()
         allocation = self.allocation
         in_trials, apart = np.array([(0, 0), *seconds]).T

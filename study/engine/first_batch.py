@@ -25,7 +25,7 @@ def _try_batch(spec: RunSpec, plan: Plan, size: int) -> Exception | None:
     cpu = torch.device("cpu")
     try:
         with seeded():
-            method = build_network(spec.network_method, spec.params, plan.data.signal).train()
+            method = build_network(spec.network_method, spec.network_params, plan.data.signal).train()
             if spec.budget:
                 method(noise_batch(method, size, cpu)).backward()
             if not method.fit_epochs:

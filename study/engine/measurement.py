@@ -14,6 +14,7 @@ from methods.encoders.folding import folded
 from methods.signal import Batch, SignalSpec
 from study.evaluation.embedding import CPU_BATCH_SIZE, GPU_BATCH_SIZES, embed_night
 from study.identity.fixed_outputs import EXAMPLES, fixed_batch
+from study.plans.budget_watch import NOMINAL_STEPS
 from study.shards.codec import QuantizedEpochs
 from study.training.batch_loader import BatchLoader
 from study.training.device import CUDA_CONTEXT_BYTES
@@ -80,7 +81,7 @@ def noise_batch(method: Method, size: int, device: torch.device) -> Batch:
 
 def bare_trainer(method: Method, workers: WorkerGroup) -> Trainer:
     """Returns a trainer without data or a checkpoint, whose `step` is given its batches."""
-    return Trainer(method.train(), BatchLoader.of(method, ShardReader(), [], seed=0), workers, 1)
+    return Trainer(method.train(), BatchLoader.of(method, ShardReader(), [], seed=0), workers, NOMINAL_STEPS)
 
 
 def _time_training(method: Method, workers: WorkerGroup) -> tuple[float, int]:

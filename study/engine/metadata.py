@@ -4,6 +4,7 @@ import importlib.metadata
 from collections.abc import Iterator
 from typing import Any
 
+from methods.recipe import Recipe, is_in_recipe
 from reports.metadata import StudyMetadata
 from study.common.errors import join_names
 from study.ingest.cohorts.summary import cohort_warnings
@@ -61,6 +62,12 @@ def _warnings(plan: Plan) -> Iterator[str]:
         remark = method_params(space.method, space.base).remark()
         if remark:
             yield f"{space.title}: {remark}."
+        for name in Recipe._fields:
+            if space.method.trains() and not is_in_recipe(space.method.Params, name):
+                yield (
+                    f"{space.title} declares `{name}` itself, so only its own code acts on that. To have sleepsweep's "
+                    f"`{name}` with another default, declare it with its type from methods.params."
+                )
         if "width" in space.pinned and any(":" in encoder for encoder in space.listed_values("encoder")):
             yield f"{space.title}: `width` changes nothing in an encoder of your own."
     if any(spec.role != "control" and spec.scales_by_night for spec in plan.initial_runs):

@@ -8,6 +8,7 @@ from methods.signal import SignalSpec
 from reports.runs import RunSpec
 from study.cluster.resources import MAX_TRIALS_PER_GPU, Allocation
 from study.common.errors import describe_exception
+from study.engine.given_classes import InteractiveMethods
 from study.engine.measurement import Measurement, measure_method
 from study.plans.plan import Plan
 from study.record.code_version import user_defined_names, user_modules
@@ -81,11 +82,13 @@ def measure_on_a_worker(settings: list[Setting], plan: Plan, allocation: Allocat
     signal = plan.data.signal
     precision = plan.config.precision
 
-    def measure() -> list[Measurement | str]:
+    def measure(_: InteractiveMethods) -> list[Measurement | str]:
         configure_process(allocation.threads)
         return _measure_each(settings, signal, allocation, precision)
 
-    task = ray.remote(num_cpus=allocation.cpus, num_gpus=allocation.gpus, max_calls=1)(measure).remote()
+    task = ray.remote(num_cpus=allocation.cpus, num_gpus=allocation.gpus, max_calls=1)(measure).remote(
+        InteractiveMethods(plan.config.methods)
+    )
     try:
         return ray.get(task, timeout=TIMEOUT_S)
     except ray.exceptions.RayError as error:
@@ -107,5 +110,5 @@ def gpu_shares(settings: list[Setting], measurements: list[Measurement | str]) -
 
 def measure_gpu_shares(plan: Plan, allocation: Allocation) -> GpuShares | None:
     """Measures each method's base setting on a whole GPU, and returns the shares that they need."""
-    settings = [(space.name, space.base) for space in plan.spaces]
+    settings = [(space.name, space.network_params(space.base)) for space in plan.spaces]
     return gpu_shares(settings, measure_on_a_worker(settings, plan, allocation))

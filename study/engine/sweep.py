@@ -1,7 +1,7 @@
 """Takes a study from its settings to its report."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from study.cluster.machine import default_workspace
@@ -10,8 +10,21 @@ from study.common.locations import Location
 from study.plans.config_loading import make_config
 
 
+def _names(methods: Any) -> list[str]:
+    """Returns the name of each method, be it given by its name or as a class. Raises StudyError for anything else."""
+    given = list(methods) if isinstance(methods, Iterable) else [methods]
+    if all(isinstance(method, str) for method in given):
+        return given
+    from study.engine.given_classes import method_name
+
+    names = [method if isinstance(method, str) else method_name(method) for method in given]
+    if len(set(names)) < len(set(given)):
+        raise StudyError(f"two of these methods have the same name: {', '.join(names)}. Rename one.")
+    return names
+
+
 def run_sweep(
-    methods: str | Sequence[str] = (),
+    methods: str | type | Sequence[str | type] = (),
     *,
     config: str | os.PathLike[str] | None = None,
     workspace: str | os.PathLike[str] | None = None,
@@ -23,7 +36,8 @@ def run_sweep(
     """Runs a study, or goes on with it: it trains and probes the methods as the plan asks, and writes a report.
 
     Args:
-        methods: The methods' names. One of your own is named as `my_pkg.mod:MyMethod`.
+        methods: The methods' names or classes. One of your own is named as `my_pkg.mod:MyMethod`. A class may come from
+            a notebook.
         config: A YAML file of settings, or a recipe's name. The other arguments override it.
         workspace: The folder that holds the studies. By default that is `$STUDY_WORKSPACE`, or else `runs`.
         dry_run: Whether only to print the runs, their resources and about how long they would take.
@@ -37,7 +51,7 @@ def run_sweep(
     Raises:
         StudyError: If the settings or the data cannot be used, the study cannot run here, or no run finishes.
     """
-    options["methods"] = methods if isinstance(methods, str) else list(methods)
+    options["methods"] = methods if isinstance(methods, str) else _names(methods)
     settings = make_config(config, options)
     if in_process and (settings.workers > 1 or settings.ray_train):
         raise StudyError("--in-process has one worker and no Ray Train. Leave it out, or give --workers 1.")

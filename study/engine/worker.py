@@ -18,6 +18,7 @@ from reports.runs import Run
 from study.cluster.ray_train import Channel, ReusableTrainRun
 from study.cluster.resources import Allocation
 from study.common.errors import StudyError, describe_exception
+from study.engine.given_classes import InteractiveMethods
 from study.engine.node_checks import NodeRequirements
 from study.engine.run_queue import Kind, kind_of
 from study.record.code_version import user_modules_of
@@ -48,6 +49,7 @@ class WorkerContext(StudyContext):
     """What every worker of a study needs."""
 
     requirements: NodeRequirements
+    interactive_methods: InteractiveMethods
     precision: str
     sync_batch_norm: bool = True
     #: Whether the study chooses each job's share of a GPU, and so can give it more.

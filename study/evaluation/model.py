@@ -107,7 +107,7 @@ def model_content(
     manifest = data.cohort.manifest
     content = {
         "network": spec.network_method,
-        "params": spec.params,
+        "params": spec.network_params,
         "montage": vars(Montage(manifest.channels, manifest.aliases, manifest.rate_hz, manifest.unit)),
         "kinds": list(data.signal.kinds),
         "simulated": data.simulated,

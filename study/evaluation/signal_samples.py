@@ -69,7 +69,7 @@ def save_augmented_epochs(plan: Plan, study: StudyFolder) -> None:
     epoch = epochs[np.argsort(epochs[:, channel].std(-1))[len(epochs) // 2]]
     augmented: Arrays = {}
     for space in plan.spaces:
-        method = build_network(space.name, space.base, plan.data.signal)
+        method = build_network(space.name, space.network_params(space.base), plan.data.signal)
         indices = channel_indices(plan.data.signal, chosen_channels(space.method.Params, space.base))
         if indices[0] == channel:  # the figure sets them beside that channel as it was recorded
             augmented |= {f"{space.title}/{name}": signal for name, signal in _augment(method, epoch[indices]).items()}

@@ -157,7 +157,7 @@ class Evaluator:
             return Fitted(self.fit_frozen(features, spec.params), features)
         probe = make_probe(spec.params, next(iter(features.values())).shape[1], self.worker.device)
         assert isinstance(probe, Head)
-        network = build_network(spec.network_method, spec.params, self.data.signal, spec.seed)
+        network = build_network(spec.network_method, spec.network_params, self.data.signal, spec.seed)
         load_state(network, weights)
         network = probe.attach(network).to(probe.device).eval()
         if not isinstance(probe, FineTuning):

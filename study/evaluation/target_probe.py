@@ -47,6 +47,31 @@ def _guess(values: np.ndarray, class_count: int, count: int) -> np.ndarray:
     return np.zeros((count, class_count)) if class_count else np.full((count, 1), np.median(values))
 
 
+def ridge_weights(features: np.ndarray, outputs: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+    """Returns the weights of ridge regression on centred data, under the penalty with the least leave-one-out error.
+
+    That is scikit-learn's `RidgeCV`. Here all penalties share one decomposition, which for thousands of people is
+    several times faster.
+    """
+    features = features - features.mean(0)
+    outputs = outputs - outputs.mean(0)
+    if len(features) > features.shape[1]:
+        variances, directions = np.linalg.eigh(features.T @ features)
+    else:
+        _, singular_values, rows = np.linalg.svd(features, full_matrices=False)
+        variances = singular_values**2
+        directions = rows.T
+    rotated = features @ directions
+    projected = rotated.T @ outputs
+    shrinkage = 1 / (variances.clip(0)[:, None] + penalties)
+    leverages = 1 / len(features) + np.square(rotated) @ shrinkage
+    errors = [
+        np.square((outputs - rotated @ (shrinkage[:, [index]] * projected)) / (1 - leverages[:, [index]])).mean()
+        for index in range(len(penalties))
+    ]
+    return directions @ (shrinkage[:, [int(np.argmin(errors))]] * projected)
+
+
 def fit_and_predict(known: np.ndarray, values: np.ndarray, class_count: int, new: np.ndarray) -> np.ndarray:
     """Fits ridge regression to some people, and predicts others. Its penalty is chosen on the former alone.
 
@@ -60,14 +85,12 @@ def fit_and_predict(known: np.ndarray, values: np.ndarray, class_count: int, new
         Their numbers, of shape (people, 1), or their score for each class. Scores have a mean of 0 and a deviation of
         1 over the training people, so that those of different folds can be ranked together.
     """
-    from sklearn.linear_model import RidgeCV
-
     known, new = _standardise(known, new)
     if not known.any() or not np.ptp(values):
         return _guess(values, class_count, len(new))
     outputs = np.eye(class_count)[values.astype(int)] if class_count else values[:, None]
-    model = RidgeCV(PENALTIES * known.shape[1]).fit(known, outputs)
-    fitted, predicted = (model.predict(rows).reshape(len(rows), -1) for rows in (known, new))
+    weights = ridge_weights(known, outputs, PENALTIES * known.shape[1])
+    fitted, predicted = ((rows - known.mean(0)) @ weights + outputs.mean(0) for rows in (known, new))
     if class_count:
         return (predicted - fitted.mean(0)) / fitted.std(0).clip(1e-12)
     # The median, and not the mean, is what minimises an absolute error.

@@ -16,6 +16,7 @@ from study.identity.source_modules import read_module
 from study.plans import migrations
 from study.plans.plan import Plan
 from study.probes.registry import without_probe_params
+from study.record.checkpoints import load_checkpoint
 from study.record.code_version import user_defined_names
 from study.record.folder import StudyFolder
 
@@ -33,12 +34,13 @@ def _settings_to_fingerprint(plan: Plan) -> Iterator[tuple[str, dict[str, Any]]]
     """Yields the name and parameters of each method and control of a study, and of the probes and the training loop."""
     settings = []
     for space in plan.spaces:
-        settings.append((space.name, space.base))
+        base = space.network_params(space.base)
+        settings.append((space.name, base))
         # Numbers stay at their base value, since a study's extremes may well diverge.
         for name in space.varied | space.tuned:
             texts = [value for value in space.listed_values(name) if isinstance(value, str)]
-            settings += [(space.name, space.base | {name: text}) for text in texts]
-    settings += [(spec.network_method, spec.params) for spec in plan.initial_runs]
+            settings += [(space.name, base | {name: text}) for text in texts]
+    settings += [(spec.network_method, spec.network_params) for spec in plan.initial_runs]
     yield from settings
     yield from ((PROBE, {name: params[name] for name in ("probe", "probe_scaling")}) for _, params in settings)
     if plan.data.targets:
@@ -100,6 +102,28 @@ def _changed_defaults(plan: Plan, stored: StudyMetadata, runs: list[Run]) -> Ite
             yield CodeChange(f"the defaults of {space.name} have changed ({join_names(changes)})", [], True)
 
 
+def _refuse_wrong_rates(plan: Plan, study: StudyFolder, runs: list[Run]) -> None:
+    """Raises StudyError if an earlier release stepped a user's scheduler wrongly in any of these runs."""
+    if not migrations.may_have_wrong_rates(plan.config.format_version):
+        return
+    for space in plan.spaces:
+        for run in runs:
+            if run.method != space.name or not run.budget or ":" not in run.method:
+                continue
+            if not plan.factory.instance_info(space, space.params_with(run.overrides)).has_step_scheduler:
+                continue
+            file = study.checkpoint_file(run)
+            curves = (
+                run.curves if run.ended or not file.exists() else load_checkpoint(file)["history"].get("curves", {})
+            )
+            if 1 not in curves.get("lr", {}):  # those releases logged no learning rate
+                raise StudyError(
+                    f"{study.root} has runs of {space.name} whose learning rates were wrong: an earlier release "
+                    "stepped its scheduler once a pass, and not after each step. Do not use their scores. Choose "
+                    "another --name, which trains them again."
+                )
+
+
 def _changes_without_fingerprints(study: StudyFolder, runs: list[Run]) -> Iterator[CodeChange]:
     """Yields the likely changes to the code of a study that stored no fingerprints. None of them is certain."""
     signal = migrations.RELEASED_SIGNAL
@@ -124,6 +148,7 @@ def _recheck_stored_code(
     runs = [
         run for run in every_run if (run.ended and not run.retry) or run.features or study.checkpoint_file(run).exists()
     ]
+    _refuse_wrong_rates(plan, study, runs)
     fingerprints = []
     changes = list(_changed_defaults(plan, stored, runs))
     for before in stored.code:

@@ -5,7 +5,7 @@ import importlib
 from collections.abc import Sequence
 from typing import Any
 
-from methods.registry import method_class
+from methods.registry import INTERACTIVE_METHODS, method_class
 from methods.signal import SignalSpec
 from reports.metadata import CodeFingerprint, Outputs
 from study.identity.fixed_outputs import loop_outputs, method_outputs, probe_outputs, target_probe_outputs
@@ -66,6 +66,10 @@ def fingerprint_code(
     packages = ("methods", *(module.partition(".")[0] for module in modules))
     if name in (PROBE, TARGET_PROBE):
         packages += ("study",)
+    interactive = INTERACTIVE_METHODS.get(name)
+    if interactive:  # its digest stands for all that is not sleepsweep's own
+        bases = [f"{base.__module__}.{base.__qualname__}" for base in interactive.kind.__mro__]
+        definitions = [one for one in (*bases, *definitions) if one.startswith(tuple(f"{own}." for own in packages))]
     if as_imported:
         source = _digest_at_import(tuple(definitions), packages, tuple(map(importlib.import_module, modules)))
     else:
@@ -74,9 +78,9 @@ def fingerprint_code(
         network_method=name,
         params=params,
         outputs=outputs,
-        source=source.digest if definitions else "",
+        source=source.digest + (interactive.digest if interactive else "") if definitions else "",
         revision=REVISION,
-        modules=source.modules,
+        modules=source.modules | ({name.partition(":")[2]: interactive.digest} if interactive else {}),
     )
 
 

@@ -100,7 +100,8 @@ def network_cache_key(spec: RunSpec, data: StudyData, hardware: Hardware, code: 
     """
     if not spec.budget or spec.snapshot_steps or "gradient" not in code.outputs:
         return None
-    params = without_probe_params(spec.params) | {
+    params = migrations.params_for_cache_keys(method_class(spec.network_method).Params, spec.params)
+    params = without_probe_params(params) | {
         "steps": spec.budget,
         "pretext_subjects": None,
         "pretext_cohorts": None,
@@ -216,36 +217,35 @@ class NetworkCache:
         save_checkpoint(file, checkpoint | {"label": self.provenance})
 
     def load_shorter(self, from_other_studies: bool) -> None:
-        """Starts this run's checkpoint from the longest finished training that is the same but for having fewer steps.
+        """Starts this run's checkpoint from the longest stable part that it shares with a finished, shorter training.
 
         It does nothing if there is none, or if the run already has a checkpoint.
         """
         file = self.study.checkpoint_file(self.spec)
         if not self._trajectory_key or file.exists():
             return
-        budget = self.spec.budget
+        most = min(self.spec.stable_steps, self.spec.budget - 1)
 
         def is_wanted(entry: dict[str, Any]) -> bool:
-            return entry["steps"] < budget and (from_other_studies or entry["study"] == self.study.root.name)
+            return entry["steps"] <= most and (from_other_studies or entry["study"] == self.study.root.name)
 
         for _, checkpoint in self._listed(self._trajectory_key, is_wanted):
-            is_shorter = checkpoint["history"]["steps"] < budget
-            if (
-                checkpoint["label"].get("trajectory") == self._trajectory_key
-                and is_shorter
-                and checkpoint.get("optimizer")
-            ):
-                checkpoint["history"] |= {"done": False, "reused_from": ""}
+            history = checkpoint["history"]
+            is_shared = checkpoint["label"].get("trajectory") == self._trajectory_key and history.get("can_be_shared")
+            if is_shared and history["steps"] <= most and checkpoint.get("optimizer"):
+                history |= {"done": False, "reused_from": ""}
                 save_checkpoint(file, checkpoint | {"label": self.provenance})
                 return
 
     def store(self) -> None:
-        """Lists this study's checkpoint of the network in the workspace's index."""
-        entry = {
-            "study": self.study.root.name,
-            "checkpoint": self.study.checkpoint_file(self.spec).name,
-            "steps": self.spec.budget,
-        }
-        for key in filter(None, (self.cache_key, self._trajectory_key)):
-            with suppress(OSError):  # the workspace may be shared with others, whose folder this is
-                (cache_index_folder(self.study) / key / f"{digest(entry)}.json").write(json.dumps(entry))
+        """Lists this study's checkpoints of the network, and of its stable part, in the workspace's index."""
+        spec = self.spec
+        listings = [
+            (self.cache_key, self.study.checkpoint_file(spec), spec.budget),
+            (self._trajectory_key, self.study.stable_checkpoint_file(spec), spec.stable_steps),
+        ]
+        for key, file, steps in listings:
+            entry = {"study": self.study.root.name, "checkpoint": file.name, "steps": steps}
+            if key and file.exists():
+                with suppress(OSError):  # the workspace may be shared with others, whose folder this is
+                    (cache_index_folder(self.study) / key / f"{digest(entry)}.json").write(json.dumps(entry))

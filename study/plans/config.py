@@ -218,7 +218,8 @@ class StudyConfig(BaseModel):
         both = self.tune.keys() & (self.set | self.vary)
         if both:
             raise ValueError(f"{min(both)} is tuned, so it cannot also be set or varied")
-        if self.passes and "steps" in self.set | self.vary | self.tune:
+        varied = {key.rpartition(".")[2] for key in self.vary | self.tune}
+        if self.passes and "steps" in {*self.set, *varied}:
             raise ValueError("give steps or passes, not both")
         return self
 

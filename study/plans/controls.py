@@ -3,6 +3,7 @@
 from typing import Any
 
 from methods.params import RANDOM, ShapesNetwork
+from methods.recipe import Recipe, is_in_recipe
 from reports.runs import RunSpec
 from study.common.locations import digest
 from study.plans.channels import chosen_channels
@@ -76,6 +77,7 @@ class ControlFactory:
             network_key=digest("random", space.name, space.key_params(architecture), spec.seed),
             seed=spec.seed,
             fold=spec.fold,
+            told_steps=spec.told_steps,
         )
 
     def _before_training(self, space: ParameterSpace, spec: RunSpec, probe: dict[str, Any]) -> RunSpec:
@@ -104,6 +106,7 @@ class ControlFactory:
             network_key=digest("random-start", space.name, network_params, steps, people, labels, spec.seed),
             seed=spec.seed,
             fold=spec.fold,
+            told_steps=spec.told_steps,
             batch_norm_steps=steps,
         )
 
@@ -114,6 +117,7 @@ class ControlFactory:
         """
         supervised = self._parameter_space("supervised")
         shared_names = set(supervised.fields) - {*COMMON_PARAMS, *probe_params(supervised.base), "init", "channels"}
+        shared_names -= {name for name in Recipe._fields if not is_in_recipe(space.method.Params, name)}
         from_user = {name: value for name, value in space.pinned.items() if name in shared_names}
         from_run = {name: spec.params[name] for name in ("encoder", "width", "label_fraction", "label_unit")}
         from_run |= _channels_of(space, spec)

@@ -120,6 +120,22 @@ def shares_lift_every_limit(format_version: int) -> bool:
     return format_version < 4
 
 
+def tells_methods_their_budget(format_version: int) -> bool:
+    """Returns whether `params.steps` is always a number. Before format 4 it was None unless it was given."""
+    return format_version >= 4
+
+
+def may_have_wrong_rates(format_version: int) -> bool:
+    """Returns whether a study began under a release that stepped every scheduler once a pass, with the loss."""
+    return format_version < 4
+
+
+def params_for_cache_keys(params_class: type[ProbeParams], params: dict[str, Any]) -> dict[str, Any]:
+    """Returns a run's parameters, without those that format 4 added while they are as they in effect were."""
+    earlier = _earlier_values(params_class, 3)
+    return {name: value for name, value in params.items() if (name, value) not in earlier.items()}
+
+
 def samples_people_at_rungs(format_version: int) -> bool:
     """Returns whether a search's early scores may rest on a sample. Before format 4 they took everyone."""
     return format_version >= 4

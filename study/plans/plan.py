@@ -41,6 +41,18 @@ def longest_trainings(specs: Iterable[RunSpec]) -> list[RunSpec]:
     return list({spec.trajectory_key or spec.network_key: spec for spec in shortest_first}.values())
 
 
+def steps_to_train(specs: Iterable[RunSpec]) -> dict[str, int]:
+    """Returns, by network key, the steps that each training takes if it goes on from a shorter one where it can."""
+    steps: dict[str, int] = {}
+    reached: dict[str, int] = {}
+    for spec in sorted(specs, key=lambda spec: spec.budget):
+        if spec.network_key not in steps:
+            steps[spec.network_key] = spec.budget - reached.get(spec.trajectory_key, 0)
+        if spec.trajectory_key:
+            reached[spec.trajectory_key] = spec.stable_steps
+    return steps
+
+
 class Plan(Questions):
     """Says which runs a study makes, which questions they answer, and which sections show them.
 
@@ -222,9 +234,10 @@ class Plan(Questions):
                 order = orders[most.key] = orders.get(most.key) or self.factory.batch_order(space, most)
                 of_people = name == "pretext_subjects"
                 needed = order.steps_to_reach_everyone() if of_people else order.steps_per_pass
+                needed = math.ceil(needed / most.accumulate)
                 if not 0 < most.budget < needed:
                     continue
-                drawn = order.data_drawn(most.budget)
+                drawn = order.data_drawn(most.budget * most.accumulate)
                 given, seen = (getattr(drawn, field) for field in DATA_AXES[name])
                 if seen < WARN_BELOW_SHARE * given:
                     yield (
@@ -238,7 +251,9 @@ class Plan(Questions):
         spaces = {space.name: space for space in self._varying_data()}
         for run in runs:
             if run.status == "finished" and run.steps and run.method in spaces and not run.subjects_seen:
-                yield run.replace(**self.factory.batch_order(spaces[run.method], run).data_drawn(run.steps)._asdict())
+                yield run.replace(
+                    **self.factory.batch_order(spaces[run.method], run).data_drawn(run.steps * run.accumulate)._asdict()
+                )
 
     def newly_known_runs(self, stored: Mapping[str, Run]) -> list[RunSpec]:
         """Returns the runs whose settings have become known since this or `known_runs` was last called."""

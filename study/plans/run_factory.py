@@ -9,12 +9,14 @@ import numpy as np
 
 from methods.base import Method
 from methods.params import ALL_COHORTS, RANDOM
+from methods.recipe import Recipe, follows_loss, is_in_recipe
 from methods.samplers import Sampler
 from reports.runs import Role, RunSpec
 from study.common.errors import StudyError
 from study.common.locations import digest
 from study.plans import migrations
 from study.plans.batch_order import BatchOrder
+from study.plans.budget_watch import BudgetWatch
 from study.plans.channels import chosen_channels, select_channels
 from study.plans.config import DEFAULT_WINDOW_MIB, StudyConfig
 from study.plans.data import StudyData
@@ -31,12 +33,36 @@ class _InstanceInfo(NamedTuple):
 
     sampler: Sampler
     stops_early: bool
-    has_scheduler: bool
+    #: Whether it has a scheduler that is stepped after each pass, and one that is stepped after each step.
+    follows_loss: bool
+    has_step_scheduler: bool
+    reads_budget: bool
 
 
 def embeds_with_encoder_alone(method: type[Method]) -> bool:
     """Returns whether a method's embedding is its encoder's output and no more."""
     return method.embed is Method.embed and method.summarise is Method.summarise
+
+
+def _checked_scheduler(method: Method) -> object:
+    """Returns a method's scheduler. Raises ValueError if its own optimiser or scheduler ignores what was asked for."""
+    kind = type(method)
+    recipe = Recipe.of(method.params)
+    if kind.optimizer is Method.optimizer and kind.scheduler is Method.scheduler and recipe.schedule != "plateau":
+        return None  # making an optimiser would import for seconds
+    optimizer = method.optimizer()
+    scheduler = method.scheduler(optimizer)
+    betas = optimizer.param_groups[0].get("betas", (0, recipe.beta2))
+    is_followed = {
+        "optimizer": type(optimizer).__name__.lower() == recipe.optimizer,
+        "beta2": betas[1] == recipe.beta2,
+        "schedule": recipe.schedule != "plateau" or follows_loss(scheduler),
+    }
+    for name, value in recipe._asdict().items():
+        is_changed = is_in_recipe(kind.Params, name) and value != kind.Params.model_fields[name].default
+        if is_changed and not is_followed.get(name, True):
+            raise ValueError(f"it makes its own optimiser or scheduler, which does not follow {name}={value}")
+    return scheduler
 
 
 def _example_counts(
@@ -60,20 +86,20 @@ class RunFactory:
         self._giving_examples: set[object] = set()
         self._pretext_people = functools.cache(data.pretext_people)
 
-    def _instance_info(self, space: ParameterSpace, params: dict[str, Any]) -> _InstanceInfo:
-        """Builds the method once, and returns its sampler, and whether it stops early or has a scheduler.
-
-        Raises StudyError if the setting does not suit the signal.
-        """
+    def instance_info(self, space: ParameterSpace, params: dict[str, Any]) -> _InstanceInfo:
+        """Builds the method once, and returns what only that can show. Raises StudyError if it cannot be built."""
         amounts = dict.fromkeys(("pretext_subjects", "pretext_hours"))  # no method is built from these
         key = digest(space.name, without_probe_params(params) | amounts)
         if key not in self._instance_infos:
             try:
                 signal = select_channels(self.data.signal, chosen_channels(space.method.Params, params))
-                method = space.method(method_params(space.method, params), signal)
-                overrides_scheduler = space.method.scheduler is not Method.scheduler
-                has_scheduler = overrides_scheduler and method.scheduler(method.optimizer()) is not None
-                self._instance_infos[key] = _InstanceInfo(method.sampler(), bool(method.patience), has_scheduler)
+                watch = BudgetWatch()
+                method = space.method(watch.watched(method_params(space.method, space.network_params(params))), signal)
+                scheduler = _checked_scheduler(method) if method.trains() else None
+                by_pass = follows_loss(scheduler)
+                self._instance_infos[key] = _InstanceInfo(
+                    method.sampler(), bool(method.patience), by_pass, bool(scheduler) and not by_pass, watch.was_read
+                )
             except Exception as error:  # a user's method can fail in any way
                 raise StudyError(f"{space.name} cannot be built for this data: {error}.") from error
         return self._instance_infos[key]
@@ -131,7 +157,7 @@ class RunFactory:
     def _budget(self, space: ParameterSpace, spec: RunSpec) -> int:
         """Returns the number of steps that a run trains for. Raises StudyError if it cannot train on this data."""
         params = spec.params
-        sampler = self._instance_info(space, params).sampler
+        sampler = self.instance_info(space, params).sampler
         workers = self.config.workers
         if params["batch_size"] % workers or params["batch_size"] < 2 * workers:
             raise StudyError(
@@ -151,7 +177,7 @@ class RunFactory:
         if not examples:
             raise StudyError(f"{space.name} can draw no {sampler} from these recordings: they are too short or broken.")
         passes = self.config.passes or space.method.passes
-        return params["steps"] or math.ceil(passes * examples / params["batch_size"])
+        return params["steps"] or math.ceil(passes * examples / (params["batch_size"] * spec.accumulate))
 
     def _steps_per_pass(self, space: ParameterSpace, spec: RunSpec) -> int:
         """Returns the steps of a pass over the whole pretext group, if the run is to count its passes so; else 0.
@@ -164,22 +190,24 @@ class RunFactory:
             params.get("pretext_subjects") or params.get("pretext_hours") or has_some_cohorts
         ):
             return 0
-        info = self._instance_info(space, params)
+        info = self.instance_info(space, params)
         everyone = self.data.splits[spec.fold].pretext
-        has_scheduler = space.method.scheduler is not Method.scheduler
+        # Stored keys count a method whose paper has a plateau schedule, even where that is switched off.
+        has_default = is_in_recipe(space.method.Params, "schedule") and space.fields["schedule"].default == "plateau"
+        has_scheduler = info.follows_loss or has_default or space.method.scheduler is not Method.scheduler
         has_less = params["pretext_subjects"] not in (None, len(everyone)) or params["pretext_hours"] is not None
         needed = (info.stops_early or has_scheduler) and (has_less or has_some_cohorts)
         if not migrations.uses_whole_group_pass_in_format(self.config.format_version, needed, params, has_scheduler):
             return 0
         examples = self._count_in_group(info.sampler, spec.fold, "pretext", space.method.reads_labels)
-        return max(1, examples // params["batch_size"])
+        return max(1, examples // (params["batch_size"] * spec.accumulate))
 
     def batch_order(self, space: ParameterSpace, spec: RunSpec) -> BatchOrder:
         """Returns the order in which a run that pretrains takes its examples."""
         params = spec.params
         return BatchOrder(
             self.data.as_seen_by(spec).pretext_recordings(spec),
-            self._instance_info(space, params).sampler,
+            self.instance_info(space, params).sampler,
             params["batch_size"],
             spec.seed,
             self.config.window_mib or DEFAULT_WINDOW_MIB,
@@ -200,22 +228,22 @@ class RunFactory:
         if spec.steps_per_pass:
             training["review_steps"] = spec.steps_per_pass
         # Early stopping reads the fold's validation people, whom another fold tests. Patience may be set in code.
-        stops_early = self._instance_info(space, params).stops_early and len(self.data.splits) > 1
+        stops_early = self.instance_info(space, params).stops_early and len(self.data.splits) > 1
         if method.supervised or method.fit_epochs or params.get("patience") or stops_early:
             labels = method.supervised and (params["label_fraction"], params["label_unit"])
             people = (people, spec.fold, labels)
         return digest(space.name, training, people, spec.seed, spec.trial)
 
     def _trajectory_key(self, space: ParameterSpace, spec: RunSpec) -> str:
-        """Returns a hash that runs share if a longer one passes through the very network that a shorter ends with.
+        """Returns a hash that runs share if a longer one passes through the end of a shorter one's stable part.
 
-        It returns nothing for a run that must train by itself. A learning-rate schedule and early stopping depend on a
-        run's length, and so may a method of the user's. A search's trials, and runs with snapshots, pause on the way.
+        It returns nothing for a run that must train by itself. A plateau schedule and early stopping depend on a run's
+        length, and so does a method that reads it. A search's trials, and runs with snapshots, pause on the way.
         """
-        if not spec.budget or spec.trial is not None or spec.snapshot_steps or ":" in space.name:
+        if not spec.stable_steps or spec.trial is not None or spec.snapshot_steps:
             return ""
-        info = self._instance_info(space, spec.params)
-        if info.stops_early or info.has_scheduler:
+        info = self.instance_info(space, spec.params)
+        if info.stops_early or info.follows_loss or info.reads_budget:
             return ""
         return self._network_key(space, spec.replace(budget=0))
 
@@ -264,7 +292,15 @@ class RunFactory:
             extra_figures=list(self.config.figures) if role != "control" and trial is None else [],
         )
         if space.method.trains():
-            spec = spec.replace(budget=self._budget(space, spec), steps_per_pass=self._steps_per_pass(space, spec))
+            recipe = space.recipe(params)
+            spec = spec.replace(accumulate=recipe.accumulate)
+            budget = self._budget(space, spec)
+            spec = spec.replace(
+                budget=budget,
+                stable_steps=recipe.stable_steps(budget),
+                told_steps=budget if migrations.tells_methods_their_budget(self.config.format_version) else 0,
+                steps_per_pass=self._steps_per_pass(space, spec),
+            )
         if not spec.budget and params.get("init", RANDOM) != RANDOM:
             spec = spec.replace(title="Given weights")
         if "forming" in spec.extra_figures and spec.budget:

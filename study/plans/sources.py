@@ -11,7 +11,7 @@ from study.common.locations import Location, digest
 from study.common.terminal import print_line
 from study.ingest.cohorts.card import card_names, load_card, recognise_card
 from study.plans.config import StudyConfig, demo_seed
-from study.shards import simulated
+from study.shards import simulated, simulated_hard
 from study.shards.manifest import MANIFEST, SHARD_FOLDER, Cohort, Manifest
 
 
@@ -55,7 +55,7 @@ def open_cohort(
     """Opens the cohort that `--data` names. Anything but shards is first prepared, in the workspace.
 
     Args:
-        source: Shards, a folder of recordings, a dataset card, `demo` or `simulated`.
+        source: Shards, a folder of recordings, a dataset card, `demo`, `simulated` or `simulated-hard`.
         workspace: The folder that holds the studies.
         config: The study's settings, which may say how to prepare recordings.
         subjects: How many people to prepare, or None for all.
@@ -66,6 +66,8 @@ def open_cohort(
     Raises:
         StudyError: If the source does not exist or cannot be read.
     """
+    if source == simulated_hard.NAME:
+        return simulated_hard.hard_cohort(workspace / "_data" / source)
     if source == "simulated" or demo_seed(source) is not None:
         return _open_simulated(demo_seed(source), workspace)
     location = Location.of(source)
@@ -76,14 +78,14 @@ def open_cohort(
     if not location.exists() and source not in card_names():
         raise StudyError(
             f"{flag} {source} does not exist. Give shards, a folder of recordings, or one of "
-            f"demo, simulated, {', '.join(card_names())}."
+            f"demo, simulated, {simulated_hard.NAME}, {', '.join(card_names())}."
         )
     return _prepare_in_workspace(source, workspace, config, subjects, download, like or {})
 
 
 def absolute_source(source: str) -> str:
     """Returns a source of data as an absolute path if it is a path, and else as it is."""
-    is_path = source != "simulated" and Path(source).expanduser().exists()
+    is_path = source not in ("simulated", simulated_hard.NAME) and Path(source).expanduser().exists()
     return str(Location.of(source)) if is_path else source
 
 

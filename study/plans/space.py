@@ -10,10 +10,12 @@ from pydantic import TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
 from methods.params import Explore, ProbeParams
+from methods.recipe import Recipe, is_in_recipe
 from methods.registry import method_class
 from reports.metadata import SearchRange
 from study.common.errors import StudyError, describe_validation_error
 from study.plans import migrations
+from study.plans.budget_watch import NOMINAL_STEPS
 from study.plans.config import StudyConfig
 from study.probes.registry import PROBES, method_params, own_param_names, probe_class, probe_params
 
@@ -72,8 +74,8 @@ class ParameterSpace:
             raise StudyError(str(error)) from error
         self.title = vars(self.method).get("title") or self.method.__name__
         self.fields = {key: field for key, field in self.method.Params.model_fields.items() if not field.exclude}
-        given = config.set | {key.removeprefix(f"{name}."): value for key, value in config.set.items() if "." in key}
-        listed = (config.vary | config.tune).get("probe")
+        given, vary, tune = (self._for_this_method(values) for values in (config.set, config.vary, config.tune))
+        listed = (vary | tune).get("probe")
         probes = [given.get("probe", self.fields["probe"].default), *(self._axis("probe", listed) if listed else ())]  # type: ignore[misc]
         for probe in dict.fromkeys(map(str, probes)):
             self.fields |= self._probe_fields(probe)
@@ -84,15 +86,26 @@ class ParameterSpace:
             defaults |= migrations.defaults_of_format(config.format_version, declared, self._plan_defaults())
         self._fixed = self._own_params(defaults) | self.pinned
         self.base = self.params_with({})
-        self.varied = {key: self._axis(key, given) for key, given in self._own_params(config.vary).items()}
-        self.tuned = {
-            key: self.levels(key, self._axis(key, given)) for key, given in self._own_params(config.tune).items()
-        }
+        self.varied = {key: self._axis(key, given) for key, given in self._own_params(vary).items()}
+        self.tuned = {key: self.levels(key, self._axis(key, given)) for key, given in self._own_params(tune).items()}
         user_encoders = [encoder for encoder in self.listed_values("encoder") if ":" in encoder]
         if "width" in self.varied and user_encoders:
             raise StudyError(
                 f"--vary width changes nothing in encoder={user_encoders[0]}; give a function for each size."
             )
+
+    def _for_this_method(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Returns the values of `--set`, `--vary` or `--tune`, with each `METHOD.KEY` of this method as `KEY`.
+
+        Such a one also takes the place of a plain `KEY` in the other two flags.
+        """
+        config = self.config
+        prefix = f"{self.name}."
+        own = {
+            key.removeprefix(prefix): key for key in config.set | config.vary | config.tune if key.startswith(prefix)
+        }
+        plain = {name: value for name, value in values.items() if name not in own}
+        return plain | {name: values[key] for name, key in own.items() if key in values}
 
     def _probe_fields(self, probe: str) -> dict[str, FieldInfo]:
         """Returns the declarations of a probe's own parameters. Raises StudyError if it cannot be used."""
@@ -136,6 +149,8 @@ class ParameterSpace:
     def _plan_defaults(self) -> dict[str, Any]:
         """Returns the defaults that make the study's comparisons fair, whatever the method's own are."""
         defaults = dict(self.config.plan_class.method_defaults)
+        if is_in_recipe(self.method.Params, "schedule") and self.fields["schedule"].default != "plateau":
+            defaults.pop("schedule", None)  # only a rate that follows the loss would differ between sizes
         if len(self.config.methods) > 1:
             defaults["probe_scaling"] = "none"  # methods that are compared are scaled alike
         return defaults
@@ -165,6 +180,15 @@ class ParameterSpace:
         except ValidationError as error:
             raise StudyError(f"{self.name}: {describe_validation_error(error)}.") from error
         return params | of_probe.model_dump(include=set(own_names))
+
+    def network_params(self, params: dict[str, Any]) -> dict[str, Any]:
+        """Returns parameters to build the method with, where its budget may not be known yet."""
+        is_told = "steps" in params and migrations.tells_methods_their_budget(self.config.format_version)
+        return params | {"steps": params["steps"] or NOMINAL_STEPS} if is_told else params
+
+    def recipe(self, params: dict[str, Any]) -> Recipe:
+        """Returns the recipe of a setting."""
+        return Recipe.of(method_params(self.method, params))
 
     def overrides(self, params: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
         """Returns those of these parameters that differ from the base setting, had that the same probe."""
@@ -277,11 +301,12 @@ def make_spaces(config: StudyConfig, simulated: bool) -> list[ParameterSpace]:
     """
     spaces = [ParameterSpace(name, config, simulated) for name in config.methods]
     known = list(dict.fromkeys(name for space in spaces for name in space.fields))
-    always_allowed = {"steps", *(f"{space.name}.{name}" for space in spaces for name in space.fields)}
+    of_one_method = {f"{space.name}.{name}" for space in spaces for name in space.fields}
+    always_allowed = {"steps"}
     if config.from_scratch:  # its control
         always_allowed |= {f"supervised.{name}" for name in method_class("supervised").Params.model_fields}
     for name in (*(key for key in config.set if key not in always_allowed), *config.vary, *config.tune):
-        if name not in known:
+        if name not in known and name not in of_one_method:
             close = difflib.get_close_matches(name.lower(), known, n=1)
             hint = f"Did you mean {close[0]!r}? " if close else ""
             having = [probe for probe in PROBES if name in own_param_names(probe)]

@@ -7,11 +7,32 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from methods.base import Method
-from methods.params import Earlier, NetworkParams, TrainingParams
+from methods.params import (
+    ClipGradNorm,
+    Cooldown,
+    Earlier,
+    NetworkParams,
+    OptimizerName,
+    ScheduleName,
+    TrainingParams,
+    WarmupSteps,
+)
 from methods.signal import N_STAGES
 from methods.supervised import FineTuned
 from study.probes.base import Probe, default_steps
 from study.probes.mlp import ProbeBatchSize, ProbeRate
+
+#: The parameters of training that fine-tuning has too, with `probe_` before their names.
+_RECIPE_PARAMS = (
+    "lr",
+    "weight_decay",
+    "batch_size",
+    "optimizer",
+    "schedule",
+    "warmup_steps",
+    "cooldown",
+    "clip_grad_norm",
+)
 
 
 class Head(Probe):
@@ -44,9 +65,9 @@ class Head(Probe):
 
 
 class FineTuning(Head):
-    """A new linear head, under which all the network's weights are trained on the labels."""
+    """A new linear head, under which the network's weights are trained on the labels."""
 
-    title = "fine-tuning every weight under a linear head"
+    title = "fine-tuning under a linear head"
     deterministic = False
     uses_gpu = True
     trains_network = True
@@ -57,6 +78,22 @@ class FineTuning(Head):
             float, Field(ge=0, description="how strongly fine-tuning penalises large weights"), Earlier(3e-5, until=3)
         ] = 3e-5
         probe_batch_size: ProbeBatchSize = 64
+        probe_optimizer: Annotated[OptimizerName, Earlier("adam", until=3)] = "adam"
+        probe_schedule: Annotated[ScheduleName, Earlier("constant", until=3)] = "constant"
+        probe_warmup_steps: Annotated[WarmupSteps, Earlier(0, until=3)] = 0
+        probe_cooldown: Annotated[Cooldown, Earlier(0.2, until=3)] = 0.2
+        probe_clip_grad_norm: Annotated[ClipGradNorm, Earlier(0.0, until=3)] = 0
+        probe_head_lr_factor: Annotated[
+            float, Field(gt=0, description="the head's learning rate, as a multiple of probe_lr"), Earlier(1.0, until=3)
+        ] = 1
+        probe_layer_decay: Annotated[
+            float,
+            Field(gt=0, le=1, description="each layer's learning rate, as a share of the next layer's"),
+            Earlier(1.0, until=3),
+        ] = 1
+        probe_frozen_layers: Annotated[
+            int, Field(ge=0, description="how many of the first layers keep their weights"), Earlier(0, until=3)
+        ] = 0
 
     @classmethod
     def check_suits(cls, method: type[Method]) -> None:
@@ -67,8 +104,10 @@ class FineTuning(Head):
     def attach(self, network: Method) -> Method:
         """Returns the network under a new head."""
         own = self.params
-        params = TrainingParams(lr=own.probe_lr, weight_decay=own.probe_weight_decay, batch_size=own.probe_batch_size)
-        return super().attach(FineTuned(network, nn.Linear(self.dimensions, N_STAGES), params))
+        params = TrainingParams(**{name: getattr(own, f"probe_{name}") for name in _RECIPE_PARAMS})
+        head = nn.Linear(self.dimensions, N_STAGES)
+        head_lr = own.probe_lr * own.probe_head_lr_factor
+        return super().attach(FineTuned(network, head, params, head_lr, own.probe_layer_decay, own.probe_frozen_layers))
 
     def steps(self, labelled_epochs: int) -> int:
         """Returns the number of steps for which the network is trained on so many labelled epochs."""

@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from methods.registry import INTERACTIVE_METHODS
 from reports.runs import RunSpec
 
 ROOT = Path(__file__).parents[2]
@@ -44,7 +45,7 @@ def user_defined_names(method_name: str, params: Mapping[str, Any]) -> list[str]
 
 def user_modules(names: Iterable[str]) -> tuple[str, ...]:
     """Returns the user's modules among the names of methods, encoders and probes."""
-    return tuple(sorted({name.partition(":")[0] for name in names if ":" in name}))
+    return tuple(sorted({name.partition(":")[0] for name in names if ":" in name and name not in INTERACTIVE_METHODS}))
 
 
 def user_modules_of(spec: RunSpec) -> tuple[str, ...]:

@@ -93,6 +93,12 @@ class StudyFolder:
         """Returns the training checkpoint of a run's network. Runs that differ only in their probe share it."""
         return self.root / "checkpoints" / f"network-{spec.network_key}.pt"
 
+    def stable_checkpoint_file(self, spec: RunSpec) -> Location:
+        """Returns the checkpoint that longer runs go on from: that before a run's cooldown, or else its last."""
+        if spec.stable_steps == spec.budget:
+            return self.checkpoint_file(spec)
+        return self.root / "checkpoints" / f"stable-{spec.network_key}.pt"
+
     @property
     def features_root(self) -> Location:
         """The folder with the features that wait for a probe. It is deleted when the study ends."""

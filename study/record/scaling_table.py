@@ -52,6 +52,7 @@ class FittedScalingLaw:
 
     Attributes:
         exponents: How fast the error above its floor falls with the `parameters`, and with the `data`.
+        exponent_intervals: The low and the high end of each exponent's 95 % interval, if the law has the right form.
         holds: Whether the law foretold the costliest fifth of the runs, when it was fitted without them. If it did
             not, do not trust its predictions beyond the runs that you have.
         median_miss: By what share of their error it typically missed those runs.
@@ -60,6 +61,7 @@ class FittedScalingLaw:
     def __init__(self, law: ScalingLaw) -> None:
         self._law = law
         self.exponents = law.exponents
+        self.exponent_intervals = {name: (one.low, one.high) for name, one in law.exponent_intervals().items()}
         self.holds = law.holds
         self.median_miss = law.check.median_miss
 

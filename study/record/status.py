@@ -81,21 +81,24 @@ class Status:
         return " ".join([method, *(f"{name}={_short(value)}" for name, value in zip(names, values, strict=True))])
 
     def best(self) -> tuple[str, str, str] | None:
-        """Returns in words the setting with the best mean validation score so far, that score, and its runs."""
+        """Returns in words the setting with the best mean validation score so far, that score, and its runs.
+
+        The mean of a setting's survivors flatters it. So one with failed runs is named only if all have some.
+        """
         metric = self.metadata.get("metric", "macro_f1")
+        rows = [row for row in self.rows if row["role"] != "control"]
+        failures = Counter(self._label(row) for row in rows if row["status"] == "failed")
         scores = defaultdict(list)
-        for row in self.rows:
-            if (
-                row["status"] == "finished"
-                and row["role"] != "control"
-                and row.get(f"val_{metric}", "") not in ("", "nan")
-            ):
+        for row in rows:
+            if row["status"] == "finished" and row.get(f"val_{metric}", "") not in ("", "nan"):
                 scores[self._label(row)].append(float(row[f"val_{metric}"]))
         if not scores:
             return None
         choose = min if metric.endswith("_mae") else max
-        label = choose(scores, key=lambda label: fmean(scores[label]))
+        label = choose([one for one in scores if not failures[one]] or scores, key=lambda one: fmean(scores[one]))
         runs = "1 run" if len(scores[label]) == 1 else f"mean of {len(scores[label])} runs"
+        if failures[label]:
+            runs += f", besides {failures[label]} that failed"
         return label, f"{metric} {fmean(scores[label]):.3f}", runs
 
 

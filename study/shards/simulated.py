@@ -5,8 +5,10 @@ They are for trying the tool and testing it, and say nothing about real sleep. S
 fingerprints, so neither may change.
 """
 
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -78,7 +80,7 @@ class Person:
         )
 
 
-def _hypnogram(epochs: int, rng: np.random.Generator) -> np.ndarray:
+def draw_hypnogram(epochs: int, rng: np.random.Generator) -> np.ndarray:
     """Draws the stage of each epoch in one sleep cycle, with a few brief arousals."""
     stages, shares = zip(*CYCLE, strict=True)
     stage = np.repeat(stages, rng.multinomial(epochs, rng.dirichlet(60 * np.array(shares))))
@@ -127,7 +129,7 @@ def _add_events(epoch: np.ndarray, stage: int, person: Person, rng: np.random.Ge
 
 def simulate_night(person: Person, epochs: int, rng: np.random.Generator) -> Night:
     """Simulates one night of a person's EEG in two channels, with its stages."""
-    stage = _hypnogram(epochs, rng)
+    stage = draw_hypnogram(epochs, rng)
     signal = _background(person, stage, rng)
     for epoch, code in zip(signal, stage, strict=True):
         _add_events(epoch, code, person, rng)
@@ -149,28 +151,38 @@ def _subject_sheet(people: int, physiology: Physiology, seed: int) -> str:
     return "\n".join(lines) + "\n"
 
 
+def write_cohort(folder: Location, nights: Iterable[tuple[str, str, float | None, Night]], **manifest: Any) -> Cohort:
+    """Opens the cohort in `folder`. If there is none, it writes these nights, each with its name, person and age."""
+    if (folder / MANIFEST).exists():
+        return Cohort.open(folder)
+    entries = []
+    for name, subject, age, night in nights:
+        entry, quantized = night.quantize(name, subject, "simulated")
+        entry.age = age
+        entry.shard = f"{name}.parquet"
+        write_shard(folder / SHARD_FOLDER / entry.shard, entry, quantized)
+        entries.append(entry)
+    made = Manifest(simulated=True, recordings=entries, **manifest)
+    made.save(folder)
+    return Cohort(folder, made)
+
+
 def _cohort(folder: Location, people: int, epochs: int, nights: int, physiology: Physiology, seed: int) -> Cohort:
     """Opens the cohort in `folder`. If there is none, it first simulates one and writes its shards."""
     if not (folder / "participants.tsv").exists():
         with suppress(OSError):  # a study without targets can do without
             (folder / "participants.tsv").write(_subject_sheet(people, physiology, seed))
-    if (folder / MANIFEST).exists():
-        return Cohort.open(folder)
-    entries = []
-    for number in range(1, people + 1):
-        rng = np.random.default_rng([seed, number])
-        person = Person.draw(rng, physiology)
-        subject = f"sim{number:02}"
-        for name in (f"{subject}-{night + 1}" for night in range(nights)):
-            entry, quantized = simulate_night(person, epochs, rng).quantize(name, subject, "simulated")
-            entry.age = float(round(person.age))
-            entry.shard = f"{name}.parquet"
-            write_shard(folder / SHARD_FOLDER / entry.shard, entry, quantized)
-            entries.append(entry)
+
+    def simulate() -> Iterator[tuple[str, str, float, Night]]:
+        for number in range(1, people + 1):
+            rng = np.random.default_rng([seed, number])
+            person = Person.draw(rng, physiology)
+            subject = f"sim{number:02}"
+            for night in range(1, nights + 1):
+                yield f"{subject}-{night}", subject, float(round(person.age)), simulate_night(person, epochs, rng)
+
     title = "simulated" if physiology is PLAIN else DEMO_TITLE
-    manifest = Manifest(cohort=title, simulated=True, channels=["Fpz-Cz", "Pz-Oz"], rate_hz=RATE_HZ, recordings=entries)
-    manifest.save(folder)
-    return Cohort(folder, manifest)
+    return write_cohort(folder, simulate(), cohort=title, channels=["Fpz-Cz", "Pz-Oz"], rate_hz=RATE_HZ)
 
 
 def simulated_cohort(folder: Location, people: int = 20, epochs: int = 180) -> Cohort:

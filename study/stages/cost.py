@@ -12,6 +12,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from methods.base import Method
 from methods.signal import SignalSpec
 from study.identity.fixed_outputs import EXAMPLES, fixed_batch
+from study.plans.budget_watch import NOMINAL_STEPS
 from study.probes.registry import without_probe_params
 from study.training.network import build_network, seeded
 
@@ -40,10 +41,11 @@ def _flops_per_example(method_name: str, params_json: str, signal: SignalSpec) -
 
 
 def flops_per_step(method_name: str, params: dict[str, Any], signal: SignalSpec) -> float:
-    """Returns the FLOPs of one training step, by torch's FLOP counter, or 0 if they cannot be counted.
+    """Returns the FLOPs of training on one batch, by torch's FLOP counter, or 0 if they cannot be counted.
 
     That counts matrix products, convolutions and attention, and not FFTs or elementwise work. It is counted on four
     examples and scaled to the batch, so a loss that compares all pairs of examples counts a little too low.
     """
     relevant = {name: value for name, value in without_probe_params(params).items() if name not in _NO_EFFECT_ON_FLOPS}
+    relevant["steps"] = NOMINAL_STEPS
     return params["batch_size"] * _flops_per_example(method_name, json.dumps(relevant, default=str), signal)

@@ -11,6 +11,7 @@ import torch
 from methods.base import Method
 from methods.encoders.own import OwnEncoder
 from methods.params import RANDOM
+from methods.recipe import Recipe
 from reports.runs import STAGING, Outcomes, Run, RunResult, RunSpec
 from study.evaluation.embedding import Features, check_finite, embed_recordings
 from study.evaluation.figure_samples import embedding_sample, to_npz
@@ -20,22 +21,23 @@ from study.evaluation.targets import pool_people, sample_people
 from study.identity.code_fingerprint import fingerprint_code
 from study.identity.network_cache import NetworkCache
 from study.plans.batch_order import TrainingRecording
+from study.plans.budget_watch import BudgetWatch
 from study.shards.codec import ShardRows
 from study.shards.manifest import RecordingEntry
 from study.stages.context import RunUpdate, StudyContext
 from study.stages.cost import count_parameters, flops_per_step
 from study.training.batch_loader import BatchLoader
 from study.training.batch_norm_stats import warm_up_batch_norm
-from study.training.loop import DegenerateRunError, History, Trainer
+from study.training.loop import DegenerateRunError, History, Sharing, Trainer
 from study.training.network import build_network
 from study.training.worker_group import WorkerGroup
 
 
-def initial_network(spec: RunSpec, context: StudyContext) -> Method:
+def initial_network(spec: RunSpec, context: StudyContext, watch: BudgetWatch | None = None) -> Method:
     """Returns a run's network on the CPU, with random weights or those that `init` names."""
     init = spec.params.get("init", RANDOM)
     weights = None if init == RANDOM else context.data.initial_weights[init].state_dict
-    return build_network(spec.network_method, spec.params, context.data.signal, spec.seed, weights)
+    return build_network(spec.network_method, spec.network_params, context.data.signal, spec.seed, weights, watch)
 
 
 class Training:
@@ -67,11 +69,14 @@ class Training:
         precision = workers.hardware.precision if spec.budget else "float32"
         self.result = RunResult(status="running", device=workers.device.type, precision=precision)
         self._flops_per_step = 0.0
+        self._watch = BudgetWatch()
 
     def run(self) -> Method | None:
         """Returns the network, or None if a search prunes it. Raises DegenerateRunError if it diverges or collapses."""
         self._report()
-        method = initial_network(self.spec, self.context).to(self.workers.device)
+        # A built-in method reads its budget when it is built or never, and the plan has seen that.
+        watch = self._watch if self.spec.trajectory_key and ":" in self.spec.network_method else None
+        method = initial_network(self.spec, self.context, watch).to(self.workers.device)
         self.result = self.result.replace(parameters=count_parameters(method))
         if method.fit_epochs:
             self._fit_closed_form(method, self.evaluator.recordings("train"))
@@ -177,8 +182,8 @@ class Training:
     def _train(self, method: Method) -> bool:
         """Trains the network, or takes it from its checkpoint or another study. Returns False if a search prunes it."""
         spec = self.spec
-        code = fingerprint_code(spec.network_method, spec.params, self.data.signal, as_imported=True)
-        self._flops_per_step = flops_per_step(spec.network_method, spec.params, self.data.signal)
+        code = fingerprint_code(spec.network_method, spec.network_params, self.data.signal, as_imported=True)
+        self._flops_per_step = spec.accumulate * flops_per_step(spec.network_method, spec.params, self.data.signal)
         hardware = self.workers.hardware._replace(window_mib=self.context.reader.window_mib)
         cache = NetworkCache(self.context.study, spec, self.data, hardware, code)
         if self.workers.is_rank_zero and self.context.reuse:
@@ -189,6 +194,7 @@ class Training:
             TrainingRecording.of(self.data.cohort, entry, entry.stages() if method.reads_labels else None)
             for entry in (self.evaluator.recordings("validation") if method.patience else [])
         ]
+        sharing = Sharing(spec.stable_steps, self.context.study.stable_checkpoint_file(spec), self._watch)
         trainer = Trainer(
             method,
             self._training_loader(method),
@@ -199,7 +205,7 @@ class Training:
             on_progress=self.on_progress,
             steps_per_pass=spec.steps_per_pass,
             provenance=cache.provenance,
-            keep_optimizer=bool(spec.trajectory_key),
+            sharing=sharing if spec.trajectory_key else None,
         )
         if trainer.history.done and self._is_pruned_on_stored_scores(trainer.history.rung_scores):
             return False
@@ -211,7 +217,7 @@ class Training:
         finally:
             self._copy_history(trainer.history)
         if completed and self.workers.is_rank_zero:
-            drawn = trainer.loader.order.data_drawn(trainer.history.steps)
+            drawn = trainer.loader.order.data_drawn(trainer.history.steps * spec.accumulate)
             cache.store()
             self.result = self.result.replace(**drawn._asdict(), message=self._remarks(method), outcomes={})
             self._report()
@@ -223,6 +229,11 @@ class Training:
         encoder = getattr(method.eval(), "encoder", None)
         if isinstance(encoder, OwnEncoder) and not encoder.learns(self.data.signal):
             remarks.append("no gradient reaches the encoder's weights, so training did not change them")
+        rates = list(self.result.curves.get("lr", {}).values())
+        if rates and np.median(rates) <= 0:
+            remarks.append("the learning rate was 0 for most of training")
+        if Recipe.of(method.params).warmup_steps > self.spec.budget:
+            remarks.append("training ended before its warm-up did")
         if self.result.steps < self.spec.budget:
             remarks.append(f"stopped early on the pretext task, at step {self.result.steps}")
         return "; ".join(remarks)

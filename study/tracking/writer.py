@@ -57,6 +57,7 @@ def _metric_series(run: Run, metric: str) -> dict[str, dict[int, float]]:
     series = {
         MAIN_METRIC: {0: math.nan} if run.loss else {},
         "loss": run.loss,
+        **run.curves,
         f"pruning_val_{run.metric.replace(MAE, '_error_removed')}": run.rung_scores,
     }
     if not run.ended:

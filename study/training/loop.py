@@ -6,23 +6,30 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import closing
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from pydantic import BaseModel, ConfigDict, Field
 
 from methods.base import Method
+from methods.recipe import Recipe
 from methods.signal import Batch
 from study.common.locations import Location
+from study.plans.budget_watch import BudgetWatch
 from study.record.checkpoints import load_checkpoint, match_renamed_keys, save_checkpoint
 from study.training.batch_loader import BatchLoader
 from study.training.batch_norm_stats import recompute_batch_norm
+from study.training.hidden_state import hidden_state
+from study.training.optimization import Optimization
 from study.training.worker_group import WorkerGroup
 
 #: Schedules and early stopping act after each pass. On a tiny set, a pass is too short to show progress.
 MIN_STEPS_PER_PASS = 50
 VALIDATION_EXAMPLES = 2048
+#: A curve other than the loss's has at most about so many points.
+MAX_CURVE_POINTS = 500
 
 
 class DegenerateRunError(Exception):
@@ -39,11 +46,23 @@ class History(BaseModel):
     train_s: float = 0
     wait_s: float = 0
     loss: dict[int, float] = {}
+    curves: dict[str, dict[int, float]] = {}
     rung_scores: dict[int, float] = Field(default={}, alias="rungs")
     #: The score of the pretext task on the validation people after each pass, for early stopping.
     pretext_scores: list[float] = Field(default=[], alias="reviews")
     done: bool = False
     reused_from: str = ""
+    #: Whether a run with another budget would be just where this one is, and its checkpoint holds all of that.
+    can_be_shared: bool = True
+
+
+class Sharing(NamedTuple):
+    """How a run leaves the end of its stable part, with the optimiser's state, for longer runs."""
+
+    step: int
+    #: The run's own checkpoint, if that step is its last.
+    file: Location
+    watch: BudgetWatch
 
 
 class Trainer:
@@ -63,7 +82,7 @@ class Trainer:
         steps_per_pass: The steps between two updates of the schedule, if that is not a pass over `loader`.
         provenance: A record of how the network is made, which is saved with it. If the checkpoint was begun under
             another, none is saved.
-        keep_optimizer: Whether the final checkpoint keeps the optimiser's state, for a longer run to go on from.
+        sharing: Says how to leave a checkpoint for longer runs to go on from, if any may.
     """
 
     def __init__(
@@ -77,7 +96,7 @@ class Trainer:
         on_progress: Callable[[History], None] = lambda history: None,
         steps_per_pass: int = 0,
         provenance: dict[str, Any] | None = None,
-        keep_optimizer: bool = False,
+        sharing: Sharing | None = None,
     ) -> None:
         self.method = method
         self.loader = loader
@@ -86,8 +105,10 @@ class Trainer:
         self.checkpoint = checkpoint
         self.validation_loader = validation_loader
         self.on_progress = on_progress
-        self.keep_optimizer = keep_optimizer
-        self.steps_per_pass = max(steps_per_pass or loader.order.steps_per_pass, MIN_STEPS_PER_PASS)
+        self.sharing = sharing
+        self.accumulate = Recipe.of(method.params).accumulate
+        own_pass = loader.order.steps_per_pass // self.accumulate
+        self.steps_per_pass = max(steps_per_pass or own_pass, MIN_STEPS_PER_PASS)
 
         stored = self._read_checkpoint()
         self.history = History(**stored.get("history", {}))
@@ -96,11 +117,10 @@ class Trainer:
         self.best_weights: dict[str, Any] | None = stored.get("best")
         if stored:
             method.load_state_dict(match_renamed_keys(stored["method"], method))
-        self.model = workers.wrap_ddp(method)
-        self.optimizer = method.optimizer()
-        self.scheduler = method.scheduler(self.optimizer)
-        self.scaler = torch.amp.GradScaler(workers.device.type, enabled=workers.dtype == torch.float16)
-        for name, stateful in self._optimisation_state().items():
+        method.training_state.step = self.history.steps
+        self.optimization = Optimization(method, workers, budget)
+        self._hidden_state = hidden_state(method) if sharing else {}
+        for name, stateful in self.optimization.stateful().items():
             if stored.get(name):
                 stateful.load_state_dict(stored[name])
         self._saved_at = time.monotonic()
@@ -115,37 +135,34 @@ class Trainer:
             content = load_checkpoint(self.checkpoint)
         return self.workers.broadcast(content)
 
-    def _optimisation_state(self) -> dict[str, Any]:
-        """Returns the optimiser, the scheduler if there is one, and the gradient scaler, by their checkpoint keys."""
-        objects = {"optimizer": self.optimizer, "scheduler": self.scheduler, "scaler": self.scaler}
-        return {name: stateful for name, stateful in objects.items() if stateful is not None}
-
-    def save(self) -> None:
-        """Overwrites the checkpoint, on rank zero. Once training is done, the optimiser's state may be left out."""
-        if self.checkpoint and self.workers.is_rank_zero:
+    def save(self, file: Location | None = None) -> None:
+        """Overwrites the checkpoint or another file, on rank zero. A finished training may leave out the optimiser."""
+        file = file or self.checkpoint
+        sharing = self.sharing
+        if file and self.workers.is_rank_zero:
+            if sharing and (sharing.watch.was_read or hidden_state(self.method) != self._hidden_state):
+                self.history.can_be_shared = False
             content: dict[str, Any] = {
                 "method": self.method.state_dict(),
                 "history": self.history.model_dump(by_alias=True),
                 "label": self.provenance,
             }
-            if self.keep_optimizer or not self.history.done:
+            if not self.history.done or (sharing and sharing.file == file):
                 content["best"] = self.best_weights
-                content |= {name: stateful.state_dict() for name, stateful in self._optimisation_state().items()}
-            save_checkpoint(self.checkpoint, content)
+                content |= {name: stateful.state_dict() for name, stateful in self.optimization.stateful().items()}
+            save_checkpoint(file, content)
         self._saved_at = time.monotonic()
 
-    def step(self, batch: Batch) -> torch.Tensor:
-        """Takes one optimiser step, and returns its loss without waiting for the device."""
-        self.workers.seed_step(self.loader.order.seed, self.history.steps)
-        self.optimizer.zero_grad()
-        loss = self.model(batch)
-        self.scaler.scale(loss).backward()
-        self.scaler.step(self.optimizer)
-        self.scaler.update()
+    def step(self, *batches: Batch, takes_norm: bool = False) -> torch.Tensor:
+        """Takes one optimiser step on these batches, and returns its loss without waiting for the device."""
+        history = self.history
+        self.workers.seed_step(self.loader.order.seed, history.steps)
+        loss = self.optimization.step(batches, history.steps, takes_norm)
+        history.steps += 1
+        history.epochs_seen += sum(batch.signal.shape[:-2].numel() for batch in batches) * self.workers.world_size
+        self.method.training_state.step = history.steps
         self.method.after_step()
-        self.history.steps += 1
-        self.history.epochs_seen += batch.signal.shape[:-2].numel() * self.workers.world_size
-        return loss.detach()
+        return loss
 
     def train(
         self, pause_steps: frozenset[int] = frozenset(), on_pause: Callable[[History], bool] = lambda history: True
@@ -166,23 +183,36 @@ class Trainer:
         if history.done:
             return True
         log_interval = min(50, math.ceil(self.budget / 50))
+        curve_interval = log_interval * math.ceil(self.budget / log_interval / MAX_CURVE_POINTS)
         save_interval_s = float(os.environ.get("STUDY_CHECKPOINT_SECONDS", 60))
+        shared_step = self.sharing.step if self.sharing and self.sharing.step < self.budget else None
         losses: list[torch.Tensor] = []
+        logged: dict[str, list[torch.Tensor | float]] = {}
+        state = self.method.training_state
         self.method.train()
-        with closing(self.loader.batches(history.steps, self.budget, self.workers)) as batches:
+        first, stop = (steps * self.accumulate for steps in (history.steps, self.budget))
+        with closing(self.loader.batches(first, stop, self.workers)) as batches:
             timed_from = batch_requested_at = time.perf_counter()
-            for batch in batches:
+            while of_step := list(islice(batches, self.accumulate)):
                 history.wait_s += time.perf_counter() - batch_requested_at
-                losses.append(self.step(batch))
-                step = history.steps
+                step = history.steps + 1
+                ends_point = step % curve_interval == 0 or step in (1, self.budget, shared_step)
+                state.logged = logged
+                losses.append(self.step(*of_step, takes_norm=ends_point))
+                state.logged = None
+                if ends_point:
+                    self._log_curves(logged)
+                    logged = {}
                 ends_pass = step % self.steps_per_pass == 0
-                if step % log_interval == 0 or ends_pass or step in pause_steps or step == self.budget:
+                if step % log_interval == 0 or ends_pass or step in pause_steps or step in (self.budget, shared_step):
                     self._log_loss(losses, timed_from)
                     losses = []
                     if step in pause_steps and not self._pause(on_pause):
                         return False
                     if ends_pass and self._end_pass():
                         break
+                    if self.sharing and step == shared_step:
+                        self.save(self.sharing.file)
                     if time.monotonic() >= self._saved_at + save_interval_s:
                         self.save()
                     self.method.train()
@@ -191,6 +221,22 @@ class Trainer:
                 batch_requested_at = time.perf_counter()
         self._finish()
         return True
+
+    def _log_curves(self, logged: dict[str, list[torch.Tensor | float]]) -> None:
+        """Records the latest step's learning rate and gradient norm, and the mean of each value that the method logged.
+
+        This waits for the device. Workers need not have logged the same names.
+        """
+        means = {"lr": self.optimization.lr, "grad_norm": float(self.optimization.grad_norm)}  # type: ignore[arg-type]
+        for name, values in logged.items():
+            means[name] = float(sum(value.float() if torch.is_tensor(value) else value for value in values)) / len(
+                values
+            )
+        by_worker = self.workers.gather(means)
+        for name in dict.fromkeys(name for own in by_worker for name in own):
+            mean = float(np.mean([own[name] for own in by_worker if name in own]))
+            if math.isfinite(mean):
+                self.history.curves.setdefault(name, {})[self.history.steps] = mean
 
     def _log_loss(self, losses: list[torch.Tensor], timed_from: float) -> None:
         """Records the mean of the latest losses, and the time since `timed_from`. This waits for the device.
@@ -228,14 +274,14 @@ class Trainer:
         return goes_on
 
     def _end_pass(self) -> bool:
-        """Steps the learning-rate scheduler after a pass over the data, and returns whether to stop early.
+        """Steps a scheduler that follows the loss after a pass over the data, and returns whether to stop early.
 
         Training stops once the pretext task's validation score has not improved for the method's `patience` passes.
         """
         history = self.history
-        if self.scheduler:
+        if self.optimization.scheduler:
             recent = [loss for step, loss in history.loss.items() if step > history.steps - self.steps_per_pass]
-            self.scheduler.step(sum(recent) / len(recent))
+            self.optimization.end_pass(sum(recent) / len(recent))
         loader = self.validation_loader
         if not (self.method.patience and loader and loader.order.recordings):
             return False

@@ -18,9 +18,11 @@ from methods.gather import on_this_worker_alone
 from methods.registry import method_class
 from methods.signal import SignalSpec
 from study.common.errors import join_names
+from study.plans.budget_watch import BudgetWatch
 from study.plans.channels import chosen_channels, select_channels
 from study.probes.registry import method_params
 from study.record.checkpoints import match_renamed_keys
+from study.training.mlflow_calls import redirect_mlflow_metrics
 
 StateDict = dict[str, Tensor]
 
@@ -75,11 +77,17 @@ def load_weights(encoder: Encoder, weights: StateDict) -> None:
 
 
 def build_network(
-    name: str, params: dict[str, Any], signal: SignalSpec, seed: int = 0, encoder_weights: StateDict | None = None
+    name: str,
+    params: dict[str, Any],
+    signal: SignalSpec,
+    seed: int = 0,
+    encoder_weights: StateDict | None = None,
+    watch: BudgetWatch | None = None,
 ) -> Method:
     """Builds a method's network, with weights that follow from the seed, or with the given ones in its encoder.
 
     It is built for those channels of the signal that the parameter `channels` chooses, and has them as `.signal`.
+    A `watch` is told if it reads its budget.
 
     Raises:
         ValueError: If the method is unknown, a parameter is not valid, or the weights do not fit.
@@ -91,7 +99,8 @@ def build_network(
     context = copy_context()
     if encoder_weights is not None:
         context.run(ENCODER_HOOK.set, partial(load_weights, weights=encoder_weights))
-    return context.run(method, checked_params, signal)
+    redirect_mlflow_metrics(method)
+    return context.run(method, watch.watched(checked_params) if watch else checked_params, signal)
 
 
 def load_state(module: nn.Module, state: StateDict) -> None:

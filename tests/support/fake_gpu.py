@@ -103,7 +103,7 @@ def step_on_fake_gpu(method, batch_size):
     batch = noise_batch(method, batch_size, FAKE_GPU)
     trainer = Trainer(method, BatchLoader.of(method, ShardReader(), [], seed=0), WorkerGroup(torch.device("cpu")), 2)
     method.to(FAKE_GPU)
-    trainer.optimizer = _FusedStep(method)
+    trainer.optimization.optimizer = _FusedStep(method)
     trainer.step(batch)
     work = Work(epochs=batch.signal.shape[:-2].numel())
     with FlopCounterMode(display=False) as counter, _Operators(work), _Functions():

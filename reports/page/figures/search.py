@@ -91,14 +91,14 @@ def draw_contours(
 
 
 @styled
-def draw_losses(curves: list[tuple[str, list[Run]]]) -> Figure:
-    """Plots each run's training loss. Each titled setting gets a subplot, as their losses are not on one scale."""
+def draw_curves(curves: list[tuple[str, list[dict[int, float]]]], label: str = "") -> Figure:
+    """Plots values against the training step. Each title gets a subplot, with a line for each of its runs."""
     figure, all_axes = make_subplots(len(curves), 1.9)
-    for axes, (title, runs) in zip(all_axes, curves, strict=True):
-        for run in runs:
-            axes.plot(list(run.loss), list(run.loss.values()), color=COLOURS[0], linewidth=0.9, alpha=0.7)
+    for axes, (title, of_runs) in zip(all_axes, curves, strict=True):
+        for by_step in of_runs:
+            axes.plot(list(by_step), list(by_step.values()), color=COLOURS[0], linewidth=0.9, alpha=0.7)
         axes.set(xlabel="step", title=title)
         axes.tick_params(colors=GREY)
         axes.locator_params(nbins=4)
-    figure.supylabel("training loss", size=9)
+    figure.supylabel(label, size=9)
     return figure

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from reports.metrics import STAGES
 from reports.page.figures.nights import draw_augmentations, draw_confusion, draw_hypnograms, draw_spectra
-from reports.page.figures.search import draw_losses
+from reports.page.figures.search import draw_curves
 from reports.page.phrases import join_words
 from reports.page.sections.base import CaptionedFigure, Report, Section, name_suffix
 from reports.page.tables import Table
@@ -85,9 +85,18 @@ def training_section(report: Report) -> Section:
     if trained:
         caption = (
             f"The training loss of {join_words(arm.short_label for arm in trained)}, with a line for each of its runs. "
-            "If it still falls at the right, training was too short."
+            "If it still falls at the right while the learning rate holds, training was too short."
         )
-        figure = draw_losses([(_loss_title(arm), arm.runs) for arm in trained])
+        figure = draw_curves([(_loss_title(arm), [run.loss for run in arm.runs]) for arm in trained], "training loss")
         section.blocks.append(CaptionedFigure("loss", caption, figure))
+    for index, arm in enumerate(trained, 1):
+        names = list(dict.fromkeys(name for run in arm.runs for name in run.curves))
+        if names:
+            caption = (
+                f"The training of {arm.short_label}: its learning rate (lr), the norm of its gradient before any "
+                "clipping (grad_norm), and whatever the method logs, such as the terms of its loss."
+            )
+            figure = draw_curves([(name, [run.curves.get(name, {}) for run in arm.runs]) for name in names])
+            section.blocks.append(CaptionedFigure(f"curves{name_suffix(index, len(trained))}", caption, figure))
     section.blocks += _augmentation_figures(report)
     return section

@@ -8,7 +8,7 @@ from reports.formatting import format_flops, format_value
 from reports.page.figures.nights import EPOCHS_PER_HOUR
 from reports.page.figures.scaling_law import WidthRuns, draw_law_test, draw_score_against_compute
 from reports.page.figures.scores import ForestRow, draw_forest
-from reports.page.law_sentences import describe_law
+from reports.page.law_sentences import describe_best_rate, describe_exponents, describe_law
 from reports.page.phrases import SIZE_NAMES
 from reports.page.sections.base import Block, CaptionedFigure, Report, Section, name_suffix
 from reports.page.sentences import describe_finding
@@ -167,9 +167,11 @@ def _method_blocks(report: Report, method: str, suffix: str) -> Iterator[Block]:
         if finding.method == method:
             yield describe_finding(finding, report.metadata)
     if trusted:
+        yield describe_exponents(trusted)
         yield _describe_repeats(trusted)
         yield _budget_table(report, trusted, suffix)
         yield _targets_table(report, trusted, suffix)
+    yield from filter(None, [describe_best_rate(report.results, method)])
     yield describe_law(report.results, method)
     if isinstance(law, StudyLaw):
         measured = np.array([arm.test.score() for arm in law.arms])

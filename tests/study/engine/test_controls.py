@@ -109,7 +109,7 @@ def test_sizes_differ_in_nothing_but_size(tiny, tmp_path, monkeypatch):
 
     def note_pass(trainer):
         if trainer.checkpoint:  # and so not the loop's own fingerprint
-            pass_ends.append((trainer.history.steps, trainer.scheduler))
+            pass_ends.append((trainer.history.steps, trainer.optimization.scheduler))
 
     monkeypatch.setattr(loop.Trainer, "_end_pass", note_pass)
     settings = {"encoder": "stft", "width": 0.25, "batch_size": 24, "steps": 11}

@@ -62,6 +62,12 @@ OTHER = {
     "horizon": 0.7,
     "mask_ratio": 0.1,
     "lambda_visible": 0,
+    "optimizer": "sgd",
+    "beta2": 0.5,
+    "warmup_steps": 5,
+    "clip_grad_norm": 1e-6,
+    "accumulate": 2,
+    "ema_schedule": "linear",
     "gain_per": "sample",
     "context": 3,
 }
@@ -91,7 +97,7 @@ def test_each_parameter_changes_the_weights(tmp_path, tiny, name):
     for key in (
         method_class(name).Params().model_dump().keys()
         - ProbeParams.model_fields.keys()
-        - {"patience", "schedule", "init", "pretext_cohorts"}
+        - {"patience", "schedule", "cooldown", "init", "pretext_cohorts"}
     ):
         other = "jitter" if (name, key) == ("ts-tcc", "augmentations") else OTHER[key]
         assert not torch.equal(base, train(tmp_path / key, tiny, name, {key: other})[1]), key

@@ -83,11 +83,14 @@ def test_context_stops_at_a_gap_as_the_samplers_do(count):
 @pytest.mark.parametrize("name", ["mlp", "finetune"])
 def test_each_parameter_of_a_trained_probe_changes_what_it_learns(name, tiny, tmp_path):
     defaults = probe_class(name).Params().model_dump()
-    vary = {key: [defaults[key] * 2] for key in own_param_names(name)} | {
-        "probe_weight_decay": [10],
-        "probe_max_epochs": [20],
+    others = {"probe_weight_decay": 10, "probe_max_epochs": 20, "probe_optimizer": "sgd", "probe_schedule": "cosine"}
+    others |= {
+        "probe_warmup_steps": 3,
+        "probe_clip_grad_norm": 1e-7,
+        "probe_layer_decay": 0.1,
+        "probe_frozen_layers": 5,
     }
-    vary = {key: vary[key] for key in own_param_names(name)}
+    vary = {key: [others.get(key) or defaults[key] * 2] for key in own_param_names(name) if key != "probe_cooldown"}
     settings = {"plan": "sensitivity", "seeds": 1, "set": {"probe": name, "probe_steps": 2, "width": 0.1}}
     folder = run_study(tmp_path / "s", tiny, "random", vary=vary, **settings)
     runs = [run for run in folder.read_runs() if run.role == "trial"]

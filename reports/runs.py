@@ -200,6 +200,9 @@ class RunResult(FrozenModel):
     epochs_given: int = 0
     subjects_seen: int = 0
     unique_epochs: int = 0
+    #: The steps in which it would draw on every person, and on every epoch.
+    steps_for_all_subjects: int = 0
+    steps_for_all_epochs: int = 0
     #: The number of its encoder's weights, and the floating-point operations of its training.
     parameters: int = 0
     flops: float = 0

@@ -160,7 +160,7 @@ class NextSteps:
 
         Returns None if it needs none, or if its training should be mended first.
         """
-        if finding.shortfall and finding.obstacle == "data not drawn":
+        if finding.shortfall and finding.obstacle == "data not drawn" and finding.kind != "forecast":
             return self._longer_study(finding, finding.shortfall)
         needs = finding.needs
         if not (needs and finding.contrast) or finding.has_training_problem:
@@ -192,7 +192,7 @@ class NextSteps:
             *self._settings.get("tune", {}),
         }:
             return NextStep(advice)
-        seconds = self._training_s * shortfall.given / shortfall.drawn + self._probing_s
+        seconds = self._training_s * shortfall.steps_needed / shortfall.steps + self._probing_s
         command = self._command(f"{self.name[:90]}-all-data", "--steps", str(shortfall.steps_needed))
         return NextStep(advice, _describe_cost(seconds), command)
 

@@ -93,15 +93,10 @@ def make_summary(results: StudyResults, findings: list[Finding]) -> Summary:
 
 
 def _settling_steps(findings: list[Finding], next_steps: NextSteps) -> list[NextStep]:
-    """Returns the step that trains for longer, or else one that adds seeds and the easiest that needs more people."""
+    """Returns at most two steps for these findings: one that adds seeds, and the easiest that needs more people."""
     options = [(one, one.needs, step) for one in findings if one.needs and (step := next_steps.to_settle(one))]
     by_seeds = [option for option in options if not (option[1].people or option[1].folds)]
     by_people = [option for option in options if option[1].people or option[1].folds]
-    short = [
-        (one.shortfall.steps_needed, one) for one in findings if one.shortfall and one.obstacle == "data not drawn"
-    ]
-    if short:  # more seeds or people would not help before that is mended
-        return list(filter(None, [next_steps.to_settle(max(short, key=lambda pair: pair[0])[1])]))
     chosen = []
     if by_seeds:  # the limit that the hardest of them needs does for all
         chosen.append(max(by_seeds, key=lambda option: option[1].seeds))
@@ -119,6 +114,12 @@ def what_to_do_next(summary: Summary, next_steps: NextSteps) -> list[NextStep]:
     results = next_steps.results
     if not results.is_complete:
         return [next_steps.to_finish()]
+    short = [finding for finding in summary.answer.findings if finding.obstacle == "data not drawn"]
+    longest = max(short, key=lambda finding: finding.shortfall.steps_needed if finding.shortfall else 0, default=None)
+    longer = longest and next_steps.to_settle(longest)
+    if longest and longer:  # nothing else can be judged before that
+        question = describe_question(longest, next_steps.metadata)
+        return [longer._replace(advice=f"Settle {question}. {longer.advice}")]
     steps = next_steps.to_mend_training()
     edge = edge_warning(results)
     if edge:

@@ -10,10 +10,11 @@ import numpy as np
 
 from reports.statistics.arms import Arm
 
-#: By the parameter that sets an amount of data, the fields of a run with what it was given and what it drew.
+#: By the parameter that sets an amount of data, the fields of a run with what it was given, with what it drew, and with
+#: the steps in which it would draw all.
 DATA_AXES = {
-    "pretext_subjects": ("subjects_given", "subjects_seen"),
-    "pretext_hours": ("epochs_given", "unique_epochs"),
+    "pretext_subjects": ("subjects_given", "subjects_seen", "steps_for_all_subjects"),
+    "pretext_hours": ("epochs_given", "unique_epochs", "steps_for_all_epochs"),
 }
 #: Two amounts of data are equal if they are within this factor of each other.
 EQUAL_DATA = 1.2
@@ -29,16 +30,18 @@ class Shortfall(NamedTuple):
     drawn: float
     drawn_by_smaller: float
     steps: float
-
-    @property
-    def steps_needed(self) -> int:
-        """The steps in which it would draw all, at the same rate."""
-        return math.ceil(self.steps * self.given / self.drawn)
+    steps_needed: int
 
     @property
     def still_differ(self) -> bool:
         """Whether the two drew different amounts all the same."""
         return self.drawn > EQUAL_DATA * self.drawn_by_smaller > 0
+
+
+def round_up(steps: float) -> int:
+    """Returns a number of steps, rounded up to two significant digits."""
+    unit = 10 ** max(0, len(str(math.ceil(steps))) - 2)
+    return int(unit * math.ceil(steps / unit))
 
 
 def _mean(arm: Arm, field: str) -> float:
@@ -55,7 +58,10 @@ def shortfall(arms: list[Arm], parameter: str) -> Shortfall | None:
     smaller, *_, larger = sorted(trained, key=lambda arm: arm.first_run.params[parameter] or math.inf)
     if _mean(larger, "unique_epochs") == _mean(larger, "epochs_given"):
         return None
-    given, drawn = ([_mean(arm, field) for arm in (larger, smaller)] for field in DATA_AXES[parameter])
+    given, drawn, needed = ([_mean(arm, field) for arm in (larger, smaller)] for field in DATA_AXES[parameter])
     if all(drawn) and drawn[0] - drawn[1] >= MIN_SHARE_DRAWN * (given[0] - given[1]):
         return None
-    return Shortfall(parameter, given[0], drawn[0] if all(drawn) else 0, drawn[1], _mean(larger, "steps"))
+    is_counted = all(drawn) and needed[0]
+    return Shortfall(
+        parameter, given[0], drawn[0] if is_counted else 0, drawn[1], _mean(larger, "steps"), round_up(needed[0])
+    )

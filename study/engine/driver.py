@@ -31,7 +31,7 @@ from study.record.report_files import build_report
 from study.stages.context import StudyContext
 from study.tracking.mirror import MlflowMirror
 from study.tracking.server import TrackingStore
-from study.training.reader import ShardReader, open_reader
+from study.training.reader import ShardReader, check_shards, open_reader
 
 
 def _node_requirements(plan: Plan, study: StudyFolder) -> NodeRequirements:
@@ -139,7 +139,11 @@ class Driver:
         future_count = len(self.plan.future_budgets())
         if planned <= ended and not future_count:
             return RunQueue(self.plan, self.study, mirror, code_version())
-        self._save_study(expected_runs=len(planned | ended) + future_count, in_progress=True)
+        warnings = [warning for warning in check_shards(self.plan.data) if warning not in self.metadata.notes]
+        for warning in warnings:
+            print_line(warning, "yellow")
+        notes = self.metadata.notes + warnings
+        self._save_study(expected_runs=len(planned | ended) + future_count, in_progress=True, notes=notes)
         if not self.in_process:
             with importing_meanwhile():
                 ray_stack.enter_context(ray_session())

@@ -48,7 +48,7 @@ def _probes_that_sample(plan: Plan) -> Iterator[str]:
     for probe, limit in limits.items():
         yield (
             f"The probe {probe} is fitted on {limit:,} of the {labelled:,} labelled epochs, taken evenly, to bound its "
-            "time. `--set probe_max_epochs=all` takes every one."
+            "time. `--set probe_max_epochs=N` changes that."
         )
 
 

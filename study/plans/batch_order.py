@@ -110,6 +110,8 @@ class DataDrawn(NamedTuple):
     epochs_given: int
     subjects_seen: int
     unique_epochs: int
+    steps_for_all_subjects: int
+    steps_for_all_epochs: int
 
 
 class BatchOrder:
@@ -257,8 +259,9 @@ class BatchOrder:
             batches[max(0, start - window.first_step) : stop - window.first_step],
         )
 
-    def data_drawn(self, steps: int) -> DataDrawn:
-        """Counts what the first `steps` batches hold, by making them again without their signals."""
+    def data_drawn(self, steps: int, accumulate: int = 1) -> DataDrawn:
+        """Counts what so many steps of `accumulate` batches hold, by making those again without their signals."""
+        steps *= accumulate
         ends = np.cumsum([recording.shard_epochs for recording in self.recordings], dtype=int)
         starts = np.concatenate([[0], ends[:-1]])
         is_seen = np.zeros(ends[-1], bool)
@@ -273,14 +276,17 @@ class BatchOrder:
         by_recording = np.logical_or.reduceat(is_seen, starts)
         seen = {recording.subject for recording, is_in in zip(self.recordings, by_recording, strict=True) if is_in}
         given = {recording.subject for recording in self.recordings}
-        return DataDrawn(len(given), available, len(seen), int(np.count_nonzero(is_seen)))
+        needed = (math.ceil(batches / accumulate) for batches in (self._batches_for_everyone(), self.steps_per_pass))
+        return DataDrawn(len(given), available, len(seen), int(np.count_nonzero(is_seen)), *needed)
 
-    def steps_to_reach_everyone(self) -> int:
-        """Returns after how many steps every person's first part has been used up."""
-        unseen = {recording.subject for recording in self.recordings}
-        step = 0
-        for parts in np.array_split(self._parts_in_order(0), self.windows_per_pass):
-            if unseen:
-                unseen -= {self.recordings[index].subject for index in self._recording[parts]}
-                step += self._step_count(parts)
-        return step
+    def _batches_for_everyone(self) -> int:
+        """Returns how many batches it takes until each person has been in one, and at most those of a pass."""
+        subjects, person = np.unique([recording.subject for recording in self.recordings], return_inverse=True)
+        first_batch = np.full(len(subjects), self.steps_per_pass - 1)
+        for window in self.windows(0, self.steps_per_pass):
+            if window.first_step > first_batch.max():
+                break
+            found = self.steps(window, 0, self.steps_per_pass)
+            numbers = window.first_step + np.arange(len(found.batches)).repeat(self.batch_size)
+            np.minimum.at(first_batch, person[found.recordings[found.part[found.batches.ravel()]]], numbers)
+        return int(first_batch.max()) + 1

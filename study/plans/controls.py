@@ -60,7 +60,7 @@ class ControlFactory:
         """Returns the control that probes a run's network with random weights, before it has seen any data."""
         architecture = _architecture_params(space, spec) | {"init": RANDOM}
         if embeds_with_encoder_alone(space.method):
-            encoder = {name: architecture[name] for name in ("encoder", "width")} | _channels_of(space, spec)
+            encoder = {name: spec.params[name] for name in ("encoder", "width")} | _channels_of(space, spec)
             return self.factory.make(self._parameter_space("random"), encoder | probe, "control", spec.seed, spec.fold)
         params = probe | architecture
         arm = digest("random", space.name, space.key_params(architecture), space.key_params(probe))

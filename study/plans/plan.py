@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 from reports.metadata import SearchRange
 from reports.page.phrases import SIZE_NAMES
 from reports.runs import Role, Run, RunSpec
-from reports.statistics.data_drawn import DATA_AXES
+from reports.statistics.data_drawn import DATA_AXES, round_up
 from reports.statistics.sequential_testing import look_schedule
 from reports.statistics.study_results import Questions
 from study.common.errors import StudyError
 from study.plans import migrations
-from study.plans.batch_order import BatchOrder
+from study.plans.batch_order import DataDrawn
 from study.plans.channels import channel_indices, chosen_channels
 from study.plans.config import StudyConfig
 from study.plans.controls import ControlFactory, with_further_probes
@@ -227,32 +227,31 @@ class Plan(Questions):
         """Yields a warning for each amount of data that is varied, if the run with the most ends before drawing it."""
         for space in self._varying_data():
             runs = [spec for spec in self.initial_runs if spec.method == space.name and spec.role != "control"]
-            orders: dict[str, BatchOrder] = {}
+            counted: dict[str, DataDrawn] = {}
             for name in sorted(self.axes[space.name].keys() & DATA_AXES, reverse=True):
                 amounts = [name, *(DATA_AXES.keys() - {name})]
                 most = max(runs, key=lambda spec: (*(spec.params[one] or math.inf for one in amounts), spec.budget))
-                order = orders[most.key] = orders.get(most.key) or self.factory.batch_order(space, most)
-                of_people = name == "pretext_subjects"
-                needed = order.steps_to_reach_everyone() if of_people else order.steps_per_pass
-                needed = math.ceil(needed / most.accumulate)
-                if not 0 < most.budget < needed:
-                    continue
-                drawn = order.data_drawn(most.budget * most.accumulate)
-                given, seen = (getattr(drawn, field) for field in DATA_AXES[name])
-                if seen < WARN_BELOW_SHARE * given:
+                if most.budget and most.key not in counted:
+                    order = self.factory.batch_order(space, most)
+                    if most.budget * most.accumulate >= order.steps_per_pass:
+                        break
+                    counted[most.key] = order.data_drawn(most.budget, most.accumulate)
+                given, seen, needed = (getattr(counted.get(most.key), field, 0) for field in DATA_AXES[name])
+                if most.budget < needed and seen < WARN_BELOW_SHARE * given:
                     yield (
-                        f"{space.title}: whether more {SIZE_NAMES[name]} help takes about {needed:,} steps to tell. In "
-                        f"{most.budget:,}, a run draws on only {seen:,} of its {given:,} "
-                        f"{'people' if of_people else 'epochs'}, so there may be no verdict. Give --steps {needed}."
+                        f"{space.title}: whether more {SIZE_NAMES[name]} help takes about {round_up(needed):,} steps "
+                        f"to tell. In {most.budget:,}, a run draws on only {seen:,} of its {given:,} "
+                        f"{'people' if name == 'pretext_subjects' else 'epochs'}, so there may be no verdict. "
+                        f"Give --steps {round_up(needed)}."
                     )
 
     def with_data_counted(self, runs: Iterable[Run]) -> Iterator[Run]:
         """Yields those runs of an earlier release that a question about data needs, with what they drew counted."""
         spaces = {space.name: space for space in self._varying_data()}
         for run in runs:
-            if run.status == "finished" and run.steps and run.method in spaces and not run.subjects_seen:
+            if run.status == "finished" and run.steps and run.method in spaces and not run.steps_for_all_epochs:
                 yield run.replace(
-                    **self.factory.batch_order(spaces[run.method], run).data_drawn(run.steps * run.accumulate)._asdict()
+                    **self.factory.batch_order(spaces[run.method], run).data_drawn(run.steps, run.accumulate)._asdict()
                 )
 
     def newly_known_runs(self, stored: Mapping[str, Run]) -> list[RunSpec]:

@@ -137,10 +137,13 @@ class RunFactory:
             return self._count_in_group(sampler, spec.fold, "train", with_labels=True)
         wanted_people = spec.params["pretext_subjects"]
         pool = data.pretext_pool(spec.fold, spec.params["pretext_cohorts"])
+        if not pool:
+            raise StudyError(
+                f"{space.name} has nobody to pretrain on: --groups or --split leave the pretext group empty."
+            )
         if (wanted_people or 1) > len(pool):
             raise StudyError(
-                f"{space.name} needs pretext_subjects={wanted_people or 1}, "
-                f"but the pretext group has {len(pool)} people."
+                f"{space.name} needs pretext_subjects={wanted_people}, but the pretext group has {len(pool)} people."
             )
         with_labels = space.method.reads_labels
         hours = spec.params["pretext_hours"]

@@ -11,7 +11,7 @@ from study.probes.base import EpochProbe, MaxEpochs
 from study.probes.knn import COMPARED_EPOCHS, comparison_seconds, squared_distances
 from study.probes.logistic import Penalty
 
-#: Fitting takes time with the square of the epochs, so of more than these it sees an even sample.
+#: Fitting takes time with the square of the epochs. So it takes more than these only if it is given their number.
 MAX_EPOCHS = 20_000
 #: The kernel of so many epochs is computed as one product of matrices, which is far faster than scikit-learn's way.
 #: Fewer are quick either way, and more take too much memory.
@@ -40,7 +40,7 @@ class SupportVectorMachine(EpochProbe):
 
     def seconds(self, labelled: int, scored: int) -> float:
         """Takes two epochs in three to become support vectors."""
-        size = min(self.sample_size(labelled), MAX_EPOCHS)
+        size = min(labelled, self.params.probe_max_epochs or MAX_EPOCHS)
         slowness = 3 if size in PRECOMPUTED_EPOCHS else 20
         return comparison_seconds(size * (slowness * size + 2 * scored // 3), self.dimensions)
 
@@ -48,7 +48,7 @@ class SupportVectorMachine(EpochProbe):
         """Fits the classifiers, one against one."""
         from sklearn.svm import SVC
 
-        stride = math.ceil(len(stages) / MAX_EPOCHS)
+        stride = math.ceil(len(stages) / (self.params.probe_max_epochs or MAX_EPOCHS))
         features = features[::stride]
         stages = stages[::stride]
         present = stages.unique().cpu()

@@ -217,7 +217,7 @@ class Training:
         finally:
             self._copy_history(trainer.history)
         if completed and self.workers.is_rank_zero:
-            drawn = trainer.loader.order.data_drawn(trainer.history.steps * spec.accumulate)
+            drawn = trainer.loader.order.data_drawn(trainer.history.steps, spec.accumulate)
             cache.store()
             self.result = self.result.replace(**drawn._asdict(), message=self._remarks(method), outcomes={})
             self._report()

@@ -6,14 +6,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from study.cluster.machine import usable_cores
-from study.common.background import prefetch
-from study.common.errors import StudyError
+from study.common.background import map_in_threads, prefetch
+from study.common.errors import StudyError, join_names
 from study.common.locations import Location
 from study.common.terminal import print_line
 from study.plans.config import DEFAULT_WINDOW_MIB
 from study.plans.data import StudyData
 from study.plans.other_cohorts import OtherCohort
-from study.shards.codec import QuantizedEpochs, ShardRows, read_rows
+from study.shards.codec import QuantizedEpochs, ShardRows, read_entry, read_rows
+from study.shards.manifest import Cohort, RecordingEntry
 from study.training.node_cache import NodeCache
 from study.training.streaming import dataset_of, error_in, map_on_this_node, read_named_shard, stream_shards
 
@@ -25,6 +26,7 @@ BYTES_PER_READ_TASK = 2**28
 WINDOW_SHARE = 1 / 3
 MIN_WINDOW_MIB = 128
 MAX_NAMED_SHARDS = 5
+FOOTERS_AT_A_TIME = 16
 
 
 @dataclass
@@ -107,21 +109,41 @@ class ChannelReader(ShardReader):
             yield from (night.with_channels(self.indices) for night in nights)
 
 
-def _shard_sizes(data: StudyData) -> dict[Location, int]:
-    """Returns the size in bytes of each shard that a study uses. Raises StudyError if one is missing."""
+def _used_shards(data: StudyData) -> dict[Location, tuple[Cohort, RecordingEntry]]:
+    """Returns each shard that a study uses, with its cohort and its entry. Raises StudyError if one is missing."""
     pretext_people = [person for split in data.splits for person in split.pretext]
     labelled_people = [person for split in data.splits for person in split.train + split.validation + split.test]
     labelled_people += [person for target in data.targets for person in target.values]
     used = [(data.pretext_cohort, pretext_people), (data.cohort, labelled_people)]
     used += [(other.cohort, other.people) for other in data.other_cohorts]
-    sizes: dict[Location, int] = {}
-    for cohort, people in used:
-        sizes |= {cohort.shard(entry): cohort.size_bytes([entry]) for entry in cohort.recordings_of(people)}
-    present = {file for folder in {shard.parent for shard in sizes} for file in folder.children()}
-    missing = sizes.keys() - present
+    shards = {cohort.shard(entry): (cohort, entry) for cohort, people in used for entry in cohort.recordings_of(people)}
+    present = {file for folder in {shard.parent for shard in shards} for file in folder.children()}
+    missing = shards.keys() - present
     if missing:
         raise StudyError(f"the shard {min(map(str, missing))} is missing. Run `prepare` again.")
-    return sizes
+    return shards
+
+
+def check_shards(data: StudyData) -> list[str]:
+    """Reads the footer of each shard that a study uses, and returns a warning if any is of another recording.
+
+    Raises:
+        StudyError: If a shard is missing, cut short or no shard.
+    """
+    shards = _used_shards(data)
+    others = []
+    for shard, found in zip(shards, map_in_threads(read_entry, shards, FOOTERS_AT_A_TIME), strict=True):
+        entry = shards[shard][1]
+        if found is None:
+            read_rows(ShardRows.whole(shard, entry.epochs))  # names the cause, unless only the footer's entry is lost
+        elif found.content != entry.content:
+            others.append(f"{shard.name} (of {found.name}, not {entry.name})")
+    if not others:
+        return []
+    return [
+        f"Some shards hold another signal than their manifest says, so the scores may be wrong: "
+        f"{join_names(others, 3)}. Run `prepare` again, and then the study under another --name with --no-reuse."
+    ]
 
 
 def window_mib_for(spare_bytes: float) -> int:
@@ -141,7 +163,7 @@ def open_reader(data: StudyData, object_store_bytes: float, spare_bytes: float, 
         spare_bytes: The memory that each trial has for signals.
         window_mib: The size of a window, if that is settled already.
     """
-    sizes = _shard_sizes(data)
+    sizes = {shard: cohort.size_bytes([entry]) for shard, (cohort, entry) in _used_shards(data).items()}
     total_bytes = sum(sizes.values())
     fits = total_bytes <= CACHE_SHARE * object_store_bytes
     # A stream reads one shard here too. Ray Data starts its long-lived helper actors on the first node that reads, and

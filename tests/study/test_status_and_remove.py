@@ -63,6 +63,18 @@ def test_status_gives_the_setting_that_is_best_on_validation(workspace, capsys):
     assert f"sigma={best.first_run.params['sigma']:g}, with macro_f1 {best.validation.score():.3f} (mean of 2" in text
 
 
+def test_status_passes_over_a_setting_whose_mean_is_only_that_of_its_survivors(workspace, capsys):
+    folder = stored(workspace / "one")
+    results = folder.read_results()
+    best, other = sorted(results.arms_of("contrawr"), key=lambda arm: -arm.validation.score())[:2]
+    worst = min(best.runs, key=lambda run: run.validation_score())
+    write_results(
+        folder, [run.replace(status="failed", outcomes={}) if run.key == worst.key else run for run in results.runs]
+    )
+    assert f"sigma={other.first_run.params['sigma']:g}, with macro_f1" in said(capsys, "status", "one")
+    write_results(folder, results.runs)
+
+
 def test_status_tells_running_from_stopped_and_says_why_runs_failed(workspace, capsys, monkeypatch):
     study = stored(workspace / "one")
     first, *others = study.read_runs()

@@ -88,7 +88,8 @@ class Converter:
     def read_existing_entry(self, files: RecordingFiles) -> RecordingEntry | None:
         """Returns a recording's manifest entry if it has already been converted with these settings, or else None."""
         shard = self.shard_location(files)
-        return read_entry(shard) if image_location(self.out, shard.name).exists() else None
+        entry = read_entry(shard) if image_location(self.out, shard.name).exists() else None
+        return entry if entry and entry.name == files.name else None  # it may have been overwritten with another
 
     def convert(self, files: RecordingFiles) -> RecordingEntry | Skipped:
         """Cuts one recording into labelled epochs, and writes them as a Parquet shard with an image for review.

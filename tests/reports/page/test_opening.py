@@ -110,6 +110,29 @@ def test_a_falling_loss_is_told_from_a_settled_or_noisy_one(shape, noise, low, h
     assert low <= share <= high
 
 
+@pytest.mark.parametrize(
+    ("steps", "loss", "rate", "is_falling"),
+    [
+        # Gone on from runs of 50, 100 and 200 steps, and settled by step 100.
+        (np.r_[1:50, 50:100:2, 100:200:4, 200:401:8], lambda step: np.exp(-step / 30), lambda step: 1, False),
+        (np.r_[1:50, 50:100:2, 100:200:4, 200:401:8], lambda step: -step / 400, lambda step: 1, True),
+        # Settled, until the cooldown takes its noise away.
+        (
+            np.r_[8:401:8],
+            lambda step: np.exp(-step / 30) - max(0, step - 320) / 200,
+            lambda s: min(1, (401 - s) / 80),
+            False,
+        ),
+        (np.r_[8:401:8], lambda step: -step / 400, lambda step: min(1, (401 - step) / 80), True),
+        (np.r_[8:401:8], lambda step: -step / 400, lambda step: 1 + np.cos(step * np.pi / 400), False),
+    ],
+)
+def test_a_falling_loss_is_judged_by_steps_and_while_the_rate_holds(steps, loss, rate, is_falling):
+    curves = {"loss": {int(step): loss(step) for step in steps}, "curves": {"lr": {int(s): rate(s) for s in steps}}}
+    runs = [run.replace(budget=400, steps=400, **curves) for run in results("grid", TWO[:1], controls={}).runs]
+    assert loss_is_falling(Arm(runs, "accuracy")) == is_falling
+
+
 def test_sound_training_gets_the_advice_to_add_seeds_or_people():
     summary, steps = opening(trained(results("grid", TWO)))
     assert summary.warnings == []

@@ -5,9 +5,13 @@ from itertools import product
 import numpy as np
 import pytest
 
+from reports.page.law_sentences import summarise_law
 from reports.page.render import render
 from reports.page.sentences import describe_finding
 from reports.page.tuning_advice import tuning_warnings
+from reports.runs import Scores
+from reports.statistics.best_rate import rate_trend
+from reports.statistics.estimates import Estimate
 from reports.statistics.questions import make_findings
 from reports.statistics.scaling_study import AXES, study_law
 from study.plans.registry import results_of
@@ -131,3 +135,35 @@ def test_a_tuned_parameter_is_chosen_on_validation_and_an_edge_is_warned_of():
     assert warning.startswith("1 of 2 settings of m chose lr=3, the highest")
     assert warning in render(made)["report.html"]
     assert [finding.group for finding in make_findings(study_results) if finding.kind == "effect"] == ["test"]
+
+
+def test_the_page_gives_exponents_whose_intervals_cover_the_true_ones(lawful):
+    exponents = study_law(results_of(lawful.metadata, lawful.runs), "m").exponents()
+    assert exponents["parameters"].low < 0.4 < exponents["parameters"].high
+    assert exponents["data"].low < 0.35 < exponents["data"].high
+    assert "as the data to the power" in render(lawful)["report.html"]
+
+
+def test_the_summary_names_a_doubling_that_is_sure_to_help_though_another_may_help_more(lawful):
+    found = forecasts(lawful)
+    found["width"].estimate, found["steps"].estimate = Estimate(0.05, -0.01, 0.1), Estimate(0.02, 0.01, 0.03)
+    sentence = summarise_law(results_of(lawful.metadata, lawful.runs), "m", [found["width"], found["steps"]])
+    assert "expects most from the steps" in sentence
+
+
+def test_the_best_rate_is_followed_to_the_next_size(lawful):
+    def runs(rates):
+        rng = np.random.default_rng(0)
+        for width, steps, lr in product((0.25, 0.5, 1), (100, 200, 400), rates):
+            best = 0.004 / width**0.5 * (steps / 100) ** -0.3
+            right = round(10_000 * (0.8 - 0.02 * np.log2(lr / best) ** 2 + rng.normal(0, 0.002)))
+            scores = Scores(subjects=["a"], confusion=[(np.eye(5, dtype=int) * right).tolist()])
+            scores.confusion[0][0][1] = 5 * (10_000 - right)
+            changes = {"params": {"width": width, "lr": lr}, "budget": steps, "metric": "accuracy"}
+            yield lawful.runs[0].replace(outcomes={"staging": {"validation": scores}}, **changes)
+
+    trend = rate_trend(list(runs([0.001, 0.002, 0.004, 0.008, 0.016])))
+    assert [one.value for one in trend.per_doubling.values()] == pytest.approx([2**-0.5, 2**-0.3], rel=0.05)
+    assert trend.next_sizes == {"width": 2, "steps": 800} and trend.share_at_edge == 0
+    assert trend.next_rate.low < 0.004 / 2**0.5 * 8**-0.3 < trend.next_rate.high
+    assert rate_trend(list(runs([0.0001, 0.0002, 0.0004]))).share_at_edge == 1

@@ -40,7 +40,7 @@ def test_a_class_that_can_be_imported_gets_its_usual_name():
     from methods.moco import MoCo
 
     assert [method_name(MoCo), method_name(Plain)] == ["moco", "tests.support.recipes:Plain"]
-    with pytest.raises(study.StudyError, match="a subclass of methods.base.Method"):
+    with pytest.raises(study.StudyError, match="or a subclass of"):
         study.run_sweep(dict)
 
 

@@ -36,6 +36,13 @@ def test_pairing_by_name_and_nights_without_a_hypnogram(raw):
     )
 
 
+def test_a_shard_that_was_overwritten_with_another_is_made_again(raw):
+    _, before = prepared(raw)
+    first, second, _ = sorted((raw.with_name("raw-shards") / "epochs").iterdir())
+    second.write_bytes(first.read_bytes())
+    np.testing.assert_array_equal(prepared(raw)[1].signal, before.signal)
+
+
 def test_subject_patterns_and_bids(tmp_path):
     for name in ("sub-01/sub-01_ses-1_eeg", "sub-01/sub-01_ses-2_eeg", "sub-02/sub-02_ses-1_eeg"):
         write_edf(tmp_path / "raw" / f"{name}.edf")

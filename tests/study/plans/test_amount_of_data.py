@@ -48,8 +48,9 @@ def test_more_people_are_found_not_to_help_where_they_do_not(one_dialect, tmp_pa
     assert size_findings(scale_study(tmp_path / "s", one_dialect, "33,120", 32))["size"].verdict == "no"
 
 
+@pytest.mark.long
 def test_sizes_that_drew_the_same_give_no_verdict_and_the_plan_says_what_it_would_take(one_dialect, tmp_path):
-    folder = scale_study(tmp_path / "s", one_dialect, "300,900", 20)
+    folder = scale_study(tmp_path / "s", one_dialect, "150,300,900", 20)
     found = size_findings(folder)
     assert found["size"].verdict == "undecided"
     assert found["size"].obstacle == found["forecast"].obstacle == "data not drawn"
@@ -57,7 +58,7 @@ def test_sizes_that_drew_the_same_give_no_verdict_and_the_plan_says_what_it_woul
     needed = int(warning.rstrip(".").rpartition(" ")[2])
     assert 900 * 64 / 256 <= needed < 300
     page = Path(study.build_report(folder.root)).read_text()
-    assert "of the 900 people" in page and "s-all-data --steps" in page
+    assert "of the 900 people" in page and f"s-all-data --steps {needed}" in page and "s-longer" not in page
     assert size_findings(scale_study(tmp_path / "long", one_dialect, "300,900", needed))["size"].verdict == "no"
 
 
@@ -72,6 +73,7 @@ def test_short_runs_of_an_earlier_release_give_no_verdict_until_what_they_drew_i
     for run in folder.read_runs():
         stored = json.loads(folder.run_file(run).read())
         stored |= migrations._data_drawn(stored | {"unique_epochs": run.epochs_given})
+        stored |= {"steps_for_all_subjects": 0, "steps_for_all_epochs": 0}
         folder.run_file(run).write(json.dumps(stored))
     assert size_findings(folder)["size"].obstacle == "data not counted"
     assert not any(run.subjects_seen for run in folder.read_runs())

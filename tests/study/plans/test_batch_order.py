@@ -92,10 +92,11 @@ def test_a_pass_in_parts_shows_each_epoch_once_whatever_the_budget_and_wherever_
     assert torch.equal(epochs_in(loader, 4900, 5100), whole[4900:5100])
 
 
-def test_everyone_is_reached_in_the_steps_that_the_order_says():
-    order = BatchOrder(nights(3000), Epochs(), 256, 0, 1024)
-    needed = order.steps_to_reach_everyone()
-    assert order.data_drawn(needed).subjects_seen == 3000 > order.data_drawn(needed // 2).subjects_seen
+@pytest.mark.parametrize(("people", "batch_size"), [(3000, 256), (24, 4)])
+def test_everyone_is_reached_in_just_the_steps_that_the_order_says(people, batch_size):
+    order = BatchOrder(nights(people), Epochs(), batch_size, 0, 1024)
+    needed = order.data_drawn(1).steps_for_all_subjects
+    assert order.data_drawn(needed).subjects_seen == people > order.data_drawn(needed - 1).subjects_seen
 
 
 @pytest.mark.parametrize("options", [{"people": 32}, {"people": 100, "recordings_per_batch": 2}])

@@ -71,6 +71,15 @@ def test_a_known_law_is_recovered_in_any_unit_and_order():
     assert law.predict(rescaled[:3]).index.tolist() == [48, 47, 46]
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("noise", [0.003, 0.03])
+def test_the_exponents_intervals_cover_the_true_ones(noise):
+    laws = [study.fit_scaling_law(simulated(noise=noise, seed=seed)).exponent_intervals for seed in range(30)]
+    for name, truth in {"parameters": 0.3, "data": 0.35}.items():
+        low, high = np.array([law[name] for law in laws]).T
+        assert np.mean((low <= truth) & (truth <= high)) >= 0.9 and np.median(high - low) < 15 * noise
+
+
 def test_a_few_diverged_runs_do_not_move_the_law():
     table = simulated()
     table.loc[[3, 17, 30], "error"] *= 3

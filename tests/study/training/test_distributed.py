@@ -96,3 +96,29 @@ def test_workers_start_from_the_leaders_checkpoint_and_outwait_its_probe(tiny, t
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     torch.multiprocessing.spawn(_with_a_slow_leader_and_lagging_storage, (tmp_path, tiny), nprocs=2)
     assert [torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)] == [(3, 0)] * 2
+
+
+def weights_under_each_schedule(data, workers):
+    found = {}
+    for schedule in ("constant", "plateau", "cosine", "wsd"):
+        recipe = {"schedule": schedule, "warmup_steps": 3, "accumulate": 2, "clip_grad_norm": 1, "optimizer": "adamw"}
+        trainer = Trainer(build_network("tests.support.recipes:Plain", recipe, TWO), loader_of(data), workers, 12)
+        trainer.train()
+        found[schedule] = trainer.method.state_dict(), trainer.history.curves
+    return found
+
+
+def _training_worker(rank, folder, data):
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
+    torch.save(weights_under_each_schedule(data, WorkerGroup.from_process_group(CPU.device)), folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+@pytest.mark.long
+def test_two_workers_end_with_the_weights_and_curves_of_one_under_each_schedule(tiny, tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    torch.multiprocessing.spawn(_training_worker, (tmp_path, tiny), nprocs=2)
+    torch.testing.assert_close(
+        torch.load(tmp_path / "0.pt"), weights_under_each_schedule(tiny, CPU), atol=1e-5, rtol=1e-3
+    )

@@ -52,8 +52,11 @@ def redirect_mlflow_metrics(method: type[Method]) -> None:
     with suppress(OSError, TypeError):  # a notebook has no source, and a loss may import MLflow only once it runs
         if "mlflow" in inspect.getsource(sys.modules.get(method.__module__)):  # type: ignore[arg-type]
             importlib.import_module("mlflow")
-    mlflow = sys.modules.get("mlflow")
-    for name in ("log_metric", "log_metrics") if mlflow else ():
+    if "mlflow" not in sys.modules:
+        return
+    # The import waits for the thread that writes to MLflow, which may be half-way through its own.
+    mlflow = importlib.import_module("mlflow")
+    for name in ("log_metric", "log_metrics"):
         present = getattr(mlflow, name)
         original = present.__wrapped__ if hasattr(present, "is_redirected") else present
         for module in (mlflow, *modules):

@@ -93,6 +93,7 @@ class _FusedStep:
 
     def __init__(self, method):
         self.zero_grad = method.zero_grad
+        self.param_groups = [{"params": list(method.parameters()), "lr": 1.0}]
 
     def step(self):
         pass

@@ -29,10 +29,10 @@ def trained_steps(monkeypatch):
     numbers = []
     step = Trainer.step
 
-    def recording_step(self, batch):
+    def recording_step(self, batch, **options):
         if self.checkpoint and isinstance(self.method, method_class("contrawr")):
             numbers.append(self.history.steps)
-        return step(self, batch)
+        return step(self, batch, **options)
 
     monkeypatch.setattr(Trainer, "step", recording_step)
     return numbers

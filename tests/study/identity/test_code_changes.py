@@ -308,7 +308,10 @@ def test_an_edited_default_probe_or_loop_is_noticed(tiny, tmp_path, monkeypatch)
             "study.probes.logistic.fit_in_memory",
             lambda rows, *rest: fit(rows / 5, *rest),
         ),
-        "the training loop no longer": ("study.training.loop.Trainer.step", lambda *given: 2 * step(*given)),
+        "the training loop no longer": (
+            "study.training.loop.Trainer.step",
+            lambda *given, **options: 2 * step(*given, **options),
+        ),
     }
     for said, replacement in edits.items():
         with monkeypatch.context() as patch, pytest.raises(study.StudyError, match=said):

@@ -96,8 +96,7 @@ def test_each_parameter_of_a_trained_probe_changes_what_it_learns(name, tiny, tm
     runs = [run for run in folder.read_runs() if run.role == "trial"]
     models = [torch.load(folder.model_file(run).uri) for run in runs]
     learned = {
-        float((model["probe"] or model["method"])["bias" if name == "mlp" else "head.weight"].abs().sum())
-        for model in models
+        tuple(float(value.double().sum()) for value in (model["probe"] or model["method"]).values()) for model in models
     }
     assert len(learned) == len(runs) == len(vary) + 1
     assert len({run.network_key for run in runs}) == 1

@@ -72,9 +72,9 @@ def test_a_killed_study_does_again_only_what_it_must(
     work, step, embed_night = [], Trainer.step, embedding.embed_night
 
     def counting(kind, function, applies):
-        def counted(*given):
+        def counted(*given, **options):
             work.append(applies(*given) and kind)
-            return function(*given)
+            return function(*given, **options)
 
         return counted
 

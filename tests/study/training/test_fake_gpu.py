@@ -70,3 +70,7 @@ def test_batch_norm_is_synchronised_on_several_gpus_unless_that_is_declined():
 
     assert syncs("cuda", 2)
     assert not any([syncs("cuda", 2, sync_batch_norm=False), syncs("cuda", 1), syncs("cpu", 2)])
+
+
+def test_warm_up_clipping_and_logging_never_wait_for_the_device():
+    assert step_on_fake_gpu(build_network("docs.examples.spread:Spread", {"width": 0.25, "steps": 2}, TWO), 4).launches

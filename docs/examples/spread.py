@@ -27,7 +27,8 @@ class Spread(Method):
         copies = (batch.signal + noise_uv * torch.randn_like(batch.signal) for _ in range(2))
         first, second = (gather(self.projector(self.encoder(copy))) for copy in copies)
         agreement = (first - second).square().mean()
-        spread = (first.T.cov() - torch.eye(64, device=first.device)).square().sum() / 64
+        centred = first - first.mean(0)
+        spread = (centred.T @ centred / len(first) - torch.eye(64, device=first.device)).square().sum() / 64
         self.log("agreement", agreement)
         self.log("spread", spread)
         return agreement + spread

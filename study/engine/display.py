@@ -53,7 +53,8 @@ def print_plan(plan: Plan, metadata: StudyMetadata) -> None:
         defaults = [name for name in fixed if name not in space.pinned]
         if metadata.simulated and defaults:
             changes.append(f"(by default for simulated data: {', '.join(defaults)})")
-        print_line(f"{line}. Changed from the paper: {' '.join(changes)}" if changes else line)
+        origin = "its defaults" if ":" in space.name else "the paper"
+        print_line(f"{line}. Changed from {origin}: {' '.join(changes)}" if changes else line)
     for note in [*metadata.notes, *split_warnings(plan.config, plan.data)]:
         print_line(note, "yellow")
     steps = sum(steps_to_train(plan.initial_runs).values()) + sum(plan.future_budgets())

@@ -52,6 +52,31 @@ def _probes_that_sample(plan: Plan) -> Iterator[str]:
         )
 
 
+def _recipe_warnings(plan: Plan, space: ParameterSpace) -> Iterator[str]:
+    """Yields a warning for each parameter of a method's recipe that will not do what its name says."""
+    for name in Recipe._fields:
+        if not is_in_recipe(space.method.Params, name):
+            yield (
+                f"{space.title} declares `{name}` itself, so only its own code acts on that. To have sleepsweep's "
+                f"`{name}` with another default, declare it with its type from methods.params."
+            )
+    varied = space.varied | space.tuned
+    for name, (other, values) in {"cooldown": ("schedule", ["wsd"]), "beta2": ("optimizer", ["adam", "adamw"])}.items():
+        is_ours = is_in_recipe(space.method.Params, name) and is_in_recipe(space.method.Params, other)
+        if is_ours and name in varied | space.pinned and set(values).isdisjoint(space.listed_values(other)):
+            yield f"{space.title}: `{name}` changes nothing unless `{other}` is {' or '.join(values)}."
+    if "lr" in varied:
+        ends = space.levels("lr", varied["lr"])
+        low, high = (plan.factory.instance_info(space, space.base | {"lr": lr}) for lr in (min(ends), max(ends)))
+        if len(set(ends)) > 1 and low.own_rates and low.own_rates == high.own_rates:
+            yield f"{space.title}: its own optimiser or scheduler seems to ignore `lr`, which is varied."
+    own_runs = (spec for spec in plan.initial_runs if spec.method == space.name and spec.budget)
+    if is_in_recipe(space.method.Params, "warmup_steps") and any(
+        spec.params["warmup_steps"] > spec.budget for spec in own_runs
+    ):
+        yield f"{space.title}: some runs end before their warm-up does, and so never reach `lr`."
+
+
 def _warnings(plan: Plan) -> Iterator[str]:
     """Yields what a reader should know about a study's cohorts and settings before it runs."""
     manifest = plan.data.cohort.manifest
@@ -62,12 +87,8 @@ def _warnings(plan: Plan) -> Iterator[str]:
         remark = method_params(space.method, space.base).remark()
         if remark:
             yield f"{space.title}: {remark}."
-        for name in Recipe._fields:
-            if space.method.trains() and not is_in_recipe(space.method.Params, name):
-                yield (
-                    f"{space.title} declares `{name}` itself, so only its own code acts on that. To have sleepsweep's "
-                    f"`{name}` with another default, declare it with its type from methods.params."
-                )
+        if space.method.trains():
+            yield from _recipe_warnings(plan, space)
         if "width" in space.pinned and any(":" in encoder for encoder in space.listed_values("encoder")):
             yield f"{space.title}: `width` changes nothing in an encoder of your own."
     if any(spec.role != "control" and spec.scales_by_night for spec in plan.initial_runs):

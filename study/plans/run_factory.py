@@ -37,6 +37,8 @@ class _InstanceInfo(NamedTuple):
     follows_loss: bool
     has_step_scheduler: bool
     reads_budget: bool
+    #: With an optimiser or a scheduler of its own, the learning rates that those begin from.
+    own_rates: tuple[object, ...]
 
 
 def embeds_with_encoder_alone(method: type[Method]) -> bool:
@@ -44,15 +46,15 @@ def embeds_with_encoder_alone(method: type[Method]) -> bool:
     return method.embed is Method.embed and method.summarise is Method.summarise
 
 
-def _checked_scheduler(method: Method) -> object:
-    """Returns a method's scheduler. Raises ValueError if its own optimiser or scheduler ignores what was asked for."""
+def _scheduler_and_rates(method: Method) -> tuple[object, tuple[object, ...]]:
+    """Returns a method's scheduler and `own_rates`. Raises ValueError if it ignores a recipe that was asked for."""
     kind = type(method)
     recipe = Recipe.of(method.params)
     if kind.optimizer is Method.optimizer and kind.scheduler is Method.scheduler and recipe.schedule != "plateau":
-        return None  # making an optimiser would import for seconds
+        return None, ()  # making an optimiser would import for seconds
     optimizer = method.optimizer()
     scheduler = method.scheduler(optimizer)
-    betas = optimizer.param_groups[0].get("betas", (0, recipe.beta2))
+    betas = optimizer.param_groups[0].get("betas", (None, None))
     is_followed = {
         "optimizer": type(optimizer).__name__.lower() == recipe.optimizer,
         "beta2": betas[1] == recipe.beta2,
@@ -62,7 +64,8 @@ def _checked_scheduler(method: Method) -> object:
         is_changed = is_in_recipe(kind.Params, name) and value != kind.Params.model_fields[name].default
         if is_changed and not is_followed.get(name, True):
             raise ValueError(f"it makes its own optimiser or scheduler, which does not follow {name}={value}")
-    return scheduler
+    rates = (group.get(key) for group in optimizer.param_groups for key in ("lr", "initial_lr", "max_lr"))
+    return scheduler, tuple(rates)
 
 
 def _example_counts(
@@ -95,10 +98,15 @@ class RunFactory:
                 signal = select_channels(self.data.signal, chosen_channels(space.method.Params, params))
                 watch = BudgetWatch()
                 method = space.method(watch.watched(method_params(space.method, space.network_params(params))), signal)
-                scheduler = _checked_scheduler(method) if method.trains() else None
+                scheduler, rates = _scheduler_and_rates(method) if method.trains() else (None, ())
                 by_pass = follows_loss(scheduler)
                 self._instance_infos[key] = _InstanceInfo(
-                    method.sampler(), bool(method.patience), by_pass, bool(scheduler) and not by_pass, watch.was_read
+                    method.sampler(),
+                    bool(method.patience),
+                    by_pass,
+                    bool(scheduler) and not by_pass,
+                    watch.was_read,
+                    rates,
                 )
             except Exception as error:  # a user's method can fail in any way
                 raise StudyError(f"{space.name} cannot be built for this data: {error}.") from error

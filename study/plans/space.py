@@ -310,6 +310,9 @@ def make_spaces(config: StudyConfig, simulated: bool) -> list[ParameterSpace]:
             close = difflib.get_close_matches(name.lower(), known, n=1)
             hint = f"Did you mean {close[0]!r}? " if close else ""
             having = [probe for probe in PROBES if name in own_param_names(probe)]
+            if "." in name:
+                own = f"{config.methods[0]}.{name.rpartition('.')[2]}"
+                hint = f"One method's parameter begins with that method as the study names it, as in {own}. "
             if having:
                 hint = f"It belongs to the probe {' or '.join(having)}; give --set probe={having[0]}. "
             raise StudyError(

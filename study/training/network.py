@@ -23,6 +23,7 @@ from study.plans.channels import chosen_channels, select_channels
 from study.probes.registry import method_params
 from study.record.checkpoints import match_renamed_keys
 from study.training.mlflow_calls import redirect_mlflow_metrics
+from study.training.worker_group import seed_cpu_generators
 
 StateDict = dict[str, Tensor]
 
@@ -95,7 +96,7 @@ def build_network(
     method = method_class(name)
     checked_params = method_params(method, params)  # first, as importing a user's encoder may draw random numbers
     signal = select_channels(signal, chosen_channels(method.Params, checked_params.model_dump()))
-    torch.default_generator.manual_seed(seed)
+    seed_cpu_generators(seed)
     context = copy_context()
     if encoder_weights is not None:
         context.run(ENCODER_HOOK.set, partial(load_weights, weights=encoder_weights))
@@ -118,14 +119,12 @@ def load_state(module: nn.Module, state: StateDict) -> None:
 
 @contextmanager
 def seeded(seed: int = 0) -> Iterator[None]:
-    """Seeds torch, NumPy and Python, any of which a user's code may draw from, and then puts their states back."""
+    """Seeds torch, NumPy and Python for a while, and then puts their states back."""
     python_state = random.getstate()
     numpy_state = np.random.get_state()
-    random.seed(seed)
-    np.random.seed(seed)
     try:
         with torch.random.fork_rng(devices=[]), on_this_worker_alone():
-            torch.default_generator.manual_seed(seed)
+            seed_cpu_generators(seed)
             yield
     finally:
         random.setstate(python_state)

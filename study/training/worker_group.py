@@ -1,5 +1,6 @@
 """Wraps `torch.distributed` for the workers that train one model together. With one worker, it does nothing."""
 
+import random
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, NamedTuple
@@ -13,6 +14,13 @@ from methods.base import Method
 from methods.encoders.base import Encoder
 from methods.encoders.own import OwnEncoder
 from study.plans.config import DEFAULT_WINDOW_MIB
+
+
+def seed_cpu_generators(seed: int) -> None:
+    """Seeds torch, NumPy and Python, any of which a user's code may draw from."""
+    torch.default_generator.manual_seed(seed)
+    np.random.seed(seed)
+    random.seed(seed)
 
 
 class Hardware(NamedTuple):
@@ -103,9 +111,9 @@ class WorkerGroup:
         )
 
     def seed_step(self, run_seed: int, step: int) -> None:
-        """Seeds torch's generators from the run's seed, the step and this worker's rank."""
+        """Seeds torch's, NumPy's and Python's generators from the run's seed, the step and this worker's rank."""
         seed = int(np.random.SeedSequence([run_seed, 5, step, self.rank]).generate_state(1)[0])
-        torch.default_generator.manual_seed(seed)
+        seed_cpu_generators(seed)
         if self.device.type == "cuda":
             torch.cuda.manual_seed(seed)
 

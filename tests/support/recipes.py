@@ -1,5 +1,8 @@
 """Small methods as a user would write them, for the tests of recipes."""
 
+import random
+
+import numpy as np
 import torch
 from torch.optim import lr_scheduler as schedulers
 
@@ -81,3 +84,17 @@ class Counts(Plain):
     def loss(self, batch):
         self.calls += 1
         return super().loss(batch) * (1 + self.calls % 3)
+
+
+class DrawsElsewhere(Plain):
+    def __init__(self, params, signal):
+        super().__init__(params, signal)
+        self.gain = 1 + np.random.rand()
+
+    def loss(self, batch):
+        return super().loss(batch) * (self.gain + np.random.rand() + random.random())
+
+
+class IgnoresRate(Plain):
+    def scheduler(self, optimizer):
+        return torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, self.params.steps)

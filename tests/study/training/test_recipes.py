@@ -12,6 +12,7 @@ import study
 from methods.registry import METHODS, method_class
 from methods.supervised import FineTuned
 from study.common.locations import Location
+from study.engine.metadata import make_metadata
 from study.identity.fixed_outputs import fixed_batch
 from study.plans.plan import steps_to_train
 from study.probes.registry import make_probe
@@ -279,3 +280,44 @@ def test_one_methods_parameter_is_varied_alone(tiny):
     assert rates == [("moco", 0.1), ("moco", 0.2), ("simclr", 0.5)]
     with pytest.raises(study.StudyError, match=r"no parameter 'byol\.lr'"):
         planned(tiny, "moco", vary={"byol.lr": "0.1,0.2"}, **GRID)
+
+
+def test_draws_from_numpy_and_python_follow_the_runs_seed(tiny):
+    def losses():
+        method = build_network("tests.support.recipes:DrawsElsewhere", SMALL, TWO)
+        np.random.seed()
+        trainer = Trainer(method, loader_of(tiny, batch_size=4), CPU, 3)
+        trainer.train()
+        return trainer.history.loss
+
+    assert losses() == losses()
+
+
+@pytest.mark.parametrize(
+    ("method", "settings", "vary", "said"),
+    [
+        ("simclr", {}, {"cooldown": [0.1, 0.5]}, "`cooldown` changes nothing"),
+        ("simclr", {"optimizer": "sgd"}, {"beta2": [0.9, 0.99]}, "`beta2` changes nothing"),
+        ("simclr", {"warmup_steps": 50}, {}, "end before their warm-up"),
+        ("tests.support.recipes:IgnoresRate", {}, {"lr": [0.1, 0.2]}, "seems to ignore `lr`"),
+        (
+            "tests.support.recipes:OwnOptimizer",
+            {"cooldown": 0.1},
+            {"lr": [0.1, 0.2], "schedule": ["cosine", "wsd"]},
+            "",
+        ),
+    ],
+)
+def test_a_setting_that_would_have_no_effect_is_pointed_out(tiny, method, settings, vary, said):
+    plan = planned(tiny, method, plan="grid", seeds=1, set=SMALL | settings, vary=vary)
+    notes = [
+        note
+        for note in make_metadata(plan, "s").notes
+        if note.startswith(plan.spaces[0].title) and "`width`" not in note
+    ]
+    assert [said in note for note in notes] == ([True] if said else [])
+
+
+def test_a_beta2_that_a_methods_own_optimiser_lacks_is_refused(tiny):
+    with pytest.raises(study.StudyError, match=r"does not follow beta2=0\.5"):
+        assert planned(tiny, "tests.support.recipes:OwnOptimizer", plan="grid", set=SMALL | {"beta2": 0.5}).initial_runs

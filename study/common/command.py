@@ -4,9 +4,11 @@ import argparse
 import atexit
 import gc
 import io
+import os
 import signal
 import sys
 import textwrap
+import threading
 from collections.abc import Callable
 from types import FrameType
 from typing import NoReturn
@@ -46,11 +48,21 @@ def _terminate(number: int, frame: FrameType | None) -> NoReturn:
     raise TerminationSignal
 
 
+def _signal_again(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Repeats a signal that came during a destructor or a weak reference's callback, where Python drops exceptions."""
+    if isinstance(unraisable.exc_value, KeyboardInterrupt):
+        number = signal.SIGTERM if isinstance(unraisable.exc_value, TerminationSignal) else signal.SIGINT
+        threading.Timer(0.1, os.kill, (os.getpid(), number)).start()
+    else:
+        sys.__unraisablehook__(unraisable)
+
+
 def run_command(action: Callable[[], object]) -> int:
     """Calls a command's `action`, prints any error that is meant for users, and returns the exit status."""
     from study.common.errors import StudyError
 
     signal.signal(signal.SIGTERM, _terminate)
+    sys.unraisablehook = _signal_again
     gc.set_threshold(GC_THRESHOLD)
     atexit.register(gc.freeze)  # so that Python does not search all its objects for cycles as it ends
     try:

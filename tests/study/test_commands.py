@@ -74,3 +74,17 @@ def test_help_lists_a_methods_parameters(capsys):
     with pytest.raises(SystemExit):
         sweep.main(["contrawr", "--help"])
     assert "0.5:10:log" in capsys.readouterr().out
+
+
+def test_a_signal_that_comes_during_a_destructor_still_stops_the_command():
+    script = """
+import signal, sys, time
+from study.common.command import run_command
+
+class Unlucky:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+
+sys.exit(run_command(lambda: (Unlucky() is None, time.sleep(20))))
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 143

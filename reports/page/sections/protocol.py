@@ -116,9 +116,10 @@ def _method_sentences(report: Report, method: str) -> Iterator[str]:
     training = "was used without training"
     if any(run.budget for run in finished):
         training = f"was trained for {_describe_range({run.budget for run in finished})} steps"
-    changes = {name: value for name, value in report.metadata.changes_from_paper(method).items() if name != "steps"}
-    exception = f" but for {join_words(format_params(changes))}" if changes else ""
     names = report.metadata.axes.get(method, ())
+    changed = report.metadata.changes_from_paper(method)
+    changes = {name: value for name, value in changed.items() if name not in ("steps", *names)}
+    exception = f" but for {join_words(format_params(changes))}" if changes else ""
     axes = [f"{name} ({_describe_values({run.params[name] for run in tried})})" for name in names]
     varied = f"; we varied {join_words(axes)}" if axes else ""
     yield f"{finished[0].title}{citation} {training}, at its default setting{exception}{varied}."

@@ -4,6 +4,7 @@ import logging
 import tempfile
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -27,7 +28,8 @@ RETRY_S = 2
 #: How long MLflow may keep failing before a study ends without it, and the same for a study that was interrupted.
 FLUSH_TIMEOUT_S = 120
 INTERRUPTED_FLUSH_TIMEOUT_S = 15
-ARTIFACT_TRIES = 3
+#: How often in a row a write may fail while MLflow takes others.
+TRIES = 3
 #: Something to write to MLflow.
 Write = Callable[[MlflowWriter], None]
 
@@ -105,6 +107,10 @@ class MlflowMirror:
         self._pending_artifacts: dict[str, Write] = {}
         self._artifact_failures = 0
         self._artifact_error = ""
+        #: By key, the writes that MLflow refuses, which are set aside until the end, and how often each has failed.
+        self._refused: dict[str, Write] = {}
+        self._refusals: Counter[str] = Counter()
+        self._refusal = ""
         self._new_run_ids: dict[str, str] = {}
         self._failing_since: float | None = None
         self._last_error = ""
@@ -119,6 +125,10 @@ class MlflowMirror:
         """Closes the study's parent run, waits for MLflow to catch up, and warns if it does not."""
         if error_type is None:
             status = "FINISHED"
+            with self._changed:
+                self._pending |= self._refused
+                self._refused = {}
+                self._changed.notify_all()
             self.flush()  # first, since a writer that connects anew opens the parent run again
         else:
             status = "KILLED" if issubclass(error_type, KeyboardInterrupt) else "FAILED"
@@ -128,6 +138,12 @@ class MlflowMirror:
         self.flushed = self.flush(INTERRUPTED_FLUSH_TIMEOUT_S if error_type else FLUSH_TIMEOUT_S)
         if self._artifact_error:
             print_line(f"{self._artifact_error} The same command will then send them.", "yellow")
+        if self._refused:
+            print_line(
+                f"MLflow refuses {len(self._refused)} of this study's runs or summaries, and has the rest. "
+                f"{self._refusal} The study's folder has them all, and the same command tries them again.",
+                "yellow",
+            )
         if not self.flushed:
             remedy = "The same command will bring it up to date."
             print_line(f"MLflow at {self.tracking} is behind ({self._last_error}). {remedy}", "yellow")
@@ -139,8 +155,8 @@ class MlflowMirror:
         """Queues a write in place of any with the same key. Artifacts are dropped once their store is given up."""
         with self._changed:
             if not artifact:
-                self._pending[key] = write
-            elif not self._artifact_error:
+                (self._refused if key in self._refused else self._pending)[key] = write
+            elif not self._artifact_error and key not in self._refused:
                 self._pending_artifacts[key] = write
             self._changed.notify_all()
 
@@ -174,11 +190,29 @@ class MlflowMirror:
     def _count_artifact_failure(self, artifact_uri: str, error: Exception) -> None:
         """Counts a failed write of an artifact. After three in a row, it gives up on all artifacts."""
         self._artifact_failures += 1
-        if self._artifact_failures >= ARTIFACT_TRIES:
+        if self._artifact_failures >= TRIES:
             with self._changed:
                 self._artifact_error = describe_artifact_error(artifact_uri, error)
                 self._pending_artifacts.clear()
                 self._failing_since = None
+
+    def _is_refused(self, writer: MlflowWriter, key: str, error: Exception) -> bool:
+        """Returns whether MLflow takes other writes than this one that failed. After three tries it is set aside."""
+        try:
+            writer.recover(key)
+        except Exception:
+            self._refusals.pop(key, None)
+            return False
+        self._refusals[key] += 1
+        if self._refusals[key] >= TRIES:
+            logging.getLogger(__name__).warning("MLflow refuses %s", key, exc_info=error)
+            with self._changed:
+                self._refusal = self.tracking.describe_error(error)
+                self._refused[key] = self._pending.pop(key)
+                self._pending_artifacts.pop(key, None)
+                self._failing_since = None
+                self._changed.notify_all()
+        return True
 
     def _write_until_closed(self) -> None:
         """Makes the queued writes to MLflow one by one, in the background thread, and retries those that fail."""
@@ -194,6 +228,8 @@ class MlflowMirror:
                 writer = writer or self._connect()
                 write(writer)
             except Exception as error:  # whatever it is, the study's own files have the results
+                if writer and queue is self._pending and self._is_refused(writer, key, error):
+                    continue
                 if not self._failing_since:
                     logging.getLogger(__name__).warning("MLflow failed; trying again", exc_info=True)
                     self._failing_since = time.monotonic()
@@ -208,6 +244,7 @@ class MlflowMirror:
                     self._new_run_ids[key] = writer.children[key].info.run_id
                 if queue is self._pending_artifacts:
                     self._artifact_failures = 0
+                self._refusals.pop(key, None)
                 self._failing_since = None
                 if queue.get(key) is write:  # and not a newer state of the same run
                     del queue[key]

@@ -11,7 +11,7 @@ from study.common.terminal import print_line
 from study.record.folder import StudyFolder
 from study.record.lock import is_running, lock_study
 from study.record.workspaces import studies_in
-from study.tracking.server import TrackingStore
+from study.tracking.server import TrackingStore, delete_experiment
 from study.tracking.writer import KEY_TAG, PARENT_TAG
 
 
@@ -58,10 +58,7 @@ def _delete_runs(tracking: TrackingStore, runs: list[Any]) -> None:
         _delete_artifacts(run.info.artifact_uri)
         client.delete_run(run.info.run_id)
     if not client.search_runs([parent.experiment_id], max_results=1):
-        # A deleted experiment keeps its name, and a new study of that name would restore it with all its runs.
-        name = client.get_experiment(parent.experiment_id).name
-        client.rename_experiment(parent.experiment_id, f"{name} (removed, {parent.run_id})")
-        client.delete_experiment(parent.experiment_id)
+        delete_experiment(client, parent.experiment_id)
 
 
 def _describe_files(root: Location) -> str:

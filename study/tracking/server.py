@@ -28,6 +28,12 @@ def describe_artifact_error(place: str, error: Exception) -> str:
     )
 
 
+def delete_experiment(client: Any, experiment_id: str) -> None:
+    """Deletes an experiment under another name. MLflow would keep its own taken, and restoring it revives every run."""
+    client.rename_experiment(experiment_id, f"{client.get_experiment(experiment_id).name} (deleted, {experiment_id})")
+    client.delete_experiment(experiment_id)
+
+
 @dataclass(frozen=True)
 class TrackingStore:
     """The address of MLflow's tracking store: a server, or a database."""
@@ -102,14 +108,15 @@ class TrackingStore:
         return f"MLflow at {self} cannot be written to: {message[:300]}"
 
     def experiment_id(self, client: Any, name: str) -> str:
-        """Returns the id of the MLflow experiment of this name. It is created, or restored, if need be."""
+        """Returns the id of the MLflow experiment of this name, which is created if there is none or it is deleted."""
         experiment = client.get_experiment_by_name(name)
-        if experiment is None:
-            place = self.artifact_root and f"{self.artifact_root}/{digest(name)}"
-            return client.create_experiment(name, place, {"mlflow.experimentKind": "custom_model_development"})
-        if experiment.lifecycle_stage == "deleted":
-            client.restore_experiment(experiment.experiment_id)
-        return experiment.experiment_id
+        if experiment and experiment.lifecycle_stage != "deleted":
+            return experiment.experiment_id
+        if experiment:
+            client.restore_experiment(experiment.experiment_id)  # or it could not be renamed
+            delete_experiment(client, experiment.experiment_id)
+        place = self.artifact_root and f"{self.artifact_root}/{digest(name)}"
+        return client.create_experiment(name, place, {"mlflow.experimentKind": "custom_model_development"})
 
     def client(self) -> Any:
         """Returns an `MlflowClient` for this store. A SQLite database is created if it does not exist."""

@@ -99,7 +99,7 @@ class MlflowWriter:
         #: MLflow's runs, by the key of ours.
         self.children = self._search(f"tags.`{PARENT_TAG}` = '{self.parent_id}'")
         #: By MLflow's run id and a metric's name, the steps that MLflow has.
-        self._logged_steps: dict[tuple[str, str], set[int]] = {}
+        self._logged_steps: dict[str, dict[str, set[int]]] = {}
         if not self.parent.data.params:
             settings = {name: str(value)[:6000] for name, value in config.identity().items() if value not in (None, {})}
             self._log_batch(self.parent_id, params=settings)
@@ -115,6 +115,14 @@ class MlflowWriter:
             page_token = page.token
             if not page_token:
                 return runs
+
+    def recover(self, key: str) -> None:
+        """Asks MLflow what it has of a run, after a write that failed. It raises if MLflow takes no write at all."""
+        self.client.update_run(self.parent_id, "RUNNING")
+        known = self.children.pop(key, None)
+        if known:
+            self._logged_steps.pop(known.info.run_id, None)
+        self.children |= self._search(f"tags.`{PARENT_TAG}` = '{self.parent_id}' and tags.`{KEY_TAG}` = '{key}'")
 
     def _create_run(self, name: str, tags: dict[str, str]) -> Any:
         """Creates an MLflow run with the study's tags and dataset. Its name says so if the data is simulated."""
@@ -146,10 +154,11 @@ class MlflowWriter:
     def _new_points(self, mlflow_run: Any, name: str, by_step: dict[int, float]) -> list[MetricPoint]:
         """Returns those values of a metric that an MLflow run does not have yet, and counts them as logged."""
         run_id = mlflow_run.info.run_id
-        if (run_id, name) not in self._logged_steps:
+        by_name = self._logged_steps.setdefault(run_id, {})
+        if name not in by_name:
             history = self.client.get_metric_history(run_id, name) if name in mlflow_run.data.metrics else []
-            self._logged_steps[run_id, name] = {metric.step for metric in history}
-        logged = self._logged_steps[run_id, name]
+            by_name[name] = {metric.step for metric in history}
+        logged = by_name[name]
         points = [(name, step, value) for step, value in by_step.items() if step not in logged]
         logged.update(by_step)
         return points

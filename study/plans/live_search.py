@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -41,22 +41,9 @@ def _with_projected_scores(trials: list[FrozenTrial]) -> list[FrozenTrial]:
             trial = copy.copy(trial)
             trial.state = TrialState.COMPLETE
             trial.value = score
+            trial.datetime_complete = trial.datetime_start
         visible_trials.append(trial)
     return visible_trials
-
-
-class _Study(optuna.Study):
-    """A study whose sampler can be shown other trials than those in its storage."""
-
-    visible_trials: list[FrozenTrial] | None = None
-
-    def _get_trials(
-        self, deepcopy: bool = True, states: Container[TrialState] | None = None, use_cache: bool = False
-    ) -> list[FrozenTrial]:
-        """Returns `visible_trials` in these states while that is set, and else the stored trials, as Optuna does."""
-        if self.visible_trials is None:
-            return super()._get_trials(deepcopy, states, use_cache)
-        return [trial for trial in self.visible_trials if states is None or trial.state in states]
 
 
 class LiveSearch:
@@ -73,9 +60,9 @@ class LiveSearch:
         self.learns = sampler in ("tpe", "gp")
         self.sampler = search.make_sampler(sampler, first_seed)
         self.startup_sampler = search.make_sampler("random", second_seed) if self.learns else self.sampler
-        storage = optuna.storages.InMemoryStorage()
-        name = optuna.create_study(storage=storage, direction="maximize").study_name
-        self.study = _Study(name, storage, self.startup_sampler, self.pruning.make_pruner())
+        self.study = optuna.create_study(
+            sampler=self.startup_sampler, pruner=self.pruning.make_pruner(), direction="maximize"
+        )
         #: By run key, Optuna's trial for each run that has not ended, and how many of its rungs Optuna has been told.
         self._running: dict[str, optuna.Trial] = {}
         self._reported_rungs: dict[str, int] = {}
@@ -90,6 +77,13 @@ class LiveSearch:
         with warnings.catch_warnings(action="ignore"):
             return self.study.ask(self.distributions)
 
+    def _enqueue_suggestion(self, visible_trials: list[FrozenTrial]) -> None:
+        """Makes the next trial what the sampler suggests in a study that has these trials."""
+        view = optuna.create_study(sampler=self.sampler, direction="maximize")
+        view.add_trials(visible_trials)
+        with warnings.catch_warnings(action="ignore"):
+            self.study.enqueue_trial(view.ask(self.distributions).params)
+
     def next_trial(self, make_trial: Callable[[dict[str, Any]], RunSpec]) -> RunSpec:
         """Asks Optuna for a setting that has not been tried, and returns the run for it.
 
@@ -100,13 +94,9 @@ class LiveSearch:
         scored = sum(trial.state == TrialState.COMPLETE for trial in visible_trials)
         informed = self.learns and scored >= search.RANDOM_TRIALS
         for attempt in range(MAX_ATTEMPTS):
-            at_random = not informed or attempt >= SAMPLER_ATTEMPTS
-            self.study.sampler = self.startup_sampler if at_random else self.sampler
-            self.study.visible_trials = visible_trials
-            try:
-                trial = self._ask()
-            finally:
-                self.study.visible_trials = None
+            if informed and attempt < SAMPLER_ATTEMPTS:
+                self._enqueue_suggestion(visible_trials)
+            trial = self._ask()
             changes = search.round_setting(self.space, self.axes, trial.params)
             try:
                 if self._values(changes) not in self._tried or attempt > 0.9 * MAX_ATTEMPTS:

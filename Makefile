@@ -4,7 +4,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 	$$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done)
 BIN := .venv/bin
 
-.PHONY: demo test test-long test-faults test-slow test-clusters lint docs bench
+.PHONY: demo test test-long test-faults test-gpu test-slow test-clusters lint docs bench
 
 demo: .venv/.installed
 	$(BIN)/python -m study.sweep contrawr
@@ -17,7 +17,11 @@ test-long: .venv/.installed
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m 'long and not slow'
 
 test-faults: .venv/.installed
-	$(BIN)/python -m pytest -m faults
+	$(BIN)/python -m pytest -m 'faults and not slow'
+
+# Installs nothing, so that it runs wherever there are torch, NumPy, pyarrow, pydantic and pytest.
+test-gpu:
+	$(or $(wildcard $(BIN)/python),python3) -m pytest -p tests.gpu.bare --noconftest -m gpu tests/gpu
 
 test-slow: .venv/.installed
 	$(BIN)/python -m pytest -m slow

@@ -43,7 +43,7 @@ def gather(rows: Tensor) -> Tensor:
     Returns:
         The rows of all workers in rank order, (workers · B) × ….
     """
-    if _GATHER_DISABLED.get() or not dist.is_initialized() or dist.get_world_size() == 1:
+    if not dist.is_initialized() or dist.get_world_size() == 1 or _GATHER_DISABLED.get():
         return rows
     return _Gather.apply(rows.contiguous())
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 #: A function such as `Method.log`.
@@ -35,7 +36,7 @@ class TrainingState:
 
     def log(self, name: str, value: Tensor | float) -> None:
         """Keeps a value without reading it. Raises ValueError if it is no scalar, or the name cannot be used."""
-        if name not in self._names:
+        if not torch.compiler.is_compiling() and name not in self._names:
             reason = why_unfit_to_log(name)
             if len(self._names) >= MAX_LOGGED_NAMES:
                 reason = f"a method can log at most {MAX_LOGGED_NAMES} names"

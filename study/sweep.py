@@ -103,7 +103,8 @@ def _add_cluster_flags(add: Callable[..., object]) -> None:
         default=None,
         help="with --workers on GPUs, each normalises its own part of the batch; faster, but with other results",
     )
-    add("--ray-train", action="store_true", default=None, help="train through Ray Train even with one worker")
+    add("--ray-train", action="store_true", default=None, help="use Ray Train even for short trainings on one worker")
+    add("--compile", action="store_true", default=None, help="train with torch.compile, if that is right and faster")
 
 
 def _parser() -> Parser:

@@ -44,7 +44,7 @@ def test_the_commands_run(page, tmp_path, monkeypatch, request):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     monkeypatch.setattr("builtins.input", lambda prompt: "n")
     monkeypatch.setattr("study.engine.dry_run._print_resources_and_duration", lambda *_: None)  # it times real steps
-    if "--out shards" not in page.read_text():
+    if not any(words[0] == "prepare" and "shards" in words for words in commands(page)):
         study.prepare_cohort("recordings", "shards")
     for words in commands(page):
         if words[0] == "embed" or (words[0] == "check" and "--workers" not in words):  # they start Ray

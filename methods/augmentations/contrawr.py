@@ -80,6 +80,8 @@ class OneOfFour(nn.Module):
     responses: Tensor
     swapped: Tensor
     is_eeg: Tensor
+    #: If set, every transform is computed for every epoch, so that no shape depends on a draw.
+    traceable = False
 
     def __init__(self, signal: SignalSpec, enabled: str = "+".join(TRANSFORMS), strength: str = "sleep-edf"):
         super().__init__()
@@ -101,6 +103,12 @@ class OneOfFour(nn.Module):
         """Returns an augmented view of B × C × N epochs, with one randomly chosen transform applied to each epoch."""
         if not self.enabled:
             return signal
+        if self.traceable:
+            choice = torch.randint(len(self.enabled), (len(signal), 1, 1), device=signal.device)
+            view = signal
+            for index, name in enumerate(self.enabled):
+                view = torch.where(choice == index, getattr(self, name)(signal), view)
+            return view
         view = torch.empty_like(signal)
         # Drawn on the CPU, so that the number of epochs for each transform is known without waiting for the GPU.
         choice = torch.randint(len(self.enabled), (len(signal),), device="cpu")

@@ -9,8 +9,13 @@ from methods.encoders.norm import BatchNorm
 class Dropout(nn.Dropout):
     """Dropout that is faster on a CPU, where Bernoulli draws are slow. On a GPU it is torch's own."""
 
+    #: If set, it is torch's own on a CPU too, which `torch.compile` can trace.
+    traceable = False
+
     def forward(self, x: Tensor) -> Tensor:
         """Zeroes each value with probability `p`, and scales the rest. One 64-bit random word decides four values."""
+        if self.traceable:
+            return super().forward(x)
         dense = x.is_contiguous() or x.is_contiguous(memory_format=torch.channels_last)
         if not (self.training and 0 < self.p < 1 and dense and x.device.type == "cpu"):
             return super().forward(x)

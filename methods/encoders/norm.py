@@ -72,7 +72,7 @@ class BatchNorm(nn.BatchNorm2d):
 
     def forward(self, image: Tensor) -> Tensor:
         """Normalises an image of B × channels × height × width, as `nn.BatchNorm2d` does."""
-        if torch.compiler.is_exporting():
+        if torch.compiler.is_compiling():
             return super().forward(image)
         count = image.numel() // self.num_features
         is_cpu_channels_last = image.device.type == "cpu" and image.is_contiguous(memory_format=torch.channels_last)

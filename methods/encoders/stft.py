@@ -93,5 +93,6 @@ class STFTEncoder(Encoder):
                 parts.square().sum(-1).sqrt() if self.magnitude else parts.abs().permute(0, 1, 4, 2, 3).flatten(1, 2)
             )
             return (planes + 1e-8).log()
-        pieces = signal.split(8 if signal.device.type == "cpu" else len(signal))  # to stay in a CPU's cache
+        stays_in_cache = signal.device.type == "cpu" and not torch.compiler.is_compiling()
+        pieces = signal.split(8 if stays_in_cache else len(signal))
         return torch.cat([self._log_spectrogram(piece) for piece in pieces]).permute(0, 3, 1, 2)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -35,3 +36,13 @@ def persistent_path(place: str) -> str:
 def default_workspace(given: str | os.PathLike[str] | None) -> str:
     """Returns the folder that holds the studies: the one given, else `$STUDY_WORKSPACE`, else `runs`."""
     return persistent_path(os.fspath(given or os.environ.get("STUDY_WORKSPACE") or "runs"))
+
+
+def ray_is_running() -> bool:
+    """Returns whether this process is connected to Ray, without importing Ray."""
+    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
+
+
+def current_node_id() -> str:
+    """Returns the id of the Ray node that this process is on, or nothing outside Ray."""
+    return sys.modules["ray"].get_runtime_context().get_node_id() if ray_is_running() else ""

@@ -23,6 +23,10 @@ MAX_TRIALS_PER_GPU = 8
 PROCESS_BYTES = 2**30
 #: What a trial that shares a GPU must have for its signals, besides that.
 MIN_SPARE_BYTES = 2**29
+#: What the processes take that drive one training under Ray Train: Tune's trial, Train's controller and their helpers.
+TRAIN_DRIVER_BYTES = 2**30
+#: Up to so many steps on one worker skip Ray Train, whose start would leave a GPU idle for much of such a training.
+SHORT_STEPS = 5000
 #: Ray counts the GPUs of Apple, Intel and MetaX too, under these types. Torch's `cuda` device is none of them.
 _UNUSABLE_GPU = re.compile(r"accelerator_type:(M[1-9](-\w+)?|Intel-.*|MX.*)")
 
@@ -104,6 +108,8 @@ class ResourceRequest:
     process_bytes: int = PROCESS_BYTES
     #: The most trials that are worth running at once, if that is fewer than there are networks.
     useful_trials: int | None = None
+    #: The steps of the longest training.
+    steps: int = 0
 
 
 @dataclass(frozen=True)
@@ -222,11 +228,11 @@ def cluster_nodes(avoided: tuple[str, ...] = ()) -> Cluster:
 
 
 def has_free_room(allocation: Allocation) -> bool:
-    """Returns whether a node of the connected Ray cluster could start one worker at once."""
-    from ray._private.state import available_resources_per_node
+    """Returns whether the connected Ray cluster has a node for one worker, and enough that is free."""
+    import ray
 
-    free = [NodeType.of(resources) for resources in available_resources_per_node().values()]
-    return _capacity(free, allocation.cpus, allocation.gpus) > 0
+    free = NodeType.of(ray.available_resources())
+    return cluster_nodes().has_room_now(allocation) and free.capacity(allocation.cpus, allocation.gpus) > 0
 
 
 def _threads_per_worker(nodes: list[NodeType], workers: int, gpus: float) -> int:
@@ -245,6 +251,8 @@ def _trials_per_gpu(request: ResourceRequest, cluster: Cluster, gpu_count: int, 
     useful = min(request.parallel or math.inf, request.useful_trials or math.inf, network_count)
     gpu_nodes = [node for node in cluster.running + cluster.possible if node.gpus and node.cpus]
     trial_bytes = request.process_bytes + MIN_SPARE_BYTES
+    if request.ray_train or request.steps > SHORT_STEPS:
+        trial_bytes += TRAIN_DRIVER_BYTES
     fitting = min(min(node.cpus, node.memory / trial_bytes) / node.gpus for node in gpu_nodes)
     trials = 1
     while trials * gpu_count < useful and 2 * trials <= min(request.trials_per_gpu, fitting):
@@ -289,5 +297,5 @@ def allocate(request: ResourceRequest, cluster: Cluster, network_count: int) -> 
         cpus = min(cpus, _threads_per_worker(cluster.running, 1, gpus))
     if cpus > 1:
         parallel = min(parallel, _capacity(nodes, cpus, gpus) // request.workers)
-    ray_train = request.ray_train or request.workers > 1
+    ray_train = request.ray_train or request.workers > 1 or (gpus > 0 and request.steps > SHORT_STEPS)
     return cluster.with_spare_cpus(Allocation(request.workers, cpus, gpus, parallel, ray_train))

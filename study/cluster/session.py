@@ -14,7 +14,8 @@ from typing import Any
 
 from filelock import FileLock
 
-from study.cluster.machine import cluster_address, usable_cores
+from study.cluster.internals import loopback_options
+from study.cluster.machine import cluster_address, ray_is_running, usable_cores
 from study.common.errors import StudyError
 from study.common.locations import Location, cache_folder
 from study.common.terminal import console
@@ -60,34 +61,15 @@ def private_home() -> Path:
     return home
 
 
-def ray_is_running() -> bool:
-    """Returns whether this process is connected to Ray, without importing Ray."""
-    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
-
-
-def current_node_id() -> str:
-    """Returns the id of the Ray node that this process is on, or nothing outside Ray."""
-    return sys.modules["ray"].get_runtime_context().get_node_id() if ray_is_running() else ""
-
-
 def _start_local_ray(ray: Any) -> None:
     """Starts a Ray on this machine that listens on loopback alone, and whose workers can import from this folder."""
-    from ray._private import ray_constants
-
-    ray_constants.ENABLE_RAY_CLUSTER = False  # in case Ray was imported before the variable was set
     paths = dict.fromkeys([str(Path.cwd()), *os.environ.get("PYTHONPATH", "").split(os.pathsep)])
     settings = {"HOME": str(private_home()), "PYTHONPATH": os.pathsep.join(filter(None, paths))}
     if sys.platform == "linux":
         settings["GLOO_SOCKET_IFNAME"] = "lo"
     gpus = 0 if sys.platform == "darwin" else None  # Ray would count Apple's GPU, which has no CUDA
     with temporary_environment(settings):
-        ray.init(
-            address="local",
-            num_cpus=usable_cores(),
-            num_gpus=gpus,
-            include_dashboard=False,
-            _node_ip_address="127.0.0.1",
-        )
+        ray.init(address="local", num_cpus=usable_cores(), num_gpus=gpus, include_dashboard=False, **loopback_options())
 
 
 def _join_cluster(ray: Any, address: str) -> None:
@@ -110,7 +92,8 @@ def ray_session() -> Iterator[Any]:
         yield sys.modules["ray"]
         return
     address = cluster_address()
-    settings = {"RAY_USAGE_STATS_ENABLED": "0"}
+    # Ray points `breakpoint()` at its own debugger. The variable is listed here so that it is put back.
+    settings = {"RAY_USAGE_STATS_ENABLED": "0", "PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT", "")}
     if not address:
         settings["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
     on_terminate = signal.getsignal(signal.SIGTERM)
@@ -182,13 +165,12 @@ def redirect_output(log: Location) -> Iterator[None]:
     path = cache_folder() / f"{uuid.uuid4().hex}.log" if log.remote else Path(log)
     path.parent.mkdir(parents=True, exist_ok=True)
     stream: Any = _LogFile(path)
-    console_file = console._file
     console.file = console.file  # fixes it to the present stdout, which it would otherwise look up on each write
     with redirect_stdout(stream), redirect_stderr(stream), _redirect_native_stderr(path):
         try:
             yield
         finally:
-            console.file = console_file  # type: ignore[assignment]
+            console.file = None  # type: ignore[assignment]
             _detach_loggers(stream)
             if log.remote and path.exists():
                 with suppress(OSError):

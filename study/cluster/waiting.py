@@ -1,7 +1,11 @@
 """Waits for nodes, says what it is waiting for, and gives up in the end."""
 
 import re
+import shutil
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 from reports.formatting import format_duration
 from study.cluster.resources import Allocation, Cluster, NoRoomError, ResourceRequest, allocate, cluster_nodes
@@ -13,21 +17,19 @@ DEFAULT_MINUTES = 30
 FIRST_NOTICE_S = 45
 #: How long a study waits for listed hosts that may bring GPUs, before it settles for CPUs.
 GPU_HOST_WAIT_S = 120
+STATUS_TIMEOUT_S = 30
 
 
 def autoscaler_status() -> str:
-    """Returns, on one line, what `ray status` would say of pending nodes, failures and demands."""
+    """Returns, on one line, what `ray status` says of pending nodes, failures and demands."""
     import ray
-    from ray._private import ray_constants
-    from ray.autoscaler._private.commands import debug_status
-    from ray.experimental.internal_kv import _internal_kv_get
 
+    program = shutil.which("ray", path=Path(sys.executable).parent) or "ray"
     try:
-        status = _internal_kv_get(ray_constants.DEBUG_AUTOSCALING_STATUS)
-        last_error = _internal_kv_get(ray_constants.DEBUG_AUTOSCALING_ERROR)
-        text = debug_status(status, last_error, address=ray.get_runtime_context().gcs_address)
-    except Exception as error:  # these are Ray's private calls, and the wait must be explained without them too
-        text = f"nothing ({type(error).__name__}); try `ray status`"
+        command = [program, "status", "--address", ray.get_runtime_context().gcs_address]
+        text = subprocess.check_output(command, text=True, stderr=subprocess.DEVNULL, timeout=STATUS_TIMEOUT_S)
+    except (OSError, subprocess.SubprocessError):
+        return "nothing; try `ray status`"
     lines = [line.strip() for line in text.splitlines() if re.search(r"\w", line) and not line.startswith("====")]
     return " ".join(line for line in lines if not re.search(r"memory|^Node status|^Resources", line))[:1200]
 

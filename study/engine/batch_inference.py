@@ -99,7 +99,7 @@ def run_tasks(
     at_first, most, gpus = pool_size(cluster_nodes(), parallel, len(tasks))
     print_line(f"Up to {most} workers, each on {f'{gpus:g} GPU' if gpus else '1 CPU'}.")
     longest_first = sorted(tasks, key=lambda task: -task.entry.epochs)  # so that no worker is left with a long one
-    dataset = dataset_of([encode_task(task) for task in longest_first])
+    dataset = dataset_of([{"item": encode_task(task)} for task in longest_first])
     dataset.context.execution_options.preserve_order = False
     dataset.context.execution_no_progress_timeout_s = -1  # a node may take minutes to start
     results = dataset.map_batches(
@@ -111,7 +111,7 @@ def run_tasks(
             channels,
             gpus,
         ),
-        batch_size=None,
+        batch_size=1,
         compute=ray.data.ActorPoolStrategy(min_size=1, initial_size=at_first, max_size=most),
         num_cpus=1,
         num_gpus=gpus,

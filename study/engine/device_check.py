@@ -1,7 +1,7 @@
 """Holds what `check` runs on a worker's device. On a GPU, this is the proof that it computes what a CPU does."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from methods.signal import EPOCH_S, N_STAGES, Batch, SignalSpec
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.shards.codec import read_epochs
+from study.training.compilation import LIMITS, flat_gradient
 from study.training.device import get_device
 from study.training.network import build_network
 from study.training.transfer import BatchRows, prefetch_to_device
@@ -17,9 +18,6 @@ from study.training.worker_group import WorkerGroup
 
 EPOCHS = 16
 BATCHES = 40
-#: By precision: the relative error that the loss may have against the CPU's in float32, and the least cosine
-#: similarity of the gradients.
-LIMITS = {"float32": (0.005, 0.98), "float16": (0.03, 0.8), "bfloat16": (0.05, 0.8)}
 
 
 class CheckResult(NamedTuple):
@@ -43,9 +41,9 @@ def _loss_and_gradient(signal_uv: np.ndarray, workers: WorkerGroup) -> tuple[flo
     stages = torch.arange(len(signal_uv), device=workers.device) % N_STAGES
     loss = model(Batch(torch.tensor(signal_uv[:, None], device=workers.device), stages))
     loss.backward()
-    gradient = torch.cat([weight.grad.flatten() for weight in method.encoder.parameters() if weight.grad is not None])
+    gradient = flat_gradient(method.encoder)
     optimizer.step()
-    return loss.item(), gradient.cpu()
+    return loss.item(), gradient
 
 
 def compare_step_with_cpu(signal_uv: np.ndarray, workers: WorkerGroup) -> CheckResult:
@@ -96,12 +94,12 @@ def check_batches(shard: Location, gpus: float) -> CheckResult:
     return CheckResult(description, "they reach the device with other values than the shard's. Do not train here.")
 
 
-def check_all_reduce(config: dict[str, Any]) -> None:
+def check_all_reduce(gpus: float) -> None:
     """Averages the ranks of Ray Train's workers by an all-reduce, and raises StudyError if the mean is wrong."""
     import ray.train
 
     context = ray.train.get_context()
-    device = get_device(config["gpus"], in_ray_train=True)
+    device = get_device(gpus, in_ray_train=True)
     workers = WorkerGroup(device, context.get_world_rank(), context.get_world_size())
     mean = workers.all_reduce_mean(torch.tensor(float(workers.rank), device=device))
     expected = (workers.world_size - 1) / 2

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from reports.formatting import format_duration
 from reports.runs import Run
-from study.cluster.resources import Allocation, NoRoomError
+from study.cluster.resources import SHORT_STEPS, Allocation, NoRoomError
 from study.cluster.waiting import WaitTimer
 from study.common.terminal import print_line
 from study.engine.cpu_tasks import CpuTasks
@@ -16,7 +16,7 @@ from study.engine.packing import GpuShares
 from study.engine.run_queue import Kind, RunQueue, kind_of
 from study.engine.worker import NeedsMoreGpuMemoryError, TrialSpec
 from study.stages.context import RunUpdate
-from study.training.device import UnusableNodeError
+from study.training.device import BusyGpuError, UnusableNodeError
 
 REALLOCATE_INTERVAL_S = 3
 #: A trial that trains may be silent for so long, and for `STALL_FACTOR` times its longest silence so far.
@@ -42,6 +42,8 @@ class ActiveTrial:
     error: str | None = None
     #: Whether its end is no fault of its job, which then starts again without that being counted.
     is_blameless: bool = False
+    #: Whether it has given its job back, and only holds a GPU that another program has filled.
+    busy_gpu: bool = False
 
 
 def _size(allocation: Allocation) -> tuple[float, int]:
@@ -91,21 +93,24 @@ class Dispatcher:
         """The number of trials that have workers: those that have been heard from."""
         return sum(trial.last_message_at is not None for trial in self.active.values())
 
-    def _worker_count(self, uses_ray_train: bool) -> int:
-        """Returns how many workers a trial takes, under Ray Train or not."""
-        return self.allocation.workers if uses_ray_train else 1
+    def _worker_count(self, kind: Kind) -> int:
+        """Returns how many workers a job of this kind takes."""
+        return self.allocation.workers if kind is Kind.TRAINING else 1
 
     def _room_taken(self, trial: TrialSpec) -> float:
         """Returns how many workers' room a trial takes. One with a larger share of a GPU than the rest takes more."""
         if self.gpu_shares:
             return trial.allocation.gpus / self.allocation.gpus
-        return self._worker_count(trial.uses_ray_train)
+        return trial.allocation.workers
 
-    def _allocation_for(self, run: Run) -> Allocation:
-        """Returns the resources of a run's job."""
+    def _spec_for(self, runs: list[Run]) -> TrialSpec:
+        """Returns a job with its resources. Where the methods train under Ray Train, so does a control that is long."""
+        kind = kind_of(runs)
+        allocation = replace(self.allocation, workers=self._worker_count(kind))
         if self.gpu_shares:
-            return replace(self.allocation, gpus=max(self.allocation.gpus, self.gpu_shares.of(run)))
-        return self.allocation
+            allocation = replace(allocation, gpus=max(allocation.gpus, self.gpu_shares.of(runs[0])))
+        trains = kind is Kind.TRAINING or (kind is Kind.NETWORK and runs[0].budget > SHORT_STEPS)
+        return TrialSpec(runs, allocation, trains and allocation.ray_train)
 
     @property
     def _trial_kinds(self) -> list[Kind]:
@@ -116,8 +121,9 @@ class Dispatcher:
 
     @property
     def expects_trials(self) -> bool:
-        """Whether trials are under way or still to come. If not, Tune gives back their GPUs, and tasks go on alone."""
-        return bool(self.active or self.queue.has_training_to_start or self.queue.has_waiting(self._trial_kinds))
+        """Whether jobs for trials are under way or to come. If not, Tune gives back its GPUs, and tasks go on alone."""
+        under_way = any(not trial.busy_gpu for trial in self.active.values())
+        return bool(under_way or self.queue.has_training_to_start or self.queue.has_waiting(self._trial_kinds))
 
     @property
     def _probes_are_behind(self) -> bool:
@@ -131,16 +137,12 @@ class Dispatcher:
         free = self.allocation.parallel * self.allocation.workers - busy
         paused = (Kind.TRAINING, Kind.NETWORK) if self._probes_are_behind else ()
         kinds = [kind for kind in self._trial_kinds if kind not in paused]
-        runs = self.queue.next_job(kind for kind in kinds if self._worker_count(self._uses_ray_train(kind)) <= free)
+        runs = self.queue.next_job(kind for kind in kinds if self._worker_count(kind) <= free)
         if not runs:
             return None
-        spec = TrialSpec(runs, self._allocation_for(runs[0]), self._uses_ray_train(kind_of(runs)))
+        spec = self._spec_for(runs)
         self.active[trial_id] = ActiveTrial(spec)
         return spec
-
-    def _uses_ray_train(self, kind: Kind) -> bool:
-        """Returns whether a job of this kind runs under Ray Train."""
-        return kind is Kind.TRAINING and self.allocation.ray_train
 
     def poll_tasks(self, timeout_s: float = 0) -> None:
         """Records the tasks that have ended, kills those that hang, and starts others on the CPUs that are free."""
@@ -169,6 +171,12 @@ class Dispatcher:
     def on_message(self, trial_id: str, message: RunUpdate | Exception) -> bool:
         """Handles an update or an error from a trial. Returns whether the trial is to stop, as it has been pruned."""
         trial = self.active[trial_id]
+        if isinstance(message, BusyGpuError):
+            if not trial.busy_gpu:
+                trial.busy_gpu = True
+                self.queue.release(trial.spec.runs, count_restart=False)
+                print_line(f"Going on without one GPU until it is free: {message}", "yellow")
+            return not self.expects_trials
         if isinstance(message, UnusableNodeError):
             trial.error = str(message)
             trial.is_blameless = True
@@ -211,7 +219,7 @@ class Dispatcher:
     def on_trial_end(self, trial_id: str, error: str | None) -> None:
         """Gives an ended trial's job back to the queue, which restarts any of its runs that have no result."""
         trial = self.active.pop(trial_id, None)
-        if trial and not self.fatal_error:
+        if trial and not trial.busy_gpu and not self.fatal_error:
             cause = trial.error or error or "it ended without a result"
             self.queue.release(trial.spec.runs, cause, count_restart=not trial.is_blameless)
 
@@ -246,7 +254,8 @@ class Dispatcher:
         if self.running_count or not self.active:
             self.wait_timer.reset()
         else:
-            self.wait_timer.check(f"room for a trial of {self.allocation.per_trial_text}", self.has_progressed)
+            busy = ", on a GPU that is free" if any(trial.busy_gpu for trial in self.active.values()) else ""
+            self.wait_timer.check(f"room for a trial of {self.allocation.per_trial_text}{busy}", self.has_progressed)
 
     def progress(self) -> tuple[float, float, str]:
         """Returns the work done, the total, and a caption."""

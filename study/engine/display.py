@@ -117,6 +117,9 @@ def _print_run_counts(results: StudyResults, study: StudyFolder) -> None:
         print_line(f"Failed: {join_names(reasons, 3)}", "red")
     for run in {run.params["probe"]: run for run in runs if not run.can_be_restored}.values():
         print_line(f"{run.label}: {run.message}", "yellow")
+    if study.read_config().compile:
+        for run in {run.method: run for run in runs if run.status == "finished" and run.budget}.values():
+            print_line(f"{run.label}: {run.message or 'its network was trained earlier'}.")
     if results.interrupted_runs:
         print_line(f"The tracebacks are in {study.log_file}. To debug them, add --in-process.", "red")
 

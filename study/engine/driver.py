@@ -6,8 +6,8 @@ from contextlib import ExitStack, contextmanager, nullcontext, suppress
 
 from reports.metadata import StudyMetadata
 from reports.statistics.sequential_testing import arms_needing_seeds
-from study.cluster.machine import cluster_address
-from study.cluster.session import ray_is_running, ray_session, redirect_output
+from study.cluster.machine import cluster_address, ray_is_running
+from study.cluster.session import ray_session, redirect_output
 from study.common.errors import StudyError
 from study.common.terminal import print_line, progress_bar
 from study.engine.display import print_outcome
@@ -20,7 +20,7 @@ from study.engine.run_queue import RunQueue, load_runs_for_resume
 from study.engine.warm_up import EarlyFigures, importing_meanwhile
 from study.evaluation.signal_samples import save_augmented_epochs, stage_spectra
 from study.identity.code_changes import with_code_fingerprints
-from study.plans.config import DEFAULT_WINDOW_MIB
+from study.plans.batch_order import DEFAULT_WINDOW_MIB
 from study.plans.plan import Plan
 from study.plans.registry import results_of
 from study.record.code_version import code_version, user_modules
@@ -31,7 +31,8 @@ from study.record.report_files import build_report
 from study.stages.context import StudyContext
 from study.tracking.mirror import MlflowMirror
 from study.tracking.server import TrackingStore
-from study.training.reader import ShardReader, check_shards, open_reader
+from study.training.ray_readers import check_shards, open_reader
+from study.training.reader import ShardReader
 
 
 def _node_requirements(plan: Plan, study: StudyFolder) -> NodeRequirements:
@@ -118,6 +119,7 @@ class Driver:
             interactive_methods=InteractiveMethods(config.methods),
             precision=config.precision,
             sync_batch_norm=config.sync_batch_norm,
+            compile=config.compile,
             packs_gpus=placement.gpu_shares is not None,
         )
         tasks = CpuTasks(context)

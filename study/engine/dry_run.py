@@ -22,7 +22,7 @@ from study.engine.placement import allocate_now, could_share_gpus
 from study.engine.run_queue import load_runs_for_resume
 from study.identity.code_fingerprint import fingerprint_code
 from study.identity.network_cache import NetworkCache, cache_index_folder
-from study.plans.config import DEFAULT_WINDOW_MIB
+from study.plans.batch_order import DEFAULT_WINDOW_MIB
 from study.plans.plan import Plan, steps_to_train
 from study.record.folder import StudyFolder
 from study.stages.cost import flops_per_step
@@ -53,7 +53,8 @@ def _reusable_networks(plan: Plan, study: StudyFolder, allocation: Allocation) -
         for precision in _possible_precisions(config.precision, allocation):
             syncs = config.sync_batch_norm and world_size > 1 and allocation.gpus > 0
             window_mib = config.window_mib or DEFAULT_WINDOW_MIB
-            hardware = Hardware(precision, "cuda" if allocation.gpus else "cpu", world_size, syncs, window_mib)
+            device_type = "cuda" if allocation.gpus else "cpu"
+            hardware = Hardware(precision, device_type, world_size, syncs, window_mib, config.compile)
             match = next(
                 NetworkCache(study, spec, plan.data.as_seen_by(spec), hardware, code_by_setting[setting]).find(), None
             )

@@ -8,13 +8,13 @@ import torch
 from reports.runs import RunSpec
 from study.common.errors import StudyError, describe_exception
 from study.common.terminal import print_line
-from study.engine.measurement import noise_batch
 from study.identity.feature_key import features_of_noise
-from study.identity.fixed_outputs import EXAMPLES, fit_fixed_night
+from study.identity.fixed_outputs import fit_fixed_night
 from study.plans.plan import Plan
 from study.record.code_version import user_modules_of
 from study.record.folder import StudyFolder
 from study.training.network import build_network, seeded
+from study.training.noise import EXAMPLES, noise_batch
 
 #: Code that needs a GPU, Ray or other workers may well run where it is meant to.
 _NEEDS_A_WORKER = re.compile(r"cuda|gpu|process group|\bray\b", re.IGNORECASE)

@@ -7,7 +7,8 @@ from study.cluster.resources import Allocation
 from study.engine.run_queue import Kind, RunQueue
 from study.stages.context import RunUpdate, StudyContext
 from study.stages.job import Job
-from study.training.device import get_device, using_threads
+from study.training.device import get_device
+from study.training.process import using_threads
 from study.training.worker_group import WorkerGroup
 
 #: Stored features go first, so that few wait.
@@ -18,7 +19,8 @@ def run_in_process(
     queue: RunQueue, context: StudyContext, allocation: Allocation, update_progress: Callable[..., None]
 ) -> None:
     """Runs every job, with the device and the threads that a trial would have. Any error is left to the caller."""
-    worker = WorkerGroup(get_device(allocation.gpus), precision=queue.plan.config.precision)
+    config = queue.plan.config
+    worker = WorkerGroup(get_device(allocation.gpus), precision=config.precision, compile=config.compile)
     if not allocation.gpus:
         context = replace(context, nights_at_a_time=allocation.parallel)
 

@@ -11,16 +11,12 @@ import torch
 
 from methods.base import Method
 from methods.encoders.folding import folded
-from methods.signal import Batch, SignalSpec
+from methods.signal import SignalSpec
 from study.evaluation.embedding import CPU_BATCH_SIZE, GPU_BATCH_SIZES, embed_night
-from study.identity.fixed_outputs import EXAMPLES, fixed_batch
-from study.plans.budget_watch import NOMINAL_STEPS
 from study.shards.codec import QuantizedEpochs
-from study.training.batch_loader import BatchLoader
 from study.training.device import CUDA_CONTEXT_BYTES
-from study.training.loop import Trainer
 from study.training.network import build_network, seeded
-from study.training.reader import ShardReader
+from study.training.noise import bare_trainer, noise_batch
 from study.training.worker_group import WorkerGroup
 
 #: On a CPU the batch grows only until a step takes this long. The time of a whole batch is extrapolated.
@@ -70,18 +66,6 @@ def _peak_gpu_share(device: torch.device) -> float:
         return 0.0
     total_bytes = torch.cuda.get_device_properties(device).total_memory
     return (torch.cuda.max_memory_reserved(device) + CUDA_CONTEXT_BYTES) / total_bytes
-
-
-def noise_batch(method: Method, size: int, device: torch.device) -> Batch:
-    """Returns a batch of noise with so many of a method's examples."""
-    example = fixed_batch(method)
-    signal = 30 * torch.randn(size, *example.signal.shape[1:])
-    return Batch(signal.to(device), example.target[torch.arange(size) % EXAMPLES].to(device))
-
-
-def bare_trainer(method: Method, workers: WorkerGroup) -> Trainer:
-    """Returns a trainer without data or a checkpoint, whose `step` is given its batches."""
-    return Trainer(method.train(), BatchLoader.of(method, ShardReader(), [], seed=0), workers, NOMINAL_STEPS)
 
 
 def _time_training(method: Method, workers: WorkerGroup) -> tuple[float, int]:

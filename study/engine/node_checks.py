@@ -7,6 +7,7 @@ import socket
 import uuid
 from dataclasses import dataclass
 
+from study.cluster.session import pinned_to_node
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.record.code_version import source_hash
@@ -97,15 +98,14 @@ def check_other_nodes(requirements: NodeRequirements) -> None:
     Nodes that join later check for themselves, when their first job starts.
     """
     import ray
-    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
     here = ray.get_runtime_context().get_node_id()
     nodes = [node for node in ray.nodes() if node["Alive"] and node["NodeID"] != here][:MAX_NODES]
-    find_problem = ray.remote(num_cpus=0)(lambda: requirements.first_problem())
-    tasks = []
-    for node in nodes:
-        on_node = NodeAffinitySchedulingStrategy(node["NodeID"], soft=True)  # soft, since a node may leave
-        tasks.append(find_problem.options(scheduling_strategy=on_node).remote())
+    find_problem = ray.remote(lambda: requirements.first_problem())
+    anywhere: list[dict] = [{"label_selector": {}}]  # since a node may leave
+    tasks = [
+        find_problem.options(**pinned_to_node(node["NodeID"]), fallback_strategy=anywhere).remote() for node in nodes
+    ]
     for node, task in zip(nodes, tasks, strict=True):
         try:
             problem = ray.get(task, timeout=TIMEOUT_S)

@@ -12,7 +12,8 @@ from study.engine.given_classes import InteractiveMethods
 from study.engine.measurement import Measurement, measure_method
 from study.plans.plan import Plan
 from study.record.code_version import user_defined_names, user_modules
-from study.training.device import configure_process, get_device, using_threads
+from study.training.device import get_device
+from study.training.process import configure_process, using_threads
 from study.training.worker_group import WorkerGroup
 
 #: A job gets at least this many times the memory that was measured.

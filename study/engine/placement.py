@@ -3,15 +3,16 @@
 import math
 from dataclasses import dataclass, replace
 
+from study.cluster.machine import ray_is_running
 from study.cluster.resources import (
     MAX_TRIALS_PER_GPU,
+    TRAIN_DRIVER_BYTES,
     Allocation,
     ResourceRequest,
     allocate,
     cluster_nodes,
     local_nodes,
 )
-from study.cluster.session import ray_is_running
 from study.cluster.waiting import WaitTimer, wait_for_allocation, wait_for_worker_node
 from study.engine.packing import GpuShares, measure_gpu_shares
 from study.plans.plan import Plan, longest_trainings
@@ -25,9 +26,9 @@ def _resource_request(plan: Plan, gpu_shares: GpuShares | None = None) -> Resour
     config = plan.config
     # A search whose trials all start together learns nothing from any of them.
     useful_trials = math.ceil(config.trials * len(config.methods) / 2) if config.trials else None
-    request = ResourceRequest(
-        config.workers, config.gpus_per_worker, config.parallel, config.ray_train, useful_trials=useful_trials
-    )
+    steps = max([0, *(spec.budget for spec in plan.initial_runs), *plan.future_budgets()])
+    request = ResourceRequest(config.workers, config.gpus_per_worker, config.parallel, config.ray_train)
+    request = replace(request, useful_trials=useful_trials, steps=steps)
     if gpu_shares:
         return replace(request, trials_per_gpu=gpu_shares.trials_per_gpu, process_bytes=gpu_shares.process_bytes)
     return request
@@ -57,7 +58,7 @@ def allocate_here(plan: Plan) -> Allocation:
 def could_share_gpus(plan: Plan, allocation: Allocation) -> bool:
     """Returns whether a plan's trials would share GPUs, if its methods turned out small enough."""
     request = _resource_request(plan)
-    if request.gpus_per_worker is not None or allocation.ray_train or not allocation.gpus:
+    if request.gpus_per_worker is not None or allocation.workers > 1 or not allocation.gpus:
         return False
     cluster = cluster_nodes() if ray_is_running() else local_nodes()
     return allocate(replace(request, trials_per_gpu=MAX_TRIALS_PER_GPU), cluster, _network_count(plan)).gpus < 1
@@ -105,7 +106,8 @@ class Placement:
     @property
     def spare_bytes(self) -> float:
         """The memory that each worker has for its signals, on the running node where that is least."""
-        return cluster_nodes().memory_per_worker(self.allocation) - self.request.process_bytes
+        driver_bytes = TRAIN_DRIVER_BYTES / self.allocation.workers if self.allocation.ray_train else 0
+        return cluster_nodes().memory_per_worker(self.allocation) - self.request.process_bytes - driver_bytes
 
     @property
     def object_store_bytes(self) -> float:

@@ -9,7 +9,8 @@ from study.engine.metadata import make_metadata
 from study.identity.code_changes import with_code_fingerprints
 from study.inference.pretrained import load_initial_weights
 from study.plans import migrations
-from study.plans.config import DEFAULT_WINDOW_MIB, FORMAT_VERSION, StudyConfig
+from study.plans.batch_order import DEFAULT_WINDOW_MIB
+from study.plans.config import FORMAT_VERSION, StudyConfig
 from study.plans.data import StudyData
 from study.plans.opening import open_data
 from study.plans.plan import Plan

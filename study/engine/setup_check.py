@@ -26,7 +26,8 @@ from study.plans.sources import data_source, open_cohort
 from study.shards.codec import read_entry
 from study.shards.manifest import Cohort
 from study.tracking.server import TrackingStore
-from study.training.device import configure_process, get_device
+from study.training.device import get_device
+from study.training.process import configure_process
 from study.training.worker_group import WorkerGroup
 
 
@@ -127,7 +128,7 @@ def _check_collectives(allocation: Allocation, timer: WaitTimer) -> CheckResult:
     def attempt() -> None:
         """Runs the all-reduce, and sets `problem` to its error message, or to None."""
         try:
-            run_on_workers(check_all_reduce, {"gpus": allocation.gpus}, allocation)
+            run_on_workers(lambda: check_all_reduce(allocation.gpus), allocation)
             problem.set_result(None)
         except Exception as error:  # Ray Train wraps whatever went wrong on a worker
             remedy = "Open the nodes' ports to each other, or set NCCL_SOCKET_IFNAME."

@@ -93,6 +93,12 @@ class _Stopper(_WithDispatcher, tune.Stopper):
         return bool(self.dispatcher.fatal_error)
 
 
+def _end_workers(trial: Any) -> None:
+    """Kills the workers that have reported for a trial, and frees their resources. Ray Train's would outlive it."""
+    if trial.last_result.get(PLACEMENT_GROUP):
+        ray.util.remove_placement_group(trial.last_result[PLACEMENT_GROUP])
+
+
 class _Callback(_WithDispatcher, tune.Callback):
     """Tells the dispatcher of trials that end, kills those that hang, and moves the progress bar."""
 
@@ -103,8 +109,14 @@ class _Callback(_WithDispatcher, tune.Callback):
         with self.stopping_on_error():
             self.poll()
             for trial_id in self.dispatcher.find_stalled_trials():
-                trial = next(trial for trial in trials if trial.trial_id == trial_id)
-                ray.kill(trial.temporary_state.ray_actor)  # Tune's own stop would wait for it to answer
+                # Tune's own stop would wait for it to answer.
+                _end_workers(next(trial for trial in trials if trial.trial_id == trial_id))
+
+    def on_experiment_end(self, trials: list[Any], **info: Any) -> None:
+        """Frees the Ray Train workers of the trials that a signal or an error has stopped."""
+        for trial in trials:
+            if trial.trial_id in self.dispatcher.active:
+                _end_workers(trial)
 
     def on_trial_result(self, iteration: int, trials: list[Any], trial: Any, result: Any, **info: Any) -> None:
         """Drops our message from a trial's result, since Tune would keep each trial's last one in memory."""
@@ -113,6 +125,8 @@ class _Callback(_WithDispatcher, tune.Callback):
     def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
         """Tells the dispatcher that a trial has ended without an error."""
         with self.stopping_on_error():
+            if trial.config[JOB].uses_ray_train:
+                _end_workers(trial)
             self.dispatcher.on_trial_end(trial.trial_id, None)
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
@@ -122,8 +136,7 @@ class _Callback(_WithDispatcher, tune.Callback):
             last_line = Path(trial.error_file).read_text().strip().splitlines()[-1]
             cause = last_line.rpartition(f"{WorkerGroupError.__name__}: ")[2][:600]
         with self.stopping_on_error():
-            if trial.last_result.get(PLACEMENT_GROUP):  # Ray Train's would outlive an actor that was killed
-                ray.util.remove_placement_group(trial.last_result[PLACEMENT_GROUP])
+            _end_workers(trial)
             self.dispatcher.on_trial_end(trial.trial_id, cause)
 
 

@@ -6,17 +6,17 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
+import ray
 import torch
 from ray import tune
-from ray.tune.trainable.function_trainable import wrap_function
 
 from reports.runs import Run
-from study.cluster.ray_train import Channel, ReusableTrainRun
-from study.cluster.resources import Allocation
+from study.cluster.machine import current_node_id
+from study.cluster.ray_train import Send, messages_of_workers
+from study.cluster.resources import TRAIN_DRIVER_BYTES, Allocation
 from study.common.errors import StudyError, describe_exception
 from study.engine.given_classes import InteractiveMethods
 from study.engine.node_checks import NodeRequirements
@@ -25,23 +25,23 @@ from study.record.code_version import user_modules_of
 from study.stages.context import RunUpdate, StudyContext
 from study.stages.job import Job
 from study.training.device import (
+    BusyGpuError,
     UnusableNodeError,
-    configure_process,
     get_device,
     is_fatal_cuda_error,
     is_out_of_gpu_memory,
     limit_gpu_memory,
 )
+from study.training.process import configure_process
 from study.training.worker_group import WorkerGroup
 
 PROGRESS_INTERVAL_S = 2
+BUSY_GPU_POLL_S = 5
 #: The key of a trial's config that has its `TrialSpec`. The others are its run's parameters.
 JOB = "job"
-#: The keys of what a trial reports to Tune: an update or an error, and the placement group of its Ray Train workers.
+#: The keys of what a trial reports to Tune: an update or an error, and the placement group of its workers.
 MESSAGE = "message"
 PLACEMENT_GROUP = "placement_group"
-#: The resources of a Tune trial that only drives Ray Train. It takes no CPU from its workers, and stays off spot nodes.
-ON_HEAD_NODE = {"node:__internal_head__": 0.001}
 
 
 @dataclass
@@ -52,6 +52,7 @@ class WorkerContext(StudyContext):
     interactive_methods: InteractiveMethods
     precision: str
     sync_batch_norm: bool = True
+    compile: bool = False
     #: Whether the study chooses each job's share of a GPU, and so can give it more.
     packs_gpus: bool = False
 
@@ -80,16 +81,16 @@ def _run_job(
     runs: list[Run],
     context: WorkerContext,
     workers: WorkerGroup,
-    report: Callable[[RunUpdate], bool | None],
+    report: Callable[[RunUpdate], None],
     evaluates: Callable[[Run], bool],
     can_get_more_memory: bool = False,
 ) -> None:
     """Runs one job. An error in a method's or a probe's own code is reported as a failure, and others are raised."""
     latest = {run.key: run for run in runs}
 
-    def remember_and_report(update: RunUpdate) -> bool | None:
+    def remember_and_report(update: RunUpdate) -> None:
         latest[update.run.key] = update.run
-        return report(update)
+        report(update)
 
     @contextmanager
     def failing(affected: list[Run]) -> Iterator[None]:
@@ -142,81 +143,96 @@ def run_on_cpus(runs: list[Run], context: WorkerContext, threads: int) -> list[R
     return list(updates.values())
 
 
-def _worker_main(
-    runs: list[Run], context: WorkerContext, allocation: Allocation, channel: Channel | None = None
-) -> None:
-    """Sets up this worker's process and device, and runs a job.
+def _free_device(workers: WorkerGroup, gpus: float, in_ray_train: bool, send: Send) -> torch.device | None:
+    """Returns this worker's device. If another program has filled a worker's GPU, it returns None once that is free.
 
-    A Ray Train worker has a `channel` to its Tune trial, and goes on to the further jobs that come through it.
+    Meanwhile the driver gives the job to others. The trial holds on to the GPU, as Ray would give it to the next job.
     """
+    was_busy = False
+    while True:
+        error = None
+        try:
+            device = get_device(gpus, in_ray_train)
+        except BusyGpuError as busy:
+            error = busy
+        error = workers.broadcast(next(filter(None, workers.gather(error)), None))
+        if not error:
+            return None if was_busy else device
+        was_busy = True
+        if workers.is_rank_zero:
+            send(error, True)
+        time.sleep(BUSY_GPU_POLL_S)
+
+
+def _worker_main(trial: TrialSpec, context: WorkerContext, send_to_trial: Send) -> None:
+    """Sets up this worker's process and device, and runs a job. If Tune stops the trial, a `send` does not return."""
+    allocation = trial.allocation
     configure_process(allocation.threads)
 
+    def send(message: RunUpdate | Exception, waits: bool) -> None:
+        send_to_trial(_to_report(message), waits)
+
     def evaluates(run: Run) -> bool:
-        return not allocation.probes_apart or (channel is None and kind_of([run]) is Kind.GPU_PROBE)
+        return not allocation.probes_apart or (workers.world_size == 1 and kind_of([run]) is Kind.GPU_PROBE)
 
     try:
         context.requirements.check()
-        device = get_device(allocation.gpus, in_ray_train=channel is not None)
-        if channel is None:
-            if context.packs_gpus:
-                limit_gpu_memory(device, allocation.gpus)
-            worker = WorkerGroup(device, precision=context.precision)
-            _run_job(runs, context, worker, _report_to_tune, evaluates, context.packs_gpus and allocation.gpus < 1)
+        workers = WorkerGroup(torch.device("cpu"), precision=context.precision, compile=context.compile)
+        if trial.uses_ray_train:
+            workers = workers.in_process_group()
+        device = _free_device(workers, allocation.gpus, trial.uses_ray_train, send)
+        if device is None:
             return
-        workers = WorkerGroup.from_process_group(device, context.precision, context.sync_batch_norm)
-        while runs:
-            _run_job(runs, context, workers, lambda update: channel.send(update, update.run.at_rung), evaluates)
-            runs = workers.broadcast(channel.next_job() if workers.is_rank_zero else None)
+        workers = replace(workers, sync_batch_norm=context.sync_batch_norm).on(device)
+        if context.packs_gpus:
+            limit_gpu_memory(device, allocation.gpus)
+        can_get_more = context.packs_gpus and allocation.gpus < 1
+        _run_job(trial.runs, context, workers, lambda one: send(one, one.run.at_rung), evaluates, can_get_more)
     except (OSError, StudyError) as error:
-        (channel.send if channel else _report_to_tune)(_for_driver(error))
-        if isinstance(error, UnusableNodeError | NeedsMoreGpuMemoryError):  # so that Tune ends this process
+        send(_for_driver(error), True)
+        if isinstance(error, UnusableNodeError | NeedsMoreGpuMemoryError):  # so that this process is ended
             raise
 
 
-def _report_to_tune(message: RunUpdate | Exception, placement_group: Any = None) -> bool:
-    """Passes a message to the driver through `tune.report`, and returns False for "not pruned".
-
-    If Tune stops the trial, that call raises SystemExit instead.
-    """
-    report = {MESSAGE: message, PLACEMENT_GROUP: placement_group}
+def _to_report(message: RunUpdate | Exception) -> dict[str, Any]:
+    """Returns what a trial reports to Tune: a worker's message for the driver, and the run's metrics."""
+    report: dict[str, Any] = {MESSAGE: message, PLACEMENT_GROUP: ray.util.get_current_placement_group()}
     if isinstance(message, RunUpdate):
         run = message.run
         report |= {"step": run.steps, "loss": run.loss.get(max(run.loss, default=0), math.nan)}
         report["validation_score"] = run.validation_score() if run.has_validation_score else math.nan
-    tune.report(report)
-    return False
+    return report
 
 
-def _run_trial(config: dict[str, Any], context: WorkerContext) -> None:
-    """Runs the job of one Tune trial: in this process, or on Ray Train workers."""
+def _run_trial(config: dict[str, Any], context: list[Any]) -> None:
+    """Runs the job of one Tune trial: in this process, or on Ray Train's workers, which alone fetch the context."""
     trial: TrialSpec = config[JOB]
     # A pruned trial may be reading ahead. Tune would give it two seconds to end, and then fail the next trial.
     os.environ.setdefault("TUNE_FUNCTION_THREAD_TIMEOUT_S", "300")
-    work = partial(_worker_main, context=context, allocation=trial.allocation)
+
+    def work(send: Send) -> None:
+        _worker_main(trial, ray.get(context[0]), send)
+
     if trial.uses_ray_train:
-        ReusableTrainRun.run_job(trial.runs, trial.allocation, work, _report_to_tune)
+        for report in messages_of_workers(work, trial.allocation):
+            tune.report(report)
     else:
-        work(trial.runs)
+        work(lambda report, waits: tune.report(report))
 
 
-def make_trainable(context: WorkerContext) -> type:
-    """Returns the Tune `Trainable` class that runs a study's jobs, each with the resources of its own config."""
+def make_trainable(context: WorkerContext) -> Any:
+    """Returns the function that Tune calls for each of a study's jobs, with the resources of its own config."""
+    here = current_node_id()
+    memory = next(node["Resources"].get("memory", 0) for node in ray.nodes() if node["NodeID"] == here)
 
-    class Trial(wrap_function(tune.with_parameters(_run_trial, context=context))):  # type: ignore[misc]
-        @classmethod
-        def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
-            """Returns the resources that Tune reserves for a trial. Under Ray Train, the workers reserve their own."""
-            trial: TrialSpec = config[JOB]
-            if trial.uses_ray_train:
-                return tune.PlacementGroupFactory([ON_HEAD_NODE])
-            selector = trial.allocation.label_selector
-            return tune.PlacementGroupFactory(
-                [trial.allocation.per_worker], bundle_label_selector=[selector] if selector else None
-            )
+    def resources(config: dict[str, Any]) -> tune.PlacementGroupFactory:
+        """Ray Train's workers reserve their own. Their trial takes no CPU, and keeps off spot nodes if it can."""
+        allocation = config[JOB].allocation
+        bundle = allocation.per_worker
+        selector = allocation.label_selector
+        if config[JOB].uses_ray_train:
+            bundle = {"memory": TRAIN_DRIVER_BYTES}
+            selector = {"ray.io/node-id": here} if allocation.parallel * TRAIN_DRIVER_BYTES <= memory / 2 else None
+        return tune.PlacementGroupFactory([bundle], bundle_label_selector=[selector] if selector else None)
 
-        def cleanup(self) -> None:
-            """Ends this actor's Ray Train run, if it has one, when Tune stops the actor."""
-            ReusableTrainRun.shut_down()
-            super().cleanup()
-
-    return Trial
+    return tune.with_resources(tune.with_parameters(_run_trial, context=[ray.put(context)]), resources)

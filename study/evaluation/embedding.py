@@ -13,6 +13,7 @@ from study.common.background import map_in_threads
 from study.common.scratch import empty_matrix
 from study.shards.codec import QuantizedEpochs, ShardRows
 from study.shards.manifest import Cohort, RecordingEntry
+from study.training.device import turn_off_tf32
 from study.training.loop import DegenerateRunError
 from study.training.reader import ShardReader
 from study.training.transfer import to_device, to_microvolts
@@ -44,6 +45,7 @@ def embed_night(method: Method, epochs: QuantizedEpochs, epoch_numbers: np.ndarr
 
     `epoch_numbers` count from the recording's start. They tell a method that reads earlier epochs where the gaps are.
     """
+    turn_off_tf32()
     method.eval()
     batches = batch_rows(len(epoch_numbers), device)
     embeddings = torch.cat([method.embed(to_microvolts(epochs, rows, device)) for rows in batches])

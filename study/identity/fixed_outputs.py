@@ -29,11 +29,10 @@ from study.shards.codec import QuantizedEpochs, ShardRows
 from study.training.batch_loader import BatchLoader
 from study.training.loop import Trainer
 from study.training.network import build_network, seeded
+from study.training.noise import fixed_batch, fixed_epochs
 from study.training.reader import ShardReader
 from study.training.worker_group import WorkerGroup
 
-EXAMPLES = 4
-NIGHT_EPOCHS = 2000
 PROJECTIONS = 8
 
 
@@ -47,24 +46,6 @@ def random_projections(tensors: Iterable[Tensor]) -> list[float]:
             values = np.pad(values, (0, -len(values) % PROJECTIONS)).reshape(-1, PROJECTIONS)
             total += (values * rng.uniform(-1, 1, values.shape)).sum(0)
     return [float(f"{value:.8g}") for value in total]
-
-
-def _fixed_epochs(count: int, signal: SignalSpec) -> Tensor:
-    """Returns noise with the size and the falling spectrum of EEG, which differs from epoch to epoch."""
-    rng = np.random.default_rng(0)
-    white = rng.uniform(-1, 1, (count, signal.channels, signal.samples))
-    gain_uv = rng.uniform(5, 60, (count, signal.channels, 1))
-    return torch.from_numpy(gain_uv * white + 2 * white.cumsum(-1)).float()
-
-
-def fixed_batch(method: Method) -> Batch:
-    """Returns a small batch of noise in the shape that a method's sampler draws. It is the same on every call."""
-    epoch_numbers = np.arange(NIGHT_EPOCHS)
-    stage = epoch_numbers // 7 % N_STAGES if method.supervised or method.reads_labels else np.full(NIGHT_EPOCHS, -1)
-    rows, target = method.sampler().draw(epoch_numbers, stage, np.random.default_rng(0))
-    chosen = np.linspace(0, len(rows) - 1, EXAMPLES).astype(int)
-    epochs = _fixed_epochs(rows[chosen].size, method.signal)
-    return Batch(epochs.unflatten(0, rows[chosen].shape), torch.from_numpy(target[chosen]))
 
 
 def _definitions(method: Method) -> list[str]:
@@ -141,7 +122,7 @@ def method_outputs(
             with suppress(Exception):
                 outputs["stored arrays"] = _stored_arrays(method)
         with suppress(Exception), torch.no_grad():
-            embedded = method.eval().embed(_fixed_epochs(2 * method.context, method.signal))
+            embedded = method.eval().embed(fixed_epochs(2 * method.context, method.signal))
             outputs["embedding"] = random_projections([method.summarise(embedded.unflatten(0, (2, -1)))])
         _switch_dropout_off(method.train())
         if method.trains():
@@ -224,7 +205,7 @@ def loop_outputs() -> Outputs:
     )
     with seeded():
         method = _Regression(signal)
-        reader = _FixedReader(QuantizedEpochs.of(_fixed_epochs(epochs, signal).numpy()))
+        reader = _FixedReader(QuantizedEpochs.of(fixed_epochs(epochs, signal).numpy()))
         loader = BatchLoader(reader, BatchOrder([recording], method.sampler(), batch_size=8, seed=0, window_mib=1))
         trainer = Trainer(method, loader, WorkerGroup(torch.device("cpu")), budget=6)
         trainer.train()

@@ -119,7 +119,7 @@ def network_cache_key(spec: RunSpec, data: StudyData, hardware: Hardware, code: 
         spec.steps_per_pass,
         signal_identity(data.signal),
         training_data,
-        hardware,
+        hardware if hardware.compile else hardware[:-1],
         length=32,
     )
 

@@ -16,7 +16,8 @@ from study.evaluation.model import load_model, restore_network
 from study.record.folder import StudyFolder
 from study.shards.codec import ShardRows, read_rows
 from study.shards.manifest import RecordingEntry
-from study.training.device import configure_process, get_device
+from study.training.device import get_device, turn_off_tf32
+from study.training.process import configure_process
 from study.training.transfer import to_microvolts
 
 #: The file in the output folder that says what it holds. Parquet readers skip names that begin with `_`.
@@ -68,6 +69,7 @@ class ShardEmbedder:
         self.channels = channels
         self.device = get_device(gpus)
         self.network = restore_network(load_model(study, run)).to(self.device).eval()
+        turn_off_tf32()  # in case a user's code has turned it on
 
     @torch.no_grad()
     def embed(self, task: EmbeddingTask) -> None:

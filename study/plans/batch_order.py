@@ -20,6 +20,8 @@ from study.shards.manifest import Cohort, RecordingEntry
 
 #: A window has the examples of at most so many recordings, and at most the bytes that it is allowed.
 WINDOW_RECORDINGS = 32
+#: The most signal that training shuffles together, unless a trial has too little memory for it.
+DEFAULT_WINDOW_MIB = 1024
 #: Parts mix well in a smaller window, which each trial copies. It is this much smaller, if it fills so many steps.
 WINDOW_DIVISOR = 4
 MIN_WINDOW_STEPS = 32

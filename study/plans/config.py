@@ -23,8 +23,6 @@ FORMAT_VERSION = 4
 #: Chosen by `tests.bench.replay`. A study's identity leaves them out, so other defaults need a new format version.
 DEFAULT_SAMPLER = "tpe"
 DEFAULT_PRUNER = "median"
-#: The most signal that training shuffles together, unless a trial has too little memory for it.
-DEFAULT_WINDOW_MIB = 1024
 #: These may change when a study is resumed: they extend it, or say only where and how fast it runs.
 #: The data, the targets and the split are compared by their content.
 FREE_ON_RESUME = {
@@ -35,6 +33,7 @@ FREE_ON_RESUME = {
     "parallel",
     "gpus_per_worker",
     "ray_train",
+    "compile",
     "search_lag",
     "made_trials",
     "sampler",
@@ -191,6 +190,7 @@ class StudyConfig(BaseModel):
     parallel: Count | None = None
     ray_train: bool = False
     sync_batch_norm: bool = True
+    compile: bool = False
     #: Chosen when the study first runs, and kept from then on, since it decides which epochs share a batch.
     window_mib: Count | None = None
     wait: Annotated[float, Field(gt=0)] | None = None
@@ -247,6 +247,8 @@ class StudyConfig(BaseModel):
             raise ValueError("--people is a table of targets; name one of its columns with --target")
         if self.split and self.groups:
             raise ValueError("give --split or --groups, not both")
+        if self.workers > 1 and self.compile:
+            raise ValueError("--compile works with one worker for each trial; leave it out, or give --workers 1")
         if self.workers > 1 and 0 < (self.gpus_per_worker or 0) < 1:
             raise ValueError("workers of one trial cannot share a GPU; use --gpus-per-worker 1, or --workers 1")
         return self
@@ -306,6 +308,8 @@ class StudyConfig(BaseModel):
             identity["tune"] = self.tune
         if not self.sync_batch_norm and self.workers > 1:
             identity["sync_batch_norm"] = False
+        if self.compile:
+            identity["compile"] = True
         for key in identity.keys() & {"set", "vary", "tune"}:
             identity[key] = {name: _normalise_values(value) for name, value in identity[key].items()}
         return identity

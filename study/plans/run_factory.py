@@ -15,10 +15,10 @@ from reports.runs import Role, RunSpec
 from study.common.errors import StudyError
 from study.common.locations import digest
 from study.plans import migrations
-from study.plans.batch_order import BatchOrder
+from study.plans.batch_order import DEFAULT_WINDOW_MIB, BatchOrder
 from study.plans.budget_watch import BudgetWatch
 from study.plans.channels import chosen_channels, select_channels
-from study.plans.config import DEFAULT_WINDOW_MIB, StudyConfig
+from study.plans.config import StudyConfig
 from study.plans.data import StudyData
 from study.plans.space import ParameterSpace
 from study.probes.registry import method_params, probe_class, probe_traits, without_probe_params

@@ -11,10 +11,10 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from methods.base import Method
 from methods.signal import SignalSpec
-from study.identity.fixed_outputs import EXAMPLES, fixed_batch
 from study.plans.budget_watch import NOMINAL_STEPS
 from study.probes.registry import without_probe_params
 from study.training.network import build_network, seeded
+from study.training.noise import EXAMPLES, fixed_batch
 
 #: These change how long a network trains and on what, but not the work on one example.
 _NO_EFFECT_ON_FLOPS = ("steps", "lr", "pretext_subjects", "pretext_hours")

@@ -219,13 +219,14 @@ class Training:
         if completed and self.workers.is_rank_zero:
             drawn = trainer.loader.order.data_drawn(trainer.history.steps, spec.accumulate)
             cache.store()
-            self.result = self.result.replace(**drawn._asdict(), message=self._remarks(method), outcomes={})
+            self.result = self.result.replace(**drawn._asdict(), message=self._remarks(trainer), outcomes={})
             self._report()
         return completed
 
-    def _remarks(self, method: Method) -> str:
+    def _remarks(self, trainer: Trainer) -> str:
         """Returns what a reader should know about a finished training, such as an early stop, or nothing."""
-        remarks = []
+        method = trainer.method
+        remarks = [trainer.compilation] if trainer.compilation else []
         encoder = getattr(method.eval(), "encoder", None)
         if isinstance(encoder, OwnEncoder) and not encoder.learns(self.data.signal):
             remarks.append("no gradient reaches the encoder's weights, so training did not change them")

@@ -1,23 +1,21 @@
-"""Sets up the process and the device that a worker trains on."""
+"""Opens the device that a worker trains on."""
 
-import ctypes
 import os
-import platform
 import socket
 import subprocess
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 import torch
-from threadpoolctl import threadpool_limits
 
-from study.cluster.session import current_node_id
+from study.cluster.machine import current_node_id
 from study.common.errors import StudyError
 
 #: The oldest driver for each major version of CUDA.
 MIN_DRIVER_VERSIONS = {"12": 525, "13": 580}
 #: What CUDA and its libraries take of a GPU's memory in each process, besides torch's tensors.
 CUDA_CONTEXT_BYTES = 600 * 2**20
+#: With less room than this, every trial would fail on a GPU, one after another.
+MIN_FREE_BYTES = 2**29
 
 
 class UnusableNodeError(StudyError):
@@ -26,29 +24,8 @@ class UnusableNodeError(StudyError):
     node_id = ""
 
 
-def configure_process(threads: int) -> None:
-    """Sets this process's threads and allocator for training."""
-    torch.set_num_threads(threads)
-    threadpool_limits(threads)
-    torch.backends.cudnn.benchmark = True
-    if platform.libc_ver()[0] == "glibc":
-        # Otherwise each step's large tensors go back to the kernel, and are faulted in again by the next.
-        trim_threshold = -1  # the codes of these two options in malloc.h
-        mmap_max = -4
-        ctypes.CDLL(None).mallopt(trim_threshold, 2**30)
-        ctypes.CDLL(None).mallopt(mmap_max, 0)
-
-
-@contextmanager
-def using_threads(threads: int) -> Iterator[None]:
-    """Has this process compute with so many threads for a while. Their number changes how sums are rounded."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
-        with threadpool_limits(threads):
-            yield
-    finally:
-        torch.set_num_threads(before)
+class BusyGpuError(StudyError):
+    """Raised when another program has filled a GPU, or has it to itself. The node's other GPUs may be free."""
 
 
 def _describe_driver() -> str:
@@ -75,26 +52,53 @@ def _unusable_node_error(cause: str) -> UnusableNodeError:
     return error
 
 
+def _busy_gpu_error(index: int, cause: str) -> BusyGpuError:
+    """Returns the error for a GPU that is taken. It has this index among those that the process sees."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
+    name = (visible[index] if index < len(visible) else "") or index
+    return BusyGpuError(
+        f"GPU {name} of {socket.gethostname()} is taken by another program ({cause}). `nvidia-smi` there shows which."
+    )
+
+
+def turn_off_tf32() -> None:
+    """Makes float32 mean float32. By default, cuDNN rounds it to the 10 bits of TF32 on the GPUs that have that."""
+    torch.backends.cudnn.allow_tf32 = False
+    torch.set_float32_matmul_precision("highest")
+
+
 def get_device(gpus: float, in_ray_train: bool = False) -> torch.device:
     """Returns the device that this worker trains on, after checking that a GPU works.
 
     A GPU that was asked for is never replaced by the CPU, except in a rehearsal with `STUDY_LOGICAL_GPUS=1`.
 
     Raises:
+        BusyGpuError: If another program leaves no room on the worker's GPU.
         UnusableNodeError: If the worker was given a GPU and cannot use it.
     """
     if not gpus or os.environ.get("STUDY_LOGICAL_GPUS") == "1":
         return torch.device("cpu")
+    device = torch.device("cuda", 0)
     try:
+        torch.cuda.init()
         if in_ray_train:  # its workers on one node all see its GPUs; Ray shows any other process only its own
             import ray.train.torch
 
-            torch.cuda.init()
-            torch.cuda.set_device(ray.train.torch.get_device())
-        device = torch.device("cuda", torch.cuda.current_device())
+            device = ray.train.torch.get_device()
+        else:
+            device = torch.device("cuda", torch.cuda.current_device())
+        torch.cuda.set_device(device)
         torch.ones(1, device=device).add_(1).item()
+        free_bytes = torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
     except (RuntimeError, AssertionError) as error:
-        raise _unusable_node_error(str(error).splitlines()[0][:200]) from error
+        cause = str(error).splitlines()[0][:200]
+        if is_out_of_gpu_memory(error) or "busy or unavailable" in cause:
+            raise _busy_gpu_error(device.index, cause) from error
+        raise _unusable_node_error(cause) from error
+    if free_bytes < MIN_FREE_BYTES:
+        raise _busy_gpu_error(device.index, f"{free_bytes / 2**20:.0f} MiB are free")
+    torch.backends.cudnn.benchmark = True
+    turn_off_tf32()
     return device
 
 

@@ -21,6 +21,7 @@ from study.plans.budget_watch import BudgetWatch
 from study.record.checkpoints import load_checkpoint, match_renamed_keys, save_checkpoint
 from study.training.batch_loader import BatchLoader
 from study.training.batch_norm_stats import recompute_batch_norm
+from study.training.compilation import compile_if_better, make_traceable
 from study.training.hidden_state import hidden_state
 from study.training.optimization import Optimization
 from study.training.worker_group import WorkerGroup
@@ -118,7 +119,9 @@ class Trainer:
         if stored:
             method.load_state_dict(match_renamed_keys(stored["method"], method))
         method.training_state.step = self.history.steps
-        self.optimization = Optimization(method, workers, budget)
+        self.optimization = Optimization(make_traceable(method) if workers.compile else method, workers, budget)
+        #: Under `--compile`, whether the step is compiled and why, once the first has been taken.
+        self.compilation = ""
         self._hidden_state = hidden_state(method) if sharing else {}
         for name, stateful in self.optimization.stateful().items():
             if stored.get(name):
@@ -156,6 +159,10 @@ class Trainer:
     def step(self, *batches: Batch, takes_norm: bool = False) -> torch.Tensor:
         """Takes one optimiser step on these batches, and returns its loss without waiting for the device."""
         history = self.history
+        if self.workers.compile and not self.compilation:
+            self.optimization.model, self.compilation = compile_if_better(
+                self.method, batches, self.workers, self.budget
+            )
         self.workers.seed_step(self.loader.order.seed, history.steps)
         loss = self.optimization.step(batches, history.steps, takes_norm)
         history.steps += 1

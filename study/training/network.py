@@ -17,6 +17,7 @@ from methods.encoders.own import OwnEncoder
 from methods.gather import on_this_worker_alone
 from methods.registry import method_class
 from methods.signal import SignalSpec
+from study.cluster.internals import keep_cpu_optimizers_off_gpus
 from study.common.errors import join_names
 from study.plans.budget_watch import BudgetWatch
 from study.plans.channels import chosen_channels, select_channels
@@ -101,6 +102,7 @@ def build_network(
     if encoder_weights is not None:
         context.run(ENCODER_HOOK.set, partial(load_weights, weights=encoder_weights))
     redirect_mlflow_metrics(method)
+    keep_cpu_optimizers_off_gpus()
     return context.run(method, watch.watched(checked_params) if watch else checked_params, signal)
 
 

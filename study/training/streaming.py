@@ -3,10 +3,7 @@
 Ray Data's read workers import this module, so it must not import torch, which takes seconds.
 """
 
-import time
-from collections import deque
 from collections.abc import Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from itertools import islice
 from typing import Any
@@ -14,62 +11,54 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from study.cluster.session import current_node_id, pinned_to_node
+from study.cluster.internals import rest_between_rounds
+from study.cluster.machine import current_node_id
+from study.cluster.session import pinned_to_node
+from study.common.background import map_in_threads
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.shards.codec import QuantizedEpochs, ShardRows, read_rows, read_table
 from study.training.node_cache import NodeCache
 
-#: The reads that one stream has under way. A bucket takes some 50 ms to answer, and gives each under 100 MB/s.
-READ_THREADS = 4
-BUCKET_READ_THREADS = 16
-#: Reads are begun about a night ahead for each thread, so that a part need not wait for another shard's copy.
-EPOCHS_PER_THREAD = 1000
-#: One execution makes so many reads. A block of it holds as many as these, but little more than so many bytes.
+#: The actors that read for one stream, and the reads that each has under way. A bucket takes some 50 ms to answer.
+READERS = 1
+BUCKET_READERS = 2
+READS_AT_A_TIME = 4
+BUCKET_READS_AT_A_TIME = 8
+#: One execution makes so many reads. A block of it has reads of about so many epochs.
 READS_PER_EXECUTION = 2**14
-READS_PER_BLOCK = 32
-BLOCK_BYTES = 2**24
+EPOCHS_PER_BLOCK = 2000
 #: How far a stream may run ahead in the object store.
-BYTES_AHEAD = 2**27
-#: Ray Data's executor is a thread of the training process. It rests for so long after each round of its loop.
-EXECUTOR_REST_S = 0.02
+BYTES_AHEAD = 2**28
 _DTYPES = {"codes": np.int16, "scale": np.float32, "offset": np.float32}
 
 
-def dataset_of(items: list[Any]) -> Any:
-    """Returns a quiet Ray dataset with a block for each item, which keeps their order."""
+def dataset_of(rows: list[dict[str, Any]], blocks: int | None = None) -> Any:
+    """Returns a quiet Ray dataset that keeps the order of its rows. By default each is a block of its own."""
     import ray.data
 
     context = ray.data.DataContext.get_current()
     context.enable_progress_bars = False
     context.print_on_execution_start = False
-    dataset = ray.data.from_items(items, override_num_blocks=len(items))
+    dataset = ray.data.from_items(rows, override_num_blocks=blocks or len(rows))
     dataset.context.execution_options.preserve_order = True
     return dataset
 
 
-def map_on_this_node(dataset: Any, function: Any, tasks: int) -> Any:
-    """Maps a function over a dataset's blocks, as Arrow tables, in so many tasks at a time.
+def map_on_this_node(dataset: Any, function: Any, compute: Any, **options: Any) -> Any:
+    """Maps a function or a class over a dataset's blocks, as Arrow tables.
 
-    They run on this node, since a block on another would keep the autoscaler from releasing that node. They claim no
-    CPU, and no place in a trial's placement group: on a full machine they would never start.
+    That runs on this node, whose cache it fills, and since a block on another would keep the autoscaler from releasing
+    that node. It claims no CPU: on a full machine it would never start.
     """
-    import ray.data
-
-    return dataset.map_batches(
-        function,
-        batch_size=None,
-        batch_format="pyarrow",
-        compute=ray.data.TaskPoolStrategy(size=tasks),
-        scheduling_strategy="DEFAULT",
-        **pinned_to_node(current_node_id()),
-    )
+    pinned = pinned_to_node(current_node_id())
+    return dataset.map_batches(function, batch_size=None, batch_format="pyarrow", compute=compute, **pinned, **options)
 
 
 def read_named_shard(batch: pa.Table) -> pa.Table:
     """Maps a Ray Data batch that holds one shard's address to that shard's signal columns, or to why it has none."""
     try:
-        return read_table(Location(batch["item"][0].as_py()))
+        return read_table(Location(batch["shard"][0].as_py()))
     except StudyError as error:
         return pa.table({"error": [str(error)]})
 
@@ -107,70 +96,37 @@ def _from_block(block: pa.Table) -> Iterator[QuantizedEpochs | None]:
         start = stop
 
 
-def _fetch_in_order(reads: list[ShardRows], cache: NodeCache) -> Iterator[QuantizedEpochs | None]:
-    """Yields the epochs of each read, or None once the node's cache has its shard. Later reads of that are left out."""
-    cached: set[Location] = set()
-    pending: deque[tuple[ShardRows, Future[QuantizedEpochs | None]]] = deque()
+class ReadShards:
+    """Maps a block with a row for each read to their epochs, or to why there are none. It fills the node's cache."""
 
-    def finish_oldest() -> Iterator[QuantizedEpochs | None]:
-        (shard, *_), future = pending.popleft()
-        if shard not in cached:
-            epochs = future.result()
-            if epochs is None:
-                cached.add(shard)
-            yield epochs
+    def __init__(self, cache: NodeCache) -> None:
+        self.cache = cache
 
-    thread_count = BUCKET_READ_THREADS if reads[0].shard.remote else READ_THREADS
-    with ThreadPoolExecutor(thread_count) as threads:
-        for wanted in reads:
-            if wanted.shard not in cached:
-                pending.append((wanted, threads.submit(cache.fetch, wanted)))
-            if sum(one.stop - one.start for one, _ in pending) >= thread_count * EPOCHS_PER_THREAD:
-                yield from finish_oldest()
-        while pending:
-            yield from finish_oldest()
-
-
-def _in_blocks(fetched: Iterator[QuantizedEpochs | None]) -> Iterator[pa.Table]:
-    """Yields these reads a few at a time, and if one fails, a block that says why."""
-    held: list[QuantizedEpochs | None] = []
-    try:
-        for epochs in fetched:
-            held.append(epochs)
-            if len(held) == READS_PER_BLOCK or sum(one.codes.nbytes for one in held if one) >= BLOCK_BYTES:
-                yield _to_block(held)
-                held = []
-    except StudyError as error:
-        yield pa.table({"error": [str(error)]})
-    else:
-        yield from [_to_block(held)] if held else []
+    def __call__(self, block: pa.Table) -> pa.Table:
+        """Makes a block's reads, a few at a time."""
+        reads = [ShardRows(**row | {"shard": Location(row["shard"])}) for row in block.to_pylist()]
+        at_a_time = BUCKET_READS_AT_A_TIME if reads[0].shard.remote else READS_AT_A_TIME
+        try:
+            return _to_block(list(map_in_threads(self.cache.fetch, reads, at_a_time)))
+        except StudyError as error:
+            return pa.table({"error": [str(error)]})
 
 
 def _read_through_ray(reads: list[ShardRows], cache: NodeCache) -> Generator[QuantizedEpochs | None]:
-    """Yields what `_fetch_in_order` does, from a Ray Data task that runs ahead of the caller."""
+    """Yields the epochs of each read, or None if the node's cache has its shard by then. Ray Data reads ahead."""
     import ray.data
-    from ray.data._internal.execution.execution_callback import ExecutionCallback
 
-    class Rest(ExecutionCallback):
-        """Keeps the executor from spinning while it waits for a slow consumer, which would halve training's speed."""
-
-        def on_execution_step(self, executor: Any) -> None:
-            time.sleep(EXECUTOR_REST_S)
-
-    def read_shards(block: pa.Table) -> Iterator[pa.Table]:
-        yield from _in_blocks(_fetch_in_order(reads, cache))
-
-    dataset = dataset_of([0])
+    rows = [wanted._asdict() | {"shard": wanted.shard.uri} for wanted in reads]
+    dataset = dataset_of(rows, 1 + sum(wanted.stop - wanted.start for wanted in reads) // EPOCHS_PER_BLOCK)
     context = dataset.context
-    context.target_max_block_size = 1  # so that each block is passed on at once
     context.execution_no_progress_timeout_s = -1  # training may pause for a probe of any length
     context.execution_options.resource_limits = ray.data.ExecutionResources.for_limits(object_store_memory=BYTES_AHEAD)
-    context.custom_execution_callback_classes = [Rest]
-    blocks = map_on_this_node(dataset, read_shards, 1).iter_batches(
-        batch_size=None, batch_format="pyarrow", prefetch_batches=0
-    )
-    with closing(iter(blocks)) as iterator:
-        for block in iterator:
+    rest_between_rounds(context)
+    # Actors, since on a full machine Ray ends a task's process as soon as that is idle.
+    readers = ray.data.ActorPoolStrategy(size=BUCKET_READERS if reads[0].shard.remote else READERS)
+    dataset = map_on_this_node(dataset, ReadShards, readers, fn_constructor_args=[cache])
+    with closing(iter(dataset.iter_batches(batch_size=None, batch_format="pyarrow", prefetch_batches=0))) as blocks:
+        for block in blocks:
             yield from _from_block(block)
 
 
@@ -182,7 +138,4 @@ def stream_shards(reads: Iterable[ShardRows], cache: NodeCache) -> Generator[Qua
         with closing(_read_through_ray([wanted for wanted in some if wanted.shard in uncached], cache)) as fetched:
             for wanted in some:
                 epochs = next(fetched) if wanted.shard in uncached else None
-                if epochs is None:
-                    uncached.discard(wanted.shard)
-                    epochs = cache.load(wanted) or read_rows(wanted)  # another study may have evicted it
-                yield epochs
+                yield epochs or cache.load(wanted) or read_rows(wanted)  # another study may have evicted it

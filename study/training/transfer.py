@@ -89,6 +89,7 @@ def prefetch_to_device(batches: Generator[BatchRows], device: torch.device) -> G
     copy_stream = torch.cuda.Stream(device)
 
     def copy(batch: BatchRows) -> tuple[Batch, torch.cuda.Event]:
+        torch.cuda.set_device(device)  # each thread begins on GPU 0, and would open a context there
         with torch.cuda.stream(copy_stream):
             return collate(batch, device), copy_stream.record_event()
 

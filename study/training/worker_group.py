@@ -1,7 +1,7 @@
 """Wraps `torch.distributed` for the workers that train one model together. With one worker, it does nothing."""
 
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any, NamedTuple
 
@@ -13,7 +13,8 @@ from torch import Tensor, nn
 from methods.base import Method
 from methods.encoders.base import Encoder
 from methods.encoders.own import OwnEncoder
-from study.plans.config import DEFAULT_WINDOW_MIB
+from study.plans.batch_order import DEFAULT_WINDOW_MIB
+from study.training.device import turn_off_tf32
 
 
 def seed_cpu_generators(seed: int) -> None:
@@ -31,6 +32,7 @@ class Hardware(NamedTuple):
     world_size: int
     sync_batch_norm: bool = False
     window_mib: int = DEFAULT_WINDOW_MIB
+    compile: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,22 +44,29 @@ class WorkerGroup:
     world_size: int = 1
     #: `auto`, or the name of a torch dtype for the encoder's layers in training.
     precision: str = "float32"
-    #: The process group on which `broadcast` waits for rank zero.
-    broadcast_group: Any = None
+    #: The process group that carries Python's objects.
+    cpu_group: Any = None
     #: Whether batch norm on several GPUs takes its statistics over all of them, or over each worker's own examples.
     sync_batch_norm: bool = True
+    #: Whether training tries `torch.compile`.
+    compile: bool = False
 
-    @classmethod
-    def from_process_group(
-        cls, device: torch.device, precision: str = "float32", sync_batch_norm: bool = True
-    ) -> "WorkerGroup":
-        """Returns this worker's view of torch's default process group. Every worker must call it.
+    def in_process_group(self) -> "WorkerGroup":
+        """Returns this worker as a member of torch's default process group. Every worker must call it.
 
-        That group's collectives time out after half an hour, which an early score on rank zero can outlast. So
-        `broadcast` gets a group of its own, on the CPU, with hardly a limit. It still fails if rank zero dies.
+        That group's collectives need the GPUs, and time out after half an hour, which an early score on rank zero can
+        outlast. So Python's objects get a group on the CPU, with hardly a limit. It still fails if a worker dies.
         """
-        broadcast_group = dist.new_group(backend="gloo", timeout=timedelta(days=20))
-        return cls(device, dist.get_rank(), dist.get_world_size(), precision, broadcast_group, sync_batch_norm)
+        cpu_group = dist.new_group(backend="gloo", timeout=timedelta(days=20))
+        return replace(self, rank=dist.get_rank(), world_size=dist.get_world_size(), cpu_group=cpu_group)
+
+    def on(self, device: torch.device) -> "WorkerGroup":
+        """Returns this worker on a device, with a precision that all workers' devices have. Each must call it."""
+        moved = replace(self, device=device)
+        precisions = set(self.broadcast(self.gather(moved.hardware.precision)))
+        if len(precisions) > 1:
+            precisions.remove("bfloat16")
+        return replace(moved, precision=precisions.pop())
 
     @property
     def is_rank_zero(self) -> bool:
@@ -84,7 +93,7 @@ class WorkerGroup:
     def hardware(self) -> Hardware:
         """The precision, the kind of device, and how many workers train in what way. All change a training's result."""
         precision = str(self.dtype).removeprefix("torch.")
-        return Hardware(precision, self.device.type, self.world_size, self.syncs_batch_norm)
+        return Hardware(precision, self.device.type, self.world_size, self.syncs_batch_norm, compile=self.compile)
 
     def single_worker(self) -> "WorkerGroup":
         """Returns a group of this worker alone, for work in which the others take no part."""
@@ -96,6 +105,7 @@ class WorkerGroup:
         Returns:
             The module to call with a batch, to get the loss.
         """
+        turn_off_tf32()  # again, in case a user's code has turned it on
         method.to(self.device)
         for module in method.modules():
             if isinstance(module, Encoder):
@@ -135,7 +145,7 @@ class WorkerGroup:
         if self.world_size == 1:
             return [value]
         values = [None] * self.world_size if self.is_rank_zero else None
-        dist.gather_object(value, values, 0)
+        dist.gather_object(value, values, 0, self.cpu_group)
         return values or []
 
     def broadcast(self, value: Any) -> Any:
@@ -143,7 +153,7 @@ class WorkerGroup:
         if self.world_size == 1:
             return value
         values = [value]
-        dist.broadcast_object_list(values, 0, self.broadcast_group)
+        dist.broadcast_object_list(values, 0, self.cpu_group)
         return values[0]
 
 

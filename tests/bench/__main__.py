@@ -286,10 +286,6 @@ class Bench:
             ours, plain = (measure("studies.probe_memory", epochs, bounded) / 1e6 for bounded in (True, False))
             show(f"The probe's memory for {epochs:,} epochs, against unbounded", ours, plain, "MB")
 
-    def workers(self):
-        first_s, second_s = measure("studies.two_workers", self.small, self.folder / "workers")
-        show("A second trial on two workers, against the first", 1000 * second_s, 1000 * first_s, "ms")
-
     def queue(self):
         for count in (400, 5000, 20_000):
             runs, each_s, report_s = measure("studies.run_queue", self.small, count)
@@ -350,7 +346,7 @@ class Bench:
 
 
 PARTS = ("gpu", "help", "prepare", "memory", "training", "methods", "data", "sweep", "search")
-PARTS += ("start", "probe", "workers", "queue", "bucket", "reuse")
+PARTS += ("start", "probe", "queue", "bucket", "reuse")
 PARTS += ("feeding", "streaming", "packing", "stages", "estimate", "arithmetic", "hours", "embed")
 PARTS += ("planning", "cohorts", "probes")
 

@@ -69,7 +69,7 @@ def probe(name, dimensions):
 
     from study.probes.base import Night
     from study.probes.registry import make_probe
-    from study.training.device import configure_process
+    from study.training.process import configure_process
 
     configure_process(1)
     made = list(_embedded_nights(120, dimensions))
@@ -86,7 +86,7 @@ def probe(name, dimensions):
 def target(people, dimensions):
     """The seconds of a target's two cross-validations."""
     from study.evaluation.target_probe import FOLDS, fit_and_predict
-    from study.training.device import configure_process
+    from study.training.process import configure_process
 
     configure_process(1)
     rng = np.random.default_rng(0)

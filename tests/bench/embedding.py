@@ -11,7 +11,7 @@ import study
 from study.cluster.machine import usable_cores
 from study.common.locations import Location
 from study.shards.simulated import simulated_cohort
-from study.training.device import configure_process
+from study.training.process import configure_process
 from tests.support.studies import run_study
 
 

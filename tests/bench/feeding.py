@@ -15,10 +15,11 @@ from study.common.locations import Location
 from study.engine.speed_check import disk_read_rate, drop_from_page_cache
 from study.shards.codec import ShardRows
 from study.shards.simulated import simulated_cohort
-from study.training.device import configure_process
 from study.training.loop import Trainer
 from study.training.network import build_network
-from study.training.reader import ShardReader, StreamingReader
+from study.training.process import configure_process
+from study.training.ray_readers import StreamingReader
+from study.training.reader import ShardReader
 from study.training.worker_group import WorkerGroup
 from tests.bench.product import _loader
 from tests.support.studies import command, stored

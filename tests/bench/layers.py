@@ -15,8 +15,8 @@ from methods.encoders.norm import BatchNorm
 from methods.signal import Batch, SignalSpec
 from study.evaluation.embedding import embed_night
 from study.shards.codec import QuantizedEpochs
-from study.training.device import configure_process
 from study.training.network import build_network
+from study.training.process import configure_process
 
 SIGNAL = SignalSpec(2, 100)
 #: By method, a batch that takes well under a second.

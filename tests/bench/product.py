@@ -25,9 +25,9 @@ def _training(shards, reader, name, batch_size, steps, precision, threads, devic
     import torch
 
     from methods.signal import SignalSpec
-    from study.training.device import configure_process
     from study.training.loop import Trainer
     from study.training.network import build_network
+    from study.training.process import configure_process
     from study.training.worker_group import WorkerGroup
 
     configure_process(threads)
@@ -93,7 +93,7 @@ def data_path(small, large, steps):
 
     from methods.samplers import Epochs
     from study.cluster.session import ray_session
-    from study.training.reader import CachedReader, StreamingReader
+    from study.training.ray_readers import CachedReader, StreamingReader
     from study.training.worker_group import WorkerGroup
 
     os.environ["RAY_DEFAULT_OBJECT_STORE_MAX_MEMORY_BYTES"] = str(400 * 2**20)

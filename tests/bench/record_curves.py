@@ -13,7 +13,7 @@ from scipy.stats import qmc
 from study.common.locations import Location
 from study.record.folder import StudyFolder
 from study.shards.simulated import simulated_cohort
-from study.training.device import configure_process
+from study.training.process import configure_process
 from tests.support.studies import job_of, planned
 
 CURVES = Path(__file__).parent / "curves"

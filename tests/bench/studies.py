@@ -35,7 +35,7 @@ def probes(shards):
     """Seconds for a one-step trial with plain layers, and with folded ones."""
     from study.evaluation import embedding
     from study.record.folder import StudyFolder
-    from study.training.device import configure_process
+    from study.training.process import configure_process
     from tests.support.studies import job_of, planned
 
     configure_process(1)
@@ -45,20 +45,6 @@ def probes(shards):
             job = job_of(plan.initial_runs[:1], plan, StudyFolder(Location.of(folder)), lambda run: None)
             seconds.append(timed(job.execute))
     return min(seconds[1::2]), min(seconds[2::2])
-
-
-def two_workers(shards, workspace):
-    """Seconds until the first one-step trial on two workers has trained, and from then until the second has."""
-    from study.cluster.session import ray_session
-    from study.engine import tuner
-
-    settings = {"plan": "grid", "seeds": 1, "steps": 1, "workers": 2, "vary": {"sigma": [1, 2]}}
-    began, run_jobs = [], tuner.run_jobs
-    tuner.run_jobs = lambda *arguments: (began.append(time.time()), run_jobs(*arguments))
-    with ray_session():
-        folder = Location.of(study.run_sweep("contrawr", data=shards, workspace=workspace, **settings))
-    ends = [Path(file).stat().st_mtime for file in (folder / "checkpoints").children() if "network" in file.name]
-    return min(ends) - began[0], max(ends) - min(ends)
 
 
 def run_queue(shards, count):
@@ -128,7 +114,7 @@ def _stream(rank, workers, passes):
 
     from methods.samplers import Epochs
     from study.plans import batch_order
-    from study.training.reader import StreamingReader
+    from study.training.ray_readers import StreamingReader
     from study.training.worker_group import WorkerGroup
     from tests.bench.product import _loader
 
@@ -146,7 +132,7 @@ def probe_memory(epochs, bounded):
     from study.common import scratch
     from study.probes.base import Night
     from study.probes.registry import make_probe
-    from study.training.device import configure_process
+    from study.training.process import configure_process
     from tests.support.probes import fitted
 
     def held():

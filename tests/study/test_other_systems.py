@@ -16,7 +16,7 @@ from study.cluster.machine import usable_cores
 from study.common import scratch
 from study.common.locations import Location
 from study.engine.speed_check import measure_speeds
-from study.training import device
+from study.training import process
 from study.training.worker_group import WorkerGroup
 from tests.methods.test_methods import TWO
 
@@ -35,8 +35,8 @@ def without_proc_and_sys(patch):
 
 def without_glibc(patch):
     patch.setattr(platform, "libc_ver", lambda: ("", ""))
-    patch.setattr(device.ctypes, "CDLL", lambda name, **options: SimpleNamespace())
-    patch.setattr(device, "threadpool_limits", lambda threads: None)  # it loads libraries through ctypes too
+    patch.setattr(process.ctypes, "CDLL", lambda name, **options: SimpleNamespace())
+    patch.setattr(process, "threadpool_limits", lambda threads: None)  # it loads libraries through ctypes too
 
 
 def without_x86(patch):
@@ -62,7 +62,7 @@ def test_a_worker_trains_embeds_and_reads_without(absent, tiny, monkeypatch):
     monkeypatch.setattr("study.engine.measurement.LONG_STEP_S", 0)
     with monkeypatch.context() as patch:
         ABSENT[absent](patch)
-        device.configure_process(1)
+        process.configure_process(1)
         assert usable_cores() >= 1
         assert scratch.empty_matrix(scratch.MEMORY_BYTES // 4 + 1, 1).shape[1] == 1
         shard = (Location.of(tiny) / "epochs").children()[0]

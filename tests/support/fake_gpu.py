@@ -8,9 +8,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import FlopCounterMode
 
-from study.engine.measurement import noise_batch
 from study.training.batch_loader import BatchLoader
 from study.training.loop import Trainer
+from study.training.noise import noise_batch
 from study.training.reader import ShardReader
 from study.training.worker_group import WorkerGroup
 

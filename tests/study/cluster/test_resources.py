@@ -4,7 +4,7 @@ import yaml
 from study.cluster.resources import Cluster, NodeType, ResourceRequest, allocate, launchable_nodes
 from study.common.errors import StudyError
 from study.engine.batch_inference import pool_size
-from study.training.reader import window_mib_for
+from study.training.ray_readers import window_mib_for
 from tests.support.studies import ROOT
 
 
@@ -78,3 +78,9 @@ def test_embed_takes_every_cpu_or_gpu_that_is_there():
 def test_trials_on_gpus_leave_cpus_to_the_probes(nodes, reserved, spare):
     allocation = allocate(ResourceRequest(), Cluster(nodes, nodes), 100)
     assert (allocation.per_worker, allocation.spare_cpus) == ({"CPU": reserved, "GPU": 1}, spare)
+
+
+@pytest.mark.parametrize(("gpus", "steps", "ray_train"), [(1, 20_000, True), (1, 200, False), (0, 20_000, False)])
+def test_only_short_trainings_on_a_gpu_skip_ray_train(gpus, steps, ray_train):
+    nodes = [NodeType(8, gpus)]
+    assert allocate(ResourceRequest(steps=steps), Cluster(nodes, nodes), 4).ray_train == ray_train

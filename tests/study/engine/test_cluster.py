@@ -3,6 +3,7 @@
 import json
 import re
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -49,7 +50,7 @@ def uneven(tmp_path):
     return tmp_path / "raw"
 
 
-@pytest.mark.faults
+@pytest.mark.slow
 def test_temporal_methods_on_two_workers_with_uneven_nights(uneven, tmp_path):
     methods = ["relative-positioning", "temporal-shuffling", "sleepdpc", "--set", "tau_pos=3", "--set", "tau_neg=8"]
     done = call(
@@ -109,7 +110,7 @@ def test_prepare_and_sweep_on_an_s3_server_and_logical_gpus(uneven, tmp_path):
     assert len((tmp_path / "p1.csv").read_text().splitlines()) == 24
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_small_trials_share_a_gpu_and_one_that_runs_out_of_memory_gets_more(tiny, tmp_path):
     words = ["tests.support.stand_ins:NeedsAWholeGpu", "--plan", "grid", "--vary", "lr=0.1,0.6,0.9", "--seeds", 1]
     with ray_head("--num-cpus=2", "--num-gpus=1", STUDY_LOGICAL_GPUS="1") as (joined, _):
@@ -121,6 +122,34 @@ def test_small_trials_share_a_gpu_and_one_that_runs_out_of_memory_gets_more(tiny
     assert [(run.status, run.steps) for run in runs[:2]] == [("finished", 9)] * 2
     assert (runs[2].status, runs[2].message[:16]) == ("failed", "OutOfMemoryError")
     assert stored(tmp_path / "s").read_config().window_mib == 1024
+
+
+_WITH_A_BUSY_GPU = """
+import sys, warnings, ray
+from ray.util.annotations import RayDeprecationWarning
+from study.__main__ import main
+
+warnings.simplefilter("error", RayDeprecationWarning)
+ray.init(runtime_env={"worker_process_setup_hook": "tests.support.busy_gpu.take_gpu_0"})
+data, folder = sys.argv[1:]
+words = "tests.support.stand_ins:Sleeps --plan grid --seeds 2 --steps 3 --ray-train --gpus-per-worker 1 --name s"
+sys.exit(
+    main(["sweep", *words.split(), "--data", data, "--workspace", folder])
+    or main(["embed", f"{folder}/s", data, "--out", f"{folder}/embedded", "--parallel", "1"])
+)
+"""
+
+
+@pytest.mark.faults
+def test_a_busy_gpu_is_left_out_under_ray_train_and_embed_runs_on_gpus(tiny, tmp_path):
+    with ray_head("--num-cpus=4", "--num-gpus=2", STUDY_LOGICAL_GPUS="1") as (joined, _):
+        script = [sys.executable, "-c", _WITH_A_BUSY_GPU, tiny, tmp_path]
+        done = subprocess.run(script, env=joined, cwd=ROOT, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "without one GPU until it is free" in done.stdout and "one node" not in done.stdout
+    assert "each on 0.5 GPU" in done.stdout and len(list(tmp_path.glob("embedded/*.parquet"))) == 14
+    assert {run.status for run in stored(tmp_path / "s").read_runs()} == {"finished"}
+    assert "DeprecationWarning" not in (tmp_path / "s/ray.log").read_text()
 
 
 @pytest.mark.faults
@@ -136,7 +165,7 @@ def test_probes_hold_no_gpu_and_one_that_is_killed_starts_again_alone(tiny, tmp_
     assert not (tmp_path / "s/features").exists()
 
 
-@pytest.mark.faults
+@pytest.mark.slow
 def test_a_probe_that_says_it_advances_may_outlast_the_limit_for_a_hang(tiny, tmp_path):
     words = ["tests.support.stand_ins:Sleeps", "--plan", "grid", "--seeds", 1, "--steps", 2, "--gpus-per-worker", 1]
     words += ["--set", "probe=tests.support.probes:LongButAlive", "--set", "probe_seconds=30", "--data", tiny]

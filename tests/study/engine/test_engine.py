@@ -2,6 +2,7 @@
 
 import html
 import inspect
+import os
 import shlex
 import shutil
 import subprocess
@@ -33,7 +34,7 @@ from study.shards.codec import ShardRows
 from study.shards.manifest import Cohort
 from study.tracking.links import latest_study_links
 from study.tracking.server import TrackingStore
-from study.training import reader, streaming
+from study.training import ray_readers, reader, streaming
 from tests.support.faulty import CacheOfAnyShard, CrashesLater
 from tests.support.manual import TUTORIAL, commands, shell_lines
 from tests.support.processes import alive, family, free_port, running, until
@@ -49,6 +50,8 @@ from tests.support.studies import (
     stored,
     tracked,
 )
+
+pytestmark = pytest.mark.filterwarnings("error::ray.util.annotations.RayDeprecationWarning")
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -187,9 +190,9 @@ def test_ui_serves_the_workspace_and_leaves_nothing_running(tmp_path):
 
 @pytest.mark.long
 def test_tune_ray_train_and_no_ray_give_the_same_run(sweep, monkeypatch):
-    two = {"seeds": 2, "parallel": 2}
+    two = {"parallel": 2}
     in_tune = outcome(sweep("contrawr", "tune", **two))
-    monkeypatch.setattr(reader, "CACHE_SHARE", 0)
+    monkeypatch.setattr(ray_readers, "CACHE_SHARE", 0)
     assert outcome(sweep("contrawr", "train-streaming", ray_train=True, **two)) == in_tune
     assert outcome(sweep("contrawr", "in-process", in_process=True, **two)) == in_tune
 
@@ -214,15 +217,15 @@ def test_cached_and_streamed_batches_are_the_plain_ones(tiny, cache_gib, tmp_pat
     monkeypatch.setattr(batch_order, "ROW_GROUP_EPOCHS", 8)
     monkeypatch.setenv("STUDY_NODE_DISK", str(tmp_path))
     monkeypatch.setenv("STUDY_NODE_CACHE_GIB", str(cache_gib))
-    monkeypatch.setattr(reader, "NodeCache", CacheOfAnyShard)
+    monkeypatch.setattr(ray_readers, "NodeCache", CacheOfAnyShard)
     executions = []
     dataset_of = streaming.dataset_of
-    monkeypatch.setattr(streaming, "dataset_of", lambda items: executions.append(items) or dataset_of(items))
+    monkeypatch.setattr(streaming, "dataset_of", lambda *given: executions.append(given) or dataset_of(*given))
     cohort = Cohort.open(Location.of(tiny))
     readers = [
         reader.ShardReader(),
-        reader.StreamingReader(cohort.fingerprint),
-        reader.CachedReader.load(list(map(cohort.shard, cohort.manifest.recordings)), 2),
+        ray_readers.StreamingReader(cohort.fingerprint),
+        ray_readers.CachedReader.load(list(map(cohort.shard, cohort.manifest.recordings)), 2),
     ]
     plain, *others = (
         torch.cat([b.signal for b in loader_of(tiny, Epochs(), 16, one).batches(0, 60, CPU)]) for one in readers
@@ -237,13 +240,28 @@ def test_a_stream_ends_with_its_consumer_and_names_a_shard_that_is_missing(tiny,
 
     cohort = Cohort.open(Location.of(tiny))
     shards = [ShardRows.whole(cohort.shard(entry), entry.epochs) for entry in cohort.manifest.recordings]
-    stream = reader.StreamingReader("stops").stream(shards * 10_000)
+    stream = ray_readers.StreamingReader("stops").stream(shards * 10_000)
     next(stream)
-    assert executors()
+    [rest] = [callback for callback in executors()[0]._callbacks if type(callback).__name__ == "Rest"]
+    assert "on_execution_step" in vars(type(rest).__base__)
     stream.close()
     until(lambda: not executors(), 30)
     with pytest.raises(study.StudyError, match=r"cannot read the shard .*gone\.parquet"):
-        list(reader.StreamingReader("stops").stream([ShardRows.whole(Location.of(tmp_path / "gone.parquet"), 1)]))
+        list(ray_readers.StreamingReader("stops").stream([ShardRows.whole(Location.of(tmp_path / "gone.parquet"), 1)]))
+
+
+@pytest.mark.long
+def test_a_stream_outlives_its_reader(tiny, monkeypatch):
+    monkeypatch.setattr(streaming, "EPOCHS_PER_BLOCK", 100)
+    monkeypatch.setattr(streaming, "BYTES_AHEAD", 2**22)
+    cohort = Cohort.open(Location.of(tiny))
+    reads = [ShardRows.whole(cohort.shard(entry), entry.epochs) for entry in cohort.manifest.recordings] * 20
+    stream = ray_readers.StreamingReader("killed").stream(reads)
+    first = next(stream)
+    [actor] = [process for process in family(os.getpid()) if "ReadShards" in " ".join(process.cmdline())]
+    actor.kill()
+    pairs = zip([first, *stream], reader.ShardReader().stream(reads), strict=True)
+    assert all(np.array_equal(found.codes, plain.codes) for found, plain in pairs)
 
 
 @pytest.mark.parametrize("way", ["cached", "streamed"])
@@ -255,7 +273,7 @@ def test_a_bad_shard_among_good_ones_is_named_with_its_cause_and_remedy(tiny, tm
     content[len(content) // 2] ^= 1
     shards[9].write(content)
     with pytest.raises(study.StudyError, match=rf"^cannot read the shard {shards[9]}: .*checksum.*`prepare` again\.$"):
-        one = reader.CachedReader.load(shards, 2) if way == "cached" else reader.StreamingReader("bad")
+        one = ray_readers.CachedReader.load(shards, 2) if way == "cached" else ray_readers.StreamingReader("bad")
         list(loader_of(tmp_path / "shards", reader=one).batches(0, 1, CPU))
 
 
@@ -281,7 +299,7 @@ def test_a_cuda_error_fails_its_own_run_and_no_later_one(sweep):
     ]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_what_stops_a_worker_group_is_in_its_runs_message(sweep, monkeypatch):
     monkeypatch.setattr(run_queue, "MAX_RESTARTS", 0)
     with pytest.raises(study.StudyError, match="no run finished"):

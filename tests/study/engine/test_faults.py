@@ -80,7 +80,7 @@ def test_ctrl_c_sigterm_kill_9_and_a_killed_worker(tiny, tmp_path, undisturbed):
     with running(sweep) as driver:
         wait_for_training(tmp_path)
         started = family(driver.pid)
-        next(one for one in alive(started) if "ray::Trial" in " ".join(one.cmdline())).kill()
+        next(one for one in alive(started) if "ray::ImplicitFunc" in " ".join(one.cmdline())).kill()
         assert "another driver" in call("sweep", *words(tiny, tmp_path)).stderr
         brake().unlink()
         assert driver.wait(300) == 0
@@ -115,6 +115,7 @@ def test_a_lost_node_and_an_absent_mlflow_server(tiny, tmp_path, undisturbed, mo
             assert_whole(tmp_path, undisturbed)
 
 
+@pytest.mark.slow
 def test_a_full_disk_gives_a_clear_error_and_a_study_that_resumes(tiny, tmp_path, undisturbed):
     if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=40m", "tmpfs", tmp_path], capture_output=True).returncode:
         pytest.skip("this user may not mount a small disk")

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.faults
 SMALL = ["--set", "batch_size=4", "--set", "width=0.25", "--seeds", 1]
 
 
+@pytest.mark.slow
 def test_a_search_that_is_killed_goes_on_to_exactly_its_trials(tiny, tmp_path, monkeypatch):
     def trials():
         return [run for run in stored(tmp_path / "s").read_runs() if run.trial is not None]
@@ -44,7 +45,7 @@ def test_a_search_that_is_killed_goes_on_to_exactly_its_trials(tiny, tmp_path, m
     assert len(tracked(tmp_path, "s")[2]) == len(stored(tmp_path / "s").read_runs())
 
 
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_trial_that_hangs_starts_again_from_its_checkpoint(workers, tiny, tmp_path, monkeypatch):
     monkeypatch.setenv("STUDY_CHECKPOINT_SECONDS", "0")
     monkeypatch.setenv("STUDY_STALL_SECONDS", "8")
@@ -57,6 +58,7 @@ def test_a_trial_that_hangs_starts_again_from_its_checkpoint(workers, tiny, tmp_
     assert not psutil.pid_exists(int(Path(os.environ["STUDY_CACHE"], f"hung-{workers}.0").read_text()))
 
 
+@pytest.mark.slow
 def test_a_node_whose_gpu_cannot_be_used_is_named_and_left_out(tiny, tmp_path):
     """Only the head may train on its logical GPU. The other node claims one that torch does not find.
 

@@ -67,7 +67,6 @@ OTHER = {
     "warmup_steps": 5,
     "clip_grad_norm": 1e-6,
     "accumulate": 2,
-    "ema_schedule": "linear",
     "gain_per": "sample",
     "context": 3,
 }
@@ -97,10 +96,13 @@ def test_each_parameter_changes_the_weights(tmp_path, tiny, name):
     for key in (
         method_class(name).Params().model_dump().keys()
         - ProbeParams.model_fields.keys()
-        - {"patience", "schedule", "cooldown", "init", "pretext_cohorts"}
+        - {"patience", "schedule", "cooldown", "init", "pretext_cohorts", "ema_schedule"}
     ):
         other = "jitter" if (name, key) == ("ts-tcc", "augmentations") else OTHER[key]
         assert not torch.equal(base, train(tmp_path / key, tiny, name, {key: other})[1]), key
+    if "ema_schedule" in method_class(name).Params.model_fields:  # it first reaches the encoder in the third step
+        ramps = ({"steps": 3, "ema": 0.5, "ema_schedule": ramp} for ramp in ("constant", "linear"))
+        assert not torch.equal(*(train(tmp_path / one["ema_schedule"], tiny, name, one)[1] for one in ramps))
 
 
 @pytest.mark.parametrize("name", ["relative-positioning", "temporal-shuffling"])

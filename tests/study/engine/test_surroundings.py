@@ -1,10 +1,13 @@
 """What goes wrong around a study: devices, stores, servers and nodes."""
 
+import re
 import shutil
 import threading
 import time
+from collections import Counter
 from contextlib import nullcontext
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -262,3 +265,66 @@ def test_nodes_that_all_lack_a_usable_gpu_end_the_study(tiny, tmp_path):
             dispatcher.on_message(node, error)
             dispatcher.on_trial_end(node, "it raised")
     assert (node, run.role, dispatcher.allocation.avoided_nodes) == ("c", "trial", ("a", "b", "c"))
+
+
+@pytest.mark.parametrize(
+    ("message", "kind"),
+    [
+        ("CUDA error: out of memory", device.BusyGpuError),
+        ("CUDA error: CUDA-capable device(s) is/are busy or unavailable", device.BusyGpuError),
+        ("CUDA error: no kernel image is available for execution on the device", device.UnusableNodeError),
+    ],
+)
+def test_a_busy_gpu_is_told_from_a_broken_one(message, kind, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5")
+    monkeypatch.setattr(torch.cuda, "init", Mock(side_effect=RuntimeError(message)))
+    with pytest.raises(kind, match="GPU 5 of .* is taken" if kind is device.BusyGpuError else "Upgrade the driver"):
+        device.get_device(1)
+
+
+def test_a_trial_on_a_busy_gpu_gives_its_job_back_and_holds_that_gpu_to_the_end(tiny, tmp_path):
+    plan, folder, tracking = begun(tiny, tmp_path)
+    queue = RunQueue(plan, folder, MlflowMirror(*tracking), "")
+    dispatcher = Dispatcher(queue, Allocation(1, 1, 1, 2, False), None, None)
+    job, busy = dispatcher.next_trial("on the busy one").runs, device.BusyGpuError("taken")
+    assert not any(dispatcher.on_message("on the busy one", busy) for _ in range(2 * MAX_RESTARTS))
+    assert dispatcher.next_trial("other").runs == job and dispatcher.next_trial("third") is None
+    assert (dispatcher.allocation.avoided_nodes, queue.restart_count(job)) == ((), 0)
+    while job:
+        for run in job:
+            dispatcher.on_message("other", RunUpdate(run.replace(status="failed")))
+        dispatcher.on_trial_end("other", None)
+        job = getattr(dispatcher.next_trial("other"), "runs", None)
+    assert dispatcher.on_message("on the busy one", busy)
+
+
+@pytest.mark.parametrize(("other", "agreed"), [("bfloat16", "bfloat16"), ("float16", "float16")])
+def test_workers_on_unlike_gpus_take_a_precision_that_all_have(other, agreed, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: True)
+    monkeypatch.setattr(WorkerGroup, "gather", lambda self, own: [own, other])
+    assert WorkerGroup(CPU.device, precision="auto").on(torch.device("cuda")).hardware.precision == agreed
+
+
+def test_a_write_that_mlflow_always_refuses_holds_up_no_other(tiny, tmp_path, capsys):
+    plan, _, tracking = begun(tiny, tmp_path)
+    bad, *others = (Run.of(spec).replace(status="failed") for spec in plan.initial_runs)
+    with MlflowMirror(*tracking) as mirror:
+        for run in (bad.replace(curves={"no*such*name": {1: 1.0}}), *others):
+            mirror.log_run(run)
+    _, parent, children = tracked(tmp_path, "s")
+    assert Counter(run.info.status for run in (parent, *children)) == {
+        "FINISHED": 1,
+        "KILLED": 1,
+        "FAILED": len(others),
+    }
+    assert re.search(r"MLflow refuses 1 of .*no\*such\*name", " ".join(capsys.readouterr().out.split()))
+
+
+def test_a_deleted_experiments_runs_stay_deleted_when_its_name_is_used_again(tiny, tmp_path):
+    plan, _, tracking = begun(tiny, tmp_path)
+    writer = MlflowWriter(*tracking)
+    writer.write(running(plan.initial_runs[0]))
+    writer.client.delete_experiment(writer.experiment_id)
+    again = MlflowWriter(*tracking)
+    every = [experiment.experiment_id for experiment in again.client.search_experiments(3)]
+    assert [run.info.run_id for run in again.client.search_runs(every)] == [again.parent_id] != [writer.parent_id]

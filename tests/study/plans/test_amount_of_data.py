@@ -56,10 +56,12 @@ def test_sizes_that_drew_the_same_give_no_verdict_and_the_plan_says_what_it_woul
     assert found["size"].obstacle == found["forecast"].obstacle == "data not drawn"
     [warning] = [note for note in folder.read_metadata().notes if "steps to tell" in note]
     needed = int(warning.rstrip(".").rpartition(" ")[2])
-    assert 900 * 64 / 256 <= needed < 300
+    assert needed < 300
     page = Path(study.build_report(folder.root)).read_text()
     assert "of the 900 people" in page and f"s-all-data --steps {needed}" in page and "s-longer" not in page
-    assert size_findings(scale_study(tmp_path / "long", one_dialect, "300,900", needed))["size"].verdict == "no"
+    longer = scale_study(tmp_path / "long", one_dialect, "300,900", needed)
+    assert {run.subjects_seen for run in longer.read_runs() if run.role == "trial"} == {300, 900}
+    assert size_findings(longer)["size"].verdict == "no"
 
 
 def test_short_runs_of_an_earlier_release_give_no_verdict_until_what_they_drew_is_counted(

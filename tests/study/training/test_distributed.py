@@ -77,7 +77,7 @@ def _with_a_slow_leader_and_lagging_storage(rank, folder, data):
     """Each worker has a folder of its own, and only the leader's has the checkpoint."""
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
-    workers = WorkerGroup.from_process_group(CPU.device)
+    workers = CPU.in_process_group()
     method = build_network("simclr", {"width": 0.25}, TWO)
     loader = loader_of(data, batch_size=4)
     checkpoint = Location.of(folder / str(rank) / "network.pt")
@@ -111,7 +111,7 @@ def weights_under_each_schedule(data, workers):
 def _training_worker(rank, folder, data):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
-    torch.save(weights_under_each_schedule(data, WorkerGroup.from_process_group(CPU.device)), folder / f"{rank}.pt")
+    torch.save(weights_under_each_schedule(data, CPU.in_process_group()), folder / f"{rank}.pt")
     dist.destroy_process_group()
 
 

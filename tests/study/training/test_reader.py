@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from study.common.errors import StudyError
-from study.training.reader import check_shards
+from study.training.ray_readers import check_shards
 from tests.support.studies import ROOT, planned, run_study
 
 

@@ -13,11 +13,11 @@ from methods.registry import METHODS, method_class
 from methods.supervised import FineTuned
 from study.common.locations import Location
 from study.engine.metadata import make_metadata
-from study.identity.fixed_outputs import fixed_batch
 from study.plans.plan import steps_to_train
 from study.probes.registry import make_probe
 from study.training.loop import Trainer
 from study.training.network import build_network
+from study.training.noise import fixed_batch
 from tests.methods.test_methods import TWO
 from tests.support.recipes import SCHEDULERS
 from tests.support.studies import CPU, SMALL, loader_of, outcome, planned, run_study

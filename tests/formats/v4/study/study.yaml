@@ -21,4 +21,5 @@ precision: float32
 workers: 1
 ray_train: false
 sync_batch_norm: true
+compile: false
 window_mib: 1024

@@ -4,6 +4,7 @@ Ray Data's read workers import this module, so it must not import torch, which t
 """
 
 from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import islice
 from typing import Any
@@ -14,15 +15,14 @@ import pyarrow as pa
 from study.cluster.internals import rest_between_rounds
 from study.cluster.machine import current_node_id
 from study.cluster.session import pinned_to_node
-from study.common.background import map_in_threads
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.shards.codec import QuantizedEpochs, ShardRows, read_rows, read_table
 from study.training.node_cache import NodeCache
 
-#: The actors that read for one stream, and the reads that each has under way. A bucket takes some 50 ms to answer.
-READERS = 1
-BUCKET_READERS = 2
+#: The actors of one stream, the blocks that each is handed, and its reads under way. A bucket takes 50 ms to answer.
+READERS = 2
+BLOCKS_PER_READER = 4
 READS_AT_A_TIME = 4
 BUCKET_READS_AT_A_TIME = 8
 #: One execution makes so many reads. A block of it has reads of about so many epochs.
@@ -107,7 +107,8 @@ class ReadShards:
         reads = [ShardRows(**row | {"shard": Location(row["shard"])}) for row in block.to_pylist()]
         at_a_time = BUCKET_READS_AT_A_TIME if reads[0].shard.remote else READS_AT_A_TIME
         try:
-            return _to_block(list(map_in_threads(self.cache.fetch, reads, at_a_time)))
+            with ThreadPoolExecutor(at_a_time) as threads:
+                return _to_block(list(threads.map(self.cache.fetch, reads)))
         except StudyError as error:
             return pa.table({"error": [str(error)]})
 
@@ -123,7 +124,7 @@ def _read_through_ray(reads: list[ShardRows], cache: NodeCache) -> Generator[Qua
     context.execution_options.resource_limits = ray.data.ExecutionResources.for_limits(object_store_memory=BYTES_AHEAD)
     rest_between_rounds(context)
     # Actors, since on a full machine Ray ends a task's process as soon as that is idle.
-    readers = ray.data.ActorPoolStrategy(size=BUCKET_READERS if reads[0].shard.remote else READERS)
+    readers = ray.data.ActorPoolStrategy(size=READERS, max_tasks_in_flight_per_actor=BLOCKS_PER_READER)
     dataset = map_on_this_node(dataset, ReadShards, readers, fn_constructor_args=[cache])
     with closing(iter(dataset.iter_batches(batch_size=None, batch_format="pyarrow", prefetch_batches=0))) as blocks:
         for block in blocks:

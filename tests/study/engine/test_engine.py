@@ -258,8 +258,7 @@ def test_a_stream_outlives_its_reader(tiny, monkeypatch):
     reads = [ShardRows.whole(cohort.shard(entry), entry.epochs) for entry in cohort.manifest.recordings] * 20
     stream = ray_readers.StreamingReader("killed").stream(reads)
     first = next(stream)
-    [actor] = [process for process in family(os.getpid()) if "ReadShards" in " ".join(process.cmdline())]
-    actor.kill()
+    next(process for process in alive(family(os.getpid())) if "ReadShards" in " ".join(process.cmdline())).kill()
     pairs = zip([first, *stream], reader.ShardReader().stream(reads), strict=True)
     assert all(np.array_equal(found.codes, plain.codes) for found, plain in pairs)
 

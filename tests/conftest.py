@@ -16,6 +16,10 @@ settings.load_profile("seeded")
 gc.set_threshold(GC_THRESHOLD)
 
 
+def pytest_configure(config):
+    config.addinivalue_line("filterwarnings", "error::ray.util.annotations.RayDeprecationWarning")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _own_surroundings(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:

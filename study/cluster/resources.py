@@ -111,6 +111,10 @@ class ResourceRequest:
     #: The steps of the longest training.
     steps: int = 0
 
+    def takes_ray_train(self, on_gpus: bool) -> bool:
+        """Returns whether its trainings go through Ray Train."""
+        return self.ray_train or self.workers > 1 or (on_gpus and self.steps > SHORT_STEPS)
+
 
 @dataclass(frozen=True)
 class Allocation:
@@ -251,7 +255,7 @@ def _trials_per_gpu(request: ResourceRequest, cluster: Cluster, gpu_count: int, 
     useful = min(request.parallel or math.inf, request.useful_trials or math.inf, network_count)
     gpu_nodes = [node for node in cluster.running + cluster.possible if node.gpus and node.cpus]
     trial_bytes = request.process_bytes + MIN_SPARE_BYTES
-    if request.ray_train or request.steps > SHORT_STEPS:
+    if request.takes_ray_train(on_gpus=True):
         trial_bytes += TRAIN_DRIVER_BYTES
     fitting = min(min(node.cpus, node.memory / trial_bytes) / node.gpus for node in gpu_nodes)
     trials = 1
@@ -297,5 +301,4 @@ def allocate(request: ResourceRequest, cluster: Cluster, network_count: int) -> 
         cpus = min(cpus, _threads_per_worker(cluster.running, 1, gpus))
     if cpus > 1:
         parallel = min(parallel, _capacity(nodes, cpus, gpus) // request.workers)
-    ray_train = request.ray_train or request.workers > 1 or (gpus > 0 and request.steps > SHORT_STEPS)
-    return cluster.with_spare_cpus(Allocation(request.workers, cpus, gpus, parallel, ray_train))
+    return cluster.with_spare_cpus(Allocation(request.workers, cpus, gpus, parallel, request.takes_ray_train(gpus > 0)))

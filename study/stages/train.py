@@ -11,7 +11,6 @@ import torch
 from methods.base import Method
 from methods.encoders.own import OwnEncoder
 from methods.params import RANDOM
-from methods.recipe import Recipe
 from reports.runs import STAGING, Outcomes, Run, RunResult, RunSpec
 from study.evaluation.embedding import Features, check_finite, embed_recordings
 from study.evaluation.figure_samples import embedding_sample, to_npz
@@ -233,8 +232,6 @@ class Training:
         rates = list(self.result.curves.get("lr", {}).values())
         if rates and np.median(rates) <= 0:
             remarks.append("the learning rate was 0 for most of training")
-        if Recipe.of(method.params).warmup_steps > self.spec.budget:
-            remarks.append("training ended before its warm-up did")
         if self.result.steps < self.spec.budget:
             remarks.append(f"stopped early on the pretext task, at step {self.result.steps}")
         return "; ".join(remarks)

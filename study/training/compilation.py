@@ -42,9 +42,10 @@ def loss_and_logged(method: Method, batch: Batch) -> tuple[Tensor, dict[str, lis
 class Compiled(nn.Module):
     """Calls a method through `torch.compile`, which draws the random numbers that the method itself would."""
 
-    def __init__(self, method: Method, cuda_graphs: bool) -> None:
+    def __init__(self, method: Method, batches: Sequence[Batch]) -> None:
         super().__init__()
         self.method = method
+        cuda_graphs = batches[0].signal.is_cuda and len(batches) == 1
         options: dict[str, Any] = {"fallback_random": True, "triton.cudagraphs": cuda_graphs}
         self.function = torch.compile(loss_and_logged, dynamic=False, options=options)
 
@@ -75,7 +76,7 @@ def _rehearse(
     optimization = Optimization(method, workers, budget)
     optimization.scaler = torch.amp.GradScaler(workers.device.type, enabled=False)  # its first steps may overflow
     if compiled:
-        optimization.model = Compiled(method, workers.device.type == "cuda" and len(batches) == 1)
+        optimization.model = Compiled(method, batches)
 
     def step(number: int) -> Tensor:
         workers.seed_step(0, number)
@@ -115,4 +116,4 @@ def compile_if_better(
     times = f"{1000 * seconds:.3g} ms, against {1000 * eager_s:.3g} ms"
     if seconds >= eager_s:
         return method, f"not compiled, as a step would then take {times}"
-    return Compiled(method, workers.device.type == "cuda" and len(batches) == 1), f"compiled: a step takes {times}"
+    return Compiled(method, batches), f"compiled: a step takes {times}"

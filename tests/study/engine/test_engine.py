@@ -51,7 +51,6 @@ from tests.support.studies import (
     tracked,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::ray.util.annotations.RayDeprecationWarning")
 
 
 @pytest.fixture(scope="module", autouse=True)

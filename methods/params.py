@@ -193,7 +193,7 @@ class NetworkParams(ProbeParams):
     ] = 1.0
     init: Annotated[
         str,
-        Field(min_length=1, description="the encoder's first weights: a state dict's file, or a study"),
+        Field(min_length=1, description="the encoder's first weights: a study, a state dict's FILE, or FILE:PREFIX"),
         ShapesNetwork(),
         Earlier(RANDOM),
     ] = RANDOM

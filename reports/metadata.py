@@ -31,6 +31,23 @@ class SearchRange(FrozenModel):
     wider: tuple[float, float]
 
 
+class Selection(FrozenModel):
+    """How one study chose a method's setting."""
+
+    study: str
+    metric: str
+    #: By parameter, the range or the values that it was chosen from, and the value chosen in each fold.
+    candidates: dict[str, SearchRange | list[Any]]
+    chosen: dict[str, list[Any]]
+    #: The numbers of validation people, of settings that were tried, and of those that were pruned.
+    people: int
+    settings: int
+    pruned: int = 0
+    #: These two are empty unless the study is a search.
+    sampler: str = ""
+    pruner: str = ""
+
+
 class CodeFingerprint(FrozenModel):
     """Identifies the code of a method at one setting, by what it computes and by its source."""
 
@@ -70,6 +87,8 @@ class StudyMetadata(FrozenModel):
     methods: list[str]
     seeds: int
     folds: int = 1
+    #: Whether all folds have the same validation people, whom none tests.
+    folds_share_validation: bool = False
     metric: str = "macro_f1"
     #: A difference or an effect that is shown to be smaller than this counts as none.
     negligible: float = 0.01
@@ -106,6 +125,8 @@ class StudyMetadata(FrozenModel):
     #: The number of people in each group of the split. With folds, it is that of the first fold.
     group_sizes: dict[str, int] = Field(alias="groups")
     scored_people: int = 0
+    #: The scored epochs in each stage, of everyone whose labels the study uses.
+    epochs_by_stage: list[int] = []
     #: The limit of `--subjects`.
     subjects: int | None = None
     #: Whether the train group is kept out of pretraining.
@@ -130,6 +151,8 @@ class StudyMetadata(FrozenModel):
     pruner: str = "median"
     #: By method, the ranges of a search.
     ranges: dict[str, dict[str, SearchRange]] = {}
+    #: By method, how the studies that `--from` leads back to chose its base setting, the earliest first.
+    earlier_selections: dict[str, list[Selection]] = {}
     #: By the value of the parameter `init`.
     initial_weights: dict[str, WeightsOrigin] = Field(default={}, alias="starts")
     #: The code that its runs were made with.
@@ -149,6 +172,11 @@ class StudyMetadata(FrozenModel):
     def staging_metric(self) -> str:
         """The metric that sleep staging is scored by: the study's own, unless that is a target's."""
         return "macro_f1" if is_target_metric(self.metric) else self.metric
+
+    @property
+    def choosing_folds(self) -> int:
+        """The number of folds that must each choose a setting for themselves."""
+        return 1 if self.folds_share_validation else self.folds
 
     def changes_from_paper(self, method: str) -> dict[str, Any]:
         """Returns the parameters in which a method's base setting differs from its paper's."""

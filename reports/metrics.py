@@ -4,6 +4,7 @@ Each function takes counts of shape (..., true stage, predicted stage) and keeps
 resampling cheap.
 """
 
+import re
 from collections.abc import Callable
 from functools import partial
 
@@ -71,6 +72,11 @@ METRIC_TITLES = {
     "balanced_accuracy": "balanced accuracy",
     "kappa": "κ",
 }
+
+
+def metric_name(text: str) -> str:
+    """Returns the name of the metric that a user means by such text as `Macro-F1`: in lower case, with underscores."""
+    return re.sub(r"[\W_]+", "_", text.casefold()).strip("_")
 
 
 def metric_title(metric: str) -> str:

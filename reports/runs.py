@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from reports.formatting import format_params
 from reports.metrics import METRIC_TITLES, METRICS
-from reports.targets import TargetScores, is_target_metric
+from reports.targets import MAE, TargetScores, is_target_metric
 
 #: Named arrays, as a `.npz` file holds them.
 Arrays = dict[str, np.ndarray]
@@ -128,6 +128,8 @@ class RunSpec(FrozenModel):
     extra_figures: list[str] = Field(default=[], alias="extras")
     #: The steps after which a sample of its embeddings is stored.
     snapshot_steps: list[int] = Field(default=[], alias="snapshots")
+    #: The steps after which it is scored on the validation people, for a curve.
+    validation_steps: list[int] = []
     #: The metric that a search optimises.
     metric: str = "macro_f1"
     #: A search's rungs: the steps after which it probes the network, and may prune the run.
@@ -155,6 +157,16 @@ class RunSpec(FrozenModel):
     def network_params(self) -> dict[str, Any]:
         """The parameters that its network is built with."""
         return self.params | {"steps": self.told_steps} if self.told_steps else self.params
+
+    @property
+    def score_name(self) -> str:
+        """The name of its metric's score, of which more is better."""
+        return self.metric.replace(MAE, "_error_removed")
+
+    @property
+    def pauses_for_figures(self) -> bool:
+        """Whether a figure needs its network while that trains, so that no stored one can serve."""
+        return bool(self.snapshot_steps or self.validation_steps)
 
     @property
     def label(self) -> str:
@@ -217,6 +229,10 @@ class RunResult(FrozenModel):
     loss: dict[int, float] = {}
     #: By name and step: `lr` and `grad_norm` in that step, and the mean since the last of what its method logged.
     curves: dict[str, dict[int, float]] = {}
+    #: By step of `loss` and `curves`, when it ended, in seconds since 1970.
+    times: dict[int, float] = {}
+    #: By name and step, what each worker used of its CPU, memory and GPU.
+    usage: dict[str, dict[int, float]] = {}
     #: By step, the validation score at each rung of a search.
     rung_scores: dict[int, float] = Field(default={}, alias="rungs")
     labelled_epochs: int = 0
@@ -301,6 +317,12 @@ class Run(RunResult, RunSpec):
         fields = {name: getattr(spec, name) for name in RunSpec.model_fields}
         fields |= {name: getattr(result, name) for name in RunResult.model_fields}
         return cls.model_construct(**fields)
+
+    @property
+    def series(self) -> dict[str, dict[int, float]]:
+        """By name, each value that was recorded over its training, by step."""
+        usage = {f"system/{name}": by_step for name, by_step in self.usage.items()}
+        return {"loss": self.loss, **self.curves, f"pruning_val_{self.score_name}": self.rung_scores, **usage}
 
     @property
     def nearly_collapsed(self) -> bool:

@@ -13,6 +13,8 @@ _MODULES = {
     "run_sweep": "study.engine.sweep",
     "load_results": "study.record.results",
     "load_findings": "study.record.findings",
+    "load_scores": "study.record.scores",
+    "load_curves": "study.record.scores",
     "load_optuna": "study.record.optuna_export",
     "fit_scaling_law": "study.record.scaling_table",
     "build_report": "study.record.report_files",

@@ -37,6 +37,7 @@ def _add_everyday_flags(add: Callable[..., object]) -> None:
     questions = " ".join(f"{plan}: {question}" for plan, (_, question) in PLANS.items())
     add("--plan", choices=list(PLANS), metavar="PLAN", help=f"the question to answer. {questions}")
     add("--name", help="the name of the study's folder (default: made from its settings)")
+    add("--from", dest="from_study", metavar="STUDY", help="take a finished study's data, chosen settings and networks")
     add("--steps", type=int, metavar="N", help="how long to train (default: as long as the paper, which needs a GPU)")
     add(
         "--seeds", type=int, metavar="N", help="repeats of each setting with other random numbers (default: 3; demo: 5)"
@@ -79,12 +80,13 @@ def _add_other_flags(add: Callable[..., object]) -> None:
     add("--workspace", help="the folder that holds the studies, or s3:// or gs:// (default: $STUDY_WORKSPACE, or runs)")
     add("--passes", type=float, metavar="N", help="train N times over each run's own data, in place of --steps")
     add("--seed", type=int, metavar="N", help="the random seed of the split, the search and the first run (default: 0)")
-    add("--figures", metavar="A,B", help="more figures: any of stage-map, maps, spread, forming and scratch")
+    add("--figures", metavar="A,B", help="more figures: any of stage-map, maps, spread, forming, scratch, validation")
     add("--sampler", choices=["tpe", "gp", "qmc", "random"], help="how a search chooses settings (default: tpe)")
     add("--pruner", choices=["asha", "median", "none"], help="how it stops trials that are behind (default: median)")
     add("--no-prune", dest="prune", action="store_false", default=None, help="train every trial of a search to the end")
     add("--search-lag", type=int, metavar="N", help="make a search repeatable: it ignores its last N − 1 trials")
     add("--no-reuse", dest="reuse", action="store_false", default=None, help="train anew what other studies have")
+    add("--no-training", action="store_true", help="with --from: refuse, if a network would have to be trained")
     add("--in-process", action="store_true", help="start no Ray, so that a debugger, a profiler and tracebacks work")
     add("--accept-edit", action="store_true", help="go on after an edit of the code that changes no result")
 

@@ -45,13 +45,21 @@ def _open_mlflow(workspace: str | None, port: int) -> None:
     from study.cluster.machine import default_workspace
     from study.common.errors import StudyError
     from study.common.locations import Location
+    from study.record.folder import StudyFolder
+    from study.record.workspaces import studies_in
     from study.tracking.orphans import close_orphaned_runs
+    from study.tracking.restore import restore_study
     from study.tracking.server import TrackingStore
 
     root = Location.of(default_workspace(workspace))
     tracking = TrackingStore.of(root)
     for study in root.children():
         close_orphaned_runs(study)
+    for study in studies_in(root) if tracking.database else ():
+        try:
+            restore_study(StudyFolder(study), tracking)
+        except StudyError as error:
+            print(f"{study.name} is left out: {error}")
     if not tracking.artifact_root:
         print(f"MLflow is already served, at {tracking}")
         _print_links(tracking, root, str(tracking))

@@ -10,7 +10,14 @@ from reports.page.phrases import (
     describe_levels,
     join_words,
 )
-from reports.page.sentences import OBSTACLES, describe_finding, excludes_zero, explain_verdict, negligible_text
+from reports.page.sentences import (
+    OBSTACLES,
+    describe_finding,
+    excludes_zero,
+    explain_verdict,
+    negligible_text,
+    score_notes,
+)
 from reports.statistics.findings import Finding
 from reports.statistics.selection import best_in_each_fold
 from reports.statistics.study_results import StudyResults
@@ -65,7 +72,7 @@ def _undecided_sentence(findings: list[Finding], name: Callable[[Finding], str],
         if finding.obstacle:
             reasons.append(OBSTACLES[finding.obstacle].reason)
         elif not finding.estimate.has_interval:
-            reasons.append("one seed or one person gives no interval")
+            reasons.append("one seed or one person allows no verdict")
         elif excludes_zero(finding):
             reasons.append("the difference is not significant after correcting for multiple comparisons")
         else:
@@ -169,14 +176,14 @@ def _methods(results: StudyResults, findings: list[Finding]) -> Answer:
         group = "validation" if leader.validation else "test"
         sentences.append(
             f"{leader.short_label} has the best score on the {group} people, and its test "
-            f"{metric_title(score.metric)} is {score.reported}."
+            f"{metric_title(score.metric)} is {score.reported}.{score_notes(score, results.metadata)}"
         )
         wording = Wording(
             "it is better than {}", "it is worse than {}", "it equals {}", f"whether {title} differs from {{}}"
         )
         sentences += comparison_sentences(pairs, lambda one: one.arms[1].first_run.title, wording, results.metadata)
-        chosen = best_in_each_fold(results.representative_arms, results.metadata.folds)
-        if results.metadata.folds > 1 and chosen and chosen is not leader:
+        chosen = best_in_each_fold(results.representative_arms, results.metadata.choosing_folds)
+        if results.metadata.choosing_folds > 1 and chosen and chosen is not leader:
             sentences.append(
                 "That score is flattered, since one fold's validation people are another's test people. The method "
                 f"that each fold chooses for itself scores {Finding.of_score(chosen).reported}."

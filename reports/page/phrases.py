@@ -1,5 +1,6 @@
 """Builds the short phrases that sentences, captions and the terminal share."""
 
+import math
 from collections.abc import Iterable
 
 from reports.formatting import format_value
@@ -69,6 +70,12 @@ def describe_labels(arm: Arm, metadata: StudyMetadata) -> str:
     return f"{100 * params['label_fraction']:.3g} % of the labels"
 
 
+def _roughly(count: int) -> int:
+    """Rounds a count above ten up to half its leading digit's unit, as from 23 to 25 and from 189 to 200."""
+    unit = 5 * 10 ** (len(str(count)) - 2) if count > 10 else 1
+    return math.ceil(count / unit) * unit
+
+
 def describe_extra_samples(finding: Finding) -> str:
     """Returns what a finding needs, as in `about 3 more seeds and 2 more test people`, or nothing if it needs none."""
     needs = finding.needs
@@ -76,11 +83,12 @@ def describe_extra_samples(finding: Finding) -> str:
         return ""
     group = "" if finding.is_cross_validated or finding.other_cohort else f"{finding.group} "
     where = f" in {finding.other_cohort}" if finding.other_cohort else ""
+    seeds, people = (count if needs.at_least else _roughly(count) for count in (needs.seeds, needs.people))
     wanted = []
     if needs.seeds:
-        wanted.append(count_noun(needs.seeds, "more seed"))
+        wanted.append(count_noun(seeds, "more seed"))
     if needs.people:
-        wanted.append(count_noun(needs.people, f"more {group}person{where}", f"more {group}people{where}"))
+        wanted.append(count_noun(people, f"more {group}person{where}", f"more {group}people{where}"))
     if needs.folds:
         wanted.append("more folds")
     beyond = ", which is more people than the cohort has" if needs.exceeds_cohort else ""

@@ -1,5 +1,12 @@
 """Lists the works that the report's paragraph of methods may cite."""
 
+import re
+from pathlib import Path
+
+import yaml
+
+from reports.page import latex
+
 _BY_METHODS = {
     "contrawr contrawr-plain avg-knn": "Yang et al. 2023",
     "moco": "He et al. 2020",
@@ -18,35 +25,38 @@ _BY_METHODS = {
 }
 #: By method, the citation of its paper.
 CITATIONS = {method: work for methods, work in _BY_METHODS.items() for method in methods.split()}
-WORKS = {
-    "Akiba et al. 2019": "Optuna: a next-generation hyperparameter optimization framework. KDD",
-    "Banville et al. 2020": "Uncovering the structure of clinical EEG signals with self-supervised learning. "
-    "arXiv:2007.16104",
-    "Bardes, Ponce and LeCun 2022": "VICReg: variance-invariance-covariance regularization for self-supervised "
-    "learning. ICLR",
-    "Chen and He 2021": "Exploring simple Siamese representation learning. CVPR",
-    "Chen et al. 2020": "A simple framework for contrastive learning of visual representations. ICML",
-    "Chien et al. 2022": "MAEEG: masked auto-encoder for EEG representation learning. arXiv:2211.02625",
-    "Eldele et al. 2021": "Time-series representation learning via temporal and contextual contrasting. IJCAI",
-    "Grill et al. 2020": "Bootstrap your own latent: a new approach to self-supervised learning. NeurIPS",
-    "He et al. 2020": "Momentum contrast for unsupervised visual representation learning. CVPR",
-    "Hoffmann et al. 2022": "Training compute-optimal large language models. NeurIPS",
-    "Muennighoff et al. 2023": "Scaling data-constrained language models. NeurIPS",
-    "Holm 1979": "A simple sequentially rejective multiple test procedure. Scandinavian Journal of Statistics 6(2)",
-    "Kumar, Reddy et al. 2022": "mulEEG: a multi-view representation learning on EEG signals. MICCAI",
-    "Moutakanni and Bonnet 2021": "Self-supervised learning for electroencephalograms. Project report, CentraleSupélec",
-    "Satterthwaite 1946": "An approximate distribution of estimates of variance components. Biometrics Bulletin 2(6)",
-    "Supratak et al. 2017": "DeepSleepNet: a model for automatic sleep stage scoring based on raw single-channel EEG. "
-    "IEEE Transactions on Neural Systems and Rehabilitation Engineering 25(11)",
-    "Vallat and Walker 2021": "An open-source, high-performance tool for automated sleep staging. eLife 10:e70092",
-    "Xiao et al. 2021": "Self-supervised learning for sleep stage classification with predictive and discriminative "
-    "contrastive coding. ICASSP",
-    "Yang et al. 2023": "Self-supervised electroencephalogram representation learning for automatic sleep staging: "
-    "model development and evaluation study. JMIR AI 2:e46769",
-    "Zbontar et al. 2021": "Barlow Twins: self-supervised learning via redundancy reduction. ICML",
-}
+WORKS: dict[str, dict[str, str]] = yaml.safe_load(Path(__file__).with_suffix(".yaml").read_text("utf-8"))
+#: By the field that says where a work appeared, its type in BibTeX.
+_ENTRY_TYPES = {"journal": "article", "booktitle": "inproceedings", "howpublished": "misc"}
+
+
+def _venue_field(name: str) -> str:
+    return next(field for field in WORKS[name] if field in _ENTRY_TYPES)
+
+
+def _bibtex_key(name: str) -> str:
+    """Returns a key such as `yang2023`."""
+    return f"{name.split()[0].rstrip(',').lower()}{name[-4:]}"
 
 
 def works_cited_in(text: str) -> list[list[object]]:
     """Returns a table row for each work that the text cites: its citation, and its title and venue."""
-    return [[name, work] for name, work in WORKS.items() if name in text]
+    return [[name, f"{work['title']}. {work[_venue_field(name)]}"] for name, work in WORKS.items() if name in text]
+
+
+def with_latex_citations(text: str) -> str:
+    """Returns text as LaTeX, with a `cite` for each known work. Brackets that hold only such works are dropped."""
+    text = latex.escape(text)
+    for name in WORKS:
+        text = text.replace(name, f"\\cite{{{_bibtex_key(name)}}}")
+    return re.sub(r" \((\\cite\{[\w,]+\})\)", r"~\1", text.replace(r"}; \cite{", ","))
+
+
+def bibliography(text: str) -> str:
+    """Returns the BibTeX of the works that the text cites."""
+    entries = []
+    for name in (name for name in WORKS if name in text):
+        work = WORKS[name] | {"title": f"{{{WORKS[name]['title']}}}", "year": name[-4:]}
+        fields = "".join(f"  {field} = {{{value}}},\n" for field, value in work.items())
+        entries.append(f"@{_ENTRY_TYPES[_venue_field(name)]}{{{_bibtex_key(name)},\n{fields}}}\n")
+    return "\n".join(entries)

@@ -9,6 +9,7 @@ from matplotlib.text import Text
 
 from reports.page.figures.style import figure_to_bytes
 from reports.page.next_steps import NextStep
+from reports.page.paper import paper_files
 from reports.page.phrases import describe_groups
 from reports.page.sections.appendix import findings_section, runs_section
 from reports.page.sections.base import Block, CaptionedFigure, Report, ReportInputs, Section
@@ -152,7 +153,7 @@ def render(inputs: ReportInputs) -> dict[str, str | bytes]:
     sections.insert(0, Section("What to do next", list(what_to_do_next(summary, report.next_steps))))
     cautions = list_cautions(report)
     folded = [Section(f"Caveats ({len(cautions)})", list(cautions))]
-    folded += [section for build in (*plan.folded_sections, *FOLDED_SECTIONS) if (section := build(report))]
+    folded += [section for build in FOLDED_SECTIONS if (section := build(report))]
     for section in folded:
         section.folded = True
     answer = summary.answer
@@ -160,7 +161,7 @@ def render(inputs: ReportInputs) -> dict[str, str | bytes]:
     opening = Opening(
         answer.question, [" ".join(answer.sentences)], summary.notice, summary.warnings, figure, _describe_study(report)
     )
-    return render_files(
+    files = render_files(
         "study.html",
         opening,
         sections + folded,
@@ -171,3 +172,7 @@ def render(inputs: ReportInputs) -> dict[str, str | bytes]:
         config=inputs.config,
         repeat=report.next_steps.repeat_command,
     )
+    blocks = [figure, *(block for section in sections + folded for block in section.blocks)]
+    figures = [block for block in blocks if isinstance(block, CaptionedFigure)]
+    for_paper = [one for one in figures if one is figure or one.name.startswith(("overview", "confusion"))]
+    return files | paper_files(report, for_paper)

@@ -180,7 +180,19 @@ def explain_verdict(finding: Finding) -> str:
         return ", but that is not significant after correcting for multiple comparisons"
     if finding.estimate.has_interval:
         return ", which could be chance"
+    if finding.over_people:
+        return f"; over people alone it is {finding.over_people.format('+')}, but a verdict takes more than one seed"
     return ", and one seed or one person gives no interval"
+
+
+def score_notes(finding: Finding, metadata: StudyMetadata) -> str:
+    """Returns the sentences, with a leading space, on a score's spread over folds and its interval with one seed."""
+    text = ""
+    if metadata.folds > 1 and not (finding.other_cohort or is_target_metric(finding.metric)):
+        text += f" That pools all folds; the mean ± SD of their own scores is {finding.arms[0].spread_over_folds()}."
+    if finding.over_people:
+        text += f" With one seed, its interval is over people alone: {finding.over_people}."
+    return text
 
 
 def _method_name(finding: Finding) -> str:
@@ -365,6 +377,7 @@ def describe_finding(finding: Finding, metadata: StudyMetadata) -> str:
         if finding.is_cross_validated:
             people = "cross-validated "
         text = f"{name} scores {finding.reported} in {people}{metric_title(finding.metric)}."
+        text += score_notes(finding, metadata)
     elif finding.topic == "drop":
         text = _drop_sentence(finding, metadata)
     elif finding.kind == "effect" and finding.curve:

@@ -133,4 +133,4 @@ def what_to_do_next(summary: Summary, next_steps: NextSteps) -> list[NextStep]:
         return steps
     if any(finding.verdict == "undecided" for finding in summary.answer.findings):
         return [NextStep("More seeds would not settle this. The table of every finding says what each question needs.")]
-    return [NextStep("This question needs no more runs. The report has a paragraph of methods for your paper.")]
+    return [NextStep("This question needs no more runs. The folder paper/ has the tables and methods for your paper.")]

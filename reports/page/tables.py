@@ -4,25 +4,13 @@ import csv
 import io
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
-from reports.statistics.estimates import Estimate
-
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "−": "$-$",
-    "–": "--",
-    "×": r"$\times$",
-    "κ": r"$\kappa$",
-    "σ": r"$\sigma$",
-}
+from reports.page import latex
+from reports.page.score_columns import OVER_PEOPLE
+from reports.statistics.estimates import Estimate, Spread
 
 
 def _escape_formula(cell: object) -> object:
@@ -32,16 +20,11 @@ def _escape_formula(cell: object) -> object:
     return cell
 
 
-def _escape_latex(text: str) -> str:
-    """Returns text on one line, with every character that is special to LaTeX escaped."""
-    return "".join(_LATEX.get(character, character) for character in text.replace("\n", " "))
-
-
-def to_csv(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+def to_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Returns a table as CSV text in which no cell can act as a spreadsheet formula."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerows([_escape_formula(cell) for cell in row] for row in (header, *rows))
+    writer.writerows([_escape_formula(cell) for cell in row] for row in chain([header], rows))
     return text.getvalue()
 
 
@@ -60,13 +43,22 @@ def format_cell(cell: object, decimals: int = 3) -> str:
     return f"{cell:,}" if isinstance(cell, int) else str(cell)
 
 
-def _csv_cells(cell: object, in_estimate_column: bool) -> list[object]:
-    """Returns the CSV cells for one cell of a table: three in a column of estimates, else one. NaN becomes empty."""
-    cells: list[object] = [cell]
+def _csv_headings(name: str, cells: list[object]) -> list[str]:
+    """Returns the CSV headings of one column of a table: three for estimates, two for spreads, and else one."""
+    if any(isinstance(cell, Estimate) for cell in cells):
+        return [name.removesuffix(OVER_PEOPLE), f"{name} low", f"{name} high"]
+    if any(isinstance(cell, Spread) for cell in cells):
+        return [name.replace("mean ± SD", part) for part in ("mean", "SD")]
+    return [name]
+
+
+def _csv_cells(cell: object, count: int) -> list[object]:
+    """Returns so many CSV cells for one cell of a table. NaN becomes empty."""
+    cells: list[object] = [cell, *[None] * (count - 1)]
     if isinstance(cell, Estimate):
         cells = [cell.value, cell.low, cell.high]
-    elif in_estimate_column:
-        cells = [cell, None, None]
+    elif isinstance(cell, Spread):
+        cells = list(cell)
     return [None if isinstance(value, float) and math.isnan(value) else value for value in cells]
 
 
@@ -91,36 +83,18 @@ class Table:
 
     def csv(self, simulated: bool) -> str:
         """Returns the table as CSV, with three columns for an estimate, and one more that marks `simulated` data."""
-        has_estimates = [
-            any(isinstance(row[index], Estimate) for row in self.rows) for index in range(len(self.header))
+        columns = [_csv_headings(name, [row[index] for row in self.rows]) for index, name in enumerate(self.header)]
+        header = [heading for headings in columns for heading in headings]
+        rows = [
+            [value for cell, headings in zip(row, columns, strict=True) for value in _csv_cells(cell, len(headings))]
+            for row in self.rows
         ]
-        header = []
-        for name, is_estimate in zip(self.header, has_estimates, strict=True):
-            header += [name, f"{name} low", f"{name} high"] if is_estimate else [name]
-        rows = []
-        for row in self.rows:
-            columns = zip(row, has_estimates, strict=True)
-            rows.append([value for cell, is_estimate in columns for value in _csv_cells(cell, is_estimate)])
         if simulated:
             return to_csv([*header, "simulated"], [[*row, True] for row in rows])
         return to_csv(header, rows)
 
     def latex(self, simulated: bool) -> str:
         """Returns the table as a LaTeX `table`, whose caption says so if the data is `simulated`."""
-        cells: list[Sequence[object]] = [self.header, *self.rows]
-        header, *rows = (" & ".join(map(_escape_latex, self.format_row(row))) + r" \\" for row in cells)
+        rows = [[latex.escape(text) for text in self.format_row(row)] for row in self.rows]
         caption = f"Simulated data. {self.caption}" if simulated else self.caption
-        lines = [
-            "% Needs \\usepackage{booktabs}",
-            r"\begin{table}\centering\small",
-            f"\\caption{{{_escape_latex(caption)}}}",
-            f"\\begin{{tabular}}{{{'l' * len(self.header)}}}",
-            r"\toprule",
-            header,
-            r"\midrule",
-            *rows,
-            r"\bottomrule",
-            r"\end{tabular}",
-            r"\end{table}",
-        ]
-        return "\n".join(lines) + "\n"
+        return latex.table(caption, self.name, self.header, [rows], "l" * len(self.header))

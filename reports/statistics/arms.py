@@ -14,6 +14,8 @@ import numpy as np
 from reports.metrics import STAGES
 from reports.runs import OTHER_SCALING, STAGING, WITH_HAND_FEATURES, Outcomes, Run, Scores
 from reports.statistics.confusion import ConfusionMatrices
+from reports.statistics.estimates import Estimate, Spread
+from reports.statistics.jackknife import JackknifeStatistic
 from reports.statistics.predictions import TargetPredictions
 from reports.targets import TargetScores, is_target_metric
 
@@ -147,7 +149,7 @@ class Arm:
             rows = np.searchsorted(people, scores.subjects)
             matrices[seeds.index(run.seed), rows] += scores.confusion
             folds[rows] = run.fold
-        has_folds = folds.any() and group in ("validation", "test")  # every fold scores the whole of another cohort
+        has_folds = len(set(folds)) > 1  # not so if every fold scores the same people
         return ConfusionMatrices(
             tuple(seeds), tuple(people), matrices, metric, folds if has_folds else None, self._deterministic
         )
@@ -155,6 +157,24 @@ class Arm:
     def scored_by(self, metric: str, group: str = "test") -> "Arm | None":
         """Returns the arm under another metric or on another cohort, or None if its runs were not scored so."""
         return Arm(self.runs, metric, group) if self._has_scores(metric, group) else None
+
+    def spread_over_folds(self) -> Spread:
+        """Returns the mean and SD of the folds' test scores, each of which is a mean over seeds."""
+        folds = sorted({run.fold for run in self.runs})
+        return Spread.of(np.array([self.in_fold(fold).test.score() for fold in folds]))
+
+    def spread_over_seeds(self) -> Spread:
+        """Returns the mean and SD of the seeds' test scores."""
+        return Spread.of(self.test.statistic.by_seed)
+
+    @cached_property
+    def statistic_over_people(self) -> JackknifeStatistic:
+        """Its test score with each person left out in turn, even where it has folds."""
+        return replace(self.test, folds=None).statistic
+
+    def estimate_over_people(self) -> Estimate:
+        """Returns its test score with the interval that one seed allows. That leaves out the chance in training."""
+        return self.statistic_over_people.estimate_over_units().clipped(self.test.lowest_possible_score, 1)
 
     def in_fold(self, fold: int) -> "Arm":
         """Returns the arm with only the runs of one fold."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,3 +50,21 @@ class Estimate:
         """Formats an end of the interval. One that would round to zero gets three decimals, so that its sign shows."""
         decimals = 3 if 0 < abs(end) < 0.005 else self.decimals
         return f"{end:{sign}.{decimals}f}"
+
+
+class Spread(NamedTuple):
+    """The mean and the standard deviation of several scores. The latter is NaN for a single one."""
+
+    mean: float
+    sd: float = math.nan
+
+    @classmethod
+    def of(cls, scores: np.ndarray) -> Spread:
+        """Returns the spread of those scores that are not NaN, with n − 1 in the denominator."""
+        known = scores[np.isfinite(scores)]
+        if len(known) < 2:
+            return cls(float(known[0]) if len(known) else math.nan)
+        return cls(float(known.mean()), float(known.std(ddof=1)))
+
+    def __str__(self) -> str:
+        return f"{self.mean:z.2f} ± {self.sd:.2f}".replace("-", "−") if math.isfinite(self.sd) else "–"

@@ -128,6 +128,19 @@ class Finding:
         return Estimate(origin - value, origin - high, origin - low)
 
     @property
+    def over_people(self) -> Estimate | None:
+        """For a score or a difference of one seed, its estimate with an interval over people alone, if it has one."""
+        if self.estimate.has_interval or self.kind not in ("score", "difference") or self.error_unit:
+            return None
+        if self.kind == "score":
+            estimate = self.arms[0].estimate_over_people()
+        elif len(self.arms) == 2 and self.arms[0].test.people == self.arms[1].test.people:
+            estimate = difference(*(arm.statistic_over_people for arm in self.arms)).estimate_over_units()
+        else:
+            return None
+        return estimate if estimate.has_interval and math.isclose(estimate.value, self.estimate.value) else None
+
+    @property
     def all_arms(self) -> list[Arm]:
         """Every arm that it rests on."""
         return list(dict.fromkeys([*self.arms, *self.controls]))

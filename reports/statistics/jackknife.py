@@ -149,6 +149,12 @@ class JackknifeStatistic:
             over_seeds = Variance(max(over_seeds.value, blended), dof)
         return self._with_interval([over_seeds, over_units], alpha)
 
+    def estimate_over_units(self, alpha: float = ALPHA) -> Estimate:
+        """Returns the value with a t interval for new people, were they scored by these same trained networks."""
+        if self.unit_count < 2 or not math.isfinite(self.total_variance):
+            return Estimate(self.value)
+        return self._with_interval(self.variance_components[1:], alpha)
+
     def estimate_over_seeds(self, alpha: float = ALPHA) -> Estimate:
         """Returns the value with a t interval for new seeds, on these same people."""
         if len(self.seeds) < 2:

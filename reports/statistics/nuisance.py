@@ -36,7 +36,7 @@ def choose_tuned_arms(arms: dict[str, Arm], metadata: StudyMetadata) -> TunedArm
             keys_by_setting[f"{run.method} {others}"].append(key)
     chosen = {}
     for setting, keys in keys_by_setting.items():
-        best = best_in_each_fold([arms[key] for key in keys], metadata.folds)
+        best = best_in_each_fold([arms[key] for key in keys], metadata.choosing_folds)
         if best:
             tuned = metadata.tuned[best.first_run.method]
             overrides = {name: value for name, value in best.first_run.overrides.items() if name not in tuned}
@@ -49,14 +49,7 @@ def chosen_values(arm: Arm, parameter: str) -> list[Any]:
     return list(dict.fromkeys(run.params[parameter] for run in arm.runs))
 
 
-def arms_at_edge(arms: list[Arm], parameter: str, values: list[Any]) -> dict[Any, list[Arm]]:
-    """Returns, for the lowest and the highest of a tuned parameter's `values`, the arms that chose it, if any did.
-
-    Values that are not numbers have no edge.
-    """
-    if len(values) < 2 or not all(isinstance(value, int | float) for value in values):
-        return {}
-    at_edge = {
-        edge: [arm for arm in arms if edge in chosen_values(arm, parameter)] for edge in (min(values), max(values))
-    }
-    return {edge: chose_it for edge, chose_it in at_edge.items() if chose_it}
+def edge_values(values: list[Any]) -> list[Any]:
+    """Returns the lowest and the highest of a tuned parameter's values. Those that are not numbers have no edge."""
+    has_edges = len(values) > 1 and all(isinstance(value, int | float) for value in values)
+    return [min(values), max(values)] if has_edges else []

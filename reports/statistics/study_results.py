@@ -33,9 +33,8 @@ class Questions:
     crosses_parameters: ClassVar[bool] = False
     #: Whether it varies the data, the width or the steps, and reports the largest.
     varies_sizes: ClassVar[bool] = False
-    #: Its own sections of the report: those after the overview, and those that are folded. Each takes a `Report`.
+    #: Its own sections of the report, which follow the overview. Each takes a `Report`.
     sections: ClassVar[tuple[Callable[..., Any], ...]] = ()
-    folded_sections: ClassVar[tuple[Callable[..., Any], ...]] = ()
     #: What the paragraph of methods says of its own statistics.
     methods_sentence: ClassVar[str] = ""
 

@@ -8,6 +8,7 @@ from reports.metadata import StudyMetadata
 from reports.metrics import score_title
 from reports.page.next_steps import NextSteps
 from reports.page.phrases import count_noun, describe_groups, describe_target
+from reports.page.score_columns import WHY_FOLDS_DIFFER, has_one_seed, score_cells, score_header
 from reports.page.search_advice import describe_failed_trials
 from reports.page.summary import make_summary, what_to_do_next
 from reports.page.terms import TERMS, terms_in
@@ -51,7 +52,7 @@ def print_plan(plan: Plan, metadata: StudyMetadata) -> None:
         }
         changes = format_params(fixed)
         defaults = [name for name in fixed if name not in space.pinned]
-        if metadata.simulated and defaults:
+        if metadata.simulated and defaults and plan.config.chosen_setting(space.name) is None:
             changes.append(f"(by default for simulated data: {', '.join(defaults)})")
         origin = "its defaults" if ":" in space.name else "the paper"
         print_line(f"{line}. Changed from {origin}: {' '.join(changes)}" if changes else line)
@@ -99,11 +100,15 @@ def _print_scores(results: StudyResults) -> None:
         if arm.failure_count:
             seeds += f" ({count_noun(arm.failure_count, 'run')} failed)"
         validation = f"{arm.validation.score():.2f}" if arm.validation else "–"
-        rows.append([arm.short_label, seeds, validation, str(results.test_estimate(arm))])
+        rows.append([arm.short_label, seeds, validation, *map(str, score_cells(results, arm))])
     if rows:
         metric = score_title(results.metadata.metric)
         corner = "SIMULATED" if results.metadata.simulated else ""
-        print_table([corner, "seeds", f"validation {metric}", f"test {metric} (95 % interval)"], rows)
+        test, *folds = score_header(results)
+        test += "" if has_one_seed(results) else " (95 % interval)"
+        print_table([corner, "seeds", f"validation {metric}", test, *folds], rows)
+        if folds:
+            print_line(WHY_FOLDS_DIFFER, "dim")
 
 
 def _print_run_counts(results: StudyResults, study: StudyFolder) -> None:
@@ -147,4 +152,6 @@ def print_outcome(results: StudyResults, study: StudyFolder, report: str) -> Non
     for step in what_to_do_next(summary, next_steps):
         print_line(f"{step.text}\n  {step.command}" if step.command else step.text)
     print_line(f"To browse the runs in MLflow:\n  sleepsweep ui --workspace {shlex.quote(study.workspace.uri)}")
+    if results.representative_arms:
+        print_line(f"Tables, figures and methods for a paper, in LaTeX: {study.root / 'paper'}")
     print_line(f"\nReport: {report}", "bold")

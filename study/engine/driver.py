@@ -17,6 +17,7 @@ from study.engine.in_process import run_in_process
 from study.engine.node_checks import NodeRequirements, check_other_nodes, installed_versions
 from study.engine.placement import Placement, allocate_here
 from study.engine.run_queue import RunQueue, load_runs_for_resume
+from study.engine.source_networks import SourceNetworks
 from study.engine.warm_up import EarlyFigures, importing_meanwhile
 from study.evaluation.signal_samples import save_augmented_epochs, stage_spectra
 from study.identity.code_changes import with_code_fingerprints
@@ -59,7 +60,15 @@ def _mirroring(study: StudyFolder, mirror: MlflowMirror) -> Iterator[None]:
 class Driver:
     """Makes all the runs of a study that it has not made yet, and writes its report. With `in_process`, without Ray."""
 
-    def __init__(self, plan: Plan, metadata: StudyMetadata, study: StudyFolder, in_process: bool = False) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        metadata: StudyMetadata,
+        study: StudyFolder,
+        networks: SourceNetworks,
+        in_process: bool = False,
+    ) -> None:
+        self.networks = networks
         self.in_process = in_process
         self.plan = plan
         self.metadata = metadata
@@ -175,11 +184,12 @@ class Driver:
         return queue
 
     def begin(self) -> None:
-        """Stores the study's settings, and what its report shows of the signals."""
+        """Stores the study's settings, the networks that it is given, and what its report shows of the signals."""
         stored = self.study.read_metadata() if self.study.exists() else None
         for run in self.plan.with_data_counted(self.study.read_runs()):
             self.study.save_run(run)
         save_augmented_epochs(self.plan, self.study)
+        self.networks.copy_into(self.study)
         self._save_study(
             study_id=stored.study_id if stored else uuid.uuid4().hex,
             in_progress=stored.in_progress if stored else False,

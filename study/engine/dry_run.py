@@ -20,6 +20,7 @@ from study.engine.measurement import Measurement
 from study.engine.packing import gpu_shares, measure_here, measure_on_a_worker
 from study.engine.placement import allocate_now, could_share_gpus
 from study.engine.run_queue import load_runs_for_resume
+from study.engine.source_networks import SourceNetworks
 from study.identity.code_fingerprint import fingerprint_code
 from study.identity.network_cache import NetworkCache, cache_index_folder
 from study.plans.batch_order import DEFAULT_WINDOW_MIB
@@ -107,11 +108,13 @@ def _print_resources_and_duration(plan: Plan, allocation: Allocation, waiting: l
             print_line(f"That leaves out the probe {probe}, which does not say what it costs.", "yellow")
 
 
-def print_dry_run(plan: Plan, study: StudyFolder) -> None:
+def print_dry_run(plan: Plan, study: StudyFolder, networks: SourceNetworks) -> None:
     """Prints a plan's runs, which of their networks would be reused, their resources and how long they would take."""
     with ray_session() if cluster_address() else nullcontext():
         allocation = allocate_now(plan)
         holders = _reusable_networks(plan, study, allocation)
+        if networks.source:
+            holders |= dict.fromkeys(networks.found, networks.source.root.name)
         print_planned_runs(plan, holders)
         if plan.varies_sizes:
             _print_cost(plan)

@@ -4,6 +4,8 @@ import importlib.metadata
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from methods.recipe import Recipe, is_in_recipe
 from reports.metadata import StudyMetadata
 from study.common.errors import join_names
@@ -84,6 +86,8 @@ def _warnings(plan: Plan) -> Iterator[str]:
     yield from dict.fromkeys(warning for cohort in cohorts for warning in cohort_warnings(cohort.manifest))
     yield from plan.data.notes
     for space in plan.spaces:
+        if plan.config.source and plan.config.chosen_setting(space.name) is None and not plan.is_search:
+            yield f"{space.title} is not in the study of --from, and so is not tuned as the methods of that were."
         remark = method_params(space.method, space.base).remark()
         if remark:
             yield f"{space.title}: {remark}."
@@ -111,6 +115,7 @@ def make_metadata(plan: Plan, name: str) -> StudyMetadata:
     data = plan.data
     manifest = data.cohort.manifest
     split = data.splits[0]
+    labelled = {person for fold in data.splits for person in fold.train + fold.validation + fold.test}
     return StudyMetadata(
         name=name,
         plan=config.plan,
@@ -127,6 +132,9 @@ def make_metadata(plan: Plan, name: str) -> StudyMetadata:
         train_apart=not config.pretext_data and set(split.train).isdisjoint(split.pretext),
         versions={library: importlib.metadata.version(library).partition("+")[0] for library in LIBRARIES},
         folds=len(data.splits),
+        folds_share_validation=len(data.splits) > 1 and split.validation == data.splits[1].validation,
+        epochs_by_stage=np.sum([data.cohort.subjects[person] for person in labelled], 0).tolist(),
+        earlier_selections=config.source.selections if config.source else {},
         expected_runs=len(plan.initial_runs) + len(plan.future_budgets()),
         simulated=data.simulated,
         cohort=manifest.cohort,

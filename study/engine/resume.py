@@ -14,8 +14,29 @@ from study.plans.config import FORMAT_VERSION, StudyConfig
 from study.plans.data import StudyData
 from study.plans.opening import open_data
 from study.plans.plan import Plan
-from study.plans.space import make_spaces
+from study.plans.space import ParameterSpace, make_spaces
 from study.record.folder import StudyFolder
+
+
+def _has_more_methods(config: StudyConfig, other: StudyConfig) -> bool:
+    """Returns whether one config has all the methods of another, and more."""
+    return set(config.methods) > set(other.methods)
+
+
+def _differences_of_shared_methods(stored: StudyConfig, config: StudyConfig, data: StudyData) -> Iterator[str]:
+    """Yields each way in which two configs with different methods would give a method that both have other runs."""
+
+    def runs_depend_on(method: str, settings: StudyConfig) -> dict[str, object]:
+        space = ParameterSpace(method, settings, data.trains_on_simulated)
+        explores = settings.plan_class.is_search or settings.plan_class.reports_base_setting
+        axes = space.axes_to_explore() if explores else space.varied
+        of_control = {name: str(value) for name, value in settings.set.items() if name.startswith("supervised.")}
+        return space.base | of_control | {"--vary": axes, "--tune": space.tuned}
+
+    for method in (method for method in stored.methods if method in config.methods):
+        before, now = (runs_depend_on(method, settings) for settings in (stored, config))
+        for name in (name for name in before | now if before.get(name) != now.get(name)):
+            yield f"{name} of {method} was {before.get(name)!r}"
 
 
 def _differences(study: StudyFolder, stored: StudyConfig, config: StudyConfig, data: StudyData) -> Iterator[str]:
@@ -23,6 +44,9 @@ def _differences(study: StudyFolder, stored: StudyConfig, config: StudyConfig, d
     before = stored.identity()
     now = config.identity()
     changed = [key for key in now | before if now.get(key) != before.get(key)]
+    if _has_more_methods(config, stored) or _has_more_methods(stored, config):
+        changed = [key for key in changed if key not in ("methods", "set", "vary", "tune", "source")]
+        yield from _differences_of_shared_methods(stored, config, data)
     stored_values = dict(stored) | {"sampler": stored.sampler_name, "pruner": stored.pruner_name}
     yield from (f"{key} was {stored_values[key]!r}" for key in changed)
     metadata = study.read_metadata()
@@ -31,6 +55,8 @@ def _differences(study: StudyFolder, stored: StudyConfig, config: StudyConfig, d
         for init, origin in metadata.initial_weights.items()
         if init in data.initial_weights and data.initial_weights[init].origin.digest != origin.digest
     ]
+    if _has_more_methods(config, stored) and data.targets and data.validation_chooses != metadata.validation_chooses:
+        yield "its validation people tested its targets, and with several methods they may not"
     if metadata.fingerprint != data.fingerprint:
         yield f"the data was other than it is now ({stored.data})"
     elif metadata.outcomes_fingerprint != data.outcomes_fingerprint:
@@ -46,7 +72,7 @@ def _differences(study: StudyFolder, stored: StudyConfig, config: StudyConfig, d
 
 
 def merge_stored_config(study: StudyFolder, config: StudyConfig, data: StudyData) -> None:
-    """Extends `config` in place to cover all the seeds and trials that a stored study was asked for before.
+    """Extends `config` in place to cover all the methods, seeds and trials that a stored study was asked for before.
 
     Raises:
         StudyError: If the stored study has other settings or data.
@@ -57,7 +83,12 @@ def merge_stored_config(study: StudyFolder, config: StudyConfig, data: StudyData
         remedy = "Choose another --name; networks that would be the same are reused"
         if stored.identity() != config.identity():  # otherwise its files have changed, and its settings would not help
             remedy += f". Or go on with it by --config {study.config_file}"
+        if not set(config.methods) >= set(stored.methods):
+            remedy += f". To add a method to it, name {' and '.join(stored.methods)} too"
         raise StudyError(f"{study.root} is a study with other settings: {'; '.join(differences)}. {remedy}.")
+    if _has_more_methods(stored, config):
+        for name in ("methods", "set", "vary", "tune", "source"):
+            setattr(config, name, getattr(stored, name))
     config.seeds = max(config.seeds, stored.seeds)
     config.search_lag = stored.search_lag
     config.made_trials = stored.made_trials
@@ -122,8 +153,12 @@ def find_study(config: StudyConfig, workspace: Location, download: bool) -> tupl
     if config.format_version != study.read_config().format_version:  # its automatic name is known only now
         return find_study(config, workspace, download)
     merge_stored_config(study, config, new_plan.data)
+    if config.methods != [space.name for space in new_plan.spaces]:
+        return _plan_and_folder(config, workspace, download)
     plan = config.plan_class(config, new_plan.data)
     plan.notes = new_plan.notes
+    if _has_more_methods(config, study.read_config()):
+        plan.check_equal_labels()
     return plan, study
 
 

@@ -291,7 +291,7 @@ class RunQueue:
             if run and run.run_id != run_id:
                 self._store(run.replace(run_id=run_id))
         started_at = time.monotonic()
-        write_results(self.study, list(self.runs.values()))
+        write_results(self.study, list(self.runs.values()), self.study.read_metadata())
         self._has_unwritten_results = False
         self._next_write_at = started_at + (time.monotonic() - started_at) / WRITING_SHARE
 

@@ -88,9 +88,20 @@ def _find_change(before: CodeFingerprint, now: CodeFingerprint, signal: SignalSp
     return None
 
 
+def changes_since(stored: StudyMetadata, signal: SignalSpec, accept_edit: bool) -> dict[str, str]:
+    """Returns, by method, how its code differs from that which trained another study's networks, if it does."""
+    changes = {}
+    for before in (code for code in stored.code if code.network_method in (*stored.methods, "supervised")):
+        with suppress(ValueError):  # it cannot be built for this signal, and so no run here has it
+            change = _find_change(before, fingerprint_code(before.network_method, before.params, signal), signal)
+            if change and (change.changes_results or not accept_edit):
+                changes[before.network_method] = change.description
+    return changes
+
+
 def _changed_defaults(plan: Plan, stored: StudyMetadata, runs: list[Run]) -> Iterator[CodeChange]:
     """Yields a change for each method that has made `runs`, and whose base setting is no longer the stored one."""
-    for space in plan.spaces:
+    for space in (space for space in plan.spaces if space.name in stored.base_params):
         before = space.key_params(stored.base_params[space.name])
         now = json.loads(json.dumps(space.key_params(space.base)))  # as it would be stored
         changes = [

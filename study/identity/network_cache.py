@@ -98,7 +98,7 @@ def network_cache_key(spec: RunSpec, data: StudyData, hardware: Hardware, code: 
 
     Of `code`, only the source is in the hash. Its outputs differ by rounding, so they are compared separately.
     """
-    if not spec.budget or spec.snapshot_steps or "gradient" not in code.outputs:
+    if not spec.budget or spec.pauses_for_figures or "gradient" not in code.outputs:
         return None
     params = migrations.params_for_cache_keys(method_class(spec.network_method).Params, spec.params)
     params = without_probe_params(params) | {

@@ -185,15 +185,33 @@ def _weights_from_study(study: StudyFolder, plan: Plan) -> InitialWeights:
     return InitialWeights(weights, WeightsOrigin(digest=_hash_weights(weights), people=people, known=inherited.known))
 
 
-def _locate(init: str, plan: Plan, workspace: Location) -> Location:
-    """Finds the file or study with the pretrained weights that the parameter `init` names.
+def _locate(init: str, plan: Plan, workspace: Location) -> tuple[Location, str]:
+    """Finds the file or study that the parameter `init` names, and returns it with the PREFIX of a `FILE:PREFIX`.
 
     It tries `init` as a path, then the path that the study's config recorded for it, and then a study in the workspace.
     """
-    for location in (Location.of(init), Location.of(plan.config.starts.get(init, init)), workspace / init):
-        if location.exists():
-            return location
+    path, _, prefix = init.rpartition(":")
+    for name, found_prefix in [(init, ""), (path, prefix)] if path else [(init, "")]:
+        for location in (Location.of(name), Location.of(plan.config.starts.get(name, name)), workspace / name):
+            if location.exists():
+                plan.config.starts[name] = location.uri
+                return location, found_prefix
     raise StudyError(f"there is no such file, and no such study here or in {workspace}.")
+
+
+def _under_prefix(weights: InitialWeights, prefix: str) -> InitialWeights:
+    """Returns the weights whose keys have these whole parts, such as `target_encoder`, without all up to those."""
+    parts = {key: f".{key}".partition(f".{prefix.strip('.')}.") for key in weights.state_dict}
+    depths = [before.count(".") for before, found, _ in parts.values() if found]
+    if not depths:
+        known = dict.fromkeys(".".join(key.split(".")[:2]) for key in weights.state_dict)
+        raise StudyError(f"no key has the prefix {prefix}. They begin with {join_names(known)}.")
+    nearest = {key: part for key, part in parts.items() if part[1] and part[0].count(".") == min(depths)}
+    outer = sorted({before.lstrip(".") + found for before, found, _ in nearest.values()})
+    if len(outer) > 1:
+        raise StudyError(f"the prefix {prefix} could be any of {join_names(outer)}. Give one of them.")
+    state = {rest: weights.state_dict[key] for key, (_, _, rest) in nearest.items()}
+    return InitialWeights(state, weights.origin.replace(digest=_hash_weights(state)))
 
 
 def _check_weights_fit(plan: Plan, space: ParameterSpace, init: str, source: Location) -> None:
@@ -227,11 +245,12 @@ def load_initial_weights(plan: Plan, workspace: Location) -> None:
     for space in plan.spaces:
         for init in dict.fromkeys(space.listed_values("init")).keys() - {RANDOM}:
             try:
-                source = _locate(init, plan, workspace)
+                source, prefix = _locate(init, plan, workspace)
                 if init not in loaded:
                     study = StudyFolder(source)
                     loaded[init] = _weights_from_study(study, plan) if study.exists() else _weights_from_file(source)
-                plan.config.starts[init] = source.uri
+                    if prefix:
+                        loaded[init] = _under_prefix(loaded[init], prefix)
                 _check_weights_fit(plan, space, init, source)
             except StudyError as error:
                 raise StudyError(f"init={init}: {error}") from error

@@ -10,7 +10,8 @@ import yaml
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from methods.registry import locate
-from reports.metrics import METRIC_TITLES
+from reports.metadata import Selection
+from reports.metrics import METRIC_TITLES, metric_name
 from reports.targets import is_target_metric
 from study.plans.registry import DEFAULT_PLAN, PLANS, plan_class
 from study.plans.splits import GroupShares, Split
@@ -36,6 +37,7 @@ FREE_ON_RESUME = {
     "compile",
     "search_lag",
     "made_trials",
+    "source",
     "sampler",
     "pruner",
     "format_version",
@@ -62,7 +64,7 @@ FREE_ON_RESUME = {
     "sync_batch_norm",
 }
 #: Figures that a report draws only when asked, as they take time or room.
-ExtraFigure = Literal["stage-map", "maps", "spread", "forming", "scratch"]
+ExtraFigure = Literal["stage-map", "maps", "spread", "forming", "scratch", "validation"]
 Count = Annotated[int, Field(ge=1, le=100_000)]
 
 
@@ -77,7 +79,7 @@ Names = Annotated[list[str], BeforeValidator(_as_list), Field(max_length=32)]
 
 def _normalise_metric(name: Any) -> str:
     """Returns a metric's name in lower case with underscores. Raises ValueError if it can be no metric's."""
-    metric = re.sub(r"[\W_]+", "_", str(name).casefold()).strip("_")
+    metric = metric_name(str(name))
     if metric not in METRIC_TITLES and not is_target_metric(metric):
         raise ValueError(f"should be {', '.join(METRIC_TITLES)}, or a --target's, such as diagnosis_auroc or bmi_mae")
     return metric
@@ -140,6 +142,23 @@ class MadeTrials(BaseModel):
     by_method: dict[str, list[MadeTrial]]
 
 
+class SourceStudy(BaseModel):
+    """What a study takes from the finished one that `--from` names. It goes on without that study's folder."""
+
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+
+    folder: str
+    #: By method, the parameters in which its chosen setting differs from its defaults, and how that was chosen.
+    settings: dict[str, dict[str, Any]] = {}
+    selections: dict[str, list[Selection]] = {}
+    #: The people whose scores chose those settings, the digest of their cohort, and whether the scores were a target's.
+    choosers: list[str] = []
+    cohort: str = ""
+    chosen_by_target: bool = False
+    #: Whether a search chose them on the first seed, which then tests nothing.
+    skips_first_seed: bool = False
+
+
 class StudyConfig(BaseModel):
     """A study's settings. Most fields are the flags of `sweep`, whose help describes them."""
 
@@ -195,6 +214,7 @@ class StudyConfig(BaseModel):
     window_mib: Count | None = None
     wait: Annotated[float, Field(gt=0)] | None = None
     made_trials: MadeTrials | None = None
+    source: SourceStudy | None = None
 
     @field_validator("name")
     @classmethod
@@ -275,6 +295,10 @@ class StudyConfig(BaseModel):
         plan = self.plan_class
         return plan.is_search or bool(self.tune) or (plan.crosses_parameters and bool(self.vary))
 
+    def chosen_setting(self, method: str) -> dict[str, Any] | None:
+        """Returns a method's setting in the study of `--from`, or None if it has none there."""
+        return self.source.settings.get(method) if self.source else None
+
     @property
     def on_demo_cohort(self) -> bool:
         """Whether its data is the demo's simulated cohort."""
@@ -310,6 +334,8 @@ class StudyConfig(BaseModel):
             identity["sync_batch_norm"] = False
         if self.compile:
             identity["compile"] = True
+        if self.source:
+            identity["source"] = self.source.model_dump(include={"settings", "choosers", "skips_first_seed"})
         for key in identity.keys() & {"set", "vary", "tune"}:
             identity[key] = {name: _normalise_values(value) for name, value in identity[key].items()}
         return identity

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from study.common.errors import StudyError, check_format_version, describe_validation_error
 from study.common.locations import Location
+from study.common.terminal import print_line
 from study.common.text import parse_document, read_small_file
 from study.plans.config import FORMAT_VERSION, StudyConfig
 from study.plans.registry import DEFAULT_PLAN
@@ -93,16 +94,21 @@ def make_config(
     Args:
         file: A config file, the name of a recipe, or None.
         options: The flags of `sweep`. Those that are not None override the file.
-        file_changes: Settings to put in place of the file's, before the flags are applied.
+        file_changes: Settings to put in place of the file's, or of a file, before the flags are applied.
 
     Raises:
         StudyError: If the file cannot be read, or the settings are not valid.
     """
-    from_file = _normalise_options(_read_config_file(os.fspath(file)) | (file_changes or {})) if file else {}
+    from_file = _normalise_options((_read_config_file(os.fspath(file)) if file else {}) | (file_changes or {}))
     flags = _normalise_options({key: value for key, value in options.items() if value is not None and value != []})
     merged = _merge(from_file, flags)
     if isinstance(merged.get("split"), str):
         merged["split"] = read_split(Path(merged["split"]))
+    if from_file.get("made_trials") and flags.keys() & {"plan", "set", "folds"}:
+        print_line(
+            "--config gives what that search started from, not its winners. For those, give --from STUDY in its place.",
+            "yellow",
+        )
     try:
         return StudyConfig.model_validate(merged)
     except ValidationError as error:

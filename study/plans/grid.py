@@ -68,7 +68,7 @@ class Grid(Plan):
     def representative_arm(cls, results: StudyResults, method: str) -> Arm | None:
         """Returns the best arm on validation, or without validation people the largest."""
         arms = results.arms_of(method)
-        chosen = best_in_each_fold(arms, results.metadata.folds) or largest(arms)
+        chosen = best_in_each_fold(arms, results.metadata.choosing_folds) or largest(arms)
         return chosen or super().representative_arm(results, method)
 
     @classmethod

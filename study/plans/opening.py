@@ -51,16 +51,60 @@ def exclude_held_out(
     return [name for name in people if name not in same and name not in names]
 
 
-def _cross_validation_splits(config: StudyConfig, people: StageCounts, split: Split, folds: int | str) -> list[Split]:
+def _earlier_choosers(config: StudyConfig, cohort: Cohort) -> list[str]:
+    """Returns the people of a cohort whose scores chose the settings that `--from` takes. They are told by name."""
+    source = config.source
+    if not source or (config.distinct_people and source.cohort != cohort.fingerprint):
+        return []
+    return [person for person in source.choosers if person in cohort.subjects]
+
+
+def _cross_validation_splits(
+    config: StudyConfig, people: StageCounts, split: Split, folds: int | str, choosers: list[str]
+) -> list[Split]:
     """Returns a split for each fold. They take every scored person, unless the user chose who has labels."""
     labelled = split.test + split.validation + split.train
     if config.split:
-        return make_folds(labelled, split.pretext, folds)
+        return make_folds(labelled, split.pretext, folds, choosers)
     pretext = split.pretext
     if not (config.groups and config.groups.train):
         labelled = [name for name, counts in people.items() if counts.any()]
         pretext = list(people)
-    return make_folds(np.random.default_rng(config.seed).permutation(labelled).tolist(), pretext, folds)
+    return make_folds(np.random.default_rng(config.seed).permutation(labelled).tolist(), pretext, folds, choosers)
+
+
+def _splits_without_choosers(
+    config: StudyConfig, people: StageCounts, first: Split, choosers: list[str], notes: list[str]
+) -> list[Split]:
+    """Returns a split for each fold, in which nobody is tested who chose a setting earlier, or does in this search."""
+    is_search = config.plan_class.is_search
+    by_target = config.source and config.source.chosen_by_target and choosers
+    if config.folds and (by_target or (is_search and is_target_metric(config.metric))):
+        raise StudyError(
+            "a target's score chooses the settings on everyone but the test people, which leaves nobody else for "
+            "--folds to test. Leave it out, or give --plan grid --tune KEY=a,b,c, with which each fold chooses anew."
+        )
+    if config.folds:
+        choosers = first.with_validation(choosers).validation if is_search else choosers
+        splits = _cross_validation_splits(config, people, first, config.folds, choosers)
+        if choosers:
+            notes.append(
+                f"The folds test {sum(len(split.test) for split in splits)} people, and leave out the {len(choosers)} "
+                f"on whom the settings are chosen: {join_names(choosers)}. Those validate every fold."
+            )
+        return splits
+    tested = [person for person in first.test if person in choosers]
+    split = first.with_validation(tested if by_target else choosers)
+    if not (split.test and split.train):
+        raise StudyError(
+            f"{join_names(choosers)} chose the settings of --from, and without them this split has nobody to test or "
+            "to train on. Give another split, or --distinct-people if those are other people of the same names."
+        )
+    if split.validation != sorted(first.validation):
+        moved = sorted(set(split.validation) - set(first.validation))
+        notes.append(f"{join_names(moved)} chose the settings of --from, and so are validation people here too.")
+        return [split]
+    return [first]
 
 
 def _by_target(target: Target, people: StageCounts, needs_stages: bool) -> StageCounts:
@@ -78,7 +122,10 @@ def _chooses_by(config: StudyConfig) -> Literal["target", "stages", None]:
     by_target = is_target_metric(config.metric)
     if not migrations.choosers_test_no_target(config.format_version):
         return "target" if config.chooses_settings and by_target else None
-    if config.chooses_settings or len(config.methods) > 1:
+    source = config.source
+    if source and source.chosen_by_target:
+        return "target"
+    if config.chooses_settings or len(config.methods) > 1 or (source and source.choosers):
         return "target" if by_target else "stages"
     return None
 
@@ -110,7 +157,8 @@ def _make_splits(config: StudyConfig, data: StudyData) -> list[Split]:
     if config.split:
         check_split(config.split, cohort.subjects, pretext_cohort.subjects, data.has_stages)
     first = config.split or _first_split(config, people, main_target, data.has_stages)
-    splits = _cross_validation_splits(config, people, first, config.folds) if config.folds else [first]
+    choosers = [person for person in _earlier_choosers(config, cohort) if people[person].any()]
+    splits = _splits_without_choosers(config, people, first, choosers, data.notes)
     if pretext_cohort is not cohort:
         candidates = first.pretext if config.split else list(pretext_cohort.subjects)
         for split in splits:
@@ -119,6 +167,8 @@ def _make_splits(config: StudyConfig, data: StudyData) -> list[Split]:
         left_out = [name for name in candidates if name not in splits[0].pretext]
         if left_out:
             print_line(f"Left out of pretraining, as they may be held-out people: {join_names(left_out)}.", "yellow")
+    if not splits[0].validation and "validation" in config.figures:
+        raise StudyError("--figures validation scores validation people, and --split has none.")
     if not splits[0].validation and config.tune:
         raise StudyError("--tune chooses on validation people, and --split has none.")
     if not splits[0].validation and config.plan_class.needs_validation:
@@ -136,7 +186,7 @@ def _check_targets_can_be_scored(config: StudyConfig, data: StudyData) -> None:
             )
         tested = [person for fold in folds for person in data.tested_on(target, fold)]
         if not target.can_score(tested):
-            can_fold = not config.plan_class.is_search and not config.folds
+            can_fold = not (config.plan_class.is_search or config.folds or config.source)
             remedy = "--folds 5, which tests everyone" if can_fold else "--groups test=0.4"
             why = "" if config.folds else f"the study chooses on {config.metric}, so "
             raise StudyError(
@@ -179,6 +229,10 @@ def _open_other_cohort(config: StudyConfig, data: StudyData, cohort: Cohort, nam
     manifest = data.cohort.manifest
     channels = match_channels(manifest, cohort, flag, data.notes)
     people = unseen_people(cohort, data.source_cohorts, flag, not config.distinct_people, data.notes)
+    choosers = set(_earlier_choosers(config, cohort)) & set(people)
+    if choosers:
+        data.notes.append(f"{flag} leaves out {join_names(sorted(choosers))}, who chose the settings of --from.")
+        people = [person for person in people if person not in choosers]
     data.notes.extend(unrecognisable_people_note(data.cohort, cohort, flag))
     # A row of --people cannot be about two people.
     people_file = config.people if data.cohort.subjects.keys().isdisjoint(people) else None

@@ -124,7 +124,8 @@ class Plan(Questions):
             role: What the runs are for. A confirmation's seeds start after the one that the search's trials use.
             seeds: The number of seeds, if it is not the study's.
         """
-        first_seed = self.config.seed + 1 if role == "confirmation" else self.config.seed
+        follows_search = role == "confirmation" or (self.config.source and self.config.source.skips_first_seed)
+        first_seed = self.config.seed + 1 if follows_search else self.config.seed
         specs = []
         for seed in range(first_seed, first_seed + (seeds or self.config.seeds)):
             for fold in range(len(self.data.splits)):

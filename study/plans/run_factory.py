@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable, Iterator
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,10 @@ from study.shards.manifest import RecordingEntry
 
 #: The shares of a run's steps after which `--figures forming` samples its embeddings.
 SNAPSHOT_SHARES = (0, 1 / 16, 1 / 4)
+VALIDATION_POINTS = 10
+#: Training waits for an early score. So that takes only so many people of a group, for stages or for a target.
+RUNG_PEOPLE = 20
+RUNG_PEOPLE_FOR_TARGET = 200
 
 
 class _InstanceInfo(NamedTuple):
@@ -44,6 +49,11 @@ class _InstanceInfo(NamedTuple):
 def embeds_with_encoder_alone(method: type[Method]) -> bool:
     """Returns whether a method's embedding is its encoder's output and no more."""
     return method.embed is Method.embed and method.summarise is Method.summarise
+
+
+def _title_of_weights(init: str) -> str:
+    """Returns what pages call the weights that `init` names: by their file or study, with any prefix."""
+    return f"Weights of {PurePath(init).name}"
 
 
 def _scheduler_and_rates(method: Method) -> tuple[object, tuple[object, ...]]:
@@ -88,6 +98,15 @@ class RunFactory:
         self._example_counts: dict[tuple[object, ...], int] = {}
         self._giving_examples: set[object] = set()
         self._pretext_people = functools.cache(data.pretext_people)
+
+    @functools.cached_property
+    def rung_people(self) -> int | None:
+        """The most people of a group whom an early score rests on, or None if that is everyone."""
+        split = self.data.splits[0]
+        target = self.data.target_of(self.config.metric)
+        limit = RUNG_PEOPLE_FOR_TARGET if target else RUNG_PEOPLE
+        most = len(self.data.outside_test(target, 0)) if target else max(len(split.train), len(split.validation))
+        return limit if most > limit and migrations.samples_people_at_rungs(self.config.format_version) else None
 
     def instance_info(self, space: ParameterSpace, params: dict[str, Any]) -> _InstanceInfo:
         """Builds the method once, and returns what only that can show. Raises StudyError if it cannot be built."""
@@ -251,7 +270,7 @@ class RunFactory:
         It returns nothing for a run that must train by itself. A plateau schedule and early stopping depend on a run's
         length, and so does a method that reads it. A search's trials, and runs with snapshots, pause on the way.
         """
-        if not spec.stable_steps or spec.trial is not None or spec.snapshot_steps:
+        if not spec.stable_steps or spec.trial is not None or spec.pauses_for_figures:
             return ""
         info = self.instance_info(space, spec.params)
         if info.stops_early or info.follows_loss or info.reads_budget:
@@ -313,10 +332,13 @@ class RunFactory:
                 steps_per_pass=self._steps_per_pass(space, spec),
             )
         if not spec.budget and params.get("init", RANDOM) != RANDOM:
-            spec = spec.replace(title="Given weights")
+            spec = spec.replace(title=_title_of_weights(params["init"]))
         if "forming" in spec.extra_figures and spec.budget:
             steps = {max(1, round(share * spec.budget)) for share in SNAPSHOT_SHARES}
             spec = spec.replace(snapshot_steps=sorted(steps - {spec.budget}))
+        if "validation" in spec.extra_figures and spec.budget:
+            steps = {math.ceil(spec.budget * point / VALIDATION_POINTS) for point in range(1, VALIDATION_POINTS + 1)}
+            spec = spec.replace(validation_steps=sorted(steps), rung_people=self.rung_people)
         return spec.replace(
             network_key=self._network_key(space, spec), trajectory_key=self._trajectory_key(space, spec)
         )

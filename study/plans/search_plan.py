@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 from reports.metadata import SearchRange
@@ -24,7 +23,7 @@ from reports.statistics.selection import search_winner
 from reports.statistics.study_results import StudyResults
 from study.common.errors import StudyError
 from study.common.locations import digest
-from study.plans import lagged_search, migrations, search
+from study.plans import lagged_search, search
 from study.plans.config import MadeTrial, MadeTrials, StudyConfig
 from study.plans.live_search import LiveSearch
 from study.plans.plan import Plan, unique_runs
@@ -35,9 +34,6 @@ DEFAULT_TRIALS = 30
 DEFAULT_SIMULATED_TRIALS = 8
 #: Five seeds give intervals half as wide as three do, for a third more time.
 DEMO_SEEDS = 5
-#: Training waits for an early score. So that takes only so many people of a group, for stages or for a target.
-RUNG_PEOPLE = 20
-RUNG_PEOPLE_FOR_TARGET = 200
 #: How often a search with a lag draws again, when a setting does not suit the data.
 MAX_LAGGED_ATTEMPTS = 20
 #: Values of these may not suit the data. Those at the ends of a range are refused at once, not in mid-search.
@@ -66,15 +62,13 @@ class Search(Plan):
 
     is_search = True
     needs_validation = True
-    folded_sections = (search_section,)
+    sections = (search_section,)
 
     @classmethod
     def check(cls, config: StudyConfig) -> None:
-        """Raises ValueError for `--tune` and `--folds`."""
+        """Raises ValueError for `--tune`."""
         if config.tune:
             raise ValueError("a search tunes what --vary gives it; --tune is for the other plans")
-        if config.folds:
-            raise ValueError("a search over --folds would choose on people whom other folds test; use --plan grid")
 
     def fill_defaults(self) -> None:
         """Sets the number of trials, and the demo's seeds."""
@@ -120,15 +114,6 @@ class Search(Plan):
         if config.search_lag and config.search_lag >= (config.trials or 0) > 1:
             yield f"With a search lag of {config.search_lag}, none of the {config.trials} trials learns from another."
 
-    @cached_property
-    def _rung_people(self) -> int | None:
-        """The most people of a group whom an early score rests on, or None if that is everyone."""
-        split = self.data.splits[0]
-        target = self.data.target_of(self.config.metric)
-        limit = RUNG_PEOPLE_FOR_TARGET if target else RUNG_PEOPLE
-        most = len(self.data.outside_test(target, 0)) if target else max(len(split.train), len(split.validation))
-        return limit if most > limit and migrations.samples_people_at_rungs(self.config.format_version) else None
-
     def _check_extremes(self, space: ParameterSpace, axes: dict[str, Axis]) -> None:
         """Raises StudyError if a listed value, or an end of a range, does not suit the data."""
         for name, axis in axes.items():
@@ -139,7 +124,7 @@ class Search(Plan):
     def _make_trial(self, state: MethodSearch, changes: dict[str, Any]) -> RunSpec:
         """Returns a search's next trial, at this setting. Trials share a seed, so that only their settings differ."""
         spec = self.factory.make(state.space, changes, "trial", self.config.seed, fold=0, trial=len(state.trials))
-        return spec.replace(rung_steps=self.pruning.steps(spec.budget), rung_people=self._rung_people)
+        return spec.replace(rung_steps=self.pruning.steps(spec.budget), rung_people=self.factory.rung_people)
 
     def _repeated_trial(self, state: MethodSearch) -> RunSpec:
         """Returns the next trial of a finished search that is being repeated. It is pruned where the original was."""
@@ -260,7 +245,7 @@ class Search(Plan):
         for method, state in self.searches.items():
             count = state.max_trials - len(state.trials)
             if state.confirmations is None and state.max_trials > 1:
-                count += self.config.seeds
+                count += self.config.seeds * len(self.data.splits)
             base_budget = next(spec.budget for spec in self.initial_runs if spec.method == method)
             budgets += [base_budget] * count
         return budgets

@@ -76,14 +76,19 @@ class ParameterSpace:
         self.fields = {key: field for key, field in self.method.Params.model_fields.items() if not field.exclude}
         given, vary, tune = (self._for_this_method(values) for values in (config.set, config.vary, config.tune))
         listed = (vary | tune).get("probe")
-        probes = [given.get("probe", self.fields["probe"].default), *(self._axis("probe", listed) if listed else ())]  # type: ignore[misc]
+        chosen = config.chosen_setting(name)
+        first_probe = ((chosen or {}) | given).get("probe", self.fields["probe"].default)
+        probes = [first_probe, *(self._axis("probe", listed) if listed else ())]  # type: ignore[misc]
         for probe in dict.fromkeys(map(str, probes)):
             self.fields |= self._probe_fields(probe)
         self.pinned = self._own_params(given)
-        defaults = self._simulated_defaults() if simulated else {}
+        defaults = self._simulated_defaults() if simulated and chosen is None else {}
         of_probes: list[type[ProbeParams]] = [probe_class(str(probe)).Params for probe in probes]
         for declared in [*of_probes, self.method.Params]:
             defaults |= migrations.defaults_of_format(config.format_version, declared, self._plan_defaults())
+        defaults |= chosen or {}
+        if config.passes:
+            defaults.pop("steps", None)
         self._fixed = self._own_params(defaults) | self.pinned
         self.base = self.params_with({})
         self.varied = {key: self._axis(key, given) for key, given in self._own_params(vary).items()}
@@ -93,6 +98,11 @@ class ParameterSpace:
             raise StudyError(
                 f"--vary width changes nothing in encoder={user_encoders[0]}; give a function for each size."
             )
+
+    @property
+    def _is_given_axes(self) -> bool:
+        """Whether any `--vary` is meant for this method, and not for one of the others alone."""
+        return any("." not in key or key.startswith(f"{self.name}.") for key in self.config.vary)
 
     def _for_this_method(self, values: dict[str, Any]) -> dict[str, Any]:
         """Returns the values of `--set`, `--vary` or `--tune`, with each `METHOD.KEY` of this method as `KEY`.
@@ -138,12 +148,8 @@ class ParameterSpace:
         defaults = dict(self.method.quick)
         if self.config.on_demo_cohort:
             defaults |= self.method.demo
-            if (
-                self.config.plan_class.is_search and not self.config.vary
-            ):  # the search finds a rate, from the paper's on
-                defaults.pop("lr", None)
-        if self.config.passes:
-            defaults.pop("steps", None)
+            if self.config.plan_class.is_search and not self._is_given_axes:
+                defaults.pop("lr", None)  # the search finds a rate, from the paper's on
         return defaults
 
     def _plan_defaults(self) -> dict[str, Any]:
@@ -233,7 +239,7 @@ class ParameterSpace:
 
     def axes_to_explore(self) -> dict[str, Axis]:
         """Returns the axes of `--vary`, or without that the method's own ranges of the parameters that are not set."""
-        if self.config.vary:
+        if self._is_given_axes:
             return self.varied
         unpinned = [name for name in self.base if name not in self.pinned | self.tuned]
         return {name: bounds for name in unpinned if (bounds := self.marker(name, Explore))}

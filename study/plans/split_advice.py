@@ -53,22 +53,22 @@ def _remedy(config: StudyConfig, people: StageCounts, split: Split) -> str:
             break
     keeps_labelled = config.split or (config.groups and config.groups.train)
     labelled = len(split.train + split.validation + split.test) if keeps_labelled else scored
-    if not config.plan_class.is_search and labelled >= 3:
-        folds = min(FOLDS, labelled)
-        options.append(f"`--folds {folds}`, which tests all {labelled} in turn and takes {folds} times as long")
+    has_choosers = config.plan_class.is_search or (config.source and config.source.choosers)
+    tested = labelled - len(split.validation) if has_choosers else labelled
+    if labelled >= 3 and tested >= 2:
+        folds = min(FOLDS, tested)
+        whom = f"the {tested} who choose no setting" if has_choosers else f"all {tested}"
+        options.append(f"`--folds {folds}`, which tests {whom} in turn and takes up to {folds} times as long")
     if options:
         return f"To do better, give {', or '.join(options)}."
-    return (
-        f"No split of these {scored} people would mend that. Add recordings with hypnograms, or leave the search for "
-        f"`--plan grid --folds {min(FOLDS, labelled)}`, which tests everyone."
-    )
+    return f"No split of these {scored} people would mend that. Add recordings with hypnograms."
 
 
 def split_warnings(config: StudyConfig, data: StudyData) -> list[str]:
     """Returns warnings about a study whose seeds or split cannot answer its question, and then the remedy."""
     warnings = []
     if config.seeds == 1 and not config.until_decided:
-        warnings.append("With one seed there will be no intervals and no verdicts. Give `--seeds 3` for those.")
+        warnings.append("With one seed, intervals are over people alone, and there are no verdicts. Give `--seeds 3`.")
     if config.seeds == 2 and not config.until_decided:
         warnings.append("With two seeds, intervals can be very wide. `--seeds 3` narrows them a great deal.")
     if config.folds or not data.has_stages:

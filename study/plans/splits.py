@@ -4,6 +4,7 @@ The pretext group is pretrained on without its labels. The train group's labels 
 validation group, and scores are reported on the test group.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -38,6 +39,12 @@ class Split(BaseModel):
     def identity(self) -> str:
         """The text that stands for it in stored hashes. It must never change."""
         return f"pretext={self.pretext} train={self.train} validation={self.validation} test={self.test}"
+
+    def with_validation(self, people: list[str]) -> "Split":
+        """Returns the split with these people moved to the validation group. A group may be left empty."""
+        moved = set(people)
+        groups = {name: [one for one in group if one not in moved] for name, group in self.model_dump().items()}
+        return self.model_copy(update=groups | {"validation": sorted({*self.validation, *moved})})
 
     @model_validator(mode="after")
     def _check_no_leak(self) -> Self:
@@ -148,26 +155,30 @@ def draw_split(people: StageCounts, shares: GroupShares | None, seed: int, max_s
     return Split(pretext=pretext, train=train, validation=validation, test=test)
 
 
-def make_folds(people: list[str], pretext: list[str], folds: int | str) -> list[Split]:
+def make_folds(people: list[str], pretext: list[str], folds: int | str, choosers: Sequence[str] = ()) -> list[Split]:
     """Returns a split for each fold of a cross-validation by person.
 
     Args:
         people: Each is tested once, in this order. A fold is validated by the people who follow its test people.
         pretext: Those who may be pretrained on, in the folds that do not hold them out.
         folds: The number of folds, or `loso` to leave one subject out at a time.
+        choosers: People who choose the settings. If there are any, they validate every fold, and none tests them.
 
     Raises:
         StudyError: If there are too few people for so many folds.
     """
+    people = [person for person in people if person not in choosers]
     fold_count = len(people) if folds == "loso" else int(folds)
-    if fold_count > len(people) or len(people) < 3 or (fold_count, len(people)) == (2, 3):
-        raise StudyError(f"--folds {folds} is too many or too few for {len(people)} scored people.")
+    has_no_train_group = len(people) < 2 if choosers else len(people) < 3 or (fold_count, len(people)) == (2, 3)
+    if fold_count > len(people) or has_no_train_group:
+        besides = f", besides the {len(choosers)} who choose the settings" if choosers else ""
+        raise StudyError(f"--folds {folds} is too many or too few for {len(people)} scored people{besides}.")
     splits = []
     for indices in np.array_split(np.arange(len(people)), fold_count):
         test = [people[index] for index in indices]
         others = people[indices[-1] + 1 :] + people[: indices[0]]
-        validation_size = max(1, round(HELD_OUT_SHARE * len(others)))
-        validation = others[:validation_size]
+        validation_size = 0 if choosers else max(1, round(HELD_OUT_SHARE * len(others)))
+        validation = list(choosers) or others[:validation_size]
         held_out = {*test, *validation}
         allowed = [name for name in pretext if name not in held_out]
         splits.append(Split(pretext=allowed, train=sorted(others[validation_size:]), validation=validation, test=test))

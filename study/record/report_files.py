@@ -5,8 +5,11 @@ import os
 
 import numpy as np
 
+from reports.metadata import StudyMetadata
+from reports.metrics import METRIC_TITLES, metric_name
 from reports.runs import Arrays
 from reports.statistics.study_results import StudyResults
+from reports.targets import is_target_metric
 from study.common.errors import StudyError
 from study.common.locations import Location, digest
 from study.common.terminal import print_line
@@ -14,9 +17,10 @@ from study.plans.registry import results_of
 from study.record.findings import write_findings
 from study.record.folder import StudyFolder
 from study.record.results import write_results
+from study.record.scores import write_scores
 
 REPORT = "report.html"
-REPORT_FOLDERS = ("figures", "tables")
+REPORT_FOLDERS = ("figures", "tables", "paper")
 MAX_STUDIES = 12
 
 
@@ -40,13 +44,13 @@ def _write_files(root: Location, files: dict[str, str | bytes]) -> str:
     return (root / REPORT).uri
 
 
-def _build_comparison(folders: list[StudyFolder], out: Location | None) -> str:
-    """Writes the page that compares several studies, under the first one's metric, and returns its path."""
+def _build_comparison(folders: list[StudyFolder], out: Location | None, metric: str | None) -> str:
+    """Writes the page that compares several studies, by default under the first one's metric, and returns its path."""
     from reports.page.side_by_side import render_side_by_side
 
     if len(folders) > MAX_STUDIES:
         raise StudyError(f"up to {MAX_STUDIES} studies can be set side by side, not {len(folders)}.")
-    metric = folders[0].read_metadata().staging_metric
+    metric = _scored_by(folders[0], metric).staging_metric
     studies = []
     for folder in folders:
         if not folder.read_metadata().has_stages:
@@ -77,15 +81,33 @@ def project_best_run(folder: StudyFolder, results: StudyResults) -> None:
         project_to_2d(sample["components"])
 
 
-def _build_study_report(folder: StudyFolder) -> str:
-    """Writes one study's page, figures, tables, `results.csv` and `findings.csv`, and returns the page's path."""
+def _scored_by(folder: StudyFolder, metric: str | None) -> StudyMetadata:
+    """Returns a study's metadata, with this metric if one is given. Raises StudyError if it has no such scores."""
+    metadata = folder.read_metadata()
+    if metric is None:
+        return metadata
+    known = [*(METRIC_TITLES if metadata.has_stages else ()), *(target.metric for target in metadata.targets)]
+    name = metric_name(metric)
+    if name not in known:
+        raise StudyError(f"--metric {metric}: {folder.root.name} has {', '.join(known)}.")
+    if name != metadata.metric and is_target_metric(name) and not metadata.targets_on_test_group:
+        raise StudyError(
+            f"--metric {name} would choose on people who test that target. Give `sweep --from {folder.root} --metric "
+            f"{name}`, which scores the same networks again."
+        )
+    return metadata.replace(metric=name)
+
+
+def _build_study_report(folder: StudyFolder, metric: str | None) -> str:
+    """Writes one study's page, figures, tables, files for a paper and CSV files, and returns the page's path."""
     from reports.page.render import render
     from reports.page.sections.base import ReportInputs
 
-    results = folder.read_results()
+    results = results_of(_scored_by(folder, metric), folder.read_runs())
     inputs = ReportInputs(
         results.metadata, results.runs, results.plan, folder.config_file.read().decode(), folder.root.uri
     )
+    inputs.splits = folder.read_splits()
     inputs.augmented_epochs = _read_arrays(folder.augmented_epochs_file)
     if results.best_run:
         inputs.best_sample = _read_arrays(folder.sample_file(results.best_run))
@@ -96,13 +118,17 @@ def _build_study_report(folder: StudyFolder) -> str:
                 step: _read_arrays(folder.snapshot_file(run, step)) for step in run.snapshot_steps
             }
     page = _write_files(folder.root, render(inputs))
-    write_results(folder, results.runs)
+    write_results(folder, results.runs, results.metadata)
+    write_scores(folder, results.runs, results.metadata.simulated)
     write_findings(folder, results)
     return page
 
 
 def build_report(
-    study: str | os.PathLike[str], *others: str | os.PathLike[str], out: str | os.PathLike[str] | None = None
+    study: str | os.PathLike[str],
+    *others: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    metric: str | None = None,
 ) -> str:
     """Rebuilds the report, figures and tables of a finished or half-finished study, without training.
 
@@ -110,6 +136,7 @@ def build_report(
         study: The study's folder.
         *others: Further studies. With any, it writes one page that compares them all instead.
         out: The folder for such a comparison. By default that is a new one in the first study's workspace.
+        metric: The score to report, if not the study's own. It needs no shards, and the study keeps its own.
 
     Returns:
         The path of the page.
@@ -119,7 +146,7 @@ def build_report(
     """
     folders = [StudyFolder.open(root) for root in dict.fromkeys(map(Location.of, (study, *others)))]
     if len(folders) > 1:
-        return _build_comparison(folders, Location.of(out) if out else None)
+        return _build_comparison(folders, Location.of(out) if out else None, metric)
     if out or others:
         raise StudyError("setting studies side by side takes two or more; one study's report goes in its own folder.")
-    return _build_study_report(folders[0])
+    return _build_study_report(folders[0], metric)

@@ -3,10 +3,12 @@
 import os
 from typing import TYPE_CHECKING, Any
 
+from reports.metadata import StudyMetadata
 from reports.metrics import METRICS
 from reports.page.tables import to_csv
 from reports.runs import Run
 from study.common.locations import Location
+from study.plans.registry import results_of
 from study.record.folder import StudyFolder, sort_runs
 
 if TYPE_CHECKING:
@@ -22,9 +24,10 @@ _SIZE_COLUMNS = ("parameters", "flops", "subjects_seen", "unique_epochs", "epoch
 _SCORE_COLUMNS = tuple(f"{group}_{name}" for group in ("val", "test") for name in METRICS)
 
 
-def result_rows(runs: list[Run], simulated: bool) -> tuple[list[str], list[list[Any]]]:
+def result_rows(runs: list[Run], metadata: StudyMetadata) -> tuple[list[str], list[list[Any]]]:
     """Returns the header of `results.csv`, and a row for each run that has ended, with its parameters and scores."""
     ended = [run for run in sort_runs(runs) if run.ended]
+    chosen = {run.key for arm in results_of(metadata, ended).representative_arms for run in arm.runs}
     metrics = [run.metrics() for run in ended]
     columns = [*_FIRST_FIELDS, "epochs_per_second"]
     columns += [name for run in ended for name in run.used_params]
@@ -33,20 +36,21 @@ def result_rows(runs: list[Run], simulated: bool) -> tuple[list[str], list[list[
         *_SIZE_COLUMNS,
         *(name for of_run in metrics for name in of_run),
         *_LAST_FIELDS,
+        "chosen",
         "simulated",
     ]
     columns = list(dict.fromkeys(columns))
     rows = []
     for run, of_run in zip(ended, metrics, strict=True):
         fields = {name: getattr(run, name) for name in (*_FIRST_FIELDS, *_LAST_FIELDS)}
-        values = run.used_params | of_run | fields | {"simulated": simulated}
+        values = run.used_params | of_run | fields | {"chosen": run.key in chosen, "simulated": metadata.simulated}
         rows.append([values.get(column) for column in columns])
     return columns, rows
 
 
-def write_results(study: StudyFolder, runs: list[Run]) -> None:
+def write_results(study: StudyFolder, runs: list[Run], metadata: StudyMetadata) -> None:
     """Writes these runs to `results.csv` in a study's folder."""
-    (study.root / "results.csv").write(to_csv(*result_rows(runs, study.read_metadata().simulated)))
+    (study.root / "results.csv").write(to_csv(*result_rows(runs, metadata)))
 
 
 def load_results(study: str | os.PathLike[str]) -> "pd.DataFrame":
@@ -56,7 +60,8 @@ def load_results(study: str | os.PathLike[str]) -> "pd.DataFrame":
         study: The study's folder.
 
     Returns:
-        A row for each run that has ended, with its parameters and its validation and test scores.
+        A row for each run that has ended, with its parameters and its validation and test scores. `chosen` marks the
+        runs that stand for their method in the report: with folds, those of each fold's own choice.
 
     Raises:
         StudyError: If the folder holds no study, or a damaged one.
@@ -64,6 +69,6 @@ def load_results(study: str | os.PathLike[str]) -> "pd.DataFrame":
     import pandas as pd
 
     folder = StudyFolder.open(Location.of(study))
-    columns, rows = result_rows(folder.read_runs(), folder.read_metadata().simulated)
+    columns, rows = result_rows(folder.read_runs(), folder.read_metadata())
     numeric = [*_SCORE_COLUMNS, *_SIZE_COLUMNS, "epochs_per_second"]
     return pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(numeric, float))

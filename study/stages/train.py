@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -89,7 +90,7 @@ class Training:
 
     def _copy_history(self, history: History) -> None:
         """Copies the steps, timings and losses of the training so far into the runs' result."""
-        fields: dict[str, Any] = history.model_dump(include=set(RunResult.model_fields))
+        fields: dict[str, Any] = history.model_dump(include=set(RunResult.model_fields), exclude_none=True)
         self.result = self.result.replace(**fields, flops=history.steps * self._flops_per_step)
 
     def on_progress(self, history: History | None = None) -> None:
@@ -126,12 +127,16 @@ class Training:
         return self._loader(method, self.data.pretext_recordings(self.spec))
 
     def _on_pause(self, method: Method, history: History) -> bool:
-        """Stores a sample of the embeddings, or scores the network for a search. Returns whether training goes on."""
+        """Looks at the network for a figure, or scores it for a search. Returns whether training goes on."""
         self._report(steps=history.steps)
         if history.steps in self.spec.snapshot_steps:
             self._save_snapshot(method, self.evaluator.recordings(*HELD_OUT_GROUPS), history.steps)
-            return True
-        return not self._is_pruned_now(method, history)
+        if history.steps in self.spec.validation_steps:
+            with suppress(DegenerateRunError):  # a figure must not decide a run's fate
+                score = self.result.replace(outcomes=self._early_outcomes(method)).score(self.spec.metric, "validation")
+                if math.isfinite(score):
+                    history.curves.setdefault(f"training_val_{self.spec.score_name}", {})[history.steps] = score
+        return history.steps not in self.spec.rung_steps or not self._is_pruned_now(method, history)
 
     def _early_outcomes(self, method: Method) -> Outcomes:
         """Returns, on rank zero, the validation scores of the run's metric, from its `rung_people` of each group."""
@@ -211,7 +216,7 @@ class Training:
         self._copy_history(trainer.history)
         self._report(in_training_loop=not trainer.history.done)
         try:
-            pause_steps = frozenset([*spec.rung_steps, *spec.snapshot_steps])
+            pause_steps = frozenset([*spec.rung_steps, *spec.snapshot_steps, *spec.validation_steps])
             completed = trainer.train(pause_steps, partial(self._on_pause, method))
         finally:
             self._copy_history(trainer.history)

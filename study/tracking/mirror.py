@@ -40,7 +40,8 @@ def _log_files(study: StudyFolder, results: StudyResults, writer: MlflowWriter) 
 
     from study.tracking.flavor import save_model
 
-    files = [(study.root / name, "") for name in (REPORT, "results.csv", "findings.csv", "study.yaml", "split.json")]
+    names = (REPORT, "results.csv", "scores.csv", "findings.csv", "study.yaml", "split.json")
+    files = [(study.root / name, "") for name in names if (study.root / name).exists()]
     files += [(file, folder) for folder in REPORT_FOLDERS for file in (study.root / folder).children()]
     best = results.best_run
     with tempfile.TemporaryDirectory() as staging:
@@ -65,7 +66,7 @@ def _log_summary(results: StudyResults, writer: MlflowWriter) -> None:
     if results.best_run:
         writer.client.set_tag(writer.parent_id, "best_run_id", results.best_run.run_id)
     findings = make_findings(results)
-    best = best_in_each_fold(results.representative_arms, metadata.folds)
+    best = best_in_each_fold(results.representative_arms, metadata.choosing_folds)
     if best:
         keys = {run.key for run in best.runs}
         scores: dict[str, float] = {}

@@ -2,6 +2,8 @@
 
 import os
 import re
+import sqlite3
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,9 @@ from filelock import FileLock
 
 from study.common.errors import StudyError
 from study.common.locations import Location, cache_folder, digest
+
+#: By table of MLflow's database, the column that says where artifacts are.
+_ARTIFACT_COLUMNS = {"experiments": "artifact_location", "runs": "artifact_uri", "logged_models": "artifact_location"}
 
 
 def _without_passwords(text: object) -> str:
@@ -32,6 +37,24 @@ def delete_experiment(client: Any, experiment_id: str) -> None:
     """Deletes an experiment under another name. MLflow would keep its own taken, and restoring it revives every run."""
     client.rename_experiment(experiment_id, f"{client.get_experiment(experiment_id).name} (deleted, {experiment_id})")
     client.delete_experiment(experiment_id)
+
+
+def _follow_move(database: Path, artifact_root: str, client: Any) -> None:
+    """Points a workspace's database at its own artifacts, if the workspace has been moved or copied.
+
+    MLflow stores their places as absolute paths, and has no call that changes one.
+    """
+    for experiment in client.search_experiments(max_results=50_000):
+        before = experiment.artifact_location
+        now = f"{artifact_root}/{digest(experiment.name)}"
+        is_ours = before.endswith(f"/_artifacts/{digest(experiment.name)}")
+        if is_ours and before != now and Path(now).is_dir():
+            with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
+                for table, column in _ARTIFACT_COLUMNS.items():
+                    connection.execute(
+                        f"UPDATE {table} SET {column} = ? || substr({column}, ?) WHERE substr({column}, 1, ?) = ?",
+                        (now, len(before) + 1, len(before), before),
+                    )
 
 
 @dataclass(frozen=True)
@@ -129,4 +152,7 @@ class TrackingStore:
             return MlflowClient(self.uri)
         self.database.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(self.database.with_name(f".{self.database.name}.lock")):  # two migrations at once would collide
-            return MlflowClient(self.uri)
+            client = MlflowClient(self.uri)
+            if self.artifact_root == str(self.database.parent / "_artifacts"):
+                _follow_move(self.database, self.artifact_root, client)
+        return client

@@ -54,12 +54,7 @@ def _dataset_input(metadata: StudyMetadata, config: StudyConfig) -> Any:
 def _metric_series(run: Run, metric: str) -> dict[str, dict[int, float]]:
     """Returns all that MLflow is to have of a run's metrics: by name, the value at each step."""
     # The main metric is logged before the loss, as NaN until it is known.
-    series = {
-        MAIN_METRIC: {0: math.nan} if run.loss else {},
-        "loss": run.loss,
-        **run.curves,
-        f"pruning_val_{run.metric.replace(MAE, '_error_removed')}": run.rung_scores,
-    }
+    series = {MAIN_METRIC: {0: math.nan} if run.loss else {}, **run.series}
     if not run.ended:
         return series
     final = run.metrics()
@@ -68,6 +63,17 @@ def _metric_series(run: Run, metric: str) -> dict[str, dict[int, float]]:
     if f"val_{metric}" in final:
         final[MAIN_METRIC] = run.score(metric, "validation")
     return series | {name: {run.steps: value} for name, value in final.items()}
+
+
+def _trained_from(run: Run) -> float | None:
+    """Returns when a run's first step ended, if it has trained its own network already."""
+    return min(run.times.values()) if run.times and not run.reused_from else None
+
+
+def _end_ms(run: Run, mlflow_run: Any) -> int | None:
+    """Returns about when a run ended, if MLflow hears of it only afterwards, and else None for now."""
+    is_late = STATUS_TAG not in mlflow_run.data.tags and _trained_from(run)
+    return round(1000 * (max(run.times.values()) + run.probe_s)) if is_late else None
 
 
 def _mlflow_params(run: Run) -> dict[str, str]:
@@ -124,11 +130,12 @@ class MlflowWriter:
             self._logged_steps.pop(known.info.run_id, None)
         self.children |= self._search(f"tags.`{PARENT_TAG}` = '{self.parent_id}' and tags.`{KEY_TAG}` = '{key}'")
 
-    def _create_run(self, name: str, tags: dict[str, str]) -> Any:
+    def _create_run(self, name: str, tags: dict[str, str], started_at: float | None = None) -> Any:
         """Creates an MLflow run with the study's tags and dataset. Its name says so if the data is simulated."""
         if self.metadata.simulated:
             name = f"[simulated] {name}"
-        created = self.client.create_run(self.experiment_id, tags=self._common_tags | tags, run_name=name[:250])
+        start_ms = round(1000 * started_at) if started_at else None
+        created = self.client.create_run(self.experiment_id, start_ms, self._common_tags | tags, name[:250])
         self.client.log_inputs(created.info.run_id, [self._dataset])
         return created
 
@@ -138,15 +145,17 @@ class MlflowWriter:
         metrics: list[MetricPoint] | None = None,
         params: dict[str, str] | None = None,
         tags: dict[str, str] | None = None,
+        times: dict[int, float] | None = None,
     ) -> None:
-        """Logs metrics, parameters and tags to an MLflow run in one call, if there are any."""
+        """Logs metrics, parameters and tags to an MLflow run in one call. A step without one of `times` is now."""
         from mlflow.entities import Metric, Param, RunTag
 
-        now_ms = round(time.time() * 1000)
+        now = time.time()
+        times = times or {}
         if metrics or params or tags:
             self.client.log_batch(
                 run_id,
-                [Metric(name, value, now_ms, step) for name, step, value in metrics or []],
+                [Metric(name, value, round(1000 * times.get(step, now)), step) for name, step, value in metrics or []],
                 [Param(*item) for item in (params or {}).items()],
                 [RunTag(*item) for item in (tags or {}).items()],
             )
@@ -168,7 +177,7 @@ class MlflowWriter:
         if run.key not in self.children:
             tags = {KEY_TAG: run.key, PARENT_TAG: self.parent_id, "role": run.role, "code_version": run.code_version}
             tags["arm"] = run.label[:250] if run.trial is None else f"{run.label[:250]} (search trial)"
-            self.children[run.key] = self._create_run(run_name(run, self.metadata.folds), tags)
+            self.children[run.key] = self._create_run(run_name(run, self.metadata.folds), tags, _trained_from(run))
         return self.children[run.key]
 
     def write(self, run: Run) -> None:
@@ -181,13 +190,13 @@ class MlflowWriter:
         series = _metric_series(run, self.metadata.metric)
         metrics = [point for name, by_step in series.items() for point in self._new_points(child, name, by_step)]
         if same_status and run.status == "running":
-            self._log_batch(run_id, metrics)
+            self._log_batch(run_id, metrics, times=run.times)
             return
-        self._log_batch(run_id, metrics, _mlflow_params(run))
+        self._log_batch(run_id, metrics, _mlflow_params(run), times=run.times)
         if run.status == "running":
             self.client.update_run(run_id, "RUNNING")
         else:
-            self.client.set_terminated(run_id, _STATES[run.status])
+            self.client.set_terminated(run_id, _STATES[run.status], _end_ms(run, child))
         # The status tag is written last, as the sign that all the rest has arrived.
         tags = {STATUS_TAG: run.status, "message": run.message, "precision": run.precision, "device": run.device}
         if run.reused_from:

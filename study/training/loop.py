@@ -24,6 +24,7 @@ from study.training.batch_norm_stats import recompute_batch_norm
 from study.training.compilation import compile_if_better, make_traceable
 from study.training.hidden_state import hidden_state
 from study.training.optimization import Optimization
+from study.training.usage import UsageMeter
 from study.training.worker_group import WorkerGroup
 
 #: Schedules and early stopping act after each pass. On a tiny set, a pass is too short to show progress.
@@ -31,6 +32,7 @@ MIN_STEPS_PER_PASS = 50
 VALIDATION_EXAMPLES = 2048
 #: A curve other than the loss's has at most about so many points.
 MAX_CURVE_POINTS = 500
+MAX_USAGE_POINTS = 50
 
 
 class DegenerateRunError(Exception):
@@ -48,11 +50,16 @@ class History(BaseModel):
     wait_s: float = 0
     loss: dict[int, float] = {}
     curves: dict[str, dict[int, float]] = {}
+    times: dict[int, float] = {}
+    usage: dict[str, dict[int, float]] = {}
     rung_scores: dict[int, float] = Field(default={}, alias="rungs")
     #: The score of the pretext task on the validation people after each pass, for early stopping.
     pretext_scores: list[float] = Field(default=[], alias="reviews")
     done: bool = False
     reused_from: str = ""
+    #: These two are known only of a network that `--from` has brought from other hardware.
+    device: str | None = None
+    precision: str | None = None
     #: Whether a run with another budget would be just where this one is, and its checkpoint holds all of that.
     can_be_shared: bool = True
 
@@ -127,6 +134,8 @@ class Trainer:
             if stored.get(name):
                 stateful.load_state_dict(stored[name])
         self._saved_at = time.monotonic()
+        self._usage = UsageMeter(workers.device)
+        self._usage_step = self.history.steps
 
     def _read_checkpoint(self) -> dict[str, Any]:
         """Returns the checkpoint's content on every worker, or an empty dict if there is none.
@@ -244,6 +253,12 @@ class Trainer:
             mean = float(np.mean([own[name] for own in by_worker if name in own]))
             if math.isfinite(mean):
                 self.history.curves.setdefault(name, {})[self.history.steps] = mean
+        self.history.times[self.history.steps] = round(time.time(), 3)
+        if self.history.steps >= self._usage_step + self.budget / MAX_USAGE_POINTS:
+            self._usage_step = self.history.steps
+            for rank, usage in enumerate(self.workers.gather(self._usage.read())):
+                for name, value in usage.items():
+                    self.history.usage.setdefault(f"worker_{rank}/{name}", {})[self.history.steps] = round(value, 1)
 
     def _log_loss(self, losses: list[torch.Tensor], timed_from: float) -> None:
         """Records the mean of the latest losses, and the time since `timed_from`. This waits for the device.
@@ -255,6 +270,7 @@ class Trainer:
         if not math.isfinite(loss):
             raise DegenerateRunError(f"the loss was {loss}")
         self.history.loss[self.history.steps] = loss
+        self.history.times[self.history.steps] = round(time.time(), 3)
 
     def _finish(self) -> None:
         """Ends training: restores the best weights if the method stops early, and saves the final checkpoint."""
@@ -297,6 +313,7 @@ class Trainer:
         with torch.no_grad():
             scores = [self.method.pretext_score(batch) for batch in loader.batches(0, steps, self.workers)]
         history.pretext_scores.append(self.workers.all_reduce_mean(torch.stack(scores).mean()))
+        history.curves.setdefault("val_pretext_score", {})[history.steps] = history.pretext_scores[-1]
         passes_since_best = len(history.pretext_scores) - 1 - int(np.argmax(history.pretext_scores))
         if passes_since_best == 0:
             self.best_weights = copy.deepcopy(self.method.state_dict())

@@ -46,7 +46,7 @@ def _key_prefix(weights: StateDict, wanted: list[str]) -> str:
     candidates = usual or best
     if len(candidates) > 1 and matches[best[0]] == len(wanted):
         raise ValueError(
-            f"it holds this encoder more than once, under {join_names(best)}; save the one that is meant alone"
+            f"it holds this encoder more than once, under {join_names(best)}; give init=FILE:{best[0].rstrip('.')}"
         )
     return candidates[0] if candidates else ""
 

@@ -11,6 +11,8 @@ from reports.runs import Run
 from study.common.locations import Location
 from study.engine.driver import Driver
 from study.engine.resume import open_study
+from study.engine.source_networks import SourceNetworks
+from study.engine.source_study import settings_from
 from study.inference.pretrained import load_initial_weights
 from study.plans.batch_order import BatchOrder, TrainingRecording
 from study.plans.config_loading import make_config
@@ -45,8 +47,10 @@ def run_study(folder, data, methods="contrawr", config=None, **options):
     """`sweep --in-process`, as far as its last run: without MLflow and the report, which take longer than it does."""
     root = Location.of(folder)
     settings = {"methods": methods, "data": data, "reuse": False, "name": root.name} | options
-    plan, metadata, study = open_study(make_config(config, settings), root.parent)
-    driver = Driver(plan, metadata, study, in_process=True)
+    source = settings.pop("from_study", None)
+    inherited = source and settings_from(source, settings)
+    plan, metadata, study = open_study(make_config(config, settings, inherited), root.parent)
+    driver = Driver(plan, metadata, study, SourceNetworks(plan), in_process=True)
     driver.begin()
     with one_thread_each():
         driver.make_runs(MlflowMirror(None, metadata, plan.config)).write_results()

@@ -3,6 +3,7 @@
 import functools
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -10,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -17,6 +19,9 @@ MARKERS = "osD^vP"
 STAGE_COLOURS = ("#E69F00", "#56B4E9", "#0072B2", "#000000", "#CC79A7")
 GREY = "#666666"
 WIDTH_IN = 9.0
+#: One column of a journal that has two, and the size of the text in a figure of that width.
+COLUMN_IN = 3.4
+COLUMN_FONT_PT = 7
 #: By control, the style of its line.
 CONTROL_STYLES: dict[str, dict[str, Any]] = {
     "random": {"color": GREY, "linestyle": "--"},
@@ -33,6 +38,7 @@ _RC_PARAMS: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
+    "pdf.fonttype": 42,  # text stays text, in a font that publishers accept
     "svg.hashsalt": "sleepsweep",
     "text.parse_math": False,  # a $ in a user's name is a $
 }
@@ -118,10 +124,42 @@ def use_log_scale(axis: Any) -> None:
 
 
 @styled
+def fit_to_column(figure: Figure) -> Figure:
+    """Narrows a figure to a journal's column, in place: subplots go two in a row, and text keeps a readable size."""
+    width, height = figure.get_size_inches()
+    subplots = figure.axes
+    if len(subplots) > 1 and all(axes.get_label() != "<colorbar>" for axes in subplots):
+        grid = figure.add_gridspec(math.ceil(len(subplots) / 2), 2)
+        for index, axes in enumerate(subplots):
+            axes.set_subplotspec(grid[index])
+            axes.tick_params(labelleft=index % 2 == 0 or len(axes.get_shared_y_axes().get_siblings(axes)) == 1)
+            axes.set_xlabel(textwrap.fill(axes.get_xlabel(), 24))
+            axes.set_title(textwrap.fill(axes.get_title(), 24))
+        height = 1.7 * grid.nrows + 0.3
+    else:
+        height *= max(COLUMN_IN / width, 0.75)
+    figure.set_size_inches(COLUMN_IN, height)
+    if figure.legends:
+        figure.legends.pop()
+        with matplotlib.rc_context({"legend.fontsize": COLUMN_FONT_PT}):
+            add_shared_legend(figure)
+    for axes in subplots:
+        axes.tick_params(labelsize=COLUMN_FONT_PT)
+        labels = [label.get_text() for label in axes.get_yticklabels()]
+        if any(len(label) > 24 for label in labels):
+            axes.set_yticks(axes.get_yticks(), [textwrap.fill(label, 24) for label in labels])
+    for text in figure.findobj(Text):
+        text.set_fontsize(min(float(text.get_fontsize()), COLUMN_FONT_PT))
+    return figure
+
+
+@styled
 def figure_to_bytes(figure: Figure, file_format: str, simulated: bool) -> bytes:
-    """Saves a figure as `svg` or `png`. It may be copied without its page, so `simulated` data is marked on it."""
-    if simulated:
-        figure.text(0.998, 0.004, "simulated data", ha="right", va="bottom", color=COLOURS[1], size=7)
+    """Saves a figure as `svg`, `pdf` or `png`. It may be copied without its page, so `simulated` data is marked."""
+    mark = figure.text(0.998, 0.004, "simulated data", ha="right", va="bottom", color=COLOURS[1], size=7)
+    mark.set_visible(simulated)
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=file_format, dpi=150, metadata={"Date": None} if file_format == "svg" else None)
+    no_date = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+    figure.savefig(buffer, format=file_format, dpi=150, metadata=no_date.get(file_format))
+    mark.remove()
     return buffer.getvalue()

@@ -59,6 +59,8 @@ class ReportInputs:
     #: The text of `study.yaml`.
     config: str = ""
     folder: str = "STUDY"
+    #: For each fold, the people in each group.
+    splits: list[dict[str, list[str]]] = field(default_factory=list)
     #: For the study's best run: a sample of its embeddings, and one night's true and predicted stages.
     best_sample: Arrays = field(default_factory=dict)
     #: The same, by run key, for each method's best run.

@@ -11,25 +11,28 @@ from reports.page.sections.base import CaptionedFigure, Report, Section, name_su
 from reports.page.tables import Table
 from reports.runs import Arrays
 from reports.statistics.arms import Arm
-from reports.statistics.selection import best_in_each_fold
+
+
+def _confusion_figures(report: Report) -> Iterator[CaptionedFigure]:
+    """Yields each method's confusion matrix."""
+    arms = report.results.representative_arms
+    for index, arm in enumerate(arms, 1):
+        caption = (
+            f"How {arm.short_label} staged the test people's epochs, averaged over seeds. Each row is a scored stage. "
+            "The diagonal is what it got right, and the other cells show which stages it confuses."
+        )
+        figure = draw_confusion(arm.confusion("test").matrices.sum(1).mean(0))
+        yield CaptionedFigure(f"confusion{name_suffix(index, len(arms))}", caption, figure)
 
 
 def stages_section(report: Report) -> Section | None:
-    """Returns a confusion matrix, each stage's F1, a hypnogram and the spectra, or None without results."""
+    """Returns confusion matrices, each stage's F1, a hypnogram and the spectra, or None without results."""
     metadata = report.metadata
     arms = report.results.main_arms
     if not arms or not metadata.has_stages:
         return None
     section = Section("Stage by stage")
-    best = best_in_each_fold(report.results.representative_arms, metadata.folds)
-    if best:
-        caption = (
-            f"How {best.short_label} staged the test people's epochs, averaged over seeds. Each row is a scored stage. "
-            "The diagonal is what it got right, and the other cells show which stages it confuses."
-        )
-        section.blocks.append(
-            CaptionedFigure("confusion", caption, draw_confusion(best.confusion("test").matrices.sum(1).mean(0)))
-        )
+    section.blocks += _confusion_figures(report)
     rows: list[list[object]] = [
         [arm.short_label, *(Arm(arm.runs, f"f1_{stage}").test.score() for stage in STAGES)] for arm in arms
     ]
@@ -94,7 +97,7 @@ def training_section(report: Report) -> Section:
         if names:
             caption = (
                 f"The training of {arm.short_label}: its learning rate (lr), the norm of its gradient before any "
-                "clipping (grad_norm), and whatever the method logs, such as the terms of its loss."
+                "clipping (grad_norm), any score on the validation people (val), and whatever the method logs."
             )
             figure = draw_curves([(name, [run.curves.get(name, {}) for run in arm.runs]) for name in names])
             section.blocks.append(CaptionedFigure(f"curves{name_suffix(index, len(trained))}", caption, figure))

@@ -81,10 +81,10 @@ def _about_design(report: Report) -> Iterator[str]:
             "widened to allow for that. Settings and methods were chosen on the first batch alone."
         )
     if metadata.folds > 1:
-        yield (
-            f"Scores pool {metadata.folds} folds. Each chooses on its own validation people, and intervals "
-            "come from how much the folds differ."
-        )
+        whom = "its own validation people"
+        if metadata.folds_share_validation:
+            whom = "the same validation people, whom none tests"
+        yield f"Scores pool {metadata.folds} folds. Each has {whom}. Intervals come from how much the folds differ."
     titles_by_changes: dict[str, list[str]] = {}
     for method in metadata.base_params:
         params = metadata.changes_from_paper(method)

@@ -2,6 +2,14 @@
 
 from reports.metrics import METRIC_TITLES
 from reports.page.figures.scores import ForestRow, draw_forest
+from reports.page.score_columns import (
+    WHY_FOLDS_DIFFER,
+    has_one_seed,
+    score_cells,
+    score_header,
+    shown_estimate,
+    shows_folds,
+)
 from reports.page.sections.base import VERDICT_HEADER, CaptionedFigure, Report, Section, paired_caption, verdict_cells
 from reports.page.tables import Table
 from reports.runs import OTHER_SCALING, WITH_HAND_FEATURES
@@ -17,14 +25,14 @@ def score_table(report: Report, name: str, caption: str, arms: list[Arm], folded
     other_metrics = [metric for metric in METRIC_TITLES if metric != report.metadata.metric]
     if not report.metadata.has_stages:
         other_metrics = []
-    header = ["setting", "seeds", f"validation {report.metric}", f"test {report.metric}"]
+    header = ["setting", "seeds", f"validation {report.metric}", *score_header(report.results)]
     header += [METRIC_TITLES[metric] for metric in other_metrics]
     rows: list[list[object]] = [
         [
             arm.label if folded else arm.short_label,
             arm.seed_count,
             arm.validation.score() if arm.validation else None,
-            report.results.test_estimate(arm),
+            *score_cells(report.results, arm),
             *(Arm(arm.runs, metric).test.score() for metric in other_metrics),
         ]
         for arm in arms
@@ -96,15 +104,18 @@ def overview_section(report: Report) -> Section | None:
     arms = results.main_arms
     if not arms:
         return None
-    rows = [ForestRow(arm.short_label, results.test_estimate(arm), arm.is_control) for arm in arms]
+    rows = [ForestRow(arm.short_label, shown_estimate(results, arm), arm.is_control) for arm in arms]
+    interval = "95 % interval over people alone" if has_one_seed(results) else "95 % interval"
     caption = (
-        f"Each method's test {report.metric}, with its 95 % interval; further right is better. Grey squares are "
+        f"Each method's test {report.metric}, with its {interval}; further right is better. Grey squares are "
         "controls. Two intervals can overlap though one method is clearly better, if it wins on nearly every person."
     )
     section = Section("Does it beat the controls?")
     section.blocks.append(CaptionedFigure("overview", caption, draw_forest(rows, f"test {report.metric}")))
     caption = "Each score is a mean over seeds. All but the validation column are on the test people."
     caption += " Differences between scores are taken before rounding."
+    if shows_folds(results):
+        caption += f" {WHY_FOLDS_DIFFER}"
     section.blocks.append(score_table(report, "overview", caption, arms))
     settings = [arm for arm in results.arms.values() if not arm.is_control]
     is_recipe_grid = report.metadata.recipe_params and results.plan.crosses_parameters

@@ -1,15 +1,17 @@
-"""Builds the section with a paragraph of methods for a paper, from the study's record."""
+"""Writes the methods of a paper, from the study's record."""
 
 from collections.abc import Iterator
 
-from reports.formatting import format_params, format_value, value_sort_key
+from reports.metrics import STAGES
+from reports.page.method_sentences import describe_range, describe_values, method_sentences
 from reports.page.phrases import count_noun, describe_target_protocol, describe_wake, join_words, labelled_people
 from reports.page.references import CITATIONS, works_cited_in
+from reports.page.score_columns import has_one_seed, shows_folds
 from reports.page.sections.base import Report, Section
 from reports.page.tables import Table
-from reports.runs import FEATURE_METHODS, Run
+from reports.runs import FEATURE_METHODS
+from reports.statistics.choices import selections_of
 
-MAX_LISTED_VALUES = 6
 _CONTROLS = {
     "random": "the untrained encoder",
     "random-start": "the same network before training (with its batch normalisation fitted to the data)",
@@ -18,30 +20,6 @@ _CONTROLS = {
     "log-spectrum": "the log power spectrum",
     "supervised": "supervised training from scratch",
 }
-_SAMPLERS = {
-    "tpe": "a tree-structured Parzen estimator",
-    "gp": "a Gaussian process",
-    "qmc": "a Sobol sequence",
-    "random": "random draws",
-}
-_PRUNERS = {"asha": " and asynchronous successive halving", "median": " and median pruning", "none": ""}
-
-
-def _describe_range(numbers: set[int]) -> str:
-    """Returns `3 to 5` for several numbers, or the one number."""
-    if len(numbers) == 1:
-        return f"{min(numbers):,}"
-    return f"{min(numbers):,} to {max(numbers):,}"
-
-
-def _describe_values(values: set[object]) -> str:
-    """Returns a parameter's values as a list, or if there are many, their number and range."""
-    texts = [format_value(value) for value in sorted(values, key=value_sort_key)]
-    if len(texts) <= MAX_LISTED_VALUES:
-        return ", ".join(texts)
-    if all(isinstance(value, int | float) for value in values):
-        return f"{len(texts)} values from {texts[0]} to {texts[-1]}"
-    return f"{len(texts)} values"
 
 
 def _describe_labels_used(report: Report) -> str:
@@ -58,16 +36,15 @@ def _describe_labels_used(report: Report) -> str:
             percentages.add(100 * arm.first_run.params["label_fraction"])
     amounts = []
     if people:
-        amounts.append(f"{_describe_range(people)} of them")
+        amounts.append(f"{describe_range(people)} of them")
     if percentages:
-        amounts.append(f"{_describe_values(percentages)} % of their epochs")
+        amounts.append(f"{describe_values(percentages)} % of their epochs")
     return f" (with the labels of {' or '.join(amounts)})"
 
 
 def _data_sentences(report: Report) -> Iterator[str]:
-    """Yields the sentences on the cohort, and on how its people were split."""
+    """Yields the sentences on the cohort and its epochs."""
     metadata = report.metadata
-    sizes = metadata.group_sizes
     cohort = "a simulated cohort" if metadata.simulated else f"the {metadata.cohort} cohort"
     citation = f" ({metadata.citation})" if metadata.citation else ""
     scoring = f" scored as W, N1, N2, N3 or REM, with {describe_wake(metadata)}" if metadata.has_stages else ""
@@ -75,59 +52,48 @@ def _data_sentences(report: Report) -> Iterator[str]:
         f"We used {cohort}{citation}: {join_words(metadata.channels)} at {metadata.rate_hz:g} Hz, "
         f"in 30 s epochs{scoring}."
     )
-    folds = f", in {metadata.folds} folds. In the first fold" if metadata.folds > 1 else ""
-    source = f", from {metadata.pretext_cohort}," if metadata.pretext_cohort else ""
+    if metadata.has_stages and metadata.epochs_by_stage:
+        counts = join_words(f"{count:,} {stage}" for count, stage in zip(metadata.epochs_by_stage, STAGES, strict=True))
+        yield f"The people whose labels we used had {sum(metadata.epochs_by_stage):,} scored epochs: {counts}."
+
+
+def _split_sentences(report: Report) -> Iterator[str]:
+    """Yields the sentences on how the people were split. Each person is counted once."""
+    metadata = report.metadata
+    splits = report.inputs.splits
+    if not splits:
+        return
+    labelled = ("train", "validation", "test")
+    groups = labelled if metadata.pretext_cohort else ("pretext", *labelled)
+    everyone = {person for split in splits for group in groups for person in split[group]}
+    sizes = {group: describe_range({len(split[group]) for split in splits}) for group in ("pretext", *labelled)}
+    opening = f"Of the {len(everyone):,} people, we took "
+    if metadata.folds > 1:
+        tested = sum(len(split["test"]) for split in splits)
+        opening = f"We cross-validated by person, in {metadata.folds} folds that tested {tested:,} of the "
+        opening += f"{len(everyone):,} people once each. Each fold took "
     yield (
-        f"The split was by person{folds}: {count_noun(sizes['pretext'], 'person', 'people')}{source} for pretraining, "
-        f"{sizes['train']} for fitting the classifier{_describe_labels_used(report)}, "
-        f"{sizes['validation']} for validation and {sizes['test']} for testing."
+        f"{opening}{sizes['test']} for testing, {sizes['validation']} for validation and {sizes['train']} for fitting "
+        f"the classifier{_describe_labels_used(report)}."
     )
+    shared = {len(set(split["pretext"]) & set(split["train"])) for split in splits}
+    whom = f"{sizes['pretext']} others"
+    if metadata.pretext_cohort:
+        whom = f"{sizes['pretext']} people of {metadata.pretext_cohort}"
+    elif all(set(split["pretext"]) == set(split["train"]) for split in splits):
+        whom = "the people who fitted the classifier"
+    elif max(shared):
+        others = {len(set(split["pretext"]) - set(split["train"])) for split in splits}
+        whom = f"{describe_range(shared)} of those who fitted the classifier, and {describe_range(others)} others"
+    if any(split["pretext"] for split in splits):
+        yield f"Pretraining drew on {whom}."
+    if metadata.folds_share_validation:
+        yield "All folds had the same validation people, on whom the settings were chosen, and none tested them."
     opening = "Within a fold, validation" if metadata.folds > 1 else "Validation"
     choice = "no choice was made on the test people"
     if report.results.choosers_who_test:
         choice = "some of the people who tested the targets had helped to choose among methods or settings"
     yield f"{opening} and test people were in no other group, and {choice}."
-
-
-def _describe_probe(run: Run) -> str:
-    """Returns a run's classifier, with the size of its sample if it was not fitted on every labelled epoch."""
-    limit = run.params.get("probe_max_epochs") or run.labelled_epochs
-    sample = f" (fitted on {limit:,} evenly spaced labelled epochs)" if limit < run.labelled_epochs else ""
-    return run.probe.title + sample
-
-
-def _describe_probes(runs: list[Run]) -> str:
-    """Returns the classifiers that these runs were evaluated by, and whether their inputs were standardised."""
-    probes = join_words(dict.fromkeys(map(_describe_probe, runs)))
-    scaled = [run.scales_by_night for run in runs]
-    if not any(scaled):
-        return probes
-    where = "" if all(scaled) else "in some settings "
-    return f"{probes}, {where}after standardising within each night without labels"
-
-
-def _method_sentences(report: Report, method: str) -> Iterator[str]:
-    """Yields the sentences on how one method was trained, varied and evaluated, if any run of it finished."""
-    tried = [run for run in report.runs if run.method == method and run.role != "control"]
-    finished = [run for run in tried if run.status == "finished"]
-    if not finished:
-        return
-    citation = f" ({CITATIONS[method]})" if method in CITATIONS else ""
-    training = "was used without training"
-    if any(run.budget for run in finished):
-        training = f"was trained for {_describe_range({run.budget for run in finished})} steps"
-    names = report.metadata.axes.get(method, ())
-    changed = report.metadata.changes_from_paper(method)
-    changes = {name: value for name, value in changed.items() if name not in ("steps", *names)}
-    exception = f" but for {join_words(format_params(changes))}" if changes else ""
-    axes = [f"{name} ({_describe_values({run.params[name] for run in tried})})" for name in names]
-    varied = f"; we varied {join_words(axes)}" if axes else ""
-    yield f"{finished[0].title}{citation} {training}, at its default setting{exception}{varied}."
-    for name, values in report.metadata.tuned.get(method, {}).items():
-        yield f"At every setting we chose {name} from {_describe_values(set(values))} on the validation people."
-    if report.metadata.has_stages:
-        chosen = [run for arm in report.results.arms_of(method) for run in arm.runs]
-        yield f"It was evaluated by {_describe_probes(chosen if report.metadata.tuned and chosen else finished)}."
 
 
 def _transfer_sentences(report: Report) -> Iterator[str]:
@@ -144,20 +110,11 @@ def _transfer_sentences(report: Report) -> Iterator[str]:
 
 
 def _search_sentences(report: Report) -> Iterator[str]:
-    """Yields the sentences on how the search chose and pruned its trials, if the study is a search."""
-    trials = [run for run in report.runs if run.trial is not None]
-    if not trials:
-        return
-    rule = _SAMPLERS[report.metadata.sampler] + _PRUNERS[report.metadata.pruner]
-    pruned = sum(run.status == "pruned" for run in trials)
-    pruning = f"pruned {pruned} on validation {report.metric}" if pruned else "pruned none"
-    yield (
-        f"We searched with Optuna (Akiba et al. 2019), with {rule}, from the base setting on, "
-        f"for {count_noun(len(trials), 'trial')} on one seed, and {pruning}. "
-        "Each winner and its base setting were then trained again on fresh seeds, and only "
-        "those runs are reported."
-    )
-    sampled = {run.rung_people for run in trials if run.rung_scores and run.rung_people}
+    """Yields the sentences on how the winners of any search were tested."""
+    selections = [one for arm in report.results.representative_arms for one in selections_of(report.results, arm)]
+    if any(selection.sampler for selection in selections):
+        yield "Each search's winner was trained again on fresh seeds, and no score of a trial is reported."
+    sampled = {run.rung_people for run in report.runs if run.rung_scores and run.rung_people}
     if sampled:
         yield f"The early scores by which trials were pruned rest on a fixed sample of {max(sampled)} people per group."
 
@@ -180,8 +137,18 @@ def _statistics_sentences(report: Report) -> Iterator[str]:
     """Yields the sentences on the seeds, the controls, the intervals and the corrections for multiple testing."""
     metadata = report.metadata
     seeds = {arm.seed_count for arm in report.results.arms.values() if not arm.is_control} or {metadata.seeds}
-    yield f"Each setting of a method ran on {_describe_range(seeds)} {'seed' if seeds == {1} else 'seeds'}."
+    numbers = {run.seed for arm in report.results.representative_arms for run in arm.runs}
+    which = f" ({describe_range(numbers)})" if numbers else ""
+    yield f"Each setting of a method ran on {describe_range(seeds)} {'seed' if seeds == {1} else 'seeds'}{which}."
     yield from _control_sentences(report)
+    if shows_folds(report.results):
+        yield "We give both the score of all folds' test epochs pooled, and the mean and SD of the folds' own scores."
+    if has_one_seed(report.results):
+        yield (
+            f"We report test {report.metric} with 95 % intervals over people alone, from leaving out each in turn (a "
+            "jackknife). With one seed these leave out the chance in training, so we tested no difference."
+        )
+        return
     questions = count_noun(len([finding for finding in report.findings if finding.verdict]), "question")
     looks = ""
     if metadata.looks > 1:
@@ -215,9 +182,9 @@ def _best_setting_sentences(report: Report) -> Iterator[str]:
     results = report.results
     candidate_counts = {results.candidate_count(arm) for arm in results.representative_arms} - {1}
     if candidate_counts:
-        folds = ", chosen within each fold" if report.metadata.folds > 1 else ""
+        folds = ", chosen within each fold" if report.metadata.choosing_folds > 1 else ""
         yield (
-            f"Of a method's {_describe_range(candidate_counts)} settings we report the best on validation{folds}, "
+            f"Of a method's {describe_range(candidate_counts)} settings we report the best on validation{folds}, "
             "with Bonferroni's correction for that choice."
         )
     groups = dict.fromkeys(finding.group for finding in report.findings_about("effect"))
@@ -236,18 +203,24 @@ def _software_sentence(report: Report) -> str:
     return f"The software was {join_words([sleepsweep, *libraries])}."
 
 
+def methods_paragraphs(report: Report) -> list[str]:
+    """Returns the methods of a paper: a paragraph on the data, one on each method, and one on the statistics."""
+    results = report.results
+    notice = [] if results.is_complete else ["[The study is incomplete, so this text may change.]"]
+    paragraphs = [[*notice, *_data_sentences(report), *_split_sentences(report), *_transfer_sentences(report)]]
+    paragraphs += [list(method_sentences(results, arm)) for arm in results.representative_arms]
+    last: list[str] = []
+    for describe in (_search_sentences, _statistics_sentences, _scaling_and_failure_sentences, _best_setting_sentences):
+        last += describe(report)
+    paragraphs.append([*last, *filter(None, [results.plan.methods_sentence]), _software_sentence(report)])
+    return [" ".join(sentences) for sentences in paragraphs]
+
+
 def protocol_section(report: Report) -> Section | None:
-    """Returns a paragraph of methods for a paper, with the works that it cites, or None if nothing has a result."""
+    """Returns the methods of a paper, with the works that they cite, or None if nothing has a result."""
     if not report.results.arms:
         return None
-    sentences = [] if report.results.is_complete else ["[The study is incomplete, so this paragraph may change.]"]
-    sentences += _data_sentences(report)
-    for method in report.metadata.methods:
-        sentences += _method_sentences(report, method)
-    sentences += _transfer_sentences(report)
-    for describe in (_search_sentences, _statistics_sentences, _scaling_and_failure_sentences, _best_setting_sentences):
-        sentences += describe(report)
-    sentences += filter(None, [report.results.plan.methods_sentence])
-    paragraph = " ".join([*sentences, _software_sentence(report)])
-    works = Table("references", "The works that it cites", ["cited as", "work"], works_cited_in(paragraph), folded=True)
-    return Section("Methods, for a paper", [paragraph, works])
+    paragraphs = methods_paragraphs(report)
+    cited = works_cited_in(" ".join(paragraphs))
+    works = Table("references", "The works that it cites", ["cited as", "work"], cited, folded=True)
+    return Section("Methods, for a paper", [*paragraphs, works])

@@ -52,7 +52,6 @@ from tests.support.studies import (
 )
 
 
-
 @pytest.fixture(scope="module", autouse=True)
 def _ray():
     with ray_session(), one_thread_each():

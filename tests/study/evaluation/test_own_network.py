@@ -102,7 +102,7 @@ def test_given_weights_are_scored_as_they_are_against_the_controls(form, method,
     torch.testing.assert_close(study.load_encoder(folder.root)(signal), network(signal.clone()))
     [given] = [run for run in folder.read_runs() if run.role == "trial"]
     [untrained] = [run for run in folder.read_runs() if run.arm == given.control_arms["random"]]
-    assert (given.title, given.steps, untrained.params["init"]) == ("Given weights", 0, "random")
+    assert (given.title, given.steps, untrained.params["init"]) == (f"Weights of {file.name}", 0, "random")
     assert "We cannot know whom" in " ".join(folder.read_metadata().notes)
 
 

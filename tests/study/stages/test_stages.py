@@ -16,7 +16,7 @@ from study.engine.metadata import make_metadata
 from study.engine.run_queue import MAX_RESTARTS, Kind, RunQueue
 from study.evaluation import embedding
 from study.evaluation.targets import sample_people
-from study.plans import search, search_plan
+from study.plans import run_factory, search
 from study.plans.targets import Target
 from study.probes.logistic import Logistic
 from study.record.folder import StudyFolder
@@ -161,7 +161,7 @@ def test_a_probe_that_loses_its_worker_starts_again_alone_and_in_the_end_fails_a
 
 def test_an_early_score_takes_a_stated_sample_and_the_last_takes_everyone(tiny, tmp_path, monkeypatch):
     monkeypatch.setattr(search, "FIRST_RUNG_STEPS", 1)
-    monkeypatch.setattr(search_plan, "RUNG_PEOPLE", 1)
+    monkeypatch.setattr(run_factory, "RUNG_PEOPLE", 1)
     options = {"trials": 1, "seeds": 1, "set": SMALL, "groups": {"validation": 0.3, "test": 0.3}}
     nights, validated, fit, record = [], [], Logistic.fit, RunQueue.record
     monkeypatch.setattr(Logistic, "fit", lambda self, given: (nights.append(len(given)), fit(self, given)))

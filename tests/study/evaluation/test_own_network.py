@@ -154,3 +154,20 @@ def test_a_study_is_started_from_only_if_it_saw_no_one_who_is_held_out(tiny, tmp
     assert "chosen on sim04" in planned(tiny, "random", **ONCE, set=given, split=split("12", "5", "4")).notes[0]
     with pytest.raises(study.StudyError, match=r"of another shape.*That study has encoder=stft and width=0\.25"):
         planned(tiny, "random", **ONCE, set={"init": first.root.uri}, split=split("123", "4", "5"))
+
+
+def test_a_prefix_picks_one_of_a_checkpoints_encoders_and_names_it(network, tiny, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    state = network.state_dict()
+    target = {key: value + 1 for key, value in state.items()}
+    torch.save({"model": {"encoder": state, "target_encoder": target}}, "both.pt")
+    options = {"plan": "grid", "seeds": 1, "set": {"encoder": OWN}}
+    with pytest.raises(study.StudyError, match=r"give init=FILE:model\.encoder"):
+        planned(tiny, "random", **options, vary={"init": ["both.pt"]})
+    with pytest.raises(study.StudyError, match=r"no key has the prefix teacher\. They begin with model\.encoder"):
+        planned(tiny, "random", **options, vary={"init": ["both.pt:teacher"]})
+    plan = planned(tiny, "random", **options, vary={"init": "both.pt:encoder,both.pt:model.target_encoder."})
+    first, second = (spec for spec in plan.initial_runs if spec.role == "trial")
+    assert first.title == "Weights of both.pt:encoder"
+    for spec, expected in ((first, state), (second, target)):
+        torch.testing.assert_close(plan.data.initial_weights[spec.params["init"]].state_dict, dict(expected))

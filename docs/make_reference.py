@@ -70,68 +70,85 @@ def commands_page():
             for action in group._group_actions:
                 if action.dest != "help":
                     meaning = re.sub(r"--[a-z-]+[a-z]|\$\w+|\S+://\S*[^\s,;)]|\S+://", r"`\g<0>`", action.help)
+                    if action.dest == "plan":
+                        meaning = "[the question to answer](../studies.md#plans)"
                     rows_by_title.setdefault(title, []).append([f"`{flag_name(action)}`", meaning])
         parts += [table([title[0].upper() + title[1:], "Meaning"], rows) for title, rows in rows_by_title.items()]
     return "\n".join(parts)
 
 
-def parameter_rows(params, names):
-    defaults = params().model_dump()
-    rows = []
-    for name in names:
-        bounds = find_marker(params, name, Explore)
-        tried = f"{bounds.low:g} to {bounds.high:g}" if bounds else ""
-        default = "" if defaults[name] is None else f"`{defaults[name]}`"
-        meaning = re.sub(r"--[a-z-]+[a-z]", r"`\g<0>`", params.model_fields[name].description or "")
-        rows.append([f"`{name}`", default, tried, meaning])
-    return table(["Parameter", "Default", "Range in a search", "Meaning"], rows)
+def search_range(params, name):
+    bounds = find_marker(params, name, Explore)
+    return f"{bounds.low:g}:{bounds.high:g}" if bounds else ""
 
 
-def method_section(name):
+def meaning(params, name):
+    return re.sub(r"--[a-z-]+[a-z]", r"`\g<0>`", params.model_fields[name].description or "")
+
+
+def with_default(params, name):
+    """Such as `lr=0.001` (0.0001:0.003)."""
+    default = params().model_dump()[name]
+    tried = search_range(params, name)
+    return f"`{name}{'' if default is None else f'={default}'}`" + (f" ({tried})" if tried else "")
+
+
+def parameter_list(params, names, explained):
+    """Lists the parameters, each with its meaning unless that is among the `explained`, to which it is added."""
+    new = [name for name in names if (name, meaning(params, name)) not in explained]
+    explained.update((name, meaning(params, name)) for name in new)
+    lines = [f"- {with_default(params, name)}: {meaning(params, name)}\n" for name in new]
+    known = [with_default(params, name) for name in names if name not in new]
+    if known:
+        lines.append(f"- {', '.join(known)}\n")
+    return "".join(lines)
+
+
+def method_section(name, explained):
     method = method_class(name)
     shared = TrainingParams().model_dump()
     own = [key for key, value in method.Params().model_dump().items() if key not in shared or shared[key] != value]
-    parts = [f"## {method.title}\n", " ".join(inspect.getdoc(method).split()) + "\n"]
+    about = [f"`{name}`: " + " ".join(inspect.getdoc(method).split())]
     if method.trains():
-        parts[-1] = f"{parts[-1].strip()} By default it trains for {method.passes} passes.\n"
-    works = works_cited_in(CITATIONS.get(name, ""))
-    if works:
-        opening = "After" if CITATIONS[name].startswith("after") else "Paper"
-        parts.append(f"{opening}: " + " ".join(f"{cited}, *{work}*." for cited, work in works) + "\n")
-    parts.append(f"```sh\nsleepsweep sweep {name} --plan grid\n```\n")
-    return parts + ([parameter_rows(method.Params, own)] if own else [])
+        about.append(f"It trains for {method.passes} passes.")
+    if name in CITATIONS:
+        about.append(f"({CITATIONS[name][0].upper()}{CITATIONS[name][1:]})")
+    return [f"## {method.title}\n", " ".join(about) + "\n", parameter_list(method.Params, own, explained)]
 
 
 def methods_page():
     training = [name for name in TrainingParams.model_fields if name not in ProbeParams.model_fields]
+    explained = set()
     parts = [
         "# Methods and their parameters\n",
         "Most of these methods make two *views* of an epoch, by changing it at random in two ways, and train the\n"
         "network to give both a similar embedding. The epoch in question is the *anchor*, and the other epochs\n"
         "that it must differ from are *negatives*. A *target network* is a slowly updated copy of the one in\n"
         "training.\n",
-        "Each command below runs on simulated data; add `--data` for your own. Fix a parameter with `--set`, or try\n"
-        "several values with `--vary`. The defaults are the papers', except on simulated data, which trains less.\n"
-        "[How the methods were built](../methods.md) says where they differ from their authors' code.\n",
+        "Each parameter stands with its default, and with the range that a search tries in brackets. It is explained\n"
+        "where it first occurs; `sleepsweep sweep METHOD --help` explains all of one method's. The defaults are the\n"
+        "papers', except on simulated data, which trains less.\n",
         "## Shared parameters\n",
         "Every method has these:\n",
-        parameter_rows(ProbeParams, ProbeParams.model_fields),
+        parameter_list(ProbeParams, ProbeParams.model_fields, explained),
         "Those that train a network have these too. `supervised` and `deepsleepnet` do not pretrain, and so have\n"
-        "none that begin with `pretext`. A method's own table shows where its default differs.\n",
-        parameter_rows(TrainingParams, training),
+        "none that begin with `pretext`. A method's own list shows where its default differs.\n",
+        parameter_list(TrainingParams, training, explained),
         "## Parameters of the probes\n",
-        "`--set probe=NAME` chooses [the probe](../studies.md#probes-and-metrics). These have their own:\n",
+        "`--set probe=NAME` chooses [the probe](../studies.md#probes-and-metrics).\n",
     ]
     for probe in filter(own_param_names, PROBES):
-        parts += [f"`{probe}`:\n", parameter_rows(probe_class(probe).Params, own_param_names(probe))]
-    return "\n".join(parts + [part for name in METHODS for part in method_section(name)])
+        parts += [f"`{probe}`:\n", parameter_list(probe_class(probe).Params, own_param_names(probe), explained)]
+    parts += [part for name in METHODS for part in method_section(name, explained)]
+    works = works_cited_in(" ".join(CITATIONS.values()))
+    return "\n".join(filter(None, [*parts, "## Papers\n", "".join(f"- {name}: {work}.\n" for name, work in works)]))
 
 
 def docstring_as_markdown(text):
     """Turns a Google-style docstring's sections into lists."""
     text = re.sub(r"\n {8}", " ", text)
     text = re.sub(r"^ {4}([*\w]+): ", r"- `\1`: ", text, flags=re.MULTILINE)
-    text = re.sub(r"^(Args|Returns|Raises):\n *", r"**\1**\n\n", text, flags=re.MULTILINE)
+    text = re.sub(r"^(Args|Returns):\n *", r"**\1**\n\n", text, flags=re.MULTILINE)
     return re.sub(r"\n {4}", " ", text).replace("**Args**", "**Arguments**")
 
 
@@ -139,7 +156,8 @@ def python_page():
     parts = [
         "# Python interface\n",
         "`import sleepsweep` gives these names, and so does `import study`. Their keyword arguments are the flags of\n"
-        "[the commands](commands.md). [Interface and architecture](../architecture.md) has an example.\n",
+        "[the commands](commands.md). [The public interface](../architecture.md) has an example.\n"
+        "Each raises `StudyError` for input that it cannot use, with the cause.\n",
     ]
     for name in study.__all__:
         thing = getattr(study, name)
@@ -147,7 +165,7 @@ def python_page():
         if inspect.isfunction(thing):
             parameters = [one.replace(annotation=one.empty) for one in inspect.signature(thing).parameters.values()]
             parts.append(f"```text\nsleepsweep.{name}{inspect.Signature(parameters)}\n```\n")
-        parts.append(docstring_as_markdown(inspect.getdoc(thing)) + "\n")
+        parts.append(docstring_as_markdown(inspect.getdoc(thing).partition("\n\nRaises:")[0]) + "\n")
     return "\n".join(parts)
 
 

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import subprocess
 import sys
 
 import numpy as np
@@ -15,11 +16,12 @@ from docs import make_reference, practice_recordings
 from study.__main__ import main
 from study.plans.config_loading import recipe_names
 from tests.support.files import eeg, staged, write_edf
-from tests.support.manual import PAGES, TUTORIAL, commands
+from tests.support.manual import PAGES, TUTORIAL, commands, shell_lines
 from tests.support.studies import ROOT, SMALL, run_study, stored
 
-#: test_engine.py trains the tutorial's study, and test_methods.py trains every method.
-TESTED_ELSEWHERE = (TUTORIAL, ROOT / "docs/reference/methods.md")
+PAPER = ROOT / "docs/how-to/my-paper.md"
+#: test_engine.py trains the tutorial's study, and a test below trains those for a paper.
+TESTED_ELSEWHERE = (TUTORIAL, PAPER)
 
 
 @pytest.mark.parametrize(
@@ -51,6 +53,28 @@ def test_the_commands_run(page, tmp_path, monkeypatch, request):
             continue
         assert not any("://" in word for word in words)
         assert main(words + ["--dry-run"] * (words[0] == "sweep")) == 0, words
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("latexmk"), reason="it takes LaTeX")
+def test_the_how_to_for_a_paper_ends_in_a_compiled_table(tiny, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("STUDY_WORKSPACE")
+    shutil.copytree(tiny, "shards")
+    small = ["--trials", "2", "--seeds", "1", "--steps", "2", "--set", "batch_size=4", "--set", "width=0.25"]
+    for words in shell_lines(PAPER):
+        if words[0] == "latexmk":
+            subprocess.run(words, check=True, capture_output=True, timeout=120)
+        else:
+            flags = ["--in-process", *([] if "--from" in words else small)] if words[1] == "sweep" else []
+            assert main(words[1:] + flags) == 0, words
+    assert (tmp_path / "runs/folds/paper/main.pdf").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_cell_of_a_table_is_a_paragraph(page):
+    cells = [cell for line in page.read_text().splitlines() if line.lstrip().startswith("|") for cell in line.split(" | ")]
+    assert [cell for cell in cells if len(cell.split()) > 50] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

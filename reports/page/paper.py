@@ -58,8 +58,9 @@ def _scores_caption(report: Report, arms: list[Arm]) -> str:
     pooled = " The last column takes the epochs of all folds together." if metadata.folds > 1 else ""
     failed = " A run that failed scores as the majority class." if any(arm.failure_count for arm in arms) else ""
     people = count_noun(len(arms[0].confusion("test").people), "test person", "test people")
+    people += "" if metadata.simulated else f" of {metadata.cohort}"
     return (
-        f"Sleep staging of {people} of {metadata.cohort}, in percent, {spread}. The stages' columns are F1 scores."
+        f"Sleep staging of {people}, in percent, {spread}. The stages' columns are F1 scores."
         f"{pooled} Controls are below the rule. The highest of each column is in bold, which is no test.{failed}"
     )
 

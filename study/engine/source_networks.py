@@ -83,13 +83,13 @@ class SourceNetworks:
     def _describe_missing(self, keys: set[str]) -> str:
         """Returns how many of these networks are missing for each reason."""
         counts = Counter(reason for key, reason in self.missing.items() if key in keys)
-        return "; ".join(f"{count} as {reason}" for reason, count in counts.items())
+        return "; ".join(f"{count}, as {reason}" for reason, count in counts.items())
 
     def print_reuse(self) -> None:
         """Prints how many of the plan's networks the source has, and why not the others."""
         if self.source and (self.found or self.missing):
             needed = count_noun(len(self.found) + len(self.missing), "network")
-            lacking = f" It cannot give {self._describe_missing(set(self.missing))}." if self.missing else ""
+            lacking = f" It lacks {self._describe_missing(set(self.missing))}." if self.missing else ""
             print_line(f"{self.source.root.name} gives {len(self.found)} of the {needed}.{lacking}")
 
     def refuse_training(self, study: StudyFolder) -> None:

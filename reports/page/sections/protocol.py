@@ -196,11 +196,15 @@ def _best_setting_sentences(report: Report) -> Iterator[str]:
 
 
 def _software_sentence(report: Report) -> str:
-    """Returns the sentence that gives the versions of sleepsweep and of its main libraries."""
+    """Returns the sentences on the versions of sleepsweep and its main libraries, and on the study's files."""
     versions = sorted({run.code_version for run in report.runs} - {""})
     sleepsweep = f"sleepsweep ({'; '.join(versions)})" if versions else "sleepsweep"
     libraries = [f"{name} {version}" for name, version in report.metadata.versions.items()]
-    return f"The software was {join_words([sleepsweep, *libraries])}."
+    people = "folds.json" if report.metadata.folds > 1 else "split.json"
+    return (
+        f"The software was {join_words([sleepsweep, *libraries])}. The study's files study.yaml and {people} give its "
+        "settings and the people of each group."
+    )
 
 
 def methods_paragraphs(report: Report) -> list[str]:

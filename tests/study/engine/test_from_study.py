@@ -137,17 +137,17 @@ def test_no_training_says_why_a_network_is_missing(search, tmp_path):
             SourceNetworks(plan_from(source, **flags)).refuse_training(StudyFolder(Location.of(tmp_path / "new")))
         return str(caught.value)
 
-    assert "2 as it has no such seed" in refusal(seeds=2)
+    assert "2, as it has no such seed" in refusal(seeds=2)
     assert "as it trained on other people" in refusal(folds=2)
-    assert "1 as it has no such setting" in refusal(set={"margin": 0.01})
+    assert "1, as it has no such setting" in refusal(set={"margin": 0.01})
     same_names = simulated_cohort(Location.of(tmp_path / "other"), people=7, epochs=31).folder.uri
-    assert "2 as it trained on other data" in refusal(data=same_names, split=search.read_splits()[0])
+    assert "2, as it trained on other data" in refusal(data=same_names, split=search.read_splits()[0])
     copy = StudyFolder(Location.of(shutil.copytree(search.root, tmp_path / "copy")))
     code = [one.replace(outputs=one.outputs | {"loss": [99.0]}) for one in copy.read_metadata().code]
     copy.save(copy.read_config(), copy.read_metadata().replace(code=code), plan_from(search).data.splits)
     assert "no longer computes the same loss" in refusal(copy)
     shutil.rmtree(copy.root / "checkpoints")
-    assert "2 as its folder lacks their checkpoints" in refusal(copy)
+    assert "2, as its folder lacks their checkpoints" in refusal(copy)
 
 
 def test_an_unfinished_study_has_chosen_nothing(search, tmp_path):

@@ -163,7 +163,8 @@ class ProbeParams(BaseModel):
         Literal["subject", "epoch"], Field(description="whether label_fraction counts people or epochs")
     ] = "subject"
     probe_steps: Annotated[
-        int | None, Field(ge=1, description="the steps of the mlp and finetune probes; by default 10 passes")
+        int | None,
+        Field(ge=1, description="a trained probe's steps; by default 10 passes, or for sequence up to 2,000"),
     ] = None
     probe_scaling: Annotated[
         Literal["none", "night"],

@@ -14,7 +14,7 @@ class Examples(NamedTuple):
 
     Attributes:
         rows: Indices into the recording's stored epochs, of shape n, or n × k if an example has k epochs.
-        target: The target of each example, of shape n.
+        target: The target of each example, of shape n, or n × k if each epoch has one.
     """
 
     rows: np.ndarray
@@ -119,6 +119,39 @@ class Labelled:
         """
         scored = stage >= 0
         return Examples(neighbours(clock, self.context - 1)[scored], stage[scored].astype(np.int64))
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Makes examples of consecutive epochs around a scored one, with the stages of all.
+
+    Attributes:
+        length: The number of epochs in a window. At a gap or an end the nearest one is repeated, without its stage.
+    """
+
+    length: int
+
+    def around(self, middles: np.ndarray, clock: np.ndarray, stage: np.ndarray) -> Examples:
+        """Returns the windows around these rows. `rows` and the targets are both of shape n × `length`."""
+        before = self.length // 2
+        rows = neighbours(clock, before, self.length - 1 - before)[middles]
+        is_repeated = rows != middles[:, None] + np.arange(self.length) - before
+        return Examples(rows, np.where(is_repeated, -1, stage[rows]).astype(np.int64))
+
+    def draw(self, clock: np.ndarray, stage: np.ndarray, rng: np.random.Generator) -> Examples:
+        """Returns a window for each `length` scored epochs, around one of them at random.
+
+        Args:
+            clock: Each stored epoch's index from the recording's start, in rising order, of shape E.
+            stage: Each epoch's sleep stage, or −1 if it is unscored, of shape E.
+            rng: The source of randomness.
+
+        Returns:
+            `rows` and targets of shape n × `length`.
+        """
+        scored = np.flatnonzero(stage >= 0)
+        starts = np.arange(0, len(scored), self.length)
+        return self.around(scored[rng.integers(starts, np.minimum(starts + self.length, len(scored)))], clock, stage)
 
 
 @dataclass(frozen=True)

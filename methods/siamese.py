@@ -16,6 +16,14 @@ from methods.params import Earlier, InRecipe, TrainingParams, subset_of
 from methods.recipe import is_in_recipe
 from methods.signal import Batch, SignalSpec
 
+ChannelDropout = Annotated[float, Field(ge=0, le=1, description="the chance that a view loses a channel; it keeps one")]
+Ema = Annotated[float, Field(ge=0, le=1, description="how slowly the network's averaged copy follows it; 1 is never")]
+EmaSchedule = Annotated[
+    Literal["constant", "linear", "cosine"],
+    Field(description="how ema rises to 1 by the last step, if it does"),
+    InRecipe(),
+]
+
 
 class SiameseParams(TrainingParams):
     """Holds the hyperparameters that choose ContraWR's augmentations."""
@@ -27,20 +35,14 @@ class SiameseParams(TrainingParams):
         Literal["sleep-edf", "shhs", "mgh"],
         Field(description="the cohort whose filter bands and noise levels are used"),
     ] = "sleep-edf"
+    channel_dropout: Annotated[ChannelDropout, Earlier(0.0, until=3)] = 0
 
 
 class MomentumParams(SiameseParams):
     """Adds the decay rate of the target network's exponential moving average (EMA)."""
 
-    ema: Annotated[
-        float, Field(ge=0, le=1, description="how slowly the network's averaged copy follows it; 1 is never")
-    ] = 0.9995
-    ema_schedule: Annotated[
-        Literal["constant", "linear", "cosine"],
-        Field(description="how ema rises to 1 by the last step, if it does"),
-        InRecipe(),
-        Earlier("constant", until=3),
-    ] = "constant"
+    ema: Ema = 0.9995
+    ema_schedule: Annotated[EmaSchedule, Earlier("constant", until=3)] = "constant"
 
 
 class Siamese(Method):
@@ -51,8 +53,12 @@ class Siamese(Method):
 
     def __init__(self, params: SiameseParams, signal: SignalSpec) -> None:
         super().__init__(params, signal)
-        self.projector = mlp(self.encoder.dim, self.encoder.dim, self.encoder.dim)
-        self.augment = OneOfFour(signal, params.augmentations, params.augmentation_strength)
+        self.projector = self.make_projector()
+        self.augment = OneOfFour(signal, params.augmentations, params.augmentation_strength, params.channel_dropout)
+
+    def make_projector(self) -> nn.Module:
+        """Returns the layers between the embedding and the loss."""
+        return mlp(self.encoder.dim, self.encoder.dim, self.encoder.dim)
 
     @classmethod
     def ablations(cls, signal: SignalSpec) -> list[dict[str, Any]]:
@@ -63,7 +69,8 @@ class Siamese(Method):
 
     def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
         """Returns the enabled augmentations by name."""
-        return {name: getattr(self.augment, name) for name in self.augment.enabled}
+        names = [*self.augment.enabled, *(["channel_dropout"] if self.params.channel_dropout else [])]
+        return {name: getattr(self.augment, name) for name in names}
 
     def project(self, batch: Batch) -> Tensor:
         """Augments the batch afresh, and returns its B × D projections by the online encoder and projector."""

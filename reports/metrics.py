@@ -58,20 +58,28 @@ def _f1_of_stage(index: int, confusion: np.ndarray) -> np.ndarray:
 
 
 Metric = Callable[[np.ndarray], np.ndarray]
+#: By the name of its metric, each stage.
+STAGE_METRICS = {f"f1_{stage.lower()}": stage for stage in STAGES}
 METRICS: dict[str, Metric] = {
     "accuracy": accuracy,
     "balanced_accuracy": balanced_accuracy,
     "macro_f1": macro_f1,
     "kappa": kappa,
-    **{f"f1_{stage}": partial(_f1_of_stage, index) for index, stage in enumerate(STAGES)},
+    **{name: partial(_f1_of_stage, index) for index, name in enumerate(STAGE_METRICS)},
 }
-#: The metrics that a study can optimise and test, with the names that pages give them.
-METRIC_TITLES = {
+#: The names that pages give the metrics of all stages together, and every metric that a study can optimise and test.
+OVERALL_METRICS = {
     "macro_f1": "macro-F1",
     "accuracy": "accuracy",
     "balanced_accuracy": "balanced accuracy",
     "kappa": "κ",
 }
+METRIC_TITLES = OVERALL_METRICS | {name: f"F1 of {stage}" for name, stage in STAGE_METRICS.items()}
+
+
+def logged_name(metric: str) -> str:
+    """Returns a metric's name in MLflow, where a stage keeps its capitals. `results.csv` has both forms."""
+    return f"f1_{STAGE_METRICS[metric]}" if metric in STAGE_METRICS else metric
 
 
 def metric_name(text: str) -> str:

@@ -12,7 +12,8 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from reports.formatting import format_params
-from reports.metrics import METRIC_TITLES, METRICS
+from reports.metrics import METRICS, OVERALL_METRICS, logged_name
+from reports.nights import NightSummaries, calibration_error
 from reports.targets import MAE, TargetScores, is_target_metric
 
 #: Named arrays, as a `.npz` file holds them.
@@ -240,6 +241,7 @@ class RunResult(FrozenModel):
     #: The commonest stage among its training labels.
     majority_stage: int = Field(default=0, alias="majority")
     outcomes: Outcomes = {}
+    nights: NightSummaries | None = None
     #: Whether its stored probe gives what the fitted one did. One of the user's may not.
     can_be_restored: bool = True
     #: While it waits for its probe: the folder with its network's features, and their size.
@@ -290,9 +292,9 @@ class RunResult(FrozenModel):
                         yield f"age_and_sex_{prefix}_{task}", scores.with_predictions(scores.by_age_and_sex).value()
                     continue
                 values = scores.metrics()
-                names = values if task == STAGING and group in ("validation", "test") else METRIC_TITLES
+                names = values if task == STAGING and group in ("validation", "test") else OVERALL_METRICS
                 prefix = prefix if task == STAGING else f"{task}_{prefix}"
-                yield from ((f"{prefix}_{name}", values[name]) for name in names)
+                yield from ((f"{prefix}_{logged_name(name)}", values[name]) for name in names)
 
     def metrics(self) -> dict[str, float]:
         """Returns every finite number that the run has produced, by its name in `results.csv` and MLflow."""
@@ -304,6 +306,8 @@ class RunResult(FrozenModel):
             metrics["train_s"] = self.train_s
             metrics["data_wait_share"] = self.wait_s / self.train_s
         metrics |= self._outcome_metrics()
+        if self.nights:
+            metrics["test_calibration_error"] = calibration_error(np.array(self.nights.reliability))
         return {name: value for name, value in metrics.items() if np.isfinite(value)}
 
 

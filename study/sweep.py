@@ -60,7 +60,10 @@ def _add_answer_flags(add: Callable[..., object]) -> None:
     add("--tune", action=_KeyValueAction, metavar="KEY=a,b,c", help="use the best of these values at every setting")
     add("--groups", action=_KeyValueAction, metavar="train=F,validation=F,test=F", help="each group's share of people")
     add("--split", metavar="FILE", help="a JSON file that lists the people in pretext, train, validation and test")
-    add("--metric", help="the score: macro_f1 (default), accuracy, balanced_accuracy, kappa, COLUMN_auroc, COLUMN_mae")
+    add(
+        "--metric",
+        help="the score: macro_f1 (default), accuracy, balanced_accuracy, kappa, f1_w to f1_rem, or a target's",
+    )
     add("--negligible", type=float, metavar="D", help="a difference below this is too small to matter (default: 0.01)")
 
 

@@ -73,7 +73,9 @@ def test_the_how_to_for_a_paper_ends_in_a_compiled_table(tiny, tmp_path, monkeyp
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_no_cell_of_a_table_is_a_paragraph(page):
-    cells = [cell for line in page.read_text().splitlines() if line.lstrip().startswith("|") for cell in line.split(" | ")]
+    cells = [
+        cell for line in page.read_text().splitlines() if line.lstrip().startswith("|") for cell in line.split(" | ")
+    ]
     assert [cell for cell in cells if len(cell.split()) > 50] == []
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from methods.augmentations.channels import drop_channels
 from methods.augmentations.noise import high_noise, low_noise, peak_to_peak
 from methods.signal import SignalSpec
 
@@ -72,6 +73,7 @@ class OneOfFour(nn.Module):
         signal: The channel count and sampling rate.
         enabled: The transforms to draw from, joined by `+`.
         strength: The cohort whose settings to use, as a key of `STRENGTHS`.
+        dropout: The chance that a channel is then set to zero.
 
     Raises:
         ValueError: If none of the enabled transforms suits the signal.
@@ -83,8 +85,11 @@ class OneOfFour(nn.Module):
     #: If set, every transform is computed for every epoch, so that no shape depends on a draw.
     traceable = False
 
-    def __init__(self, signal: SignalSpec, enabled: str = "+".join(TRANSFORMS), strength: str = "sleep-edf"):
+    def __init__(
+        self, signal: SignalSpec, enabled: str = "+".join(TRANSFORMS), strength: str = "sleep-edf", dropout: float = 0
+    ):
         super().__init__()
+        self.dropout = dropout
         self.enabled = [name for name in enabled.split("+") if name in usable_transforms(signal)]
         if enabled != "none" and not self.enabled:
             lacks = "has only one" if signal.channels == 1 else "has no left and right of one kind"
@@ -100,7 +105,16 @@ class OneOfFour(nn.Module):
         self.register_buffer("is_eeg", torch.tensor(signal.is_kind("eeg"))[:, None], persistent=False)
 
     def forward(self, signal: Tensor) -> Tensor:
-        """Returns an augmented view of B × C × N epochs, with one randomly chosen transform applied to each epoch."""
+        """Returns an augmented view of B × C × N epochs."""
+        view = self._transform(signal)
+        return self.channel_dropout(view) if self.dropout else view
+
+    def channel_dropout(self, signal: Tensor) -> Tensor:
+        """Sets some channels of each epoch to zero."""
+        return drop_channels(signal, self.dropout)
+
+    def _transform(self, signal: Tensor) -> Tensor:
+        """Applies one randomly chosen transform to each epoch."""
         if not self.enabled:
             return signal
         if self.traceable:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from reports.formatting import format_value
-from reports.metrics import METRIC_TITLES, STAGES, score_title
+from reports.metrics import METRIC_TITLES, STAGE_METRICS, score_title
 from reports.page import latex
 from reports.page.figures.style import figure_to_bytes, fit_to_column
 from reports.page.method_sentences import describe_candidates, describe_chosen
@@ -18,7 +18,7 @@ from reports.statistics.choices import selection_of, selections_of
 from reports.statistics.estimates import Spread
 
 #: By metric, the heading of its column.
-COLUMNS = {"accuracy": "Accuracy", "macro_f1": "Macro-F1", "kappa": "κ"} | {f"f1_{stage}": stage for stage in STAGES}
+COLUMNS = {"accuracy": "Accuracy", "macro_f1": "Macro-F1", "kappa": "κ"} | STAGE_METRICS
 MAIN = r"""% Compile with: latexmk -pdf main
 \documentclass{article}
 \usepackage[T1]{fontenc}

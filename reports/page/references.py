@@ -20,6 +20,9 @@ _BY_METHODS = {
     "barlow-twins": "Zbontar et al. 2021",
     "ts-tcc": "Eldele et al. 2021",
     "masked": "after Chien et al. 2022",
+    "dino": "Caron et al. 2021",
+    "lejepa": "Balestriero and LeCun 2025",
+    "cross-modal": "after Thapa et al. 2024",
     "deepsleepnet": "Supratak et al. 2017",
     "hand-features": "after Vallat and Walker 2021",
 }

@@ -3,6 +3,10 @@ Akiba et al. 2019:
   author: Takuya Akiba and Shotaro Sano and Toshihiko Yanase and Takeru Ohta and Masanori Koyama
   title: "Optuna: a next-generation hyperparameter optimization framework"
   booktitle: KDD
+Balestriero and LeCun 2025:
+  author: Randall Balestriero and Yann LeCun
+  title: "LeJEPA: provable and scalable self-supervised learning without the heuristics"
+  howpublished: arXiv:2511.08544
 Banville et al. 2020:
   author: Hubert Banville and Omar Chehab and Aapo Hyvärinen and Denis-Alexander Engemann and Alexandre Gramfort
   title: Uncovering the structure of clinical EEG signals with self-supervised learning
@@ -11,6 +15,10 @@ Bardes, Ponce and LeCun 2022:
   author: Adrien Bardes and Jean Ponce and Yann LeCun
   title: "VICReg: variance-invariance-covariance regularization for self-supervised learning"
   booktitle: ICLR
+Caron et al. 2021:
+  author: Mathilde Caron and Hugo Touvron and Ishan Misra and others
+  title: Emerging properties in self-supervised vision transformers
+  booktitle: ICCV
 Chen and He 2021:
   author: Xinlei Chen and Kaiming He
   title: Exploring simple Siamese representation learning
@@ -63,6 +71,10 @@ Supratak et al. 2017:
   author: Akara Supratak and Hao Dong and Chao Wu and Yike Guo
   title: "DeepSleepNet: a model for automatic sleep stage scoring based on raw single-channel EEG"
   journal: IEEE Transactions on Neural Systems and Rehabilitation Engineering 25(11)
+Thapa et al. 2024:
+  author: Rahul Thapa and Bryan He and Magnus Ruud Kjaer and Hyatt Moore and Gauri Ganjoo and Emmanuel Mignot and James Zou
+  title: "SleepFM: multi-modal representation learning for sleep across brain activity, ECG and respiratory signals"
+  booktitle: ICML
 Vallat and Walker 2021:
   author: Raphael Vallat and Matthew P. Walker
   title: An open-source, high-performance tool for automated sleep staging

@@ -22,6 +22,7 @@ from reports.page.sections.protocol import protocol_section
 from reports.page.sections.published import published_section
 from reports.page.sections.transfer import other_cohorts_section, targets_section
 from reports.page.sections.tuned import tuned_section
+from reports.page.sections.whole_nights import whole_nights_section
 from reports.page.summary import make_summary, what_to_do_next
 from reports.page.tables import Table
 from reports.page.terms import TERMS, Term, parameter_terms, terms_in
@@ -32,6 +33,7 @@ LAST_SECTIONS = (comparison_section, published_section)
 FOLDED_SECTIONS = (
     tuned_section,
     stages_section,
+    whole_nights_section,
     embedding_section,
     training_section,
     protocol_section,
@@ -174,5 +176,7 @@ def render(inputs: ReportInputs) -> dict[str, str | bytes]:
     )
     blocks = [figure, *(block for section in sections + folded for block in section.blocks)]
     figures = [block for block in blocks if isinstance(block, CaptionedFigure)]
-    for_paper = [one for one in figures if one is figure or one.name.startswith(("overview", "confusion"))]
+    for_paper = [
+        one for one in figures if one is figure or one.name.startswith(("overview", "confusion", "bland-altman"))
+    ]
     return files | paper_files(report, for_paper)

@@ -184,6 +184,7 @@ class Arm:
         """Returns a control that trains nothing, with these outcomes in place of each run's."""
         identity = {"method": method, "arm": method, "title": title, "role": "control", "status": "finished"}
         untrained = {"overrides": {}, "control_arms": {}, "steps": 0, "epochs_seen": 0, "train_s": 0, "diagnostics": {}}
+        untrained["nights"] = None
         pairs = zip(self.runs, outcomes, strict=True)
         return replace(self, runs=[run.replace(**identity, **untrained, outcomes=own) for run, own in pairs])
 

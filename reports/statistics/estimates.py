@@ -34,7 +34,9 @@ class Estimate:
 
     @property
     def decimals(self) -> int:
-        """The number of decimals to show: two if the interval is wide, else three."""
+        """The number of decimals to show: three if the interval is narrow, two if it is wide, and one for minutes."""
+        if self.high - self.low > 3:
+            return 1
         return 2 if self.high - self.low > 0.03 else 3
 
     def format(self, sign: str = "") -> str:

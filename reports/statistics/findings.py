@@ -20,6 +20,7 @@ Topic = Literal[
     "addition",  # hand features with an embedding against hand features alone
     "methods",  # one method against another
     "difference",  # any one arm against another
+    "probe",  # a method against another, or against hand features, under one of several probes
     "tuning",  # a search's winner against the base setting
     "ablation",  # a method without one of its parts against the whole method
     "scratch",  # pretraining against supervised training from scratch

@@ -1,9 +1,11 @@
 """Asks a study's questions of its results, and so makes its findings."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
 
+from reports.metrics import STAGE_METRICS
 from reports.statistics.arms import Arm
 from reports.statistics.diagnosis import diagnose
 from reports.statistics.effects import measure_effect, parameter_curves
@@ -72,6 +74,15 @@ def effect_findings(results: StudyResults) -> Iterator[Finding]:
         )
 
 
+def _stage_scores(results: StudyResults) -> Iterator[Finding]:
+    """Yields each method's and control's F1 of each stage that the test people have."""
+    metrics = [metric for metric in STAGE_METRICS if metric != results.metadata.metric]
+    for arm in (arm for arm in results.main_arms if results.metadata.has_stages and not arm.predicts_one_stage):
+        for of_stage in (Arm(arm.runs, metric) for metric in metrics):
+            if not math.isnan(of_stage.test.score()):
+                yield replace(Finding.of_score(of_stage), is_further=True)
+
+
 def _best_first(arms: list[Arm]) -> list[Arm]:
     """Sorts arms by falling validation score, or by test score if there are no validation people."""
     has_validation = all(arm.validation for arm in arms)
@@ -106,4 +117,4 @@ def make_findings(results: StudyResults) -> list[Finding]:
 
     for arm in dict.fromkeys([*results.main_arms, *results.arms.values()]):
         findings.append(Finding.of_score(arm, results.test_estimate(arm)))
-    return [*findings, *further_scores(results)]
+    return [*findings, *further_scores(results), *_stage_scores(results)]

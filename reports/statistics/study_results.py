@@ -9,6 +9,7 @@ import numpy as np
 
 from reports.formatting import value_sort_key
 from reports.metadata import StudyMetadata
+from reports.metrics import STAGE_METRICS
 from reports.runs import Run
 from reports.statistics.arms import Arm, join_folds, make_arms
 from reports.statistics.confusion import ConfusionMatrices
@@ -114,9 +115,13 @@ class StudyResults:
         arms = (self.plan.representative_arm(self, method) for method in self.metadata.methods)
         return [arm for arm in arms if arm]
 
+    def tuned_count(self, arm: Arm) -> int:
+        """Returns how many settings `--tune` chose an arm from."""
+        return len(self._tuning_candidates.get(arm.first_run.arm, [arm]))
+
     def candidate_count(self, arm: Arm) -> int:
         """Returns how many settings an arm was selected from, on the very seeds that it is tested on."""
-        tuned = len(self._tuning_candidates.get(arm.first_run.arm, [arm]))
+        tuned = self.tuned_count(arm)
         if self.plan.crosses_parameters and arm.validation:
             return tuned * len(self.arms_of(arm.first_run.method))
         return tuned
@@ -264,6 +269,6 @@ def _constant_prediction_estimate(arm: Arm) -> Estimate:
     stage_count = np.count_nonzero(arm.test.matrices.sum((0, 1, 3)))
     if arm.metric == "macro_f1":  # every stage but one has an F1 of 0
         return estimate.clipped(0, 1 / stage_count)
-    if arm.metric == "accuracy":
+    if arm.metric == "accuracy" or arm.metric in STAGE_METRICS:
         return estimate
     return Estimate(estimate.value)  # κ and balanced accuracy are the same for any people

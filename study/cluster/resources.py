@@ -162,9 +162,10 @@ class Allocation:
 
     @property
     def per_trial_text(self) -> str:
-        """One trial's resources in words, such as `2 × 4 CPU and 1 GPU under Ray Train`."""
+        """One trial's resources in words, such as `2 workers of 4 CPU and 1 GPU, under Ray Train`."""
         worker = f"{self.reserved_cpus:g} CPU and {self.gpus:g} GPU" if self.gpus else f"{self.cpus} CPU"
-        return f"{self.workers} × {worker} under Ray Train" if self.ray_train else worker
+        workers = f"{self.workers} workers of " if self.workers > 1 else ""
+        return f"{workers}{worker}, under Ray Train" if self.ray_train else worker
 
     def __str__(self) -> str:
         probes = f" Probes run beside them, on {self.spare_cpus:g} CPU." if self.gpus and self.spare_cpus else ""

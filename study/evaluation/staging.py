@@ -10,6 +10,7 @@ from methods.base import Method
 from methods.signal import N_STAGES
 from reports.runs import RunSpec, Scores
 from study.evaluation.embedding import Features, check_not_degenerate, embed_recordings
+from study.evaluation.nights import StagedRecording
 from study.plans.batch_order import TrainingRecording
 from study.plans.data import StudyData
 from study.plans.other_cohorts import OtherCohort
@@ -28,15 +29,22 @@ GROUPS = ("train", "validation", "test")
 HELD_OUT_GROUPS = ("validation", "test")
 
 
-def confusion_by_person(probe: Probe, features: Features, entries: list[RecordingEntry]) -> Scores | None:
-    """Stages these recordings, and returns a confusion matrix for each of their people, or None if there are none."""
-    confusions: dict[str, np.ndarray] = {}
+def stage_recordings(probe: Probe, features: Features, entries: list[RecordingEntry]) -> list[StagedRecording]:
+    """Returns each recording with the probabilities that a probe gives its epochs."""
+    staged = []
     for entry in entries:
         probe.on_progress()
+        staged.append((entry, probe.probabilities(features[entry.name], entry.epoch_numbers())))
+    return staged
+
+
+def confusion_by_person(staged: list[StagedRecording]) -> Scores | None:
+    """Returns a confusion matrix for each person of these recordings, or None if there are none."""
+    confusions: dict[str, np.ndarray] = {}
+    for entry, probabilities in staged:
         true = entry.stages()
-        predicted = probe.probabilities(features[entry.name], entry.epoch_numbers()).argmax(1)
         confusion = confusions.setdefault(entry.subject, np.zeros((N_STAGES, N_STAGES), int))
-        np.add.at(confusion, (true[true >= 0], predicted[true >= 0]), 1)
+        np.add.at(confusion, (true[true >= 0], probabilities.argmax(1)[true >= 0]), 1)
     if not confusions:
         return None
     return Scores(subjects=list(confusions), confusion=[confusion.tolist() for confusion in confusions.values()])
@@ -60,7 +68,8 @@ class _Nights(Sequence[Night]):
         self.probe.on_progress()
         entry = self.entries[index]
         arrays = self.features[entry.name], entry.epoch_numbers(), self.labels[entry.name]
-        features, epoch_numbers, stages = (torch.tensor(array, device=self.probe.device) for array in arrays)
+        device = self.probe.device if self.probe.frozen else None
+        features, epoch_numbers, stages = (torch.tensor(array, device=device) for array in arrays)
         return Night(self.probe.scaled(features), epoch_numbers.long(), stages.long())
 
 
@@ -136,9 +145,14 @@ class Evaluator:
         """Fits the probe that `params` name to the labelled nights' features."""
         with seeded(self.spec.seed):
             probe = make_probe(params, next(iter(features.values())).shape[1], self.worker.device)
-            probe.on_progress = self.on_progress
-            probe.fit(_Nights(probe, features, self))
+            self._fit_to_nights(probe, features)
         return probe
+
+    def _fit_to_nights(self, probe: Probe, features: Features) -> None:
+        """Fits a probe to the labelled nights' features."""
+        probe.on_progress = self.on_progress
+        probe.people = [entry.subject for entry in self.labelled_recordings]
+        probe.fit(_Nights(probe, features, self))
 
     def fit(self, features: Features, weights: StateDict, entries: list[RecordingEntry]) -> Fitted:
         """Fits the run's probe to the training labels.
@@ -159,7 +173,9 @@ class Evaluator:
         assert isinstance(probe, Head)
         network = build_network(spec.network_method, spec.network_params, self.data.signal, spec.seed)
         load_state(network, weights)
-        network = probe.attach(network).to(probe.device).eval()
+        network = probe.attach(network)
+        self._fit_to_nights(probe, features)
+        network.to(probe.device).eval()
         if not isinstance(probe, FineTuning):
             return Fitted(probe, features)
         steps = probe.steps(int(self.label_counts.sum()))
@@ -171,5 +187,7 @@ class Evaluator:
 
     def score(self, probe: Probe, features: Features, *groups: str) -> dict[str, Any]:
         """Returns a confusion matrix for each person, by group of the split. An empty group is left out."""
-        scored = {group: confusion_by_person(probe, features, self.recordings(group)) for group in groups}
+        scored = {
+            group: confusion_by_person(stage_recordings(probe, features, self.recordings(group))) for group in groups
+        }
         return {group: scores for group, scores in scored.items() if scores}

@@ -20,8 +20,9 @@ from study.common.locations import Location
 from study.common.stages import EPOCH_S, PROBABILITY_COLUMNS
 from study.common.terminal import print_line, print_table
 from study.evaluation.model import load_model, restore_stager
+from study.evaluation.nights import sleep_statistics
+from study.inference.annotations import to_edf_annotations
 from study.inference.selection import check_can_stage, select_run
-from study.inference.sleep_statistics import sleep_statistics, to_edf_annotations
 from study.ingest.cohorts.discover import find_recordings_by_name, list_files
 from study.ingest.epochs import Montage, cut_night
 from study.ingest.recordings.channels import check_unit

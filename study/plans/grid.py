@@ -9,10 +9,12 @@ from reports.page.answers import (
     answer_effects,
     findings_about,
 )
+from reports.page.sections.probes import probes_section
 from reports.page.sections.sensitivity import sensitivity_section
 from reports.statistics.arms import Arm
 from reports.statistics.findings import Finding
 from reports.statistics.interactions import best_value_changes, measure_interaction, two_way_table
+from reports.statistics.probes import probe_findings
 from reports.statistics.questions import effect_findings, group_for_effects
 from reports.statistics.selection import best_in_each_fold, largest
 from reports.statistics.study_results import StudyResults
@@ -58,7 +60,7 @@ class Grid(Plan):
     crosses_parameters = True
     measures_effects = True
     needs_several_settings = False
-    sections = (sensitivity_section,)
+    sections = (probes_section, sensitivity_section)
 
     def settings(self, space: ParameterSpace) -> Settings:
         """Returns every combination of the varied parameters' values."""
@@ -73,8 +75,8 @@ class Grid(Plan):
 
     @classmethod
     def findings(cls, results: StudyResults) -> list[Finding]:
-        """Returns the effect of each parameter, and the interaction of each pair."""
-        return [*effect_findings(results), *_interaction_findings(results)]
+        """Returns each parameter's effect, each pair's interaction, and the comparisons under each probe."""
+        return [*effect_findings(results), *_interaction_findings(results), *probe_findings(results)]
 
     @classmethod
     def answer(cls, results: StudyResults, findings: list[Finding]) -> Answer | None:

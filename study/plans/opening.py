@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from reports.metrics import STAGE_METRICS, STAGES
 from reports.targets import is_target_metric
 from study.common.channels import canonical_name
 from study.common.errors import StudyError, join_names
@@ -176,6 +177,16 @@ def _make_splits(config: StudyConfig, data: StudyData) -> list[Split]:
     return splits
 
 
+def _check_stage_can_be_scored(config: StudyConfig, data: StudyData) -> None:
+    """Raises StudyError if the metric is one stage's F1, and those who test or choose have none of that stage."""
+    stage = STAGE_METRICS.get(config.metric)
+    groups = [("test", [person for split in data.splits for person in split.test])]
+    groups += [("validation", split.validation) for split in data.splits if split.validation]
+    for group, people in groups:
+        if stage and not any(data.cohort.subjects[person][STAGES.index(stage)] for person in people):
+            raise StudyError(f"--metric {config.metric}: the {group} people have no {stage}. Give another split.")
+
+
 def _check_targets_can_be_scored(config: StudyConfig, data: StudyData) -> None:
     """Raises StudyError if the split leaves too few people to fit or to score a target's probe."""
     folds = range(len(data.splits))
@@ -300,6 +311,7 @@ def open_data(config: StudyConfig, workspace: Location, download: bool = True) -
         notes=notes,
     )
     data = replace(data, splits=_make_splits(config, data))
+    _check_stage_can_be_scored(config, data)
     _check_targets_can_be_scored(config, data)
     others = []
     for name, source in zip(cohort_names(config.test_data), config.test_data, strict=True):

@@ -93,6 +93,8 @@ class Probe(nn.Module):
     frozen: ClassVar[bool] = True
     #: Where it is, and where the nights that it is given are.
     device = torch.device("cpu")
+    #: Whose each of the nights is that `fit` is given, if that is known.
+    people: Sequence[str] = ()
 
     def __init__(self, params: Any, dimensions: int) -> None:
         super().__init__()

@@ -10,15 +10,15 @@ from methods.params import Earlier
 from study.probes.logistic import Logistic
 
 
-def _mean_of_side(features: Tensor, epoch_numbers: Tensor, count: int, direction: int) -> Tensor:
-    """Returns the mean of the `count` epochs on one side of each. At a gap or an end, the nearest one is repeated."""
-    rows = torch.arange(features.shape[0])
+def rows_on_side(epoch_numbers: Tensor, count: int, direction: int) -> list[Tensor]:
+    """Returns the rows of the `count` epochs on one side of each. At a gap or an end, the nearest one is repeated."""
+    rows = torch.arange(epoch_numbers.shape[0], device=epoch_numbers.device)
     sides = []
     for _ in range(count):
-        further = (rows + direction).clamp(0, features.shape[0] - 1)
+        further = (rows + direction).clamp(0, epoch_numbers.shape[0] - 1)
         rows = torch.where(epoch_numbers[further] == epoch_numbers[rows] + direction, further, rows)
-        sides.append(features[rows])
-    return torch.stack(sides).mean(0)
+        sides.append(rows)
+    return sides
 
 
 class Context(Logistic):
@@ -33,5 +33,5 @@ class Context(Logistic):
 
     def inputs(self, features: Tensor, epoch_numbers: Tensor) -> Tensor:
         """Returns the three side by side."""
-        sides = [_mean_of_side(features, epoch_numbers, self.params.probe_context, way) for way in (-1, 1)]
-        return torch.cat([features, *sides], 1)
+        sides = (rows_on_side(epoch_numbers, self.params.probe_context, way) for way in (-1, 1))
+        return torch.cat([features, *(torch.stack([features[rows] for rows in side]).mean(0) for side in sides)], 1)

@@ -1,6 +1,6 @@
 """The probes that are a network's last layers: a supervised method's own head, and a new one for fine-tuning."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
 from pydantic import Field
@@ -19,14 +19,13 @@ from methods.params import (
 )
 from methods.signal import N_STAGES
 from methods.supervised import FineTuned
-from study.probes.base import Probe, default_steps
+from study.probes.base import Night, Probe, default_steps
 from study.probes.mlp import ProbeBatchSize, ProbeRate
 
 #: The parameters of training that fine-tuning has too, with `probe_` before their names.
 _RECIPE_PARAMS = (
     "lr",
     "weight_decay",
-    "batch_size",
     "optimizer",
     "schedule",
     "warmup_steps",
@@ -58,6 +57,9 @@ class Head(Probe):
         """Takes the head from a network, and returns the network whose features it reads."""
         self.classify = network.classify
         return network
+
+    def fit(self, nights: Sequence[Night]) -> None:
+        """Does nothing, since a head is trained with its network."""
 
     def forward(self, features: Tensor, epoch_numbers: Tensor) -> Tensor:
         """Returns the softmax of the head's logits."""
@@ -101,13 +103,18 @@ class FineTuning(Head):
         if not issubclass(method.Params, NetworkParams):
             raise ValueError("has no weights to fine-tune")
 
+    def recipe(self, batch_size: int) -> tuple[TrainingParams, float, float, int]:
+        """Returns the arguments of `FineTuned` that follow its network and its head."""
+        own = self.params
+        params = TrainingParams(
+            batch_size=batch_size, **{name: getattr(own, f"probe_{name}") for name in _RECIPE_PARAMS}
+        )
+        return params, own.probe_lr * own.probe_head_lr_factor, own.probe_layer_decay, own.probe_frozen_layers
+
     def attach(self, network: Method) -> Method:
         """Returns the network under a new head."""
-        own = self.params
-        params = TrainingParams(**{name: getattr(own, f"probe_{name}") for name in _RECIPE_PARAMS})
         head = nn.Linear(self.dimensions, N_STAGES)
-        head_lr = own.probe_lr * own.probe_head_lr_factor
-        return super().attach(FineTuned(network, head, params, head_lr, own.probe_layer_decay, own.probe_frozen_layers))
+        return super().attach(FineTuned(network, head, *self.recipe(self.params.probe_batch_size)))
 
     def steps(self, labelled_epochs: int) -> int:
         """Returns the number of steps for which the network is trained on so many labelled epochs."""

@@ -19,10 +19,13 @@ PROBES = {
     "logistic-unscaled": "study.probes.logistic:UnscaledLogistic",
     "rectified": "study.probes.logistic:RectifiedLogistic",
     "context": "study.probes.context:Context",
+    "hmm": "study.probes.hmm:HiddenMarkov",
+    "sequence": "study.probes.sequence:Recurrent",
     "mlp": "study.probes.mlp:Perceptron",
     "knn": "study.probes.knn:NearestNeighbours",
     "svm": "study.probes.svm:SupportVectorMachine",
     "finetune": "study.probes.head:FineTuning",
+    "finetune-sequence": "study.probes.sequence:RecurrentFineTuning",
     "head": "study.probes.head:Head",
 }
 #: The parameters of every method that only say how its network is probed.

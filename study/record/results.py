@@ -4,7 +4,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from reports.metadata import StudyMetadata
-from reports.metrics import METRICS
+from reports.metrics import METRICS, logged_name
 from reports.page.tables import to_csv
 from reports.runs import Run
 from study.common.locations import Location
@@ -21,7 +21,8 @@ _LAST_FIELDS = (
     *("device", "precision", "message", "reused_from"),
 )
 _SIZE_COLUMNS = ("parameters", "flops", "subjects_seen", "unique_epochs", "epochs_seen")
-_SCORE_COLUMNS = tuple(f"{group}_{name}" for group in ("val", "test") for name in METRICS)
+_LOGGED_NAMES = {f"{group}_{name}": f"{group}_{logged_name(name)}" for group in ("val", "test") for name in METRICS}
+_SCORE_COLUMNS = tuple(dict.fromkeys([*_LOGGED_NAMES.values(), *_LOGGED_NAMES]))
 
 
 def result_rows(runs: list[Run], metadata: StudyMetadata) -> tuple[list[str], list[list[Any]]]:
@@ -44,7 +45,7 @@ def result_rows(runs: list[Run], metadata: StudyMetadata) -> tuple[list[str], li
     for run, of_run in zip(ended, metrics, strict=True):
         fields = {name: getattr(run, name) for name in (*_FIRST_FIELDS, *_LAST_FIELDS)}
         values = run.used_params | of_run | fields | {"chosen": run.key in chosen, "simulated": metadata.simulated}
-        rows.append([values.get(column) for column in columns])
+        rows.append([values.get(_LOGGED_NAMES.get(column, column)) for column in columns])
     return columns, rows
 
 

@@ -84,9 +84,12 @@ class Status:
         """Returns in words the setting with the best mean validation score so far, that score, and its runs.
 
         The mean of a setting's survivors flatters it. So one with failed runs is named only if all have some.
+        A search's trial counts until its setting has run on fresh seeds.
         """
         metric = self.metadata.get("metric", "macro_f1")
-        rows = [row for row in self.rows if row["role"] != "control"]
+        confirmed = {self._label(row) for row in self.rows if row["role"] == "confirmation"}
+        rows = [row for row in self.rows if row["role"] == "confirmation" or self._label(row) not in confirmed]
+        rows = [row for row in rows if row["role"] != "control"]
         failures = Counter(self._label(row) for row in rows if row["status"] == "failed")
         scores = defaultdict(list)
         for row in rows:

@@ -13,7 +13,8 @@ from study.evaluation.embedding import Features, check_finite, check_not_degener
 from study.evaluation.feature_store import FeatureStore, MissingFeaturesError
 from study.evaluation.figure_samples import embedding_sample, night_sample, spread_sample, stage_sample, to_npz
 from study.evaluation.model import model_content, restore_stager
-from study.evaluation.staging import GROUPS, HELD_OUT_GROUPS, Evaluator, Fitted, confusion_by_person
+from study.evaluation.nights import StagedRecording, summarise_nights
+from study.evaluation.staging import GROUPS, HELD_OUT_GROUPS, Evaluator, Fitted, confusion_by_person, stage_recordings
 from study.evaluation.targets import score_targets
 from study.probes.base import Probe
 from study.probes.knn import NearestNeighbours
@@ -65,16 +66,19 @@ def _with_hand_features(features: Features, evaluator: Evaluator, context: Study
     return collect(entries, (np.hstack([features[entry.name], hand_features[entry.name]]) for entry in entries))
 
 
-def _staging_outcomes(fitted: Fitted, store: FeatureStore, evaluator: Evaluator, context: StudyContext) -> Outcomes:
+def _staging_outcomes(
+    fitted: Fitted, test: list[StagedRecording], store: FeatureStore, evaluator: Evaluator, context: StudyContext
+) -> Outcomes:
     """Returns how a run's probe stages each group and other cohort, and how its further probes stage the test group."""
     spec = evaluator.spec
-    outcomes = {STAGING: evaluator.score(fitted.probe, fitted.features, *HELD_OUT_GROUPS)}
+    outcomes = {STAGING: evaluator.score(fitted.probe, fitted.features, "validation")}
+    outcomes[STAGING]["test"] = confusion_by_person(test)
     for other in context.data.other_cohorts:
         entries = [entry for entry in other.recordings(with_stages=True) if entry.stage_count]
         tuned = fitted.tuned_network
         features = evaluator.embed(tuned, entries, other) if tuned else store.of(other).load(entries)
         check_finite(features)
-        scores = confusion_by_person(fitted.probe, features, entries)
+        scores = confusion_by_person(stage_recordings(fitted.probe, features, entries))
         if scores:
             outcomes[STAGING][other.name] = scores
     if spec.tries_other_scaling:
@@ -121,10 +125,12 @@ def evaluate(run: Run, context: StudyContext, worker: WorkerGroup, on_progress: 
     outcomes: Outcomes = {}
     if data.has_stages:
         fitted = evaluator.fit(features, weights, evaluator.recordings(*GROUPS))
-        outcomes = _staging_outcomes(fitted, store, evaluator, context)
+        test = stage_recordings(fitted.probe, fitted.features, evaluator.recordings("test"))
+        outcomes = _staging_outcomes(fitted, test, store, evaluator, context)
         probe, features, tuned_network = fitted
         weights = tuned_network.state_dict() if tuned_network else weights
         run = run.replace(
+            nights=summarise_nights(test),
             labelled_epochs=int(evaluator.label_counts.sum()),
             labelled_people=len({entry.subject for entry in evaluator.labelled_recordings}),
             majority_stage=int(evaluator.label_counts.argmax()),

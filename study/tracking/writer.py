@@ -8,6 +8,7 @@ from typing import Any
 
 from reports.formatting import format_value
 from reports.metadata import StudyMetadata
+from reports.metrics import logged_name
 from reports.runs import Run
 from reports.targets import MAE
 from study.plans.config import StudyConfig
@@ -60,7 +61,7 @@ def _metric_series(run: Run, metric: str) -> dict[str, dict[int, float]]:
     final = run.metrics()
     if run.status != "finished":  # a pruned run's last probe is no final score, so it stays out of the compare view
         final = {name: value for name, value in final.items() if "val_" not in name}
-    if f"val_{metric}" in final:
+    if f"val_{logged_name(metric)}" in final:
         final[MAIN_METRIC] = run.score(metric, "validation")
     return series | {name: {run.steps: value} for name, value in final.items()}
 
@@ -225,12 +226,13 @@ class MlflowWriter:
 
     def save_view(self) -> None:
         """Saves a view of MLflow's table of runs that shows the scores, averaged by setting. The default shows none."""
-        score = f"metrics.`val_{self.metadata.metric}`"
+        metric = logged_name(self.metadata.metric)
+        score = f"metrics.`val_{metric}`"
         state = {
             "searchFilter": f"tags.{STATUS_TAG} = 'finished'",
             "orderByKey": score,
             "orderByAsc": self.metadata.metric.endswith(MAE),
-            "selectedColumns": [score, f"metrics.`test_{self.metadata.metric}`"],
+            "selectedColumns": [score, f"metrics.`test_{metric}`"],
             "groupBy": {"aggregateFunction": "average", "groupByKeys": [{"mode": "tag", "groupByData": "arm"}]},
         }
         view = {"name": "Scores by arm", "createdAt": self.parent.info.start_time, "state": json.dumps(state)}

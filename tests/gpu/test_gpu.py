@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -150,3 +151,8 @@ def test_the_table_of_speeds(capsys):
         lines += ["", f"contrawr with --compile: {rate:,.0f}; {remark}", "Please send us this table."]
     with capsys.disabled():
         print("\n\n" + "\n".join(lines))
+
+
+def test_torch_finds_the_gpu_if_the_machine_has_one():
+    devices = [] if os.environ.get("CUDA_VISIBLE_DEVICES") == "" else list(Path("/dev").glob("nvidia[0-9]*"))
+    assert HAS_GPU or not devices, f"torch {torch.__version__} cannot use the GPU: check its build and the driver"

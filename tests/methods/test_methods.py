@@ -30,7 +30,7 @@ def batch_for(method, count=4, device="cpu"):
 
 
 def test_part_sizes_are_the_papers():
-    assert len(METHODS) == 28
+    assert len(METHODS) == 31
     assert size(build_network("contrawr", {}, TWO).projector) == 33_024
     assert size(build_network("byol", {}, SignalSpec(2, 125)).predictor) == 131_584
     assert size(build_network("supervised", {}, TWO).head) == 4_293

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from reports.metrics import STAGES
+from reports.metrics import STAGE_METRICS, STAGES
 from reports.page.figures.nights import draw_augmentations, draw_confusion, draw_hypnograms, draw_spectra
 from reports.page.figures.search import draw_curves
 from reports.page.phrases import join_words
@@ -34,9 +34,9 @@ def stages_section(report: Report) -> Section | None:
     section = Section("Stage by stage")
     section.blocks += _confusion_figures(report)
     rows: list[list[object]] = [
-        [arm.short_label, *(Arm(arm.runs, f"f1_{stage}").test.score() for stage in STAGES)] for arm in arms
+        [arm.short_label, *(Arm(arm.runs, metric).test.estimate() for metric in STAGE_METRICS)] for arm in arms
     ]
-    caption = "Test F1 of each stage. A dash is a stage that no test person has."
+    caption = "Test F1 of each stage, with its 95 % interval. A dash is a stage that no test person has."
     section.blocks.append(Table("stages", caption, ["setting", *STAGES], rows))
     sample = report.inputs.best_sample
     if "night_name" in sample:

@@ -1,6 +1,6 @@
 """Builds the section that shows each method's result beside its controls."""
 
-from reports.metrics import METRIC_TITLES
+from reports.metrics import OVERALL_METRICS
 from reports.page.figures.scores import ForestRow, draw_forest
 from reports.page.score_columns import (
     WHY_FOLDS_DIFFER,
@@ -22,11 +22,11 @@ LARGE_GAIN = 0.05
 
 def score_table(report: Report, name: str, caption: str, arms: list[Arm], folded: bool = False) -> Table:
     """Returns a table of these arms' validation score and test scores. A `folded` table has their full labels."""
-    other_metrics = [metric for metric in METRIC_TITLES if metric != report.metadata.metric]
+    other_metrics = [metric for metric in OVERALL_METRICS if metric != report.metadata.metric]
     if not report.metadata.has_stages:
         other_metrics = []
     header = ["setting", "seeds", f"validation {report.metric}", *score_header(report.results)]
-    header += [METRIC_TITLES[metric] for metric in other_metrics]
+    header += [OVERALL_METRICS[metric] for metric in other_metrics]
     rows: list[list[object]] = [
         [
             arm.label if folded else arm.short_label,

@@ -86,6 +86,8 @@ def _find_recordings(
     recordings = find_recordings_by_name(folder, files, notes, has_own_reader)
     if not recordings:
         message = f"{folder} holds no recordings. It should hold EDF, BDF, WFDB, .npz or .h5 files, at any depth."
+        if not files:
+            message += " If it was to hold shards, run `prepare` again."
         if any(path.suffix.lower() in (".pt", ".pth", ".pkl", ".pickle") for path in files):
             message += " Its pickles are not opened, as they can run code: give the files that they were made from."
         raise StudyError(message)

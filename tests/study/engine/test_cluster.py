@@ -215,7 +215,7 @@ def test_the_autoscaler_grows_from_zero_spans_two_nodes_and_shrinks(tiny, tmp_pa
         assert workers() == 0
         options = ["--plan", "grid", "--name", "s", "--workers", 2, "--parallel", 1]
         # No --working-dir: fake nodes would share one copy of it, and the first to leave would delete it.
-        assert "2 × 2 CPU and 1 GPU" in submit(submitting, "contrawr", *options, *QUICK, flags=())
+        assert "2 workers of 2 CPU and 1 GPU" in submit(submitting, "contrawr", *options, *QUICK, flags=())
         assert len({actor["node_id"] for actor in state("actors") if actor["class_name"] == "RayTrainWorker"}) >= 2
         [home] = [node["node_id"] for node in state("nodes") if node["is_head_node"]]
         assert {actor["node_id"] for actor in state("actors") if actor["state"] == "ALIVE"} == {home}

@@ -9,7 +9,7 @@ import pytest
 
 import study
 from reports.metrics import STAGES
-from study.inference.sleep_statistics import sleep_statistics
+from study.evaluation.nights import sleep_statistics
 from study.predict import main
 from tests.support.files import eeg, staged, write_edf
 from tests.support.studies import run_study

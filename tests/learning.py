@@ -32,7 +32,8 @@ def main():
         controls = results.controls_of(arm)
         scores = [one.test.score() for one in (controls["random"], controls["random-start"], arm)]
         print(f"| `{arm.first_run.method}` | {first:.3f} | {last:.3f} |", *(f"{score:.2f} |" for score in scores))
-        learned.append(last < first and scores[2] > scores[1])
+        has_fixed_target = arm.first_run.method != "dino"  # its teacher's targets move, so its loss need not fall
+        learned.append((last < first or not has_fixed_target) and scores[2] > scores[1])
     return 0 if all(learned) else 1
 
 

@@ -21,11 +21,9 @@ _NO_EFFECT_ON_FLOPS = ("steps", "lr", "pretext_subjects", "pretext_hours")
 
 
 def count_parameters(method: Method) -> int:
-    """Returns the number of weights in a method's encoder, without its heads, or 0 if it has no encoder."""
-    encoder = getattr(method, "encoder", None)
-    if not isinstance(encoder, nn.Module):
-        return 0
-    return sum(weight.numel() for weight in encoder.parameters() if not nn.parameter.is_lazy(weight))
+    """Returns the number of weights in a method's `encoder` and its further `encoders`, without its heads."""
+    encoders = [part for name, part in method.named_children() if name in ("encoder", "encoders")]
+    return sum(weight.numel() for weight in nn.ModuleList(encoders).parameters() if not nn.parameter.is_lazy(weight))
 
 
 @functools.lru_cache(maxsize=256)

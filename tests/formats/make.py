@@ -47,7 +47,7 @@ def main(folder):
         made = study.run_sweep(
             "contrawr", data=shards, workspace=workspace, name="study", seeds=1, in_process=True, **SETTINGS
         )
-        rebuilt = shutil.ignore_patterns("report.html", "figures", "tables", "ray.log", ".*")
+        rebuilt = shutil.ignore_patterns("report.html", "figures", "tables", "paper", "scores.csv", "ray.log", ".*")
         shutil.copytree(made, folder / "study", ignore=rebuilt)
     config = folder / "study/study.yaml"
     config.write_text(config.read_text().replace(shards, "../shards"))

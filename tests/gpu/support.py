@@ -44,6 +44,8 @@ class DrawingOnTheCpu(TorchDispatchMode):
 
 def network(name, **params):
     """A small network without dropout, whose kernels draw in another way on each device."""
+    if name == "cross-modal":
+        params["modalities"] = "channels"
     method = make_traceable(build_network(name, {"width": 0.25} | params, SIGNAL))
     for module in method.modules():
         if isinstance(module, nn.Dropout):

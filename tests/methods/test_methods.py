@@ -19,6 +19,10 @@ TRAINED = [name for name in METHODS if method_class(name).trains()]
 ONE, TWO = SignalSpec(1, 100), SignalSpec(2, 100)
 
 
+def for_two_eeg_channels(name):
+    return {"modalities": "channels"} if name == "cross-modal" else {}
+
+
 def size(module):
     return sum(weight.numel() for weight in module.parameters())
 
@@ -42,7 +46,9 @@ def test_part_sizes_are_the_papers():
 @pytest.mark.parametrize("name", TRAINED)
 def test_the_random_control_computes_what_the_untrained_method_does(name, tiny):
     short = {"tau_pos": 3, "tau_neg": 8} if "tau_pos" in method_class(name).Params.model_fields else {}
-    runs = planned(tiny, name, plan="grid", seeds=1, seed=3, set=SMALL | short).initial_runs
+    runs = planned(
+        tiny, name, plan="grid", seeds=1, seed=3, set=SMALL | short | for_two_eeg_channels(name)
+    ).initial_runs
     [control] = [run for run in runs if run.arm == runs[0].control_arms["random"]]
     night = QuantizedEpochs.of(study.load_epochs(tiny, subjects=["sim01"]).signal[:6])
     own, untrained = (

@@ -24,7 +24,8 @@ BASE = SMALL | {
     "segment_length": 4,
     "prediction_steps": 2,
 }
-BASE |= {"sigma": 0.3, "margin": 0.9, "projection": 16, "context": 2}
+BASE |= {"sigma": 0.3, "margin": 0.9, "projection": 16, "context": 2, "modalities": "channels"}
+BASE |= {"teacher_warmup_steps": 3}
 OTHER = {
     "encoder": "stft",
     "width": 0.5,
@@ -69,6 +70,12 @@ OTHER = {
     "accumulate": 2,
     "gain_per": "sample",
     "context": 3,
+    "channel_dropout": 0.9,
+    "prototypes": 16,
+    "teacher_temperature": 0.5,
+    "teacher_warmup_steps": 1,
+    "lambda_sigreg": 0.9,
+    "views": 2,
 }
 
 
@@ -96,7 +103,7 @@ def test_each_parameter_changes_the_weights(tmp_path, tiny, name):
     for key in (
         method_class(name).Params().model_dump().keys()
         - ProbeParams.model_fields.keys()
-        - {"patience", "schedule", "cooldown", "init", "pretext_cohorts", "ema_schedule"}
+        - {"patience", "schedule", "cooldown", "init", "pretext_cohorts", "ema_schedule", "modalities"}
     ):
         other = "jitter" if (name, key) == ("ts-tcc", "augmentations") else OTHER[key]
         assert not torch.equal(base, train(tmp_path / key, tiny, name, {key: other})[1]), key

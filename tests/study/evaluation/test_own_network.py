@@ -11,7 +11,7 @@ from methods.signal import SignalSpec
 from study.common.locations import Location
 from study.shards.manifest import Cohort
 from study.training.network import build_network
-from tests.methods.test_methods import TRAINED, TWO, batch_for
+from tests.methods.test_methods import TRAINED, TWO, batch_for, for_two_eeg_channels
 from tests.support.encoders import build
 from tests.support.studies import SMALL, planned, run_study
 
@@ -21,7 +21,7 @@ ONCE = {"plan": "grid", "seeds": 1}
 
 @pytest.mark.parametrize("name", TRAINED)
 def test_every_method_trains_it(name):
-    method = build_network(name, {"encoder": OWN, "width": 0.25}, TWO)
+    method = build_network(name, {"encoder": OWN, "width": 0.25} | for_two_eeg_channels(name), TWO)
     batch = batch_for(method)
     before = batch.signal.clone()
     method(batch).backward()

@@ -16,7 +16,7 @@ from tests.support.studies import SMALL, outcome, run_study
 
 @pytest.mark.long
 def test_all_methods_score_every_held_out_epoch_once(tmp_path, tiny):
-    settings = SMALL | {"tau_pos": 3, "tau_neg": 8}
+    settings = SMALL | {"tau_pos": 3, "tau_neg": 8, "modalities": "channels"}
     folder = run_study(tmp_path, tiny, list(METHODS), plan="grid", seeds=1, set=settings)
     people = Cohort.open(Location.of(tiny)).subjects
     assert sorted(run.method for run in folder.read_runs() if run.role == "trial") == sorted(METHODS)

@@ -9,14 +9,14 @@ from study.evaluation import embedding
 from study.shards.codec import QuantizedEpochs
 from study.training.network import build_network
 from study.training.worker_group import WorkerGroup
-from tests.methods.test_methods import TRAINED, TWO
+from tests.methods.test_methods import TRAINED, TWO, for_two_eeg_channels
 from tests.support.fake_gpu import FAKE_GPU, HostWaitsError, step_on_fake_gpu
 from tests.support.studies import CPU
 
 
 @pytest.mark.parametrize("name", TRAINED)
 def test_a_step_never_waits_for_the_device_and_reaches_every_weight(name):
-    method = build_network(name, {"width": 0.25}, TWO)
+    method = build_network(name, {"width": 0.25} | for_two_eeg_channels(name), TWO)
     assert step_on_fake_gpu(method, 4).launches > 50
     assert all(weight.grad is not None for weight in method.parameters() if weight.requires_grad)
 

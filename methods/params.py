@@ -231,6 +231,11 @@ class TrainingParams(NetworkParams):
         Field(description="which of several --pretext-data to pretrain on, such as shhs+mesa"),
         Earlier(ALL_COHORTS),
     ] = ALL_COHORTS
+    pretext_epochs: Annotated[
+        Literal["all", "clean"],
+        Field(description="whether pretraining takes all epochs, or leaves out those whose signal is doubtful"),
+        Earlier("all", until=3),
+    ] = "all"
     recordings_per_batch: Annotated[
         int | None,
         Field(ge=1, le=32, description="the most recordings that a batch draws from; by default any"),

@@ -56,6 +56,7 @@ class Supervised(_Classifier):
         weight_decay: WeightDecay = 0
         pretext_subjects: None = Field(default=None, exclude=True)  # it has no pretext group
         pretext_hours: None = Field(default=None, exclude=True)
+        pretext_epochs: Literal["all"] = Field(default="all", exclude=True)
         pretext_cohorts: Literal["all"] = Field(default="all", exclude=True)
 
     def __init__(self, params: Any, signal: SignalSpec) -> None:

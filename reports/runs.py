@@ -33,6 +33,9 @@ UNTRAINED_PARAMS = (
 STAGING = "staging"
 OTHER_SCALING = "other_scaling"
 WITH_HAND_FEATURES = "with_hand_features"
+#: The run's own staging again, of only those test epochs whose signal is clean, or doubtful.
+CLEAN_EPOCHS = "clean"
+DOUBTFUL_EPOCHS = "doubtful"
 #: Below this effective rank, an embedding is said to have nearly collapsed.
 LOW_RANK = 2.0
 

@@ -20,6 +20,7 @@ from reports.page.sections.embedding import embedding_section
 from reports.page.sections.overview import overview_section
 from reports.page.sections.protocol import protocol_section
 from reports.page.sections.published import published_section
+from reports.page.sections.signal_quality import signal_quality_section
 from reports.page.sections.transfer import other_cohorts_section, targets_section
 from reports.page.sections.tuned import tuned_section
 from reports.page.sections.whole_nights import whole_nights_section
@@ -34,6 +35,7 @@ FOLDED_SECTIONS = (
     tuned_section,
     stages_section,
     whole_nights_section,
+    signal_quality_section,
     embedding_section,
     training_section,
     protocol_section,

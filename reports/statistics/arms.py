@@ -211,13 +211,13 @@ class Arm:
 
     def under_scaling(self, by_night: bool) -> "Arm | None":
         """Returns the arm as probed with or without scaling within the night, or None if it was not probed so."""
-        return self._staged_by([STAGING if run.scales_by_night == by_night else OTHER_SCALING for run in self.runs])
+        return self.staged_by([STAGING if run.scales_by_night == by_night else OTHER_SCALING for run in self.runs])
 
     def with_hand_features(self) -> "Arm | None":
         """Returns the arm as probed together with the hand features, or None if it was not probed so."""
-        return self._staged_by([WITH_HAND_FEATURES] * len(self.runs))
+        return self.staged_by([WITH_HAND_FEATURES] * len(self.runs))
 
-    def _staged_by(self, tasks: list[str]) -> "Arm | None":
+    def staged_by(self, tasks: list[str]) -> "Arm | None":
         """Returns the arm with each finished run's test scores from its task here, or None if any is missing."""
         runs = []
         for run, task in zip(self.runs, tasks, strict=True):

@@ -2,13 +2,15 @@
 
 import logging
 import os
+import re
 import secrets
 import signal
 import sys
+import tempfile
 import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import contextmanager, nullcontext, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,8 @@ from study.common.terminal import console
 
 #: Workers reach object stores and user-installed packages through these.
 _LINKED_FROM_HOME = (".aws", ".cache", ".config", ".local")
+#: A socket's path may have 103 bytes, and Ray adds up to 75 to that of its temporary folder.
+MAX_TMPDIR_LENGTH = 28
 
 
 @contextmanager
@@ -72,6 +76,20 @@ def _start_local_ray(ray: Any) -> None:
         ray.init(address="local", num_cpus=usable_cores(), num_gpus=gpus, include_dashboard=False, **loopback_options())
 
 
+@contextmanager
+def _short_temporary_folder() -> Iterator[None]:
+    """Gives Ray a short and plain path to its temporary folder, if that has none. The files stay in that folder."""
+    folder = os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR") or "/tmp"
+    if re.fullmatch(rf"[\w./-]{{1,{MAX_TMPDIR_LENGTH}}}", folder, re.ASCII):
+        yield
+        return
+    target = Path(folder).absolute() / "ray"
+    target.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="ray-", dir="/tmp") as short, temporary_environment({"RAY_TMPDIR": short}):
+        Path(short, "ray").symlink_to(target)
+        yield
+
+
 def _join_cluster(ray: Any, address: str) -> None:
     """Connects to the Ray cluster at this address. Raises StudyError if that fails."""
     if address.startswith("ray://"):
@@ -97,7 +115,7 @@ def ray_session() -> Iterator[Any]:
     if not address:
         settings["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
     on_terminate = signal.getsignal(signal.SIGTERM)
-    with temporary_environment(settings):
+    with temporary_environment(settings), nullcontext() if address else _short_temporary_folder():
         import ray
 
         try:

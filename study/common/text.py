@@ -66,8 +66,23 @@ def decode_text(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").strip("\ufeff\x1a\0")
 
 
-class _UniqueKeyLoader(yaml.SafeLoader):
-    """Loads YAML safely, and refuses a mapping that has the same key twice."""
+class _Loader(yaml.SafeLoader):
+    """Loads YAML safely and without its guesses, and refuses a mapping that has the same key twice."""
+
+    def resolve(self, kind: type[yaml.Node], value: str, implicit: tuple[bool, bool]) -> str:
+        """Returns a node's tag. A value is a number or a truth value only if YAML would write that just so.
+
+        So `1:10`, `032`, `1.10`, `no` and dates stay text, which the field that gets them reads as it does a flag.
+        Whatever `yaml.safe_dump` wrote keeps its meaning.
+        """
+        tag: str = super().resolve(kind, value, implicit)
+        kind_of_value = tag.rpartition(":")[2]
+        if kind_of_value in ("int", "float", "bool"):
+            with suppress(ValueError):
+                meant = self.yaml_constructors[tag](self, yaml.ScalarNode(tag, value))
+                if yaml.representer.SafeRepresenter().represent_data(meant).value == value or value.endswith("inf"):
+                    return tag
+        return tag if kind_of_value in ("map", "seq", "null", "merge") else self.DEFAULT_SCALAR_TAG
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         """Returns the dict for a YAML mapping, and raises a YAML error if a key is repeated."""
@@ -83,6 +98,11 @@ def _dict_with_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(dict(pairs)) < len(pairs):
         raise ValueError("a key is given twice")
     return dict(pairs)
+
+
+def _float_or_text(text: str) -> float | str:
+    """Returns a JSON number as a float, or as its text if that would be lost, as of `1.10`."""
+    return float(text) if repr(float(text)) == text or "e" in text.lower() else text
 
 
 def parse_document(data: bytes, name: object) -> Any:
@@ -103,9 +123,9 @@ def parse_document(data: bytes, name: object) -> Any:
             line = data.count(b"\n", 0, error.start) + 1
             raise StudyError(f"{name}, line {line} is not UTF-8. Save the file as UTF-8.") from error
     with suppress(ValueError):  # JSON is tried first, because YAML would misread some of its escapes
-        return json.loads(text.replace("\n", " "), object_pairs_hook=_dict_with_unique_keys)
+        return json.loads(text.replace("\n", " "), object_pairs_hook=_dict_with_unique_keys, parse_float=_float_or_text)
     try:
-        return yaml.load(text.expandtabs(2), _UniqueKeyLoader)
+        return yaml.load(text.expandtabs(2), _Loader)
     except yaml.YAMLError as error:
         position = getattr(error, "problem_mark", None)
         where = f", line {position.line + 1}" if position else ""

@@ -83,7 +83,7 @@ def _warnings(plan: Plan) -> Iterator[str]:
     """Yields what a reader should know about a study's cohorts and settings before it runs."""
     manifest = plan.data.cohort.manifest
     cohorts = [*plan.data.source_cohorts, *(other.cohort for other in plan.data.other_cohorts)]
-    yield from dict.fromkeys(warning for cohort in cohorts for warning in cohort_warnings(cohort.manifest))
+    yield from dict.fromkeys(warning for cohort in cohorts for warning in cohort_warnings(cohort))
     yield from plan.data.notes
     for space in plan.spaces:
         if plan.config.source and plan.config.chosen_setting(space.name) is None and not plan.is_search:

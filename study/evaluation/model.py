@@ -53,13 +53,18 @@ class Stager(nn.Module):
         features = self.network.summarise(self.network.embed(signal)[context_rows])
         return self.probe(self.probe.scaled(features), epoch_numbers)
 
-    def stage_night(self, signal_uv: np.ndarray, epoch_numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def stage_night(
+        self, signal_uv: np.ndarray, epoch_numbers: np.ndarray, step_uv: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Returns the stage probabilities and the features of a night's epochs, after quantising them to 16 bits.
+
+        With the recorder's `step_uv`, the samples are those that a shard would hold. That matters, as the logarithm of
+        a spectrum magnifies the least rounding where a frequency has next to no power.
 
         If the training nights were standardised after their daytime wake was trimmed, so is this one. Its sleep period
         is found from the predicted stages, in two rounds.
         """
-        features = embed_night(self.network, QuantizedEpochs.of(signal_uv), epoch_numbers, torch.device("cpu"))
+        features = embed_night(self.network, QuantizedEpochs.of(signal_uv, step_uv), epoch_numbers, torch.device("cpu"))
         probabilities = self.probe.probabilities(features, epoch_numbers)
         if not self.probe.scales_by_night or self.trim_wake_minutes is None:
             return probabilities, features

@@ -38,13 +38,20 @@ def stage_recordings(probe: Probe, features: Features, entries: list[RecordingEn
     return staged
 
 
-def confusion_by_person(staged: list[StagedRecording]) -> Scores | None:
-    """Returns a confusion matrix for each person of these recordings, or None if there are none."""
+def confusion_by_person(
+    staged: list[StagedRecording], counts: Callable[[RecordingEntry], np.ndarray] | None = None
+) -> Scores | None:
+    """Returns a confusion matrix for each person of these recordings, or None if there are none.
+
+    If `counts` is given, it says which epochs of a recording count, and people without any are left out.
+    """
     confusions: dict[str, np.ndarray] = {}
     for entry, probabilities in staged:
         true = entry.stages()
-        confusion = confusions.setdefault(entry.subject, np.zeros((N_STAGES, N_STAGES), int))
-        np.add.at(confusion, (true[true >= 0], probabilities.argmax(1)[true >= 0]), 1)
+        rows = (true >= 0) & counts(entry) if counts else true >= 0
+        if rows.any() or not counts:
+            confusion = confusions.setdefault(entry.subject, np.zeros((N_STAGES, N_STAGES), int))
+            np.add.at(confusion, (true[rows], probabilities.argmax(1)[rows]), 1)
     if not confusions:
         return None
     return Scores(subjects=list(confusions), confusion=[confusion.tolist() for confusion in confusions.values()])

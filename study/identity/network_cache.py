@@ -80,6 +80,8 @@ def _training_data_hashes(spec: RunSpec, data: StudyData, window_mib: int) -> di
         hashes["pretext"] = _signal_hashes(entries)
         if spec.params.get("pretext_hours"):
             hashes["people"] = [entry.subject for entry in entries]  # each one's hours are drawn by their name
+        if data.cleaned_channels(spec):
+            hashes["quality"] = [entry.quality for entry in entries]
         if method.reads_labels:
             hashes["stages"] = [entry.hypnogram for entry in entries + data.cohort.recordings_of(split.validation)]
     if data.is_read_in_parts and count_windows(len(entries), data.cohort.size_bytes(entries), window_mib) > 1:

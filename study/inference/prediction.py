@@ -4,6 +4,7 @@ import datetime
 import io
 import math
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +15,9 @@ import pandas as pd
 from reports.metrics import STAGES
 from reports.page.figures.nights import draw_hypnograms
 from reports.page.figures.style import figure_to_bytes
+from reports.page.phrases import count_noun
 from reports.page.tables import to_csv
+from study.common.channels import channel_kinds
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.common.stages import EPOCH_S, PROBABILITY_COLUMNS
@@ -30,7 +33,9 @@ from study.ingest.recordings.formats import open_recording
 from study.ingest.recordings.recording import StartTime
 from study.probes.base import MIN_NIGHT_EPOCHS
 from study.record.folder import StudyFolder
+from study.shards.manifest import CLEAN
 from study.shards.night import Night
+from study.shards.quality import CAUSES, judge_signal
 
 PathLike = str | os.PathLike[str]
 
@@ -84,9 +89,11 @@ class _Predictor:
 
     def _warnings(self, night: Night, probabilities: np.ndarray) -> Iterator[str]:
         """Yields the reasons to doubt the stages that the model gave this night."""
-        flat = int((np.ptp(night.signal_uv, axis=-1) == 0).any(1).sum())
-        if flat:
-            yield f"{flat} epochs have a flat channel, so their stages mean little"
+        channels = self.montage.channels
+        quality, _ = judge_signal(night.signal_uv, channels, channel_kinds(channels, self.montage.aliases))
+        for channel, marks in quality.items():
+            for cause, count in Counter(marks.replace(CLEAN, "")).most_common():
+                yield f"in {count_noun(count, 'epoch')}, {channel} is {CAUSES[cause]}, so the stage means little"
         impossible = [stage for stage, highest in zip(STAGES, probabilities.max(0), strict=True) if highest == 0]
         if impossible:
             yield f"the model gives {', '.join(impossible)} no chance in any epoch; its labels may have had none"
@@ -105,7 +112,7 @@ class _Predictor:
             night = cut_night(recording, self.montage)
         except StudyError as error:
             raise StudyError(f"{path}: {error}") from error
-        probabilities, features = self.stager.stage_night(night.signal_uv, night.epoch_numbers)
+        probabilities, features = self.stager.stage_night(night.signal_uv, night.epoch_numbers, night.step_uv)
         for warning in [*night.notes, *self._warnings(night, probabilities)]:
             print_line(f"{path.name}: {warning}", "yellow")
         return _Prediction(night.epoch_numbers, probabilities, features, recording.start)

@@ -226,14 +226,23 @@ class StudyData:
         cohort = self.pretext_cohort
         hours = spec.params.get("pretext_hours")
         by_person: dict[str, dict[str, np.ndarray]] = {}
+        cleaned_channels = self.cleaned_channels(spec)
         for entry in self.pretext_entries(spec):
-            if hours is None:
-                yield entry, np.arange(entry.epochs)
-                continue
-            if entry.subject not in by_person:
-                by_person[entry.subject] = sample_hours(cohort.recordings_of([entry.subject]), hours, spec.seed)
-            if entry.name in by_person[entry.subject]:
-                yield entry, by_person[entry.subject][entry.name]
+            rows = np.arange(entry.epochs)
+            if hours is not None:
+                if entry.subject not in by_person:
+                    by_person[entry.subject] = sample_hours(cohort.recordings_of([entry.subject]), hours, spec.seed)
+                rows = by_person[entry.subject].get(entry.name, rows[:0])
+            if cleaned_channels:
+                rows = rows[~entry.is_doubtful(cleaned_channels)[rows]]
+            if len(rows):
+                yield entry, rows
+
+    def cleaned_channels(self, spec: RunSpec) -> list[str]:
+        """Returns the channels of the pretext cohort whose doubtful epochs a run leaves out of its pretraining."""
+        if spec.params.get("pretext_epochs") != "clean":
+            return []
+        return [self.pretext_cohort.manifest.channels[index] for index in self.channels_of(spec)]
 
     def pretext_recordings(self, spec: RunSpec) -> list[TrainingRecording]:
         """Returns what a run pretrains on, with labels only if its method reads them."""

@@ -51,11 +51,12 @@ def pool_cohorts(parts: dict[str, Cohort], notes: list[str]) -> PooledCohort:
             notes.append(
                 f"{name} repeats people of an earlier --pretext-data, who count there: {join_names(sorted(repeated))}."
             )
-        entries += [
-            entry.model_copy(update={"name": f"{name}/{entry.name}", "subject": f"{name}/{entry.subject}"})
-            for entry in cohort.manifest.recordings
-            if entry.subject not in repeated
-        ]
+        renamed = dict(zip(cohort.manifest.channels, first.manifest.channels, strict=True))
+        for entry in cohort.manifest.recordings:
+            if entry.subject not in repeated:
+                quality = entry.quality and {renamed[channel]: marks for channel, marks in entry.quality.items()}
+                own = {"name": f"{name}/{entry.name}", "subject": f"{name}/{entry.subject}", "quality": quality}
+                entries.append(entry.model_copy(update=own))
     simulated = any(cohort.manifest.simulated for cohort in parts.values())
     changes = {"cohort": " and ".join(parts), "card": None, "simulated": simulated, "recordings": entries}
     return PooledCohort(first.folder, first.manifest.model_copy(update=changes), parts)

@@ -15,6 +15,7 @@ from methods.samplers import Sampler
 from reports.runs import Role, RunSpec
 from study.common.errors import StudyError
 from study.common.locations import digest
+from study.ingest.cohorts.signal_warnings import check_judged
 from study.plans import migrations
 from study.plans.batch_order import DEFAULT_WINDOW_MIB, BatchOrder
 from study.plans.budget_watch import BudgetWatch
@@ -175,10 +176,13 @@ class RunFactory:
         with_labels = space.method.reads_labels
         hours = spec.params["pretext_hours"]
         seed = spec.seed if wanted_people or hours else None
-        own_data = (spec.fold, spec.params["pretext_cohorts"], wanted_people, hours, seed)
+        cleaned = tuple(data.cleaned_channels(spec))
+        if cleaned:
+            check_judged(data.source_cohorts[1:])
+        own_data = (spec.fold, spec.params["pretext_cohorts"], wanted_people, hours, seed, cleaned)
         if over_own_data:
             return self._count_examples(sampler, data.pretext_rows(spec), with_labels, own_data)
-        if hours and (repr(sampler), own_data) not in self._giving_examples:
+        if (hours or cleaned) and (repr(sampler), own_data) not in self._giving_examples:
             if not any(_example_counts(sampler, data.pretext_rows(spec), with_labels)):
                 return 0
             self._giving_examples.add((repr(sampler), own_data))
@@ -205,7 +209,10 @@ class RunFactory:
         if not examples and space.method.reads_labels:
             raise StudyError(f"{space.name} learns from the pretext group's labels, and that group has none.")
         if not examples:
-            raise StudyError(f"{space.name} can draw no {sampler} from these recordings: they are too short or broken.")
+            cause = (
+                "too little of them is clean" if self.data.cleaned_channels(spec) else "they are too short or broken"
+            )
+            raise StudyError(f"{space.name} can draw no {sampler} from these recordings: {cause}.")
         passes = self.config.passes or space.method.passes
         return params["steps"] or math.ceil(passes * examples / (params["batch_size"] * spec.accumulate))
 

@@ -13,7 +13,7 @@ from reports.metadata import TargetSummary
 from reports.targets import AUROC, MAE
 from study.common.errors import StudyError, join_names
 from study.ingest.cohorts.people_table import PeopleIndex, Row, column_key, describe_columns, read_people_table
-from study.ingest.cohorts.target_values import TargetKind, read_values
+from study.ingest.cohorts.target_values import AGE_COLUMN, TargetKind, read_covariate, read_values
 from study.shards.manifest import Cohort
 
 #: Five-fold cross-validation needs someone of each class in every fold.
@@ -21,7 +21,7 @@ MIN_CLASS_SIZE = 5
 MIN_PEOPLE = 10
 #: A target is said to go with the site if its p-value is below this.
 SITE_P_VALUE = 0.01
-_COVARIATE_COLUMNS = {"age": r"age(_(in_)?(y|yr|yrs|years?))?", "sex": r"(sex|gender)(_\w+)?"}
+_COVARIATE_COLUMNS = {"age": AGE_COLUMN, "sex": r"(sex|gender)(_\w+)?"}
 _SITE_COLUMN = r"(\w+_)?(site|cent(re|er)|clinic|hospital|lab|device|recorder|amplifier|equipment|system)(_?\w+)?"
 Values = dict[str, float | str]
 
@@ -111,14 +111,20 @@ def _columns_like(rows: dict[str, list[Row]], pattern: str) -> list[str]:
     return [key for key in keys if re.fullmatch(pattern, key)]
 
 
-def _covariates(cohort: Cohort, rows: dict[str, list[Row]], column: str, values: Values) -> dict[str, Values]:
+def _covariates(
+    cohort: Cohort, rows: dict[str, list[Row]], column: str, values: Values, notes: list[str]
+) -> dict[str, Values]:
     """Returns the ages and sexes from the target's own table, or else from the manifest, if most people have them."""
     covariates = {}
-    first_rows = {person: of_person[:1] for person, of_person in rows.items()}
     for name, pattern in _COVARIATE_COLUMNS.items():
         known = _from_manifest(cohort, name)
         for key in _columns_like(rows, pattern)[:1]:
-            known = read_values(first_rows, key, "number" if name == "age" else "class")
+            known, unread = read_covariate(rows, key, "number" if name == "age" else "class")
+            if unread and not re.fullmatch(pattern, column):
+                notes.append(
+                    f"{join_names(unread, 3)}: {key} holds a word or a code, which the control of age and sex takes as "
+                    "not known."
+                )
         known = {person: known[person] for person in values if person in known}
         is_target = re.fullmatch(pattern, column) or all(values[person] == value for person, value in known.items())
         if not is_target and 2 * len(known) > len(values) and len(set(known.values())) > 1:
@@ -147,7 +153,7 @@ def _site_warnings(target: Target, cohort: Cohort, rows: dict[str, list[Row]]) -
     """Yields a warning if a target goes with where, or on what, the people were recorded."""
     entries = cohort.manifest.recordings
     groupings: dict[str, Values] = {
-        "the recorder (its channels and rates)": {entry.subject: entry.recorder for entry in entries},
+        "the recorder (its channels, rates and filters)": {entry.subject: entry.recorder for entry in entries},
         "the folder of the recordings": {e.subject: e.source.split("/")[0] for e in entries if "/" in e.source},
     }
     for key in _columns_like(rows, _SITE_COLUMN):
@@ -260,7 +266,7 @@ def read_target(given: str, cohort: Cohort, people_file: str | None, notes: list
             f"{column} has few values, and is read as classes. For an amount, give --target '{column}:number'."
         )
     indexed = _indexed(values, classes)
-    covariates = _covariates(cohort, rows, column_key(column), {person: values[person] for person in indexed})
+    covariates = _covariates(cohort, rows, column_key(column), {person: values[person] for person in indexed}, notes)
     target = Target(column, classes, indexed, covariates)
     notes += _site_warnings(target, cohort, rows)
     return target
@@ -285,7 +291,7 @@ def target_in_other_cohort(target: Target, cohort: Cohort, people: list[str], pe
     if not table and key in _COVARIATE_COLUMNS:
         values = {person: value for person, value in _from_manifest(cohort, key).items() if person in people}
     other = Target(
-        target.column, target.classes, _indexed(values, target.classes), _covariates(cohort, rows, key, values)
+        target.column, target.classes, _indexed(values, target.classes), _covariates(cohort, rows, key, values, [])
     )
     if other.can_score(people):
         return other

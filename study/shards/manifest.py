@@ -22,6 +22,8 @@ SHARD_FOLDER = "epochs"
 #: The characters of a hypnogram: for the stages from −1 (unscored) to 4 (REM), and for an epoch that is not stored.
 _SYMBOLS = "?W123R"
 _ABSENT = "."
+#: The character of an epoch whose signal is not in doubt.
+CLEAN = "."
 
 
 def encode_hypnogram(epoch_numbers: np.ndarray, stages: np.ndarray) -> str:
@@ -41,7 +43,7 @@ class RecordingEntry(BaseModel):
     #: What the cohort's subject sheet calls the person, if its card says so.
     sheet_id: str = ""
     source: str
-    #: A hash of the source file's channels and their rates, which recordings from one set-up share.
+    #: A hash of the source file's channels, with their rates and filters, which recordings from one set-up share.
     recorder: str = ""
     shard: str = ""
     epochs: int
@@ -67,6 +69,11 @@ class RecordingEntry(BaseModel):
     sketch: list[str]
     #: The same for the channels after the first. Shards of earlier releases have none.
     other_channels_sketch: list[str] | None = None
+    #: For each channel with a doubtful epoch, a character for each stored epoch: `CLEAN`, or a key of `CAUSES`.
+    #: It is None if the signal has not been judged.
+    quality: dict[str, str] | None = None
+    #: By channel of EEG or EOG, the median RMS from 4 to 30 Hz of its clean epochs.
+    amplitude_uv: dict[str, float] = {}
 
     @property
     def stage_count(self) -> int:
@@ -76,6 +83,14 @@ class RecordingEntry(BaseModel):
     def epoch_numbers(self) -> np.ndarray:
         """Returns each stored epoch's number, counted in steps of 30 s from the recording's start."""
         return np.flatnonzero(np.frombuffer(self.hypnogram.encode(), np.uint8) != ord(_ABSENT))
+
+    def is_doubtful(self, channels: list[str]) -> np.ndarray:
+        """Returns, for each stored epoch, whether the signal of any of these channels is in doubt."""
+        doubtful = np.zeros(self.epochs, bool)
+        for channel, marks in (self.quality or {}).items():
+            if channel in channels:
+                doubtful |= np.frombuffer(marks.encode(), np.uint8) != ord(CLEAN)
+        return doubtful
 
     def stages(self) -> np.ndarray:
         """Returns each stored epoch's stage: 0 to 4 for W, N1, N2, N3 and REM, and −1 for unscored."""
@@ -130,6 +145,11 @@ class Manifest(BaseModel):
         """Returns a copy that describes only the channels at these positions."""
         channels = [self.channels[index] for index in indices]
         return self.model_copy(update={"channels": channels, "kinds": [self.kinds[index] for index in indices]})
+
+    @property
+    def is_judged(self) -> bool:
+        """Whether every recording says which of its epochs have a doubtful signal."""
+        return all(entry.quality is not None for entry in self.recordings)
 
     @property
     def samples(self) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from study.common.stages import STAGES
+from study.common.stages import EPOCH_S, STAGES
 from study.shards.codec import QuantizedEpochs
 from study.shards.manifest import RecordingEntry, encode_hypnogram
 
@@ -15,6 +15,15 @@ SKETCH_SIZE = 24
 MIN_SHARED_HASHES = 3
 #: A stretch that turns between rising and falling less often, as a slow channel does, may look alike in two people.
 MIN_TURNS = 16
+#: The quarters of a second that are hashed. Fewer would match by chance, and more would seldom survive rounding.
+BLOCKS = 64
+
+
+def _min_hashes(is_rising: np.ndarray, min_turns: int) -> list[str]:
+    """Returns a MinHash sketch of the rows. Those that repeat, as calibration waves do, are left out."""
+    rises = np.packbits(is_rising[np.diff(is_rising).sum(axis=1) >= min_turns], axis=1)
+    hashes = Counter(hashlib.blake2b(row.tobytes(), digest_size=6).hexdigest() for row in rises[rises.any(1)])
+    return sorted(value for value, count in hashes.items() if count == 1)[:SKETCH_SIZE]
 
 
 @dataclass
@@ -37,6 +46,7 @@ class Night:
         content = hashlib.sha256()
         for array in (epochs.codes, epochs.scale, epochs.offset):
             content.update(array.data)
+        sketch, other_channels_sketch = self.sketches()
         entry = RecordingEntry(
             name=name,
             subject=subject,
@@ -50,24 +60,31 @@ class Night:
             notes=self.notes,
             doubts=self.doubts,
             content=content.hexdigest()[:16],
-            sketch=self._sketch(0),
-            other_channels_sketch=[
-                value for channel in range(1, self.signal_uv.shape[1]) for value in self._sketch(channel, MIN_TURNS)
-            ],
+            sketch=sketch,
+            other_channels_sketch=other_channels_sketch,
         )
         return entry, epochs
 
-    def _sketch(self, channel: int, min_turns: int = 0) -> list[str]:
-        """Returns a MinHash sketch of one channel, which a cropped or rescaled copy of it largely shares.
+    def sketches(self) -> tuple[list[str], list[str]]:
+        """Returns hashes that a copy of the night largely shares: of the first channel, and of the others.
 
-        Each epoch is hashed by where its signal rises and falls, and the smallest hashes are kept. Those that repeat
-        within the night, as flat lines and calibration waves do, are left out.
+        Each epoch is hashed twice by where its signal rises and falls. From sample to sample, that is what earlier
+        releases stored. From one quarter of a second to the next, and without its sign, it survives a copy that is
+        upside down, rounded to coarser steps or resampled.
         """
-        middle = self.signal_uv.shape[-1] // 2
-        is_rising = np.diff(self.signal_uv[:, channel, middle : middle + 513]) > 0
-        rises = np.packbits(is_rising[np.diff(is_rising).sum(axis=1) >= min_turns], axis=1)
-        hashes = Counter(hashlib.blake2b(row.tobytes(), digest_size=6).hexdigest() for row in rises if row.any())
-        return sorted(value for value, count in hashes.items() if count == 1)[:SKETCH_SIZE]
+        _, channels, samples = self.signal_uv.shape
+        block_starts = np.arange(BLOCKS + 2) * samples // (4 * EPOCH_S) + samples // 5
+        by_channel = []
+        for channel in range(channels):
+            signal = self.signal_uv[:, channel]
+            hashes = _min_hashes(np.diff(signal[:, samples // 2 :][:, :513]) > 0, MIN_TURNS if channel else 0)
+            if samples >= 4 * EPOCH_S:
+                middle = signal[:, block_starts[0] : block_starts[-1]]
+                sums = np.add.reduceat(middle - middle[:, :1], block_starts[:-1] - block_starts[0], axis=1)
+                is_rising = np.diff(sums / np.diff(block_starts)) > 0
+                hashes += _min_hashes(is_rising ^ is_rising[:, :1], MIN_TURNS)
+            by_channel.append(hashes)
+        return by_channel[0], [value for hashes in by_channel[1:] for value in hashes]
 
 
 def find_copies(entries: list[RecordingEntry], any_channel: bool = False) -> dict[int, int]:

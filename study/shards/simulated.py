@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from study.common.channels import channel_kinds
 from study.common.locations import Location
 from study.common.stages import EPOCH_S, N1, N2, N3, REM, W
 from study.shards.codec import write_shard
 from study.shards.manifest import MANIFEST, SHARD_FOLDER, Cohort, Manifest
 from study.shards.night import Night
+from study.shards.quality import judge_signal
 
 NAME = "simulated-1"
 DEMO_TITLE = "simulated demo"
@@ -158,6 +160,8 @@ def write_cohort(folder: Location, nights: Iterable[tuple[str, str, float | None
     entries = []
     for name, subject, age, night in nights:
         entry, quantized = night.quantize(name, subject, "simulated")
+        channels = manifest["channels"]
+        entry.quality, entry.amplitude_uv = judge_signal(night.signal_uv, channels, channel_kinds(channels))
         entry.age = age
         entry.shard = f"{name}.parquet"
         write_shard(folder / SHARD_FOLDER / entry.shard, entry, quantized)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from reports.runs import OTHER_SCALING, STAGING, WITH_HAND_FEATURES, Outcomes, Run
+from reports.runs import CLEAN_EPOCHS, DOUBTFUL_EPOCHS, OTHER_SCALING, STAGING, WITH_HAND_FEATURES, Outcomes, Run
 from study.common.errors import StudyError
 from study.common.locations import Location
 from study.evaluation.diagnostics import measure_diagnostics, subject_identification_with_few_epochs
@@ -66,6 +66,15 @@ def _with_hand_features(features: Features, evaluator: Evaluator, context: Study
     return collect(entries, (np.hstack([features[entry.name], hand_features[entry.name]]) for entry in entries))
 
 
+def _by_signal_quality(test: list[StagedRecording], channels: list[str]) -> Outcomes:
+    """Returns the scores of the clean and of the doubtful test epochs, or nothing if none is doubtful."""
+    doubtful = confusion_by_person(test, lambda entry: entry.is_doubtful(channels))
+    if not doubtful:
+        return {}
+    clean = confusion_by_person(test, lambda entry: ~entry.is_doubtful(channels))
+    return {task: {"test": scores} for task, scores in ((CLEAN_EPOCHS, clean), (DOUBTFUL_EPOCHS, doubtful)) if scores}
+
+
 def _staging_outcomes(
     fitted: Fitted, test: list[StagedRecording], store: FeatureStore, evaluator: Evaluator, context: StudyContext
 ) -> Outcomes:
@@ -73,6 +82,7 @@ def _staging_outcomes(
     spec = evaluator.spec
     outcomes = {STAGING: evaluator.score(fitted.probe, fitted.features, "validation")}
     outcomes[STAGING]["test"] = confusion_by_person(test)
+    outcomes |= _by_signal_quality(test, context.data.cohort.manifest.channels)
     for other in context.data.other_cohorts:
         entries = [entry for entry in other.recordings(with_stages=True) if entry.stage_count]
         tuned = fitted.tuned_network

@@ -7,6 +7,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote
 
 import requests
 from filelock import FileLock
@@ -16,6 +17,11 @@ from study.common.locations import Location, cache_folder, digest
 
 #: By table of MLflow's database, the column that says where artifacts are.
 _ARTIFACT_COLUMNS = {"experiments": "artifact_location", "runs": "artifact_uri", "logged_models": "artifact_location"}
+
+
+def _escaped(path: Path) -> str:
+    """Returns a path as MLflow must be given it, which reads every path as an address."""
+    return re.sub("[%?#]", lambda match: quote(match[0]), str(path))
 
 
 def _without_passwords(text: object) -> str:
@@ -48,7 +54,7 @@ def _follow_move(database: Path, artifact_root: str, client: Any) -> None:
         before = experiment.artifact_location
         now = f"{artifact_root}/{digest(experiment.name)}"
         is_ours = before.endswith(f"/_artifacts/{digest(experiment.name)}")
-        if is_ours and before != now and Path(now).is_dir():
+        if is_ours and before != now and Path(unquote(now)).is_dir():
             with closing(sqlite3.connect(database, timeout=60)) as connection, connection:
                 for table, column in _ARTIFACT_COLUMNS.items():
                     connection.execute(
@@ -85,8 +91,9 @@ class TrackingStore:
             )
         home = cache_folder() / "mlflow" / digest(workspace.uri) if workspace.remote else Path(workspace)
         if not uri or uri.startswith("sqlite:///"):
-            uri = f"sqlite:///{Path(uri.removeprefix('sqlite:///') or home / 'mlflow.db').resolve()}"
-        return cls(uri, str(home / "_artifacts"))
+            file, mark, options = uri.removeprefix("sqlite:///").partition("?")
+            uri = f"sqlite:///{_escaped(Path(unquote(file) or home / 'mlflow.db').resolve())}{mark}{options}"
+        return cls(uri, _escaped(home / "_artifacts"))
 
     def __str__(self) -> str:
         return re.sub(r"//[^/@]*@", "//", self.uri)  # without a password
@@ -94,7 +101,8 @@ class TrackingStore:
     @property
     def database(self) -> Path | None:
         """The path of the SQLite file, or None if the store is something else."""
-        return Path(self.uri.removeprefix("sqlite:///")) if self.uri.startswith("sqlite:///") else None
+        file = self.uri.removeprefix("sqlite:///").partition("?")[0]
+        return Path(unquote(file)) if self.uri.startswith("sqlite:///") else None
 
     def check(self, experiment: str, artifact: bool = False) -> None:
         """Writes a run to the experiment and deletes it, as a server may let anyone ask whether it is up.
@@ -153,6 +161,6 @@ class TrackingStore:
         self.database.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(self.database.with_name(f".{self.database.name}.lock")):  # two migrations at once would collide
             client = MlflowClient(self.uri)
-            if self.artifact_root == str(self.database.parent / "_artifacts"):
+            if self.artifact_root == _escaped(self.database.parent / "_artifacts"):
                 _follow_move(self.database, self.artifact_root, client)
         return client

@@ -23,6 +23,7 @@ from study.ingest.inspection import check_labels, log_spectra
 from study.ingest.recordings.formats import open_recording
 from study.shards.codec import read_entry, write_shard
 from study.shards.manifest import FORMAT_VERSION, READER_VERSION, SHARD_FOLDER, RecordingEntry, Skipped
+from study.shards.quality import judge_signal
 
 MAX_THREADS = 8  # each holds a night in memory
 
@@ -89,7 +90,8 @@ class Converter:
         """Returns a recording's manifest entry if it has already been converted with these settings, or else None."""
         shard = self.shard_location(files)
         entry = read_entry(shard) if image_location(self.out, shard.name).exists() else None
-        return entry if entry and entry.name == files.name else None  # it may have been overwritten with another
+        # It may have been overwritten with another, or be from a release that did not judge the signal.
+        return entry if entry and entry.name == files.name and entry.quality is not None else None
 
     def convert(self, files: RecordingFiles) -> RecordingEntry | Skipped:
         """Cuts one recording into labelled epochs, and writes them as a Parquet shard with an image for review.
@@ -111,7 +113,11 @@ class Converter:
         entry, packed = night.quantize(files.name, files.subject, self.relative_path(files))
         shard = self.shard_location(files)
         entry.shard = shard.name
-        entry.recorder = digest(sorted((one.label, round(one.rate_hz)) for one in recording.channels), length=6)
+        entry.quality, entry.amplitude_uv = judge_signal(night.signal_uv, self.montage.channels, self.kinds)
+        set_up = [
+            (one.label, round(one.rate_hz), "".join(one.filters.casefold().split())) for one in recording.channels
+        ]
+        entry.recorder = digest(sorted(set_up), length=6)
         entry.length_s = recording.end_s
         if scoring:
             entry.inferred = scoring.context.inferred

@@ -85,3 +85,9 @@ def is_subject_code(text: str) -> bool:
 def normalise_subject_name(name: str) -> str:
     """Returns the form in which subjects' names are compared, so that `P01` and `p-1` are the same subject."""
     return _remove_leading_zeros(letters_and_digits(name)) if is_subject_code(name) else name.casefold()
+
+
+def sleep_edf_person(name: str) -> str:
+    """Returns the person in the name of a Sleep-EDF night, as `SC400` in `sc4002e0_clean`, or nothing for another."""
+    match = re.search(r"(?<![A-Z0-9])((?:SC4|ST7)\d\d)[12](?!\d)", name.upper())
+    return match[1] if match else ""

@@ -21,6 +21,7 @@ from study.ingest.cohorts.discover import (
     find_unused_files,
     list_files,
 )
+from study.ingest.cohorts.judging import judge_shards
 from study.ingest.cohorts.montage import choose_kinds, choose_montage
 from study.ingest.cohorts.review import IMAGE_FOLDER, image_location, write_review_page
 from study.ingest.cohorts.selection import select_first_subjects, select_listed
@@ -31,6 +32,7 @@ from study.ingest.hypnograms.hypnogram import HypnogramOptions
 from study.ingest.recordings.channels import check_unit
 from study.shards.manifest import MANIFEST, READER_VERSION, SHARD_FOLDER, Cohort, Manifest, RecordingEntry, Skipped
 from study.shards.night import find_copies
+from study.shards.quality import mark_other_gains
 
 MIN_ROW_S = 0.1
 MAX_ROW_S = 300
@@ -88,6 +90,8 @@ def _find_recordings(
         message = f"{folder} holds no recordings. It should hold EDF, BDF, WFDB, .npz or .h5 files, at any depth."
         if not files:
             message += " If it was to hold shards, run `prepare` again."
+        if folder / MANIFEST in files:
+            message += " It holds shards: to have their signal judged, give the same folder as --out."
         if any(path.suffix.lower() in (".pt", ".pth", ".pkl", ".pickle") for path in files):
             message += " Its pickles are not opened, as they can run code: give the files that they were made from."
         raise StudyError(message)
@@ -177,6 +181,7 @@ def _make_shards(converter: Converter, recordings: list[RecordingFiles]) -> tupl
     skipped = sorted(failures + duplicates, key=lambda item: item.source)
     if not entries:
         raise no_usable_recording_error(converter.folder, skipped)
+    mark_other_gains(entries)
     by_name = {files.name: files for files in recordings}
     for entry in entries:
         entry.age = by_name[entry.name].age
@@ -191,6 +196,20 @@ def _remove_stale_files(out: Location, entries: list[RecordingEntry]) -> None:
     for file in (*(out / SHARD_FOLDER).children(), *(out / IMAGE_FOLDER).children()):
         if file.name not in current and _GENERATED_FILE.search(file.name):
             file.delete()
+
+
+def _holds_recordings(out: Location, manifest: Manifest) -> bool:
+    """Returns whether shards were prepared into the folder of their own recordings, and those are still there."""
+    return any((out / entry.source).exists() for entry in manifest.recordings[:10])
+
+
+def _finish(manifest: Manifest, out: Location, previous: Manifest | None) -> Manifest:
+    """Saves the manifest of shards that are all written, writes the page of nights, and prints the summary."""
+    manifest.save(out)
+    _remove_stale_files(out, manifest.recordings)
+    write_review_page(manifest, out)
+    print_summary(manifest, out, previous)
+    return manifest
 
 
 def _as_flags(arguments: dict[str, Any]) -> dict[str, str]:
@@ -227,7 +246,8 @@ def prepare_cohort(
 
     Args:
         source: A folder of recordings, or the name or file of a card, whose cohort is then downloaded.
-            A card is a YAML file that describes a cohort's files; see docs/data.md.
+            A card is a YAML file that describes a cohort's files; see docs/data.md. If it is `out` itself, and that
+            holds shards but no recordings, their signal is judged.
         out: The folder, or the `s3://` or `gs://` address, to write to.
         card: The name or file of the card to use. By default, a built-in card is used if it fits the file names.
         channels: The channels to keep, as a list or separated by commas. The default is the card's, or else the EEG
@@ -265,6 +285,10 @@ def prepare_cohort(
     }
     given |= {"unit": unit, "subjects": subjects, "scored_every": scored_every, "only": only, "reader": reader}
     previous = Cohort.open(out_folder).manifest if (out_folder / MANIFEST).exists() else None
+    if previous and Location.of(source) == out_folder and not _holds_recordings(out_folder, previous):
+        if channel_names or rate or any(value is not None for value in given.values()):
+            raise StudyError(f"{source} holds shards, which other flags cannot change. Give the recordings' folder.")
+        return _finish(judge_shards(Cohort(out_folder, previous)), out_folder, None)
 
     notes: list[str] = []
     folder, cohort_card = _resolve_source(os.fspath(source), load_card(card) if card else None, subjects)
@@ -314,8 +338,4 @@ def prepare_cohort(
         subject_sheets=[str(path) for path in subject_sheets],
         prepared_with=_as_flags({"source": folder} | given),
     )
-    manifest.save(out_folder)  # after the shards, so that it never lists one that is missing
-    _remove_stale_files(out_folder, entries)
-    write_review_page(manifest, out_folder)
-    print_summary(manifest, out_folder, previous)
-    return manifest
+    return _finish(manifest, out_folder, previous)

@@ -45,10 +45,16 @@ def normalise_participant_id(text: str) -> str:
     return text.strip().casefold().removeprefix("sub-").removesuffix(".0")
 
 
+def without_bound(age: str) -> str:
+    """Returns the number of an age as anonymised tables give the oldest, such as `89+`, `>89` or `90 or older`."""
+    match = re.fullmatch(r"(?:>=?|≥|over|above)? ?(\d+) ?(?:\+|(?:or|and) (?:older|over|above|more))?", age.casefold())
+    return match[1] if match else age
+
+
 def _parse_age(cell: str) -> float | None:
     """Returns the age in years that a cell gives, or None if it is not a number from 0 to under 130."""
     try:
-        age = float(cell.replace(",", "."))
+        age = float(without_bound(cell).replace(",", "."))
     except ValueError:
         return None
     return age if 0 <= age < 130 else None

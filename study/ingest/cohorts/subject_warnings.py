@@ -16,6 +16,7 @@ from study.ingest.cohorts.names import (
     nearest_specific_folder,
     normalise_subject_name,
     remove_night_words,
+    sleep_edf_person,
 )
 from study.ingest.recordings.edf import is_edf, read_patient_field
 
@@ -120,6 +121,14 @@ def check_similar_names(subjects: Iterable[str]) -> list[str]:
             suspect_groups.append(group)
     warnings = _same_person_warning(suspect_groups, "their names differ only as those of nights do")
     return warnings or _same_person_warning(_groups_by_shared_part(names), "their names have a part in common")
+
+
+def check_sleep_edf_nights(subjects: Iterable[str]) -> list[str]:
+    """Returns a warning if two nights of one Sleep-EDF person are two subjects, as in some older shards."""
+    by_person = defaultdict(list)
+    for name in subjects:
+        by_person[sleep_edf_person(name) or name].append(name)
+    return _same_person_warning(by_person.values(), "Sleep-EDF names one person's nights so")
 
 
 def check_shared_folders(folder: Path, recordings: list[RecordingFiles]) -> list[str]:

@@ -18,6 +18,7 @@ from study.ingest.cohorts.names import (
     normalise_subject_name,
     recording_stem,
     remove_night_words,
+    sleep_edf_person,
 )
 from study.ingest.cohorts.subject_sheets import Participant, normalise_participant_id, read_participants
 from study.ingest.cohorts.subject_warnings import (
@@ -72,6 +73,8 @@ def _subject_from_path(
     bids_subject = re.match(r"sub-[A-Za-z0-9]+(?=_|$)", stem)
     if bids_subject:
         return bids_subject[0]
+    if sleep_edf_person(stem):
+        return sleep_edf_person(stem)
     file_name = remove_night_words(stem)
     folder = nearest_specific_folder(path)
     if folder is None:

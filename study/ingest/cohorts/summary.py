@@ -7,8 +7,9 @@ from study.common.errors import join_names
 from study.common.locations import Location
 from study.common.stages import STAGES
 from study.common.terminal import print_line, print_table
-from study.ingest.cohorts.subject_warnings import check_similar_names
-from study.shards.manifest import MANIFEST, READER_VERSION, Manifest, RecordingEntry
+from study.ingest.cohorts.signal_warnings import describe_doubtful_epochs, signal_doubts, signal_warnings
+from study.ingest.cohorts.subject_warnings import check_similar_names, check_sleep_edf_nights
+from study.shards.manifest import MANIFEST, READER_VERSION, Cohort, Manifest, RecordingEntry
 
 MAX_LINES = 15
 KIND_NAMES = {"eeg": "EEG", "eog": "EOG", "emg": "EMG", "ecg": "ECG", "other": "of another kind"}
@@ -42,8 +43,9 @@ def describe_hypnogram_parsing(manifest: Manifest) -> list[str]:
     return lines
 
 
-def cohort_warnings(manifest: Manifest) -> list[str]:
-    """Returns the warnings about a cohort's subjects and labels that every study of its shards must repeat."""
+def cohort_warnings(cohort: Cohort) -> list[str]:
+    """Returns the warnings about a cohort's subjects, labels and signal that every study of its shards must repeat."""
+    manifest = cohort.manifest
     warnings = list(manifest.warnings)
     if manifest.reader < READER_VERSION and not manifest.simulated:
         outdated = (
@@ -53,10 +55,12 @@ def cohort_warnings(manifest: Manifest) -> list[str]:
         warnings.insert(0, outdated)
         if not (manifest.card or manifest.warnings):
             warnings += check_similar_names(entry.subject for entry in manifest.recordings)
+    if not manifest.prepared_with.get("subject_pattern"):
+        warnings += check_sleep_edf_nights(entry.subject for entry in manifest.recordings)
     doubtful = [entry.name for entry in manifest.recordings if entry.doubts]
     if doubtful:
         warnings.append(f"The labels of {join_names(doubtful, 3)} are in doubt; see {REVIEW_PAGE} beside the shards.")
-    return warnings
+    return warnings + signal_warnings(cohort)
 
 
 def _print_first_lines(lines: list[str], style: str | None = "yellow") -> None:
@@ -91,7 +95,7 @@ def _describe_changes(manifest: Manifest, previous: Manifest) -> list[str]:
 
 
 def _print_epoch_counts(entries: list[RecordingEntry]) -> None:
-    """Prints a table of the epochs in each stage, and then how many epochs were left out or have a flat channel."""
+    """Prints a table of the epochs in each stage, and then how many epochs were left out."""
     counts = {stage: sum(entry.counts[stage] for entry in entries) for stage in STAGES}
     total = sum(entry.epochs for entry in entries)
     counts["unscored"] = total - sum(counts.values())
@@ -101,9 +105,6 @@ def _print_epoch_counts(entries: list[RecordingEntry]) -> None:
     dropped = sum((Counter(entry.dropped) for entry in entries), Counter())
     if dropped:
         print_line("Epochs left out: " + "; ".join(f"{epochs:,} {reason}" for reason, epochs in dropped.items()) + ".")
-    flat_count = sum(entry.flat for entry in entries)
-    if flat_count:
-        print_line(f"{flat_count:,} epochs have a flat channel; they are kept.")
 
 
 def print_summary(manifest: Manifest, out: Location, previous: Manifest | None) -> None:
@@ -117,6 +118,7 @@ def print_summary(manifest: Manifest, out: Location, previous: Manifest | None) 
         kinds = [f"{name} is {KIND_NAMES[kind]}" for name, kind in zip(manifest.channels, manifest.kinds, strict=True)]
         print_line(f"Channels: {', '.join(kinds)}.")
     _print_epoch_counts(entries)
+    print_line(describe_doubtful_epochs(manifest))
     unlabelled = [entry.name for entry in entries if not any(entry.counts.values())]
     if unlabelled:
         print_line(f"No hypnogram, so for pretraining only: {join_names(unlabelled)}.")
@@ -131,6 +133,7 @@ def print_summary(manifest: Manifest, out: Location, previous: Manifest | None) 
     changes = _describe_changes(manifest, previous) if previous else []
     _print_first_lines(manifest.notes + notes)
     _print_first_lines([f"Doubtful: {line}" for line in label_warnings])
+    _print_first_lines([f"Doubtful: {name}: {'; '.join(doubts)}" for name, doubts in signal_doubts(manifest).items()])
     _print_first_lines([f"Skipped {line}" for line in skip_reasons])
     _print_first_lines(manifest.warnings + changes, style="bold yellow")
 

@@ -1,17 +1,22 @@
 """Reads the cells of a target's column as numbers or as classes."""
 
 import re
+import statistics
 from typing import Literal
 
 from study.common.errors import StudyError, join_names
 from study.ingest.cohorts.people_table import Row
-from study.ingest.cohorts.subject_sheets import MISSING_VALUES, SEXES
+from study.ingest.cohorts.subject_sheets import MISSING_VALUES, SEXES, without_bound
 
 TargetKind = Literal["class", "number"]
 #: Whole numbers with no more different values than this are taken for the codes of classes.
 MAX_CODES = 5
-#: Numbers that sheets use for "not known".
-_MISSING_CODES = (-9999, -999, -99, -9, -8, -1, 999, 9999)
+#: Numbers that sheets use for "not known", "refused" and the like: −1 to −9, and such as 77, −888, 998 or 999.9.
+_CODE = re.compile(r"-[1-9]|-?(([5-9])\2+|9+[5-8]|9+\.9+)|-9+0|9{2,}0")
+#: These are codes wherever they are the only negative numbers. The other small ones may be true changes of a score.
+_USUAL_NEGATIVE_CODES = (-1, -7, -8, -9)
+MAX_AGE = 125
+AGE_COLUMN = r"age(_(in_)?(y|yr|yrs|years?))?"
 _MISSING_WORDS = {*MISSING_VALUES, "#n/a", "#value!", "#div/0!", "#null!", "<na>", "n.a.", "missing", "–", "—"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,2})?")
 _YES_OR_NO = {"yes": "yes", "y": "yes", "true": "yes", "no": "no", "n": "no", "false": "no"}
@@ -34,14 +39,41 @@ def _guess_kind(texts: list[str]) -> TargetKind:
     return "number" if 2 * len(numbers) > len(texts) and not are_codes and len(set(numbers)) > 2 else "class"
 
 
+def _find_codes(numbers: dict[str, float], column: str) -> list[str]:
+    """Returns the places of numbers, such as −7 or 998, that lie so far from the rest that they mean "not known"."""
+    others = [number for number in numbers.values() if not _CODE.fullmatch(f"{number:g}")]
+    if not others:
+        return []
+    largest = max(map(abs, others))
+    is_age = bool(re.fullmatch(AGE_COLUMN, column)) and statistics.median(others) < MAX_AGE / 1.25
+    has_negatives = min(others) < 0 or any(-7 < number < -1 for number in numbers.values())
+    mean = statistics.fmean(others)
+    deviation = statistics.pstdev(others)
+
+    def is_code(number: float) -> bool:
+        if is_age and not 0 <= number <= MAX_AGE:
+            return True
+        if not _CODE.fullmatch(f"{number:g}"):
+            return False
+        if number in _USUAL_NEGATIVE_CODES and not has_negatives:
+            return True
+        if number < 0 <= min(others) and mean - number > 4 * deviation:
+            return True
+        if abs(number) < 10:
+            return False
+        return abs(number) > 3 * largest or (abs(number) > 2 * largest and abs(number - mean) > 8 * deviation)
+
+    return [place for place, number in numbers.items() if is_code(number)]
+
+
 def _check_no_missing_codes(numbers: dict[str, float], column: str) -> None:
-    """Raises StudyError if a number such as −999 lies so far from the rest that it must mean "not known"."""
-    others = [number for number in numbers.values() if number not in _MISSING_CODES]
-    for place, number in numbers.items():
-        if number in _MISSING_CODES and others:
-            is_only_negative = number < 0 <= min(others)
-            if is_only_negative or abs(number) > 3 * max(map(abs, others)):
-                raise StudyError(f"{place}: {column} is {number:g}, which looks like a code for not known. Empty it.")
+    """Raises StudyError if some numbers must mean "not known"."""
+    places = _find_codes(numbers, column)
+    if places:
+        codes = " or ".join(dict.fromkeys(f"{numbers[place]:g}" for place in places))
+        raise StudyError(
+            f"{join_names(places, 3)}: {column} is {codes}, which looks like a code for not known. Empty it."
+        )
 
 
 def _read_numbers(texts: dict[str, str], column: str) -> dict[str, float]:
@@ -98,3 +130,25 @@ def read_values(rows: dict[str, list[Row]], column: str, kind: TargetKind | None
         if places:
             values[person] = by_place[places[0]]
     return values
+
+
+def read_covariate(
+    rows: dict[str, list[Row]], column: str, kind: TargetKind
+) -> tuple[dict[str, float | str], list[str]]:
+    """Returns each person's age or sex from their first row, and the places of the cells that are taken as empty.
+
+    Those are codes for "not known", and words among ages. `89+` is read as 89.
+    """
+    first_rows = {person: of_person[0] for person, of_person in rows.items()}
+    texts = {row.place: _clean(row.cells.get(column, "")) for row in first_rows.values()}
+    texts = {place: text for place, text in texts.items() if text not in _MISSING_WORDS}
+    if kind == "number":
+        texts = {place: without_bound(text) for place, text in texts.items()}
+    numbers = {place: number for place, text in texts.items() if (number := _as_number(text)) is not None}
+    unread = _find_codes({place: one for place, one in numbers.items() if kind == "number" or one != -1}, column)
+    if kind == "number":
+        unread += [place for place in texts if place not in numbers]
+    for place in unread:
+        del texts[place]
+    by_place = {place: numbers[place] for place in texts} if kind == "number" else _read_classes(texts, column)
+    return {person: by_place[row.place] for person, row in first_rows.items() if row.place in by_place}, unread

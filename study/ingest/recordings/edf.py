@@ -195,7 +195,8 @@ def _make_channel(header: dict[str, bytes], raw: np.ndarray, sample_bytes: int, 
         raise StudyError("the EDF header's record duration is not usable; export the file again.")
     read = partial(_decode_samples, raw, sample_bytes, gain, physical_min - gain * digital_min)
     rate_hz = raw.shape[1] / sample_bytes / record_s
-    return Channel(_parse_text(header["label"]), _parse_text(header["unit"]), rate_hz, read, abs(gain))
+    label, unit, filters = (_parse_text(header[field]) for field in ("label", "unit", "prefiltering"))
+    return Channel(label, unit, rate_hz, read, abs(gain), filters)
 
 
 def _parse_annotations(annotation_signals: list[np.ndarray]) -> tuple[list[Annotation], np.ndarray]:

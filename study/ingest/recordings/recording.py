@@ -70,6 +70,7 @@ class Channel:
         rate_hz: The sampling rate.
         read: Returns all samples in `unit`, with any gaps in the recording closed up.
         resolution: The size of one digital step in `unit`, or 0 if it is unknown.
+        filters: What the file says of the recorder's filters, such as `HP:0.3Hz LP:35Hz`.
     """
 
     label: str
@@ -77,6 +78,7 @@ class Channel:
     rate_hz: float
     read: Callable[[], np.ndarray]
     resolution: float = 0
+    filters: str = ""
 
     def without_samples(self) -> "Channel":
         """Returns a copy that reads no samples, and so does not keep the file open."""

@@ -1,9 +1,10 @@
 """Declares typed parameters. Flags, help, search spaces, MLflow and the report's axes all follow from these."""
 
+import re
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 
 #: The `init` of a network that starts from its seed alone.
 RANDOM = "random"
@@ -150,10 +151,19 @@ Accumulate = Annotated[
 Weight = Annotated[float, Field(ge=0)]
 
 
+def with_exponent_read(model: type[BaseModel], value: Any, info: ValidationInfo) -> Any:
+    """A validator: reads text such as `1e3` as a number if its field takes whole ones, which pydantic refuses."""
+    takes = str(model.model_fields[info.field_name or ""].annotation)
+    if isinstance(value, str) and re.fullmatch(r"\d+\.?\d*[eE]\+?\d\d?", value) and re.search(r"\bint\b", takes):
+        return float(value)
+    return value
+
+
 class ProbeParams(BaseModel):
     """The parameters that every method has: the channels that it reads, and how its embedding is scored."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True)
+    _read_exponent = field_validator("*", mode="before")(classmethod(with_exponent_read))
 
     probe: Annotated[str, Field(description="the classifier that is fitted on the embedding")] = "logistic"
     label_fraction: Annotated[float, Field(gt=0, le=1, description="the share of the training labels that is used")] = (

@@ -3,6 +3,7 @@
 import numpy as np
 
 from study.common.stages import EPOCH_S, N3, UNSCORED, W
+from study.shards.manifest import CLEAN
 from study.shards.night import Night
 
 WINDOW_S = 2
@@ -131,12 +132,15 @@ def _n3_lacks_slow_waves(log_band_power: np.ndarray, stages: np.ndarray) -> bool
     return bool(excess < MIN_SLOW_WAVE_EXCESS)
 
 
-def check_labels(night: Night, log_power: np.ndarray) -> list[str]:
+def check_labels(night: Night, log_power: np.ndarray, quality: str = "") -> list[str]:
     """Returns warnings if a night's N3 lacks slow waves, or if its stages would fit better at another time.
 
-    `log_power` is the result of `log_spectra`, epochs × frequencies.
+    `log_power` is the result of `log_spectra`, epochs × frequencies. Epochs whose `quality` is doubtful are no
+    evidence against their labels, and are left out unless next to none would remain.
     """
     usable = np.isfinite(log_power).all(1) & (night.stage != UNSCORED)
+    if quality.count(CLEAN) > len(quality) / 10:
+        usable &= np.array(list(quality)) == CLEAN
     hz = np.arange(1, log_power.shape[1] + 1) / WINDOW_S
     bands = [(hz >= low) & (hz < high) for low, high in BANDS_HZ if low < hz[-1]]
     if usable.sum() < MIN_EPOCHS or len(bands) < 3:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 import yaml
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from methods.params import with_exponent_read
 from methods.registry import locate
 from reports.metadata import Selection
 from reports.metrics import METRIC_TITLES, metric_name
@@ -163,6 +164,7 @@ class StudyConfig(BaseModel):
     """A study's settings. Most fields are the flags of `sweep`, whose help describes them."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+    _read_exponent = field_validator("*", mode="before")(classmethod(with_exponent_read))
 
     format_version: int = FORMAT_VERSION
     name: str | None = None

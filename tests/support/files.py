@@ -33,6 +33,7 @@ def write_edf(
     onsets=None,
     records=None,
     patient="X X X X",
+    filters="",
 ):
     """`signals` are (label, values) or (label, values, rate). `onsets` makes it EDF+D; `signals=[]`, a hypnogram."""
     signals = [("EEG C3-A2", eeg(path))] if signals is None else signals
@@ -40,7 +41,7 @@ def write_edf(
     for label, values, *own_rate in signals:
         size = round((own_rate or [rate])[0] * record_s)
         blocks.append(np.round(np.asarray(values) / step).astype("<i2").reshape(-1, size).view(np.uint8))
-        headers.append((label, "", unit, f"{-32000 * step:g}", f"{32000 * step:g}", -32000, 32000, "", size, ""))
+        headers.append((label, "", unit, f"{-32000 * step:g}", f"{32000 * step:g}", -32000, 32000, filters, size, ""))
     count = len(blocks[0]) if blocks else 1
     if annotations or onsets is not None:
         stamps = np.arange(count) * record_s if onsets is None else onsets

@@ -106,14 +106,17 @@ class Converter:
             night = cut_night(recording, self.montage, scoring, self.trim_wake_minutes)
         except StudyError as error:
             return Skipped(source=self.relative_path(files), reason=str(error))
+        quality, amplitude_uv = judge_signal(night.signal_uv, self.montage.channels, self.kinds)
         has_eeg = "eeg" in self.kinds
-        log_power = log_spectra(night, self.kinds.index("eeg") if has_eeg else 0)
+        channel = self.kinds.index("eeg") if has_eeg else 0
+        log_power = log_spectra(night, channel)
         if has_eeg:
-            night.doubts += check_labels(night, log_power)
+            night.doubts += check_labels(night, log_power, quality.get(self.montage.channels[channel], ""))
         entry, packed = night.quantize(files.name, files.subject, self.relative_path(files))
         shard = self.shard_location(files)
         entry.shard = shard.name
-        entry.quality, entry.amplitude_uv = judge_signal(night.signal_uv, self.montage.channels, self.kinds)
+        entry.quality = quality
+        entry.amplitude_uv = amplitude_uv
         set_up = [
             (one.label, round(one.rate_hz), "".join(one.filters.casefold().split())) for one in recording.channels
         ]

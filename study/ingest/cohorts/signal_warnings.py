@@ -31,7 +31,8 @@ def signal_doubts(manifest: Manifest) -> dict[str, list[str]]:
             gain = gains.get(entry.name, {}).get(channel)
             if gain:
                 del counts[GAIN]
-                phrases.append(f"has {gain:.2g} times the amplitude of the cohort's median night; check its gain")
+                size = f"{gain:,.0f} times larger" if gain > 1 else f"{1 / gain:,.0f} times smaller"
+                phrases.append(f"is {size} than in the cohort's median night, as with another gain or unit")
             phrases += [
                 f"is {CAUSES[cause]}, for {count * EPOCH_S / 60:g} min ({count / entry.epochs:.0%} of the epochs)"
                 for cause, count in counts.most_common()

@@ -55,9 +55,9 @@ def _find_codes(numbers: dict[str, float], column: str) -> list[str]:
             return True
         if not _CODE.fullmatch(f"{number:g}"):
             return False
-        if number in _USUAL_NEGATIVE_CODES and not has_negatives:
+        if (number in _USUAL_NEGATIVE_CODES or number <= -55) and not has_negatives:
             return True
-        if number < 0 <= min(others) and mean - number > 4 * deviation:
+        if number < 0 < min(others) and mean - number > 4 * deviation:
             return True
         if abs(number) < 10:
             return False

@@ -44,6 +44,15 @@ MANUAL_TERMS = {
 }
 
 
+COMMAND_OF = {
+    "prepare_cohort": "prepare",
+    "build_report": "report",
+    "embed_cohort": "embed",
+    "predict_night": "predict",
+    "export_model": "export",
+}
+
+
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "".join("| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |\n" for line in lines)
@@ -155,8 +164,8 @@ def docstring_as_markdown(text):
 def python_page():
     parts = [
         "# Python interface\n",
-        "`import sleepsweep` gives these names, and so does `import study`. Their keyword arguments are the flags of\n"
-        "[the commands](commands.md). [The public interface](../architecture.md) has an example.\n"
+        "`import sleepsweep` gives these names, and so does `import study`. A `study` is a study's folder.\n"
+        "`help()` describes every argument, and [the public interface](../architecture.md) has an example.\n"
         "Each raises `StudyError` for input that it cannot use, with the cause.\n",
     ]
     for name in study.__all__:
@@ -165,7 +174,12 @@ def python_page():
         if inspect.isfunction(thing):
             parameters = [one.replace(annotation=one.empty) for one in inspect.signature(thing).parameters.values()]
             parts.append(f"```text\nsleepsweep.{name}{inspect.Signature(parameters)}\n```\n")
-        parts.append(docstring_as_markdown(inspect.getdoc(thing).partition("\n\nRaises:")[0]) + "\n")
+        text = inspect.getdoc(thing).partition("\n\nRaises:")[0]
+        arguments = r"Args:\n(    .*\n)+"
+        if name in COMMAND_OF:
+            flags = f"Its arguments are [the flags of `{COMMAND_OF[name]}`](commands.md#{COMMAND_OF[name]}).\n"
+            text = re.sub(arguments, flags, text)
+        parts.append(docstring_as_markdown(text.replace("Args:\n    study: The study's folder.\n\n", "")) + "\n")
     return "\n".join(parts)
 
 

@@ -10,7 +10,11 @@ def _parser() -> Parser:
     """Returns the parser of this command's flags."""
     parser = Parser("prepare", __doc__, "recordings --out shards --rate 100", "SOURCE --out DIR [flags]")
     add = parser.add_argument_group("everyday").add_argument
-    add("source", metavar="SOURCE", help="a folder of recordings, or a public cohort to download, such as sleep-edf")
+    add(
+        "source",
+        metavar="SOURCE",
+        help="a folder of recordings, a public cohort such as sleep-edf, or --out's older shards",
+    )
     add("--out", required=True, metavar="DIR", help="where the shards go: a folder, or an s3:// or gs:// address")
     add("--channels", metavar="A,B", help="the channels to keep (default: the EEG that most recordings have)")
     add("--rate", type=float, metavar="HZ", help="the sampling rate to store (default: that of most recordings)")

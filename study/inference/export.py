@@ -91,7 +91,7 @@ def convert(module: nn.Module, shape: tuple[int, int], suffix: str, description:
     except Exception as error:  # a user's network can hold anything
         probe = ""
         if isinstance(module, Stager):
-            probe = " If it works without --stager, the probe is the cause: torch exports no GRU or LSTM over a night."
+            probe = " If it works without --stager, the probe is the cause: give a GRU or LSTM windows of one length."
         raise StudyError(
             f"this network cannot be written as {suffix} for any size of batch ({describe_exception(error)}). "
             "Use `x.shape[0]` for `len(x)` in code of your own, or try the other format, or study.load_encoder." + probe

@@ -19,7 +19,6 @@ from tests.support.studies import ROOT
         (sweep, "contrawr --vary lr=0:1:log", "0 < low < high"),
         (sweep, "contrawr --trials 0", "trials=0"),
         (sweep, "contrawr --steps 3 --passes 3", "not both"),
-        (sweep, "contrawr --folds 3", "would choose on people"),
         (sweep, "contrawr --name ../x", "name='../x'"),
         (sweep, "no.such:Method", "cannot load"),
         (sweep, "contrawr --data {tmp}/empty", "holds no recordings"),

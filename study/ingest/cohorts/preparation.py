@@ -242,7 +242,7 @@ def prepare_cohort(
     """Converts a folder of recordings, or a public cohort, to shards: a Parquet file of 30 s epochs per recording.
 
     Shards that are up to date are kept, so an interrupted call can be repeated. A summary is printed, and a page on
-    which to check each night is written beside the shards. The arguments are the flags of `sleepsweep prepare`.
+    which to check each night is written beside the shards.
 
     Args:
         source: A folder of recordings, or the name or file of a card, whose cohort is then downloaded.

@@ -89,6 +89,8 @@ class StudyMetadata(FrozenModel):
     folds: int = 1
     #: Whether all folds have the same validation people, whom none tests.
     folds_share_validation: bool = False
+    #: Whether methods are compared under each varied probe. Older studies are not, as their verdicts could change.
+    compares_by_probe: bool = False
     metric: str = "macro_f1"
     #: A difference or an effect that is shown to be smaller than this counts as none.
     negligible: float = 0.01

@@ -19,7 +19,7 @@ def finding_rows(findings: list[Finding], results: StudyResults) -> list[list[ob
         numbers = (*astuple(finding.reported), finding.p_value)
         rows.append(
             [
-                finding.kind,
+                "stage" if finding.topic == "stage" else finding.kind,
                 finding.method,
                 f"{finding.about}, on {finding.other_cohort}" if finding.other_cohort else finding.about,
                 finding.metric,

@@ -15,6 +15,7 @@ from reports.statistics.sample_size import ExtraSamples
 
 Topic = Literal[
     "score",  # of one arm
+    "stage",  # one arm's F1 of one stage
     "start",  # a trained network against the same network before training
     "control",  # a method against its strongest control
     "addition",  # hand features with an embedding against hand features alone
@@ -160,7 +161,9 @@ class Finding:
 
     @property
     def kind(self) -> str:
-        """Its kind in `findings.csv`, where every comparison of two arms is a `difference`."""
+        """What it estimates. Every comparison of two arms is a `difference`."""
+        if self.topic == "stage":
+            return "score"
         return self.topic if self.topic in ("score", "effect", "interaction", "forecast") else "difference"
 
 

@@ -24,6 +24,8 @@ def arms_by_probe(results: StudyResults) -> dict[str, dict[Arm, int]]:
 
 def probe_findings(results: StudyResults) -> Iterator[Finding]:
     """Yields, under each probe, each method against hand features and against each other method."""
+    if not results.metadata.compares_by_probe:
+        return
     for arms in arms_by_probe(results).values():
         for arm, candidates in arms.items():
             hand_features = results.controls_of(arm).get("hand-features")

@@ -80,7 +80,7 @@ def _stage_scores(results: StudyResults) -> Iterator[Finding]:
     for arm in (arm for arm in results.main_arms if results.metadata.has_stages and not arm.predicts_one_stage):
         for of_stage in (Arm(arm.runs, metric) for metric in metrics):
             if not math.isnan(of_stage.test.score()):
-                yield replace(Finding.of_score(of_stage), is_further=True)
+                yield replace(Finding.of_score(of_stage), topic="stage", is_further=True)
 
 
 def _best_first(arms: list[Arm]) -> list[Arm]:

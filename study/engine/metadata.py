@@ -133,6 +133,7 @@ def make_metadata(plan: Plan, name: str) -> StudyMetadata:
         versions={library: importlib.metadata.version(library).partition("+")[0] for library in LIBRARIES},
         folds=len(data.splits),
         folds_share_validation=len(data.splits) > 1 and split.validation == data.splits[1].validation,
+        compares_by_probe=plan.config.format_version >= 4,
         epochs_by_stage=np.sum([data.cohort.subjects[person] for person in labelled], 0).tolist(),
         earlier_selections=config.source.selections if config.source else {},
         expected_runs=len(plan.initial_runs) + len(plan.future_budgets()),

@@ -16,7 +16,8 @@ class UsageMeter:
     def read(self) -> dict[str, float]:
         """Returns the present use. That of the CPU is the mean since the last reading, with 100 for one core."""
         wall_before, cpu_before = self._read_at
-        wall, cpu = self._read_at = time.monotonic(), time.process_time()
+        self._read_at = time.monotonic(), time.process_time()
+        wall, cpu = self._read_at
         usage = {"cpu_utilization_percentage": 100 * (cpu - cpu_before) / max(wall - wall_before, 1e-6)}
         with suppress(ImportError):  # `make test-gpu` runs without it
             import psutil

@@ -21,6 +21,7 @@ from study.identity.network_cache import network_cache_key
 from study.plans.config_loading import make_config
 from study.plans.plan import Plan
 from study.plans.scale import SizePlan
+from study.plans.splits import Split
 from study.shards.simulated import simulated_cohort
 from study.training.worker_group import Hardware
 from tests.support.studies import SMALL, run_study
@@ -57,8 +58,10 @@ def cache_keys(plan):
 
 
 def results(folder):
+    metadata = folder.read_metadata().replace(compares_by_probe=False)  # as the release that was pinned had it
+    folder.save(folder.read_config(), metadata, [Split(**split) for split in folder.read_splits()])
     study.build_report(folder.root)
-    findings = pd.read_csv(folder.root / "findings.csv")
+    findings = pd.read_csv(folder.root / "findings.csv").query("kind != 'stage'")
     runs = folder.read_runs()
     return {
         "keys": [f"{run.key} {run.arm} {run.network_key} {run.trajectory_key} {run.status}" for run in runs],

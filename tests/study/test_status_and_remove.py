@@ -26,7 +26,7 @@ def made(tmp_path_factory, tiny):
     study = run_study(workspace / "one", tiny, plan="grid", seeds=2, set=SMALL, vary={"sigma": "1,2"})
     metadata = study.read_metadata().replace(name="one", study_id="a" * 32)
     study.save(study.read_config(), metadata, [Split(**split) for split in study.read_splits()])
-    write_results(study, study.read_runs())
+    write_results(study, study.read_runs(), metadata)
     TrackingStore.of(study.workspace).client()
     return workspace
 
@@ -78,7 +78,9 @@ def test_status_passes_over_a_setting_whose_mean_is_only_that_of_its_survivors(w
 def test_status_tells_running_from_stopped_and_says_why_runs_failed(workspace, capsys, monkeypatch):
     study = stored(workspace / "one")
     first, *others = study.read_runs()
-    write_results(study, [first.replace(status="failed", message="the loss was nan"), *others[1:]])
+    write_results(
+        study, [first.replace(status="failed", message="the loss was nan"), *others[1:]], study.read_metadata()
+    )
     monkeypatch.setattr("study.common.terminal.Countdown.left_s", lambda *arguments: 600)
     heartbeat = Heartbeat(study.root)
     heartbeat.beat(1, 4)

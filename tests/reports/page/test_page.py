@@ -153,7 +153,10 @@ def test_the_page_is_offline_marked_and_inert():
     files = render(results("grid", [(hostile, {}, 0.7)], name=hostile, simulated=True))
     assert "<script" not in files["report.html"]
     assert not re.search(r'(src|href)="(?!data:|#)', files["report.html"])
-    assert all("imulated" in str(content) for content in files.values())
+    unread = ("references.bib", "main.tex", ".pdf")  # two hold no result, and a PDF's text is compressed
+    assert all("imulated" in str(content) for name, content in files.items() if not name.endswith(unread))
+    unmarked = render(results("grid", [(hostile, {}, 0.7)], name=hostile))
+    assert all(len(files[name]) > len(unmarked[name]) for name in files if name.endswith(".pdf"))
     assert "\n'=<script>" in files["tables/overview.csv"]
     assert r"a\_b \& 5\%" in Table("t", "", ["x"], [["a_b & 5%"]]).latex(False)
 
@@ -204,12 +207,17 @@ def test_tick_labels_keep_apart(ends, count, log):
     assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
 
 
+SIZES_OF_GROUPS = {"pretext": 64, "train": 100, "validation": 6, "test": 6}
+FOLDS = [{group: [f"{group}{index}" for index in range(size)] for group, size in SIZES_OF_GROUPS.items()}] * 3
+
+
 def test_the_methods_paragraph_is_the_records():
     found = results(
         "grid", [("vicreg", {}, 0.7)], Noise(folds=3, seeds=4), citation="Kemp 2000", versions={"torch": "9"}
     )
-    paragraph, works = protocol_section(Report(found)).blocks
-    phrases = ("Kemp 2000", "in 3 folds", "64 people for", "LeCun 2022", "perceptron", "4 seeds", "Holm", "torch 9")
+    *paragraphs, works = protocol_section(Report(replace(found, splits=FOLDS))).blocks
+    paragraph = " ".join(paragraphs)
+    phrases = ("Kemp 2000", "in 3 folds", "64 others", "LeCun 2022", "perceptron", "4 seeds", "Holm", "torch 9")
     assert [phrase for phrase in phrases if phrase not in paragraph] == []
     assert [name.split()[0] for name, _ in works.rows] == ["Bardes,", "Holm", "Satterthwaite", "Vallat"]
 
@@ -220,7 +228,7 @@ def test_the_methods_paragraph_tells_the_labels_used_and_what_was_chosen():
     for index, run in enumerate(found.runs):
         changes = tuned if run.role == "trial" else {"probe": "logistic"}
         found.runs[index] = run.replace(params=run.params | changes, probe=probe_traits(run.params | changes))
-    paragraph = protocol_section(Report(found)).blocks[0]
+    paragraph = " ".join(protocol_section(Report(replace(found, splits=FOLDS))).blocks[:-1])
     phrases = (
         "100 for fitting the classifier (with the labels of 2 of them)",
         "2 settings we report the best on validation, chosen within each fold",

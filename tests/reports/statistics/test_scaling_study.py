@@ -132,7 +132,7 @@ def test_a_tuned_parameter_is_chosen_on_validation_and_an_edge_is_warned_of():
     study_results = results_of(made.metadata, made.runs)
     assert [arm.first_run.params["lr"] for arm in study_results.arms_of("m")] == [2, 3]
     [warning] = tuning_warnings(study_results)
-    assert warning.startswith("1 of 2 settings of m chose lr=3, the highest")
+    assert warning.startswith("For m, of 2 settings, 1 chose lr=3, the highest")
     assert warning in render(made)["report.html"]
     assert [finding.group for finding in make_findings(study_results) if finding.kind == "effect"] == ["test"]
 

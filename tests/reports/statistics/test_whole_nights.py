@@ -97,7 +97,8 @@ def test_a_search_optimises_one_stage_and_refuses_one_that_its_people_lack(tiny,
 def test_under_each_probe_a_method_meets_the_hand_features_that_have_the_same_probe():
     probes = {"mlp": (0.6, 0.5), "hmm": (0.7, 0.8)}
     truths = [("m", {"probe": probe}, own) for probe, (own, _) in probes.items()]
-    found = results("grid", truths, controls={f"hand-{probe}": hand for probe, (_, hand) in probes.items()})
+    controls = {f"hand-{probe}": hand for probe, (_, hand) in probes.items()}
+    found = results("grid", truths, controls=controls, compares_by_probe=True)
     found.runs = [run.replace(control_arms={"hand-features": f"hand-{run.params['probe']}{{}}"}) for run in found.runs]
     findings = Report(found).findings_about("probe")
     assert [(one.verdict, round(one.estimate.value, 1)) for one in findings] == [("yes", 0.1), ("yes", -0.1)]

@@ -143,7 +143,7 @@ def test_the_metric_is_what_a_search_optimises_and_findings_test(tiny, tmp_path)
         trials.sigma[trials.val_balanced_accuracy.idxmax()]
         == folder.read_results().representative_arms[0].first_run.params["sigma"]
     )
-    assert set(findings.metric) == {"balanced_accuracy"}
+    assert set(findings.query("kind != 'stage'").metric) == {"balanced_accuracy"}
     band_power = findings.query("kind == 'score' and method == 'band-power'").estimate
     assert band_power.tolist() == pytest.approx(table[table.method == "band-power"].test_balanced_accuracy.tolist())
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "findings.csv"), findings, check_dtype=False)

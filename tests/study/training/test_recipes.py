@@ -250,6 +250,7 @@ def test_the_logged_terms_make_up_the_loss(name):
         "sleepdpc": lambda: term["predictive"] + term["discriminative"],
         "vicreg": lambda: 25 * term["invariance"] + 12.5 * term["variance"] + term["covariance"],
         "barlow-twins": lambda: term["invariance"] + params.lambda_redundancy * term["redundancy"],
+        "lejepa": lambda: (1 - params.lambda_sigreg) * term["invariance"] + params.lambda_sigreg * term["sigreg"],
         "ts-tcc": lambda: term["temporal"] + params.lambda_context * term["context"],
         "masked": lambda: term["hidden"] + params.lambda_visible * term["visible"],
     }[name]()

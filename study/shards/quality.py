@@ -55,7 +55,9 @@ def _is_white(power: np.ndarray) -> np.ndarray:
     """Returns which of these spectra are those of white noise."""
     bands = np.stack([power[:, 2 * low : 2 * high].mean(1) for low, high in pairwise(NOISE_BANDS_HZ)], 1)
     slowest = power[:, 1 : 2 * NOISE_BANDS_HZ[0]].mean(1)
-    return (bands.max(1) < MAX_NOISE_RATIO * bands.min(1)) & (slowest < MAX_NOISE_RATIO * bands.mean(1))
+    is_white = (bands.max(1) < MAX_NOISE_RATIO * bands.min(1)) & (slowest < MAX_NOISE_RATIO * bands.mean(1))
+    is_white[1:-1] |= is_white[:-2] & is_white[2:]  # a few fail by chance
+    return is_white
 
 
 def _is_clipped(ordered: np.ndarray) -> np.ndarray:
@@ -78,7 +80,8 @@ def _has_other_gain(amplitudes: np.ndarray) -> np.ndarray:
     reference = np.median(usual if len(usual) > GAIN_EPOCHS else amplitudes)
     around = sliding_window_view(np.pad(amplitudes, GAIN_EPOCHS // 2, "reflect"), GAIN_EPOCHS)
     ratio = np.median(around, axis=1) / reference
-    return (ratio > MIN_STRETCH_GAIN) | (ratio < 1 / MIN_STRETCH_GAIN)
+    limit = np.log(MIN_STRETCH_GAIN)
+    return (np.abs(np.log(ratio)) > limit) & (np.abs(np.log(amplitudes / reference)) > limit / 2)
 
 
 def _judge_channel(epochs: np.ndarray, kind: Kind) -> tuple[np.ndarray, float]:

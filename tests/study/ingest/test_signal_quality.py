@@ -82,7 +82,7 @@ def test_a_spoilt_stretch_is_marked_kept_and_named_with_its_cause(tmp_path, caps
     manifest, epochs = prepared(write_cohort(tmp_path / "lab", spoil))
     marks = {entry.name: entry.quality.get("C4-A1") for entry in manifest.recordings if entry.quality}
     assert list(marks) == ["p3"]
-    assert (marks["p3"][:34].count("."), marks["p3"][38:].count(mark) >= 20) == (34, True)
+    assert (marks["p3"][:36], marks["p3"][36:].count(mark) >= 22) == ("." * 36, True)
     assert len(epochs.signal) == 5 * len(STAGES)
     [line] = [line for line in capsys.readouterr().out.splitlines() if line.startswith("Doubtful")]
     for text in (line, warnings_of(tmp_path / "lab"), (tmp_path / "lab-shards/nights.html").read_text()):

@@ -118,10 +118,9 @@ def method_section(name, explained):
     shared = TrainingParams().model_dump()
     own = [key for key, value in method.Params().model_dump().items() if key not in shared or shared[key] != value]
     about = [f"`{name}`: " + " ".join(inspect.getdoc(method).split())]
-    if method.trains():
-        about.append(f"It trains for {method.passes} passes.")
-    if name in CITATIONS:
-        about.append(f"({CITATIONS[name][0].upper()}{CITATIONS[name][1:]})")
+    facts = [f"{method.passes} passes" if method.trains() else "", CITATIONS.get(name, "")]
+    if any(facts):
+        about.append(f"({'; '.join(filter(None, facts))})")
     return [f"## {method.title}\n", " ".join(about) + "\n", parameter_list(method.Params, own, explained)]
 
 
@@ -136,7 +135,7 @@ def methods_page():
         "training.\n",
         "Each parameter stands with its default, and with the range that a search tries in brackets. It is explained\n"
         "where it first occurs; `sleepsweep sweep METHOD --help` explains all of one method's. The defaults are the\n"
-        "papers', except on simulated data, which trains less.\n",
+        "papers', as are the passes over the data, except on simulated data.\n",
         "## Shared parameters\n",
         "Every method has these:\n",
         parameter_list(ProbeParams, ProbeParams.model_fields, explained),

@@ -46,6 +46,8 @@ class Selection(FrozenModel):
     #: These two are empty unless the study is a search.
     sampler: str = ""
     pruner: str = ""
+    #: The title of the probe that scored the settings, unless that was itself chosen.
+    probe: str = ""
 
 
 class CodeFingerprint(FrozenModel):
@@ -92,6 +94,8 @@ class StudyMetadata(FrozenModel):
     #: Whether methods are compared under each varied probe. Older studies are not, as their verdicts could change.
     compares_by_probe: bool = False
     metric: str = "macro_f1"
+    #: The metric that a search optimised, if the report shows another.
+    search_metric: str = ""
     #: A difference or an effect that is shown to be smaller than this counts as none.
     negligible: float = 0.01
     #: How many times the study may test its findings, to decide whether to add seeds.

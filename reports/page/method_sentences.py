@@ -10,7 +10,7 @@ from reports.page.phrases import count_noun, join_words
 from reports.page.references import CITATIONS
 from reports.runs import Run
 from reports.statistics.arms import Arm
-from reports.statistics.choices import chosen_parameters, selections_of
+from reports.statistics.choices import chosen_parameters, replaced_values, selections_of
 from reports.statistics.study_results import StudyResults
 
 MAX_LISTED_VALUES = 6
@@ -104,7 +104,7 @@ def describe_chosen(values: list[Any]) -> str:
     return " or ".join(map(format_value, sorted(values, key=value_sort_key)))
 
 
-def _selection_sentences(selection: Selection) -> str:
+def _selection_sentences(selection: Selection, arm: Arm) -> str:
     """Returns the sentences on how a method's setting was chosen, from which candidates, and what won."""
     candidates = join_words(f"{name} ({describe_candidates(one)})" for name, one in selection.candidates.items())
     chosen = join_words(f"{name}={describe_chosen(values)}" for name, values in selection.chosen.items())
@@ -116,7 +116,10 @@ def _selection_sentences(selection: Selection) -> str:
         how += f"for {count_noun(selection.settings, 'trial')} on one seed{pruned}"
     people = count_noun(selection.people, "validation person", "validation people")
     differ = ", as each fold chose for itself" if any(values[1:] for values in selection.chosen.values()) else ""
-    return f"{how}. The best {score_title(selection.metric)} on {people} was at {chosen}{differ}."
+    probe = f", by {selection.probe}," if selection.probe not in ("", arm.first_run.probe.title) else ""
+    replaced = format_params(replaced_values(selection, arm))
+    here = f" Here it had {join_words(replaced)} instead." if replaced else ""
+    return f"{how}. The best {score_title(selection.metric)} on {people}{probe} was at {chosen}{differ}.{here}"
 
 
 def method_sentences(results: StudyResults, arm: Arm) -> Iterator[str]:
@@ -127,7 +130,7 @@ def method_sentences(results: StudyResults, arm: Arm) -> Iterator[str]:
     citation = f" ({CITATIONS[method]})" if method in CITATIONS else ""
     yield f"{runs[0].title}{citation} {_describe_training(runs)}."
     selections = selections_of(results, arm)
-    yield from map(_selection_sentences, selections)
+    yield from (_selection_sentences(selection, arm) for selection in selections)
     tried = [run for run in results.runs if run.method == method and run.role != "control"]
     varied = [name for name in metadata.axes.get(method, ()) if name not in chosen_parameters(results, method)]
     if varied:

@@ -14,7 +14,7 @@ from reports.page.references import bibliography, with_latex_citations
 from reports.page.sections.base import CaptionedFigure, Report
 from reports.page.sections.protocol import methods_paragraphs
 from reports.statistics.arms import Arm
-from reports.statistics.choices import selection_of, selections_of
+from reports.statistics.choices import replaced_values, selection_of, selections_of
 from reports.statistics.estimates import Spread
 
 #: By metric, the heading of its column.
@@ -61,13 +61,18 @@ def _scores_caption(report: Report, arms: list[Arm]) -> str:
     people += "" if metadata.simulated else f" of {metadata.cohort}"
     return (
         f"Sleep staging of {people}, in percent, {spread}. The stages' columns are F1 scores."
-        f"{pooled} Controls are below the rule. The highest of each column is in bold, which is no test.{failed}"
+        f"{pooled} Controls are below the rule; fixed features need one seed only. "
+        f"The highest of each column is in bold, which is no test.{failed}"
     )
 
 
 def _name(report: Report, arm: Arm) -> str:
-    """Returns an arm's name in the table of scores. What was chosen for a method is left to the table of that."""
-    return arm.first_run.title if not arm.is_control and selection_of(report.results, arm) else arm.short_label
+    """Returns an arm's name in the table of scores. What was chosen, but for a probe, is left to the table of that."""
+    selection = None if arm.is_control else selection_of(report.results, arm)
+    if not selection:
+        return arm.short_label
+    probes = selection.chosen.get("probe")
+    return arm.first_run.title + (f" (probe={describe_chosen(probes)})" if probes else "")
 
 
 def scores_table(report: Report) -> str:
@@ -104,6 +109,8 @@ def search_table(report: Report) -> str | None:
                 ["", "", name, describe_candidates(candidates), describe_chosen(selection.chosen[name])]
                 for name, candidates in selection.candidates.items()
             ]
+            for name, value in replaced_values(selection, arm).items():
+                rows[list(selection.candidates).index(name)][-1] += f" (here {format_value(value)})"
             rows[0][:2] = arm.first_run.title, str(selection.settings)
             groups.append([list(map(latex.escape, row)) for row in rows])
     if not groups:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from reports.formatting import format_value
 from reports.metadata import StudyMetadata
-from reports.metrics import metric_title
+from reports.metrics import STAGE_METRICS, metric_title
 from reports.page.phrases import (
     CONTROL_NAMES,
     SIZE_NAMES,
@@ -41,6 +41,7 @@ OBSTACLES = {
     "unequal scaling": ObstacleText(
         "the two were scaled differently", "the study's command run again, which scales them alike"
     ),
+    "never right": ObstacleText("no setting ever got that stage right", "longer training, or more labels of the stage"),
     "no law": ObstacleText("the scaling law failed its test", "a law that holds"),
     "unequal labels": ObstacleText("supervised pretraining had every label", "a method that pretrains without labels"),
     "data not drawn": ObstacleText("the runs ended before they had drawn on the data that they were given", ""),
@@ -182,7 +183,8 @@ def explain_verdict(finding: Finding) -> str:
         return ", which could be chance"
     if finding.over_people:
         return f"; over people alone it is {finding.over_people.format('+')}, but a verdict takes more than one seed"
-    return ", and one seed or one person gives no interval"
+    person = "one person who has the stage" if finding.metric in STAGE_METRICS else "one person"
+    return f", and one seed or {person} gives no interval"
 
 
 def score_notes(finding: Finding, metadata: StudyMetadata) -> str:

@@ -25,16 +25,19 @@ def selection_of(results: StudyResults, arm: Arm) -> Selection | None:
     if len(settings) < 2:
         return None
     listed = {name: sorted({run.params[name] for run in tried}, key=value_sort_key) for name in names}
+    has_learnt = metadata.sampler == "qmc" or not all(run.drawn_at_random for run in tried if run.trial)
+    sampler = metadata.sampler if has_learnt else "random"
     return Selection(
         study=metadata.name,
-        metric=metadata.metric,
+        metric=(is_search and metadata.search_metric) or metadata.metric,
         candidates={name: metadata.ranges.get(method, {}).get(name, values) for name, values in listed.items()},
         chosen={name: chosen_values(arm, name) for name in names},
         people=len(validation_people(arm.in_fold(0))),
         settings=len(settings),
         pruned=sum(run.status == "pruned" for run in tried),
-        sampler=metadata.sampler if is_search else "",
+        sampler=sampler if is_search else "",
         pruner=metadata.pruner if is_search else "",
+        probe="" if "probe" in names else arm.first_run.probe.title,
     )
 
 
@@ -47,3 +50,11 @@ def selections_of(results: StudyResults, arm: Arm) -> list[Selection]:
 def validation_people(arm: Arm) -> list[str]:
     """Returns the people whose scores an arm is chosen by."""
     return list(arm.validation.people) if arm.validation else []
+
+
+def replaced_values(selection: Selection, arm: Arm) -> dict[str, object]:
+    """Returns the values that an arm has in place of those that were chosen, as `--set` after `--from` can give it."""
+    params = arm.first_run.params
+    return {
+        name: params[name] for name, values in selection.chosen.items() if params.get(name, values[0]) not in values
+    }

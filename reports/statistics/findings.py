@@ -43,6 +43,7 @@ Obstacle = Literal[
     "unequal scaling",
     "unequal labels",
     "no law",
+    "never right",
     "data not drawn",
     "data not counted",
 ]

@@ -3,6 +3,7 @@
 import math
 
 from reports.metadata import StudyMetadata
+from reports.metrics import STAGE_METRICS
 from reports.statistics.data_drawn import shortfall
 from reports.statistics.estimates import ALPHA
 from reports.statistics.findings import Finding, Obstacle
@@ -65,6 +66,13 @@ def _obstacle_from_unequal_treatment(question: Finding, metadata: StudyMetadata)
     return None
 
 
+def _obstacle_from_zeros(question: Finding) -> Obstacle | None:
+    """Returns an obstacle if a stage's F1 is 0 on all sides, as no variance would pass for certainty."""
+    scores = (getattr(arm, question.group) for arm in question.arms)
+    is_of_stage = bool(question.arms) and question.arms[0].metric in STAGE_METRICS
+    return "never right" if is_of_stage and all(one and one.score() == 0 for one in scores) else None
+
+
 def assign_verdicts(questions: list[Finding], metadata: StudyMetadata, looks: int = 1) -> None:
     """Sets each question's corrected p-value and verdict in place, and for an undecided one what it needs.
 
@@ -90,6 +98,7 @@ def assign_verdicts(questions: list[Finding], metadata: StudyMetadata, looks: in
             question.obstacle
             or _obstacle_from_unequal_treatment(question, metadata)
             or _obstacle_from_failures(question)
+            or _obstacle_from_zeros(question)
             or question.obstacle_from_shortfall
         )
         if question.obstacle:

@@ -101,7 +101,7 @@ class SourceNetworks:
         if lacking:
             labels = join_names(dict.fromkeys(spec.label for spec in lacking), 3)
             reasons = self._describe_missing({spec.network_key for spec in lacking})
-            raise StudyError(f"--no-training, but networks of {labels} would have to be trained: {reasons}.")
+            raise StudyError(f"--no-training, but {labels} would have to be trained. The source lacks {reasons}.")
 
     def copy_into(self, study: StudyFolder) -> None:
         """Gives a study its own checkpoint of each network that was found, unless it has one."""

@@ -95,7 +95,7 @@ def _scored_by(folder: StudyFolder, metric: str | None) -> StudyMetadata:
             f"--metric {name} would choose on people who test that target. Give `sweep --from {folder.root} --metric "
             f"{name}`, which scores the same networks again."
         )
-    return metadata.replace(metric=name)
+    return metadata.replace(metric=name, search_metric=metadata.metric)
 
 
 def _build_study_report(folder: StudyFolder, metric: str | None) -> str:

@@ -135,7 +135,7 @@ def fit_to_column(figure: Figure) -> Figure:
             axes.tick_params(labelleft=index % 2 == 0 or len(axes.get_shared_y_axes().get_siblings(axes)) == 1)
             axes.set_xlabel(textwrap.fill(axes.get_xlabel(), 24))
             axes.set_title(textwrap.fill(axes.get_title(), 24))
-        height = 1.7 * grid.nrows + 0.3
+        height = min(1.7 * grid.nrows + 0.3, 7.5)  # so that it fits a page with its caption
     else:
         height *= max(COLUMN_IN / width, 0.75)
     figure.set_size_inches(COLUMN_IN, height)

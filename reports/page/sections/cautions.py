@@ -56,7 +56,7 @@ def _about_people(report: Report) -> Iterator[str]:
         yield "There is one test person. That says nothing of new people, so there are no intervals or verdicts."
     elif in_one_person:
         stages = join_words(in_one_person)
-        yield f"Only one test person has {stages}, so the score leans on them and its interval is wide."
+        yield f"Only one test person has {stages}, so the score leans on them."
     elif people < FEW_PEOPLE:
         yield f"With {people} test people, only large differences can be shown."
 

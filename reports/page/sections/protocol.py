@@ -113,7 +113,7 @@ def _search_sentences(report: Report) -> Iterator[str]:
     """Yields the sentences on how the winners of any search were tested."""
     selections = [one for arm in report.results.representative_arms for one in selections_of(report.results, arm)]
     if any(selection.sampler for selection in selections):
-        yield "Each search's winner was trained again on fresh seeds, and no score of a trial is reported."
+        yield "The reported scores are of networks trained on fresh seeds, and not those of a search's trials."
     sampled = {run.rung_people for run in report.runs if run.rung_scores and run.rung_people}
     if sampled:
         yield f"The early scores by which trials were pruned rest on a fixed sample of {max(sampled)} people per group."

@@ -8,7 +8,7 @@ from reports.page.headlines import leading_arm
 from reports.page.score_columns import has_one_seed
 from reports.page.sections.base import Block, CaptionedFigure, Report, Section
 from reports.page.tables import Table
-from reports.statistics.agreement import Calibration, agreement, calibration
+from reports.statistics.agreement import Calibration, agreement, calibration, nights_by_seed
 from reports.statistics.arms import Arm
 
 #: Probabilities count as calibrated if the expected calibration error is below this.
@@ -20,11 +20,14 @@ def _agreement_blocks(arms: list[Arm], intervals: str) -> Iterator[Block]:
     """Yields the Bland–Altman plots of the first arm, and a table of all the arms' agreement."""
     by_arm = {arm: agreement(arm) for arm in arms}
     if not by_arm[arms[0]]:
+        if nights_by_seed(arms[0]):
+            yield "It takes three test nights to compare their sleep statistics as predicted and as scored."
         return
     caption = (
         f"Bland–Altman plots of {arms[0].short_label}. Each dot is a test night, on the first seed. The solid line is "
-        "the mean difference, or bias. The dashed ones are the limits of agreement, between which 95 % of nights would "
-        "lie. Only scored epochs count, so a latency runs from the first that was kept."
+        "the mean difference over all seeds, or bias. The dashed ones are the limits of agreement, between which "
+        "95 % of nights would lie on any seed. Only scored epochs count, so a latency runs from the first "
+        "that was kept."
     )
     figure = draw_bland_altman({NIGHT_MEASURES[name]: one for name, one in by_arm[arms[0]].items()})
     yield CaptionedFigure("bland-altman", caption, figure)

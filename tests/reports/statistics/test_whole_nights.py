@@ -102,3 +102,18 @@ def test_under_each_probe_a_method_meets_the_hand_features_that_have_the_same_pr
     found.runs = [run.replace(control_arms={"hand-features": f"hand-{run.params['probe']}{{}}"}) for run in found.runs]
     findings = Report(found).findings_about("probe")
     assert [(one.verdict, round(one.estimate.value, 1)) for one in findings] == [("yes", 0.1), ("yes", -0.1)]
+
+
+def test_a_stage_that_is_never_got_right_gives_no_verdict():
+    found = results("grid", [("m", {"sigma": 1}, 0.6), ("m", {"sigma": 2}, 0.6)], metric="f1_n1")
+    for index, run in enumerate(found.runs):
+        never = {}
+        for group in ("validation", "test"):
+            confusion = np.array(run.staging(group).confusion)
+            confusion[:, 1, 0] += confusion[:, 1, 1]
+            confusion[:, 1, 1] = 0
+            never[group] = run.staging(group).model_copy(update={"confusion": confusion.tolist()})
+        found.runs[index] = run.replace(outcomes={"staging": never})
+    assert {(one.verdict, one.obstacle) for one in Report(found).findings if one.verdict} == {
+        ("undecided", "never right")
+    }

@@ -1,6 +1,7 @@
 """`sweep --from`: the settings, people and networks that a study takes from a finished one."""
 
 import shutil
+from pathlib import Path
 
 import pytest
 import torch
@@ -202,3 +203,9 @@ def test_a_paper_says_what_the_earlier_search_tried_and_chose(search, tmp_path):
     assert text.count("for 3 trials on one seed") == 2 and f"at sigma={sigma}" in text
     assert "tested 5 of the 7 people" in text and "with Adam (learning rate 0.001" in text and "in float32" in text
     assert stored(folds.root).read_metadata().folds_share_validation
+    study.build_report(build_on(search, tmp_path / "other", set={"sigma": 2, "probe": "knn"}).root)
+    text, table = ((tmp_path / "other/paper" / name).read_text() for name in ("methods.tex", "search.tex"))
+    assert f"{sigma} (here 2)" in table and "Here it had sigma=2 instead" in text
+    assert "by logistic regression on the frozen, standardised embedding, was at" in text and "random draws" in text
+    study.build_report(search.root, metric="kappa")
+    assert "The best macro-F1 on" in Path(search.root / "paper/methods.tex").read_text()

@@ -52,6 +52,8 @@ _AFFIXES = re.compile(rf"^(?:comment)?(?:{_SLEEP})?(?P<stage>{_STAGE})?(?:{_SLEE
 
 def fold_case_and_accents(text: str) -> str:
     """Returns the text in lower case and without accents."""
+    if text.isascii():
+        return text.lower()
     decomposed = unicodedata.normalize("NFKD", text.casefold().replace("ø", "o"))
     return "".join(character for character in decomposed if not unicodedata.combining(character))
 

@@ -44,7 +44,7 @@ def log_spectra(night: Night, channel: int = 0) -> np.ndarray:
 def _explained_variance(features: np.ndarray, stages: np.ndarray) -> float:
     """Returns the adjusted R²: the share of variance in `features` (epochs × features) that the stages explain."""
     centred = features - features.mean(0)
-    one_hot = (stages[:, None] == np.unique(stages)).astype(float)
+    one_hot = (stages[:, None] == np.flatnonzero(np.bincount(stages))).astype(float)
     between_stages = ((one_hot.T @ centred) ** 2 / one_hot.sum(0)[:, None]).sum()
     r_squared = between_stages / max((centred**2).sum(), 1e-12)
     return float(1 - (1 - r_squared) * (len(stages) - 1) / (len(stages) - one_hot.shape[1]))
@@ -87,12 +87,13 @@ def _find_later_shift(features: np.ndarray, epoch_indices: np.ndarray, stages: n
     rows = np.arange(len(stages))
     means = np.array([features[stages == stage].mean(0) if stage in stages else 0 * features[0] for stage in range(5)])
     distances = ((features[:, None] - means) ** 2).sum(-1)
+    # By row, what each stage would gain over the row's own. The last column is for an unscored epoch.
+    gain_by_stage = np.pad(distances[rows, stages][:, None] - distances, [(0, 0), (0, 1)])
     best_gain = 0.0
     best = None
     for shift in range(-MAX_SHIFT_EPOCHS, MAX_SHIFT_EPOCHS + 1):
         shifted = padded_stages[epoch_indices + MAX_SHIFT_EPOCHS - shift]
-        gains = np.where(shifted != UNSCORED, distances[rows, stages] - distances[rows, shifted], 0)
-        gains_from_row = gains[::-1].cumsum()[::-1][:-MIN_SHIFTED_EPOCHS]
+        gains_from_row = gain_by_stage[rows, shifted][::-1].cumsum()[::-1][:-MIN_SHIFTED_EPOCHS]
         if len(gains_from_row) and gains_from_row.max() > best_gain:
             best_gain = gains_from_row.max()
             best = (int(gains_from_row.argmax()), shift, shifted)

@@ -85,6 +85,9 @@ def _warnings(plan: Plan) -> Iterator[str]:
     cohorts = [*plan.data.source_cohorts, *(other.cohort for other in plan.data.other_cohorts)]
     yield from dict.fromkeys(warning for cohort in cohorts for warning in cohort_warnings(cohort))
     yield from plan.data.notes
+    pretext = plan.data.pretext_cohort.manifest.recordings
+    if any(map(plan.data.cleaned_channels, plan.initial_runs)) and not any(entry.quality for entry in pretext):
+        yield "No epoch's signal is doubtful, so pretext_epochs=clean changes nothing."
     for space in plan.spaces:
         if plan.config.source and plan.config.chosen_setting(space.name) is None and not plan.is_search:
             yield f"{space.title} is not in the study of --from, and so is not tuned as the methods of that were."

@@ -13,7 +13,13 @@ from reports.metadata import TargetSummary
 from reports.targets import AUROC, MAE
 from study.common.errors import StudyError, join_names
 from study.ingest.cohorts.people_table import PeopleIndex, Row, column_key, describe_columns, read_people_table
-from study.ingest.cohorts.target_values import AGE_COLUMN, TargetKind, read_covariate, read_values
+from study.ingest.cohorts.target_values import (
+    AGE_COLUMN,
+    TargetKind,
+    read_covariate,
+    read_values,
+    suspect_codes_warning,
+)
 from study.shards.manifest import Cohort
 
 #: Five-fold cross-validation needs someone of each class in every fold.
@@ -268,6 +274,7 @@ def read_target(given: str, cohort: Cohort, people_file: str | None, notes: list
     indexed = _indexed(values, classes)
     covariates = _covariates(cohort, rows, column_key(column), {person: values[person] for person in indexed}, notes)
     target = Target(column, classes, indexed, covariates)
+    notes += suspect_codes_warning(values, column_key(column))
     notes += _site_warnings(target, cohort, rows)
     return target
 

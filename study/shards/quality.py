@@ -31,6 +31,9 @@ MAX_NOISE_RATIO = 2
 #: An epoch is clipped if its samples from the 85th to the 97th percentile, or the mirror image of those, lie within
 #: this share of its range. For a sine wave it is 0.05.
 MAX_PLATEAU = 0.02
+#: Resampling leaves a ripple on a rail, which is below both of these. Half of an epoch's EEG never is.
+MAX_RIPPLE_UV = 2
+MAX_RIPPLE_SHARE = 0.01
 #: The amplitude is the RMS from 4 to 30 Hz, which a child's slow waves do not raise. This range is usual, in µV.
 USUAL_AMPLITUDE_UV = (2, 60)
 #: A stretch has another gain if its median amplitude over so many epochs is this many times off the night's.
@@ -90,15 +93,18 @@ def _judge_channel(epochs: np.ndarray, kind: Kind) -> tuple[np.ndarray, float]:
     # A step of 7 samples meets every phase of 50 and 60 Hz at the usual rates.
     ordered = np.sort(epochs[:, :: 7 if epochs.shape[1] >= 1500 else 1], axis=1)
     count = ordered.shape[1]
-    marks[(ordered[:, : count - count // 2] == ordered[:, count // 2 :]).any(1)] = FLAT  # half has one value
+    narrowest_half = (ordered[:, count // 2 :] - ordered[:, : count - count // 2]).min(1)
+    marks[narrowest_half == 0] = FLAT
     marks[_is_clipped(ordered) & (ordered[:, 0] < ordered[:, -1])] = CLIPPED
     if kind not in ("eeg", "eog") or epochs.shape[1] < 64 * EPOCH_S:
         return marks, 0
+    ripple = np.minimum(MAX_RIPPLE_UV, MAX_RIPPLE_SHARE * np.abs(ordered[:, count // 2]))
+    marks[(marks == CLEAN) & (narrowest_half < ripple)] = CLIPPED
     power = _spectra(epochs).astype(float) + 1e-30
     marks[(marks == CLEAN) & _is_white(power)] = NOISE
     fast = power[:, 2 * MIN_HUM_HZ :]
     line = (fast[:, :-2] + fast[:, 1:-1] + fast[:, 2:]).max(1)
-    marks[(marks != FLAT) & (line > MIN_HUM_SHARE * power.sum(1))] = HUM
+    marks[(narrowest_half >= ripple) & (marks != FLAT) & (line > MIN_HUM_SHARE * power.sum(1))] = HUM
     rows = np.flatnonzero(marks == CLEAN)
     if not len(rows):
         return marks, 0

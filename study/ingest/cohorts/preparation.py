@@ -154,11 +154,14 @@ def _convert_changed(
 def _drop_duplicates(entries: list[RecordingEntry]) -> tuple[list[RecordingEntry], list[Skipped]]:
     """Returns the entries to keep, and those to skip because they hold the same signal as one that is kept.
 
-    Of two copies, the one with more scored epochs is kept.
+    Of two copies, the one with more scored epochs is kept, or else that with fewer doubtful ones.
     """
-    entries = sorted(
-        entries, key=lambda entry: (-sum(entry.counts.values()), -entry.epochs, len(entry.name), entry.name)
-    )
+
+    def rank(entry: RecordingEntry) -> tuple[int, int, int, int, str]:
+        doubtful = int(entry.is_doubtful(list(entry.quality or ())).sum())
+        return -sum(entry.counts.values()), -entry.epochs, doubtful, len(entry.name), entry.name
+
+    entries = sorted(entries, key=rank)
     original_of = find_copies(entries)
     duplicates = []
     for copy, original in original_of.items():

@@ -13,8 +13,8 @@ TargetKind = Literal["class", "number"]
 MAX_CODES = 5
 #: Numbers that sheets use for "not known", "refused" and the like: −1 to −9, and such as 77, −888, 998 or 999.9.
 _CODE = re.compile(r"-[1-9]|-?(([5-9])\2+|9+[5-8]|9+\.9+)|-9+0|9{2,}0")
-#: These are codes wherever they are the only negative numbers. The other small ones may be true changes of a score.
-_USUAL_NEGATIVE_CODES = (-1, -7, -8, -9)
+#: Such a number is suspect if it lies so many standard deviations from the others' mean.
+CODE_DEVIATIONS = 4.5
 MAX_AGE = 125
 AGE_COLUMN = r"age(_(in_)?(y|yr|yrs|years?))?"
 _MISSING_WORDS = {*MISSING_VALUES, "#n/a", "#value!", "#div/0!", "#null!", "<na>", "n.a.", "missing", "–", "—"}
@@ -39,36 +39,32 @@ def _guess_kind(texts: list[str]) -> TargetKind:
     return "number" if 2 * len(numbers) > len(texts) and not are_codes and len(set(numbers)) > 2 else "class"
 
 
-def _find_codes(numbers: dict[str, float], column: str) -> list[str]:
-    """Returns the places of numbers, such as −7 or 998, that lie so far from the rest that they mean "not known"."""
+def find_codes(numbers: dict[str, float], column: str) -> dict[str, bool]:
+    """Returns the keys of numbers, such as −7 or 998, that may mean "not known", and whether each surely does."""
     others = [number for number in numbers.values() if not _CODE.fullmatch(f"{number:g}")]
     if not others:
-        return []
+        return {}
     largest = max(map(abs, others))
     is_age = bool(re.fullmatch(AGE_COLUMN, column)) and statistics.median(others) < MAX_AGE / 1.25
     has_negatives = min(others) < 0 or any(-7 < number < -1 for number in numbers.values())
     mean = statistics.fmean(others)
     deviation = statistics.pstdev(others)
-
-    def is_code(number: float) -> bool:
+    found = {}
+    for key, number in numbers.items():
         if is_age and not 0 <= number <= MAX_AGE:
-            return True
-        if not _CODE.fullmatch(f"{number:g}"):
-            return False
-        if (number in _USUAL_NEGATIVE_CODES or number <= -55) and not has_negatives:
-            return True
-        if number < 0 < min(others) and mean - number > 4 * deviation:
-            return True
-        if abs(number) < 10:
-            return False
-        return abs(number) > 3 * largest or (abs(number) > 2 * largest and abs(number - mean) > 8 * deviation)
-
-    return [place for place, number in numbers.items() if is_code(number)]
+            found[key] = True
+        elif _CODE.fullmatch(f"{number:g}"):
+            is_lone_negative = number < 0 and not has_negatives
+            is_huge = abs(number) > max(3 * largest, 100)
+            is_far = abs(number - mean) > CODE_DEVIATIONS * deviation and not min(others) <= number <= max(others)
+            if is_huge or is_lone_negative or (is_far and not is_age and not 0 <= number < 10):
+                found[key] = is_huge or (is_lone_negative and number != -7)
+    return found
 
 
 def _check_no_missing_codes(numbers: dict[str, float], column: str) -> None:
     """Raises StudyError if some numbers must mean "not known"."""
-    places = _find_codes(numbers, column)
+    places = [place for place, is_sure in find_codes(numbers, column).items() if is_sure]
     if places:
         codes = " or ".join(dict.fromkeys(f"{numbers[place]:g}" for place in places))
         raise StudyError(
@@ -145,10 +141,22 @@ def read_covariate(
     if kind == "number":
         texts = {place: without_bound(text) for place, text in texts.items()}
     numbers = {place: number for place, text in texts.items() if (number := _as_number(text)) is not None}
-    unread = _find_codes({place: one for place, one in numbers.items() if kind == "number" or one != -1}, column)
+    unread = list(find_codes({place: one for place, one in numbers.items() if kind == "number" or one != -1}, column))
     if kind == "number":
         unread += [place for place in texts if place not in numbers]
     for place in unread:
         del texts[place]
     by_place = {place: numbers[place] for place in texts} if kind == "number" else _read_classes(texts, column)
     return {person: by_place[row.place] for person, row in first_rows.items() if row.place in by_place}, unread
+
+
+def suspect_codes_warning(values: dict[str, float | str], column: str) -> list[str]:
+    """Returns a warning if some people's numbers may be true, or may be codes for "not known"."""
+    numbers = {person: value for person, value in values.items() if not isinstance(value, str)}
+    suspects = [f"{numbers[person]:g} for {person}" for person in find_codes(numbers, column)]
+    if not suspects:
+        return []
+    return [
+        f"{column} is {join_names(suspects, 5)}, far from everyone else's, and is scored so. If that is a code for "
+        "not known, empty the cell."
+    ]

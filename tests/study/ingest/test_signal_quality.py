@@ -225,3 +225,14 @@ def test_predict_gives_the_embeddings_of_the_shards_and_names_bad_signal(tmp_pat
     signal = torch.tensor(study.load_epochs(shards_of(folder), subjects=["p3"]).signal)
     expected = study.load_encoder(stored.root.uri)(signal).detach().numpy()
     assert np.load(tmp_path / "night.npy") == pytest.approx(expected, abs=2e-5)
+
+
+def test_a_channel_that_is_pinned_at_a_rail_is_found_after_any_resampling(tmp_path):
+    manifest, _ = prepared(write_cohort(tmp_path / "lab", lambda x: (x + 450).clip(max=400)), rate=100)
+    assert "." not in manifest.recordings[2].quality["C4-A1"][36:]
+
+
+def test_of_two_copies_the_unspoilt_one_is_kept(tmp_path):
+    write_night(tmp_path / "lab", "a", np.concatenate([brain(1)[:40], 0 * brain(1)[40:]]))
+    write_night(tmp_path / "lab", "whole", brain(1))
+    assert [entry.name for entry in prepared(tmp_path / "lab")[0].recordings] == ["whole"]

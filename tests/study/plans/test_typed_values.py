@@ -16,7 +16,7 @@ from study.common.locations import Location
 from study.common.text import parse_document
 from study.ingest.cohorts.card import load_card
 from study.ingest.cohorts.people_table import Row
-from study.ingest.cohorts.target_values import read_covariate, read_values
+from study.ingest.cohorts.target_values import read_covariate, read_values, suspect_codes_warning
 from study.plans.config_loading import make_config
 from study.tracking.server import TrackingStore
 from tests.support.files import staged, write_edf
@@ -91,8 +91,8 @@ SCORES = [0, 3, 5, 8, 10, 12, 14, 17, 6, 9]
 @pytest.mark.parametrize(
     ("column", "usual", "code"),
     [("age", AGES, code) for code in (777, 997, 888, 200, -7, -3, -88, 999.9)]
-    + [("bmi", BMIS, code) for code in (99, 99.9, 998, -2, -77)]
-    + [("ess", SCORES, code) for code in (88, 98, -7, -9, 9998)],
+    + [("bmi", BMIS, code) for code in (998, -1, -77)]
+    + [("ess", SCORES, code) for code in (-9, 9998)],
 )
 def test_a_code_for_not_known_is_refused_as_a_target(column, usual, code):
     with pytest.raises(StudyError, match=re.escape(f"line 10: {column} is {code}, which looks like a code")):
@@ -104,14 +104,24 @@ def test_a_code_for_not_known_is_refused_as_a_target(column, usual, code):
     [
         ("age", [*AGES, 88, 99, 104]),
         ("age", [age * 12 for age in AGES]),
-        ("ahi", [0, 1, 2, 4, 7, 11, 18, 26, 35, 44, 99]),
+        ("ahi", [0, 1, 2, 4, 7, 11, 18, 26, 35, 44, 62, 99]),
         ("change", [-7, -3, -2, -1, 0, 1, 2, 4, 6]),
         ("change", [-2, 0, 1, 2, 3, 4, 6]),
         ("sleep_min", [410, 380, 455, 290, 555, 333, 402]),
     ],
 )
 def test_true_values_that_look_like_codes_are_kept(column, values):
-    assert list(read_values(rows_of(column, values), column).values()) == values
+    read = read_values(rows_of(column, values), column)
+    assert (list(read.values()), suspect_codes_warning(read, column)) == (values, [])
+
+
+@pytest.mark.parametrize(
+    ("usual", "code"),
+    [(BMIS, 99), (BMIS, 99.9), (BMIS, -2), (SCORES, 88), (SCORES, -7), ([360, 410, 455, 380, 425, 505], 888)],
+)
+def test_a_number_that_may_be_a_code_or_true_is_kept_with_a_warning(usual, code):
+    [warning] = suspect_codes_warning(read_values(rows_of("score", [code, *usual]), "score"), "score")
+    assert warning.startswith(f"score is {code} for p0")
 
 
 def test_the_control_of_age_reads_the_oldest_and_does_without_codes():

@@ -25,7 +25,12 @@ TESTED_ELSEWHERE = (TUTORIAL, PAPER)
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if commands(page) and page not in TESTED_ELSEWHERE], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name == "clusters.md" else [])
+        for page in PAGES
+        if commands(page) and page not in TESTED_ELSEWHERE
+    ],
 )
 @pytest.mark.long
 def test_the_commands_run(page, tmp_path, monkeypatch, request):

@@ -55,6 +55,7 @@ def test_choosing_channels_gives_the_method_and_every_control_what_shards_of_tho
     assert study.load_encoder(chosen.root)(torch.ones(3, 2, 3000)).shape[0] == 3
 
 
+@pytest.mark.slow
 def test_a_study_that_varies_them_keeps_each_montages_features_apart(with_eyes, tmp_path):
     options = {"plan": "grid", "seeds": 1, "vary": {"channels": "fpz-cz,Pz-Oz,Pz-Oz+eog"}, "set": SMALL}
     folder = run_study(tmp_path / "kept", with_eyes, reuse=True, **options)

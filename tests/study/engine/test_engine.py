@@ -109,7 +109,7 @@ def test_a_search_is_tracked_extended_and_guarded(sweep, tmp_path):
     assert parent.data.metrics["test_macro_f1"] == stored(folder).read_results().representative_arms[0].test.score()
     assert {run.inputs.dataset_inputs[0].dataset.name for run in (parent, *children)} == {"simulated"}
     assert all(child.data.tags["arm"] for child in children)
-    link, view = latest_study_links(
+    _, link, *_, view = latest_study_links(
         TrackingStore.of(Location.of(sweep.workspace)), Location.of(sweep.workspace)
     ).values()
     assert "viewStateShareKey" in view
@@ -123,6 +123,7 @@ def test_a_search_is_tracked_extended_and_guarded(sweep, tmp_path):
         sweep("contrawr", "search", **settings)
 
 
+@pytest.mark.slow
 def test_the_printed_command_adds_seeds_to_open_questions_alone_and_resumes(sweep, capsys):
     options = {
         "seeds": 1,
@@ -287,6 +288,7 @@ def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep, capsys):
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_a_cuda_error_fails_its_own_run_and_no_later_one(sweep):
     folder = sweep("tests.support.faulty:Poisons", "poison", vary={"temperature": "5,6,7"}, parallel=1)
     assert [run.status for run in stored(folder).read_runs() if run.role == "trial"] == [

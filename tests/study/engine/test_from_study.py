@@ -193,6 +193,7 @@ def test_the_config_of_a_search_says_that_it_holds_no_winners(search, capsys):
     assert "give --from" in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_a_paper_says_what_the_earlier_search_tried_and_chose(search, tmp_path):
     folds = build_on(search, tmp_path / "folds", folds=2)
     assert plan_from(folds, set={"probe": "knn"}).config.source.choosers == search.read_splits()[0]["validation"]

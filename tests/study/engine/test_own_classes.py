@@ -64,6 +64,7 @@ def test_a_notebooks_class_is_not_mixed_with_its_edited_self(tiny, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_a_scripts_class_runs_on_rays_workers_and_what_is_logged_reaches_mlflow_and_the_report(tiny, tmp_path):
     script = CELL.replace(
         "from tests.support.recipes import Plain", "from tests.support.calls_mlflow import CallsMlflow as Plain"

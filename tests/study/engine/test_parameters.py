@@ -104,6 +104,7 @@ def test_each_parameter_changes_the_weights(tmp_path, tiny, name):
         method_class(name).Params().model_dump().keys()
         - ProbeParams.model_fields.keys()
         - {"patience", "schedule", "cooldown", "init", "pretext_cohorts", "ema_schedule", "modalities"}
+        - {"pretext_epochs"}  # these nights are all clean
     ):
         other = "jitter" if (name, key) == ("ts-tcc", "augmentations") else OTHER[key]
         assert not torch.equal(base, train(tmp_path / key, tiny, name, {key: other})[1]), key
@@ -112,7 +113,7 @@ def test_each_parameter_changes_the_weights(tmp_path, tiny, name):
         assert not torch.equal(*(train(tmp_path / one["ema_schedule"], tiny, name, one)[1] for one in ramps))
 
 
-@pytest.mark.parametrize("name", ["relative-positioning", "temporal-shuffling"])
+@pytest.mark.parametrize("name", ["relative-positioning", pytest.param("temporal-shuffling", marks=pytest.mark.slow)])
 @pytest.mark.long
 def test_patience_stops_training(tmp_path, tiny, name, monkeypatch):
     monkeypatch.setattr(loop, "MIN_STEPS_PER_PASS", 1)

@@ -171,7 +171,7 @@ def test_every_command_takes_odd_paths_and_a_long_temporary_folder(tiny, tmp_pat
             "--ray-train",
         ),
         ("predict", runs / "s", root / f"raw {ODD}", "--out", root / f"stages {ODD}"),
-        ("embed", runs / "s", "--data", shards, "--out", root / f"embedded {ODD}"),
+        ("embed", runs / "s", shards, "--out", root / f"embedded {ODD}"),
         ("export", runs / "s", "--out", root / f"{ODD}.pt2"),
         ("report", runs / "s"),
         ("status", runs / "s"),

@@ -69,7 +69,9 @@ def test_status_passes_over_a_setting_whose_mean_is_only_that_of_its_survivors(w
     best, other = sorted(results.arms_of("contrawr"), key=lambda arm: -arm.validation.score())[:2]
     worst = min(best.runs, key=lambda run: run.validation_score())
     write_results(
-        folder, [run.replace(status="failed", outcomes={}) if run.key == worst.key else run for run in results.runs]
+        folder,
+        [run.replace(status="failed", outcomes={}) if run.key == worst.key else run for run in results.runs],
+        results.metadata,
     )
     assert f"sigma={other.first_run.params['sigma']:g}, with macro_f1" in said(capsys, "status", "one")
     write_results(folder, results.runs)

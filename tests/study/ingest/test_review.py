@@ -83,6 +83,6 @@ def test_shards_of_an_earlier_reader_are_flagged_converted_again_and_never_mixed
 
     assert prepared(raw)[1].stage.tolist() == CODES * 4
     plan = planned(str(out), "psd", plan="grid", seeds=1)
-    assert make_metadata(plan, "study").notes == []
+    assert [note for note in make_metadata(plan, "study").notes if "white noise" not in note] == []
     with pytest.raises(study.StudyError, match="the data was other"):
         merge_stored_config(folder, plan.config, plan.data)

@@ -74,7 +74,7 @@ def test_status_passes_over_a_setting_whose_mean_is_only_that_of_its_survivors(w
         results.metadata,
     )
     assert f"sigma={other.first_run.params['sigma']:g}, with macro_f1" in said(capsys, "status", "one")
-    write_results(folder, results.runs)
+    write_results(folder, results.runs, results.metadata)
 
 
 def test_status_tells_running_from_stopped_and_says_why_runs_failed(workspace, capsys, monkeypatch):

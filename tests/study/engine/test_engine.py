@@ -187,7 +187,7 @@ def test_ui_serves_the_workspace_and_leaves_nothing_running(tmp_path):
         until(lambda: not alive(started), 60)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_tune_ray_train_and_no_ray_give_the_same_run(sweep, monkeypatch):
     two = {"parallel": 2}
     in_tune = outcome(sweep("contrawr", "tune", **two))
@@ -287,7 +287,6 @@ def test_a_users_method_runs_and_a_broken_one_fails_alone(sweep, capsys):
     assert sorted(child.info.status for child in tracked(sweep.workspace, "own")[2]) == ["FAILED"] + ["FINISHED"] * 8
 
 
-@pytest.mark.long
 @pytest.mark.slow
 def test_a_cuda_error_fails_its_own_run_and_no_later_one(sweep):
     folder = sweep("tests.support.faulty:Poisons", "poison", vary={"temperature": "5,6,7"}, parallel=1)

@@ -17,6 +17,7 @@ from tests.support.studies import ROOT, SMALL, planned, stored, tracked
 ONCE = {"plan": "grid", "seeds": 1, "set": SMALL, "name": "s"}
 
 
+@pytest.mark.slow
 def test_a_whole_study_stops_at_a_breakpoint_and_never_imports_ray(tiny, tmp_path):
     options = ONCE | {"data": tiny, "workspace": str(tmp_path), "in_process": True}
     script = f"import sys, study; study.run_sweep('{faulty.__name__}:Breaks', **{options})"

@@ -50,6 +50,7 @@ def test_the_digest_of_a_notebooks_class_follows_its_code_and_not_its_cell(edit)
     assert live_digest(in_a_notebook(CELL)) != live_digest(in_a_notebook(CELL.replace(*edit)))
 
 
+@pytest.mark.slow
 def test_a_notebooks_class_is_not_mixed_with_its_edited_self(tiny, tmp_path):
     def sweep(source, name, seeds=1):
         options = {"plan": "grid", "seeds": seeds, "set": {"steps": 3}, "in_process": True}
@@ -63,7 +64,6 @@ def test_a_notebooks_class_is_not_mixed_with_its_edited_self(tiny, tmp_path):
     assert (first.status, edited.reused_from) == ("finished", "") and edited.loss != first.loss
 
 
-@pytest.mark.long
 @pytest.mark.slow
 def test_a_scripts_class_runs_on_rays_workers_and_what_is_logged_reaches_mlflow_and_the_report(tiny, tmp_path):
     script = CELL.replace(

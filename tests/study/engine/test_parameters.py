@@ -40,7 +40,7 @@ OTHER = {
     "ema": 0.5,
     "sigma": 1,
     "margin": 0,
-    "temperature": 0.1,
+    "temperature": 0.13,
     "top_k": 1,
     "queue_size": 8,
     "diverse_temperature": 0.1,
@@ -75,7 +75,7 @@ OTHER = {
     "teacher_temperature": 0.5,
     "teacher_warmup_steps": 1,
     "lambda_sigreg": 0.9,
-    "views": 2,
+    "views": 3,
 }
 
 

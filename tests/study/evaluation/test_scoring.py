@@ -14,7 +14,7 @@ from tests.support.files import write_edf
 from tests.support.studies import SMALL, outcome, run_study
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_all_methods_score_every_held_out_epoch_once(tmp_path, tiny):
     settings = SMALL | {"tau_pos": 3, "tau_neg": 8, "modalities": "channels"}
     folder = run_study(tmp_path, tiny, list(METHODS), plan="grid", seeds=1, set=settings)

@@ -109,7 +109,7 @@ def test_a_network_is_chosen_by_its_method(everything, capsys, tmp_path):
         study.export_model(everything.root, tmp_path / "m.pt2", method="moco")
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_search_on_a_target_never_sees_the_test_peoples_values(cohorts, tmp_path, monkeypatch):
     monkeypatch.setattr("study.plans.search.FIRST_RUNG_STEPS", 1)
     options = {"target": "bmi", "metric": "bmi_mae", "trials": 2, "seeds": 2, "search_lag": 1}

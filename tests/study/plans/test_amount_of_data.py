@@ -48,7 +48,7 @@ def test_more_people_are_found_not_to_help_where_they_do_not(one_dialect, tmp_pa
     assert size_findings(scale_study(tmp_path / "s", one_dialect, "33,120", 32))["size"].verdict == "no"
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_sizes_that_drew_the_same_give_no_verdict_and_the_plan_says_what_it_would_take(one_dialect, tmp_path):
     folder = scale_study(tmp_path / "s", one_dialect, "150,300,900", 20)
     found = size_findings(folder)

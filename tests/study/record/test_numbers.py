@@ -64,8 +64,8 @@ def test_a_validation_curve_ends_in_the_validation_score_and_changes_no_result(m
 def test_another_metric_needs_no_shards_and_the_study_keeps_its_own(made, tmp_path, capsys):
     folder = shutil.copytree(made[0].root, tmp_path / "s")
     assert main(["report", str(folder), "--metric", "Kappa"]) == 0
-    assert set(pd.read_csv(folder / "findings.csv").query("kind != 'score'").metric) == {"kappa"}
-    assert set(study.load_findings(folder).query("kind != 'score'").metric) == {"macro_f1"}
+    assert set(pd.read_csv(folder / "findings.csv").query("kind not in ('score', 'stage')").metric) == {"kappa"}
+    assert set(study.load_findings(folder).query("kind not in ('score', 'stage')").metric) == {"macro_f1"}
     assert main(["report", str(folder), "--metric", "age_mae"]) == 2
     assert "has macro_f1, accuracy" in capsys.readouterr().err
 

@@ -141,6 +141,7 @@ sys.exit(
 
 
 @pytest.mark.faults
+@pytest.mark.slow
 def test_a_busy_gpu_is_left_out_under_ray_train_and_embed_runs_on_gpus(tiny, tmp_path):
     with ray_head("--num-cpus=4", "--num-gpus=2", STUDY_LOGICAL_GPUS="1") as (joined, _):
         script = [sys.executable, "-c", _WITH_A_BUSY_GPU, tiny, tmp_path]
